@@ -1,0 +1,1 @@
+"""Experiments too long for the test suite. Run each as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,91 @@
+"""The four supports: ``sphere``, ``open_ball``, ``ellipsoid(B)`` and ``open_ellipsoid(B)``.
+
+All are in ``transform_to``, and the open ones in ``biject_to``. The surfaces accept a radius
+sqrt(y'By) within 1e-3 of 1, so that typed and upcast data pass.
+
+Example:
+    >>> import torch
+    >>> sphere.check(torch.tensor([[0.7071, 0.7071], [0.7, 0.7]]))
+    tensor([ True, False])
+"""
+
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ..maths.arrays import as_float, first_index, place
+from ..maths.linalg import quadratic
+from ..maths.normalize import slack
+
+__all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
+
+_RADIUS_TOLERANCE = 1e-3
+
+
+class _Support(Constraint):
+    """A set defined by y'By, where ``B=None`` stands for the identity."""
+
+    event_dim = 1
+    _words: tuple[str, str]
+    _remedies: tuple[str, str]
+
+    def __init__(self, B: Tensor | None = None) -> None:
+        self.B = None if B is None else as_float(B, "B")
+        super().__init__()
+
+    def require(self, value: Tensor, name: str, row: str = "row") -> None:
+        """Raise a ``ValueError`` that names the first row of ``value`` outside this set."""
+        outside = ~self.check(value)
+        if not outside.any():
+            return
+        index = first_index(outside)
+        point = value.detach().expand(*outside.shape, -1)[index]
+        radius = float(quadratic(value.detach(), self.B).detach()[index].sqrt())
+        kind = self.B is not None
+        remedy = self._remedies[kind]
+        if not point.isfinite().all():
+            fault = "holds NaN or infinity"
+            remedy = "Drop it, or mask it and pass validate_args=False."
+        elif not point.any():
+            fault = "is all zeros, so it has no direction and pn.normalize cannot give it one"
+            remedy = "Drop it, or use a family with c > 0."
+        else:
+            fault = f"has radius {radius:.6g}, which differs from 1 by {abs(radius - 1):.3g}"
+        raise ValueError(
+            f"{place(name, index, row)} is not in the support, {self._words[kind]}: it {fault} "
+            f"({int(outside.sum())} of {outside.numel()} are outside). {remedy}"
+        )
+
+
+class _Surface(_Support):
+    """The ellipsoid y'By = 1, for a symmetric positive definite ``B`` of shape ``(..., n, n)``."""
+
+    _words = ("the unit sphere", "the ellipsoid y'By = 1")
+    _remedies = ("Scale the rows with pn.normalize(x).", "Scale the rows with pn.normalize(x, B).")
+
+    def check(self, value: Tensor) -> Tensor:
+        return (quadratic(value, self.B).sqrt() - 1).abs() <= _RADIUS_TOLERANCE
+
+    def __repr__(self) -> str:
+        return "Sphere()" if self.B is None else f"Ellipsoid(B of shape {tuple(self.B.shape)})"
+
+
+class _Interior(_Support):
+    """The open set y'By < 1, for a symmetric positive definite ``B`` of shape ``(..., n, n)``."""
+
+    _words = ("the open unit ball", "the inside of the ellipsoid y'By = 1")
+    _remedies = (
+        "Map raw rows inside with pn.normalize(x, c=c); for unit vectors use ProjectedNormal.",
+        "Map raw rows inside with pn.normalize(x, B, c); if B is being inferred, declare it with pn.enclose.",
+    )
+
+    def check(self, value: Tensor) -> Tensor:
+        return slack(value, self.B) > 0
+
+    def __repr__(self) -> str:
+        return "OpenBall()" if self.B is None else f"OpenEllipsoid(B of shape {tuple(self.B.shape)})"
+
+
+sphere = _Surface()
+open_ball = _Interior()
+ellipsoid = _Surface
+open_ellipsoid = _Interior

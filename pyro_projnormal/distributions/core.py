@@ -1,0 +1,260 @@
+"""The one implementation behind the four families."""
+
+from typing import Any, ClassVar, Literal, Self
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints as torch_constraints
+
+from ..maths.arrays import first_index, place
+from ..maths.covariance import Covariance, Dense, Diagonal, LowRank
+from ..maths.density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
+from ..maths.eager import is_eager
+from ..maths.exact import exact_moments, expected_log_denominator
+from ..maths.linalg import identity
+from ..maths.moments import Moments
+from ..maths.normalize import from_interior, to_interior, to_surface
+from ..maths.precision import widen
+from ..maths.taylor import taylor_mean, taylor_moments, taylor_variance
+from . import parameters
+
+GAUSSIAN_CONSTRAINTS: dict[str, Any] = {
+    "loc": torch_constraints.real_vector,
+    "covariance_matrix": torch_constraints.positive_definite,
+    "scale_tril": torch_constraints.lower_cholesky,
+    "precision_matrix": torch_constraints.positive_definite,
+    "scale": torch_constraints.independent(torch_constraints.positive, 1),
+    "cov_factor": torch_constraints.independent(torch_constraints.real, 2),
+    "cov_diag": torch_constraints.independent(torch_constraints.positive, 1),
+}
+
+
+class ProjectedNormalBase(TorchDistribution):
+    """The law of y = x / sqrt(x'Bx + c), for x ~ N(μ, Σ).
+
+    Parameters keep the shapes they came in. ``expand`` changes only ``batch_shape``, and the properties
+    return expanded views, so a plate of many rows shares one factorisation.
+    """
+
+    has_rsample = True
+    has_B: ClassVar[bool] = False
+    has_c: ClassVar[bool] = False
+    arg_constraints = GAUSSIAN_CONSTRAINTS
+
+    def __init__(self, gaussian: tuple[Any, ...], validate_args: bool | None, **denominator: Any) -> None:
+        """``gaussian`` holds the parameters of x, in the order of ``GAUSSIAN_CONSTRAINTS``."""
+        arguments = dict(zip(GAUSSIAN_CONSTRAINTS, gaussian, strict=True), **denominator)
+        for name in ("loc", "B", "c"):
+            if name in arguments and arguments[name] is None:
+                raise ValueError(f"{type(self).__name__} needs {name}, but it is None.")
+        tensors = parameters.read({name: value for name, value in arguments.items() if value is not None})
+        batch_shape, event_shape = parameters.infer_shapes({name: t.shape for name, t in tensors.items()})
+        validate = self._validate_args if validate_args is None else validate_args
+        if validate and is_eager():
+            for name in tensors.keys() - {"c"}:
+                parameters.require_valid(name, tensors[name])
+        if self.has_c and (validate or not isinstance(arguments["c"], Tensor)) and is_eager():
+            self._require_positive_c(tensors["c"].detach())
+
+        self._loc = tensors["loc"]
+        self._covariance = parameters.covariance_form(tensors)
+        self._B = tensors.get("B")
+        self._c = tensors.get("c")
+        # An instance lists only the forms that it holds, so that looping over them builds no large matrix.
+        held = {*tensors, *parameters.DENSE_FORMS} if isinstance(self._covariance, Dense) else tensors
+        self.arg_constraints = {k: v for k, v in type(self).arg_constraints.items() if k in held}
+        super().__init__(batch_shape, event_shape, validate_args=False)
+        self._validate_args = validate
+
+    def _require_positive_c(self, c: Tensor) -> None:
+        bad = ~((c > 0) & c.isfinite())
+        if bad.any():
+            index = first_index(bad)
+            raise ValueError(
+                f"{place('c', index)} must be positive and finite, but is {c[index]:.6g}. "
+                f"For c = 0, use {'ProjectedNormalB' if self.has_B else 'ProjectedNormal'}."
+            )
+
+    @classmethod
+    def infer_shapes(cls, loc: Any, covariance_matrix: Any = None, **shapes: Any) -> Any:
+        """Return ``(batch_shape, event_shape)`` from the shapes of the constructor's arguments."""
+        shapes = {"loc": loc, "covariance_matrix": covariance_matrix, **shapes}
+        return parameters.infer_shapes({name: shape for name, shape in shapes.items() if shape is not None})
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:  # type: ignore[override]
+        """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
+        batch_shape, old = torch.Size(batch_shape), self.batch_shape
+        pairs = zip(reversed(old), reversed(batch_shape), strict=False)
+        if len(batch_shape) < len(old) or any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(f"Cannot expand batch shape {tuple(old)} to {tuple(batch_shape)}.")
+        new = self.__new__(type(self)) if _instance is None else _instance
+        new.__dict__.update(self.__dict__, _batch_shape=batch_shape)
+        return new
+
+    def __repr__(self) -> str:
+        shapes = f"batch_shape={tuple(self.batch_shape)}, n={self.event_shape[0]}"
+        return f"{type(self).__name__}({shapes}, {type(self._covariance).__name__} covariance)"
+
+    # The parameters of x.
+
+    def _view(self, tensor: Tensor, event_dim: int) -> Tensor:
+        return tensor.expand(self.batch_shape + tensor.shape[tensor.dim() - event_dim :])
+
+    def _form(self, kind: type, name: str) -> Any:
+        if not isinstance(self._covariance, kind):
+            raise AttributeError(f"This distribution was not given {name}. Read covariance_matrix instead.")
+        return self._covariance
+
+    def _lower(self) -> Tensor:
+        form = self._covariance
+        return form.lower if isinstance(form, Dense) else torch.linalg.cholesky(form.dense())
+
+    @property
+    def loc(self) -> Tensor:
+        """μ, the mean of x."""
+        return self._view(self._loc, 1)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """Σ, the covariance of x, whichever form it was given in."""
+        return self._view(self._covariance.dense(), 2)
+
+    @property
+    def scale_tril(self) -> Tensor:
+        """The Cholesky factor of Σ."""
+        return self._view(self._lower(), 2)
+
+    @property
+    def precision_matrix(self) -> Tensor:
+        """The inverse of Σ."""
+        return self._view(torch.cholesky_inverse(self._lower()), 2)
+
+    @property
+    def scale(self) -> Tensor:
+        """The standard deviations of x, in the diagonal form."""
+        return self._view(self._form(Diagonal, "scale").scale, 1)
+
+    @property
+    def cov_factor(self) -> Tensor:
+        """W, in the form Σ = D + WW'."""
+        return self._view(self._form(LowRank, "cov_factor").factor, 2)
+
+    @property
+    def cov_diag(self) -> Tensor:
+        """The diagonal of D, in the form Σ = D + WW'."""
+        return self._view(self._form(LowRank, "cov_diag").diag, 1)
+
+    @property
+    def B(self) -> Tensor:
+        """The matrix in the denominator: the identity, in a family without one."""
+        return self._view(identity(self.event_shape[0], self._loc) if self._B is None else self._B, 2)
+
+    @property
+    def c(self) -> Tensor:
+        """The constant in the denominator: 0, in a family without one."""
+        return self._view(self._loc.new_zeros(()) if self._c is None else self._c, 0)
+
+    # Sampling and scoring.
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw y, differentiably in every parameter."""
+        loc = self._loc
+        return self._from_noise(
+            torch.randn(self._extended_shape(sample_shape), dtype=loc.dtype, device=loc.device)
+        )
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        x = self._covariance.colour(noise) + self._loc
+        return to_surface(x, self._B) if self._c is None else to_interior(x, self._B, self._c)
+
+    def _to_noise(self, y: Tensor) -> Tensor:
+        """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
+        y = y.to(self._loc.dtype)
+        if self._c is None:
+            x = y * typical_radius(y, self._loc, self._covariance).unsqueeze(-1)
+        else:
+            x = from_interior(y, self._B, self._c)
+        return self._covariance.whiten(x - self._loc)[0][0]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density, against surface area if c = 0 and against volume if c > 0.
+
+        With validation off, a row outside an open support, a NaN row and a zero row on a surface score
+        −inf and add nothing to any gradient. Any other row off a surface is scored at its projection.
+        """
+        self._require_shape(value)
+        loc, covariance, B, c = self._loc, self._covariance, self._B, self._c
+        if value.dtype != loc.dtype:
+            value = value.to(torch.promote_types(value.dtype, loc.dtype))
+            if value.dtype != loc.dtype:
+                loc, covariance, B, c = self._widened()
+        if self._validate_args:
+            self._validate_sample(value)
+        if c is None:
+            result = surface_log_density(value, loc, covariance, B)
+        else:
+            result = interior_log_density(value, loc, covariance, B, c)
+        if self.batch_shape and result.shape != self.batch_shape:
+            result = result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+        return result
+
+    def _require_shape(self, value: Tensor) -> None:
+        if not isinstance(value, Tensor):
+            raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
+        pairs = zip(reversed(value.shape[:-1]), reversed(self.batch_shape), strict=False)
+        if value.shape[-1:] != self.event_shape or any(a != b and 1 not in (a, b) for a, b in pairs):
+            raise ValueError(
+                f"value has shape {tuple(value.shape)}, which does not broadcast against batch_shape "
+                f"{tuple(self.batch_shape)} and event_shape {tuple(self.event_shape)}. "
+                "Give one vector per row; pn.angles makes vectors from angles."
+            )
+
+    def _validate_sample(self, value: Tensor) -> None:
+        self._require_shape(value)
+        if is_eager():
+            self.support.require(value, "value")  # type: ignore[union-attr]
+
+    # The moments of y. They are small differences when y is concentrated, so they are taken in float64.
+
+    def _widened(self) -> tuple[Tensor, Covariance, Tensor | None, Tensor | None]:
+        B, c = (None if tensor is None else widen(tensor) for tensor in (self._B, self._c))
+        return widen(self._loc), self._covariance.map(widen), B, c
+
+    def _result(self, tensor: Tensor, event_dim: int) -> Tensor:
+        return self._view(tensor.to(self._loc.dtype), event_dim)
+
+    @property
+    def mean(self) -> Tensor:
+        """The Taylor approximation to E[y]. It lies inside the surface, not on it."""
+        return self._result(taylor_mean(*self._widened()), 1)
+
+    @property
+    def variance(self) -> Tensor:
+        """The Taylor approximation to the variance of each coordinate of y, cut off at 0."""
+        return self._result(taylor_variance(*self._widened()).clamp(min=0), 1)
+
+    def moments(self, method: Literal["taylor", "exact"] = "taylor") -> Moments:
+        """The mean and covariance of y.
+
+        Args:
+            method: ``"taylor"`` for the second-order expansion, whose covariance need not be positive
+                semi-definite at small n and large Σ; or ``"exact"``, by one-dimensional quadrature.
+        """
+        if method not in ("taylor", "exact"):
+            raise ValueError(f"method must be 'taylor' or 'exact', not {method!r}.")
+        loc, form, B, c = self._widened()
+        mean, covariance = (taylor_moments if method == "taylor" else exact_moments)(loc, form.dense(), B, c)
+        return Moments(self._result(mean, 1), self._result(covariance, 2))
+
+    def entropy(self) -> Tensor:
+        """The differential entropy, for c > 0: that of x plus the expected log-Jacobian of the map to y."""
+        loc, form, B, c = self._widened()
+        if c is None:
+            raise NotImplementedError(
+                "The entropy on a surface has no formula. Estimate it as -d.log_prob(d.rsample(shape)).mean(0)."
+            )
+        n = self.event_shape[0]
+        gaussian = n / 2 * (1 + LOG_2PI) + form.half_log_det()
+        log_jacobian = c.log() - (n / 2 + 1) * expected_log_denominator(loc, form.dense(), B, c)
+        return self._result(gaussian + log_jacobian, 0)

@@ -1,0 +1,102 @@
+"""Putting rows in a support, and putting a support around rows."""
+
+from typing import Any
+
+import torch
+from pyro.distributions import is_validation_enabled
+from torch import Tensor
+
+from ..maths.arrays import as_float, first_index, place
+from ..maths.eager import is_eager
+from ..maths.linalg import quadratic
+from ..maths.normalize import edge_margin, slack, to_interior, to_surface
+from . import constraints, parameters
+
+
+def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
+    """Divisively normalise each row.
+
+        y = x / sqrt(x'Bx + c)
+
+    With c > 0 the result is strictly inside the ellipsoid, even after rounding. A zero row with c = 0 has no
+    direction, and a NaN row has no result: both raise, unless Pyro's validation is off, when they stay as
+    they are.
+
+    Args:
+        x: rows, of shape ``(..., n)``: a tensor, an array, a DataFrame or nested lists.
+        B: symmetric positive definite, of shape ``(..., n, n)``. The default is the identity.
+        c: a constant of at least 0, of shape ``(...)``.
+
+    Example:
+        >>> normalize([[3.0, 4.0]])
+        tensor([[0.6000, 0.8000]])
+    """
+    tensors = parameters.read({"loc": as_float(x, "x"), "c": c} | ({} if B is None else {"B": B}))
+    try:
+        parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()})
+    except ValueError as error:
+        raise ValueError(str(error).replace("loc", "x")) from None
+    x, B, c = tensors["loc"], tensors.get("B"), tensors["c"]
+    size = x.detach().abs().amax(-1)
+    on_surface = c == 0
+    if is_validation_enabled() and is_eager():
+        _refuse(~(c >= 0) | c.isinf(), "c", "must be finite and at least 0.")
+        _refuse(~size.isfinite(), "x", "holds NaN or infinity. Drop that row or fill it in.")
+        _refuse((size == 0) & on_surface, "x", "is all zeros, so it has no direction. Drop it, or use c > 0.")
+        if B is not None:
+            parameters.require_valid("B", B)
+
+    # Dividing by the largest entry first keeps x'Bx from overflowing or underflowing.
+    unit = torch.maximum(size, c.detach().sqrt())
+    usable = (unit > 0) & unit.isfinite()
+    unit = torch.where(usable, unit, 1.0)
+    scaled = torch.where(usable.unsqueeze(-1), x, 1.0) / unit.unsqueeze(-1)
+    y = torch.where(on_surface.unsqueeze(-1), to_surface(scaled, B), to_interior(scaled, B, c / unit / unit))
+    return torch.where(usable.unsqueeze(-1), y, x)
+
+
+def _refuse(bad: Tensor, name: str, fault: str) -> None:
+    if bad.any():
+        raise ValueError(f"{place(name, first_index(bad))} {fault}")
+
+
+def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
+    """Turn any positive definite A into a B whose ellipsoid holds every row, for a latent B.
+
+        B = A / (1 + m),  m = max_i y_i'A y_i
+
+    This maps the positive definite matrices one to one onto those with y_i'B y_i < 1 for every i, and keeps
+    a diagonal or isotropic A so. No step of SVI or NUTS on A can then leave a row outside the support. If A
+    has k free entries and prior density p, the prior on B is p(B/s) s^−(k+1), where s = 1 − max_i y_i'B y_i.
+    It depends on the data through s.
+
+    Args:
+        A: of shape ``(..., n, n)``.
+        rows: all the observed rows, ``(..., n)``, not a minibatch. Rows that hold NaN are passed over.
+        base: a fixed ``(n, n)`` matrix that already holds the rows. Then B = base + A / (1 + m), with
+            m = max_i y_i'A y_i / (1 − y_i' base y_i), and A may be singular: the identity and A = vv' give
+            the rank-one pool I + bvv'.
+
+    Example:
+        >>> import torch
+        >>> rows = torch.tensor([[3.0, 0.0], [0.0, 1.0]])
+        >>> enclose(torch.eye(2), rows).diagonal()
+        tensor([0.1000, 0.1000])
+    """
+    rows = as_float(rows, "rows")
+    if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
+        raise ValueError(
+            f"A must have shape (..., n, n) and rows (..., n), not {tuple(A.shape)} and {tuple(rows.shape)}."
+        )
+    rows = rows.reshape(-1, rows.shape[-1]).to(A.dtype)
+    rows = torch.where(rows.isnan().any(-1, keepdim=True), 0.0, rows)
+    per_row = A if A.dim() == 2 else A.unsqueeze(-3)
+    reach = quadratic(rows, per_row)
+    reach = reach + edge_margin(rows, per_row, reach)
+    if base is None:
+        return A / (1 + reach.amax(-1))[..., None, None]
+    if is_validation_enabled() and is_eager():
+        constraints.open_ellipsoid(base).require(rows, "rows")
+    room = slack(rows, base).to(A.dtype)
+    room = (room - edge_margin(rows, base, room)).clamp(min=torch.finfo(A.dtype).eps ** 2)
+    return base + A / (1 + (reach / room).amax(-1))[..., None, None]

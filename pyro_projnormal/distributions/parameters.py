@@ -1,0 +1,133 @@
+"""Reading and checking the constructor arguments of the four families."""
+
+from collections.abc import Collection, Mapping
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..maths.arrays import as_float, first_index, place
+from ..maths.covariance import Covariance, Dense, Diagonal, LowRank
+from ..maths.linalg import diagonal, invert_lower
+
+DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
+_FORMS = (*DENSE_FORMS, "scale", "cov_factor")
+_EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
+    "loc": "n",
+    "scale": "n",
+    "cov_factor": "nk",
+    "cov_diag": "n",
+    "c": "",
+}
+# Relative to the diagonal. Wide enough for a matrix that was inverted in float32.
+_SYMMETRY_TOLERANCE = 1e-4
+
+
+def read(given: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Make tensors of one dtype. Plain numbers and lists follow the tensors, without rounding on the way."""
+    arrays = {name: as_float(value, name) for name, value in given.items() if hasattr(value, "shape")}
+    # As in torch, a scalar does not promote a vector.
+    leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
+    dtype = reduce(torch.promote_types, [array.dtype for array in leaders])
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"The parameters must be float32 or float64, not {dtype}. Cast them with .float().")
+    tensors = {}
+    for name, value in given.items():
+        if name in arrays:
+            tensors[name] = arrays[name].to(dtype)
+            continue
+        try:
+            tensors[name] = torch.tensor(value, dtype=dtype, device=leaders[0].device)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"{name} must be a tensor or numbers, not {value!r}.") from None
+    return tensors
+
+
+def infer_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[torch.Size, torch.Size]:
+    """The batch and event shapes, or a ``ValueError`` that prints the shapes given."""
+    _require_one_form(shapes)
+
+    def refuse(reason: str) -> ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        return ValueError(f"{reason} The shapes given are: {listed}.")
+
+    if len(shapes["loc"]) == 0:
+        raise refuse("loc must be a vector of shape (..., n). To turn angles into vectors, see pn.angles.")
+    n = shapes["loc"][-1]
+    if n < 2:
+        raise refuse(f"The dimension must be at least 2, but loc has n = {n}. Put the coordinates last.")
+    batches = set()
+    for name, shape in shapes.items():
+        pattern = _EVENT_SHAPES[name]
+        split = max(len(shape) - len(pattern), 0)
+        event = tuple(shape[split:])
+        expected = (n, *event[1:2]) if pattern == "nk" else (n,) * len(pattern)
+        broadcasts = name in ("scale", "cov_diag") and event in ((), (1,))
+        if not broadcasts and (len(event) != len(pattern) or event != expected):
+            wanted = ", ".join(pattern).replace("n", str(n))
+            raise refuse(f"{name} must have shape (..., {wanted}) to broadcast against loc.")
+        if split:
+            batches.add(tuple(shape[:split]))
+    try:
+        batch = torch.broadcast_shapes(*batches) if len(batches) > 1 else next(iter(batches), ())
+    except RuntimeError:
+        raise refuse("The batch dimensions do not broadcast. Make them equal, or of size 1.") from None
+    return torch.Size(batch), torch.Size((n,))
+
+
+def _require_one_form(names: Collection[str]) -> None:
+    forms = [name for name in _FORMS if name in names]
+    if "cov_diag" in names and "cov_factor" not in names:
+        forms.append("cov_diag")
+    if len(forms) > 1:
+        raise ValueError(f"Give the covariance in one form only, not as both {forms[0]} and {forms[1]}.")
+    if ("cov_factor" in names) != ("cov_diag" in names):
+        raise ValueError("Give cov_factor and cov_diag together. For a diagonal covariance, use scale.")
+
+
+def covariance_form(tensors: Mapping[str, Tensor]) -> Covariance:
+    """The form that holds Σ, with no parameter expanded over the batch."""
+    if "covariance_matrix" in tensors:
+        return Dense(torch.linalg.cholesky(tensors["covariance_matrix"]), tensors["covariance_matrix"])
+    if "scale_tril" in tensors:
+        return Dense(tensors["scale_tril"].tril())
+    if "precision_matrix" in tensors:
+        # Factorising in reverse order gives P = UU' with U upper triangular, so L = U⁻ᵀ.
+        upper = torch.linalg.cholesky(tensors["precision_matrix"].flip(-2, -1)).flip(-2, -1)
+        return Dense(invert_lower(upper.mT))
+    loc = tensors["loc"]
+
+    def per_coordinate(values: Tensor) -> Tensor:
+        return values.expand(*values.shape[:-1], loc.shape[-1])
+
+    if "cov_factor" in tensors:
+        return LowRank(tensors["cov_factor"], per_coordinate(tensors["cov_diag"]))
+    return Diagonal(per_coordinate(tensors["scale"] if "scale" in tensors else loc.new_ones(())))
+
+
+def require_valid(name: str, value: Tensor) -> None:
+    """Check the numbers in one parameter other than c."""
+    value = value.detach()
+    event_dim = min(len(_EVENT_SHAPES[name]), value.dim())
+
+    def require(good: Tensor, fault: str) -> None:
+        if not good.all():
+            index = first_index(~good)[: value.dim() - event_dim]
+            raise ValueError(f"{place(name, index)} {fault}")
+
+    require(value.isfinite(), "holds NaN or infinity. Every parameter must be finite.")
+    if name in ("scale", "cov_diag"):
+        require(value > 0, "must be positive. Constrain it, or take an exponential.")
+    elif name == "scale_tril":
+        require(value == value.tril(), "must be lower triangular. Pass a full Σ as covariance_matrix.")
+        require(diagonal(value) > 0, "must have a positive diagonal, for Σ to be positive definite.")
+    elif _EVENT_SHAPES[name] == "nn":
+        root = diagonal(value).abs().sqrt()
+        allowed = _SYMMETRY_TOLERANCE * root.unsqueeze(-1) * root.unsqueeze(-2)
+        wanted = "must be symmetric positive definite, but"
+        require((value - value.mT).abs() <= allowed, f"{wanted} is not symmetric. Pass (M + M.mT) / 2.")
+        require(
+            torch.linalg.cholesky_ex(value).info == 0,
+            f"{wanted} has an eigenvalue of 0 or less. Add a small multiple of the identity.",
+        )

@@ -1,0 +1,73 @@
+"""Maps from unconstrained vectors onto the four supports, registered with torch."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, transform_to
+from torch.distributions.constraints import real_vector
+
+from ..maths.linalg import quadratic
+from ..maths.normalize import from_interior, to_interior, to_surface
+from .constraints import ellipsoid, open_ellipsoid
+
+
+class _OntoSupport(Transform):
+    domain = real_vector
+
+    def __init__(self, support: ellipsoid | open_ellipsoid, cache_size: int = 0) -> None:
+        super().__init__(cache_size=cache_size)
+        self.codomain = self._support = support
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, type(self)):
+            return False
+        mine, theirs = self._support.B, other._support.B
+        return mine is theirs or (mine is not None and theirs is not None and torch.equal(mine, theirs))
+
+    def with_cache(self, cache_size: int = 1) -> "_OntoSupport":
+        return type(self)(self._support, cache_size)
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        B = self._support.B
+        return torch.Size(shape) if B is None else torch.broadcast_shapes(shape, B.shape[:-1])
+
+    inverse_shape = forward_shape
+
+
+class SurfaceTransform(_OntoSupport):
+    """y = x / sqrt(x'Bx). It is many-to-one, and a point of the surface is its own preimage."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        return to_surface(x, self._support.B)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return y.clone()  # A parameter made from it is trained in place.
+
+
+class InteriorTransform(_OntoSupport):
+    """The bijection y = x / sqrt(x'Bx + 1)."""
+
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        return to_interior(x, self._support.B, 1.0)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return from_interior(y, self._support.B, 1.0)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return -(x.shape[-1] / 2 + 1) * quadratic(x, self._support.B).log1p()
+
+
+def _no_bijection(support: ellipsoid) -> Transform:
+    # Not a NotImplementedError, which Pyro would answer by recommending its own isotropic reparameteriser.
+    raise ValueError(
+        f"No bijection maps real vectors onto {support}, so NUTS and Pyro's autoguides cannot take a latent "
+        "site on it as it is. Wrap the model as pn.reparam(model), which applies pn.ProjectedNormalReparam, "
+        "or use pn.SVIGuide or pn.MLEGuide."
+    )
+
+
+transform_to.register(ellipsoid, SurfaceTransform)
+transform_to.register(open_ellipsoid, InteriorTransform)
+biject_to.register(ellipsoid, _no_bijection)
+biject_to.register(open_ellipsoid, InteriorTransform)

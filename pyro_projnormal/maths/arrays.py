@@ -1,0 +1,32 @@
+"""Reading numbers as tensors, and pointing at an element in a message."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float(value: Any, name: str) -> Tensor:
+    """A floating tensor. Integers and plain Python numbers take torch's default dtype."""
+    if not isinstance(value, Tensor):
+        try:
+            # The copy serves read-only and reversed arrays, and keeps the caller's memory apart from ours.
+            value = torch.tensor(np.array(value, order="C") if hasattr(value, "__array__") else value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a tensor or a regular array of numbers: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}. Pass real coordinates.")
+    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+
+
+def first_index(mask: Tensor) -> tuple[int, ...]:
+    """The index of the first true element."""
+    return tuple(mask.nonzero()[0].tolist())
+
+
+def place(name: str, index: tuple[int, ...], word: str = "row") -> str:
+    """'row 3 of name', or just the name where there are no batch dimensions."""
+    if not index:
+        return name
+    return f"{word} {index[0] if len(index) == 1 else index} of {name}"
