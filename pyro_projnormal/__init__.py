@@ -1,6 +1,6 @@
 """Projected normal distributions for PyTorch and Pyro: y = x / sqrt(x'Bx + c), with x ~ N(μ, Σ)."""
 
-from . import angles
+from . import angles, plot
 from .distributions import (
     ProjectedNormal,
     ProjectedNormalB,
@@ -22,4 +22,5 @@ __all__ = [
     "constraints",
     "enclose",
     "normalize",
+    "plot",
 ]

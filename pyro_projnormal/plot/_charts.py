@@ -1,0 +1,136 @@
+"""Polar coordinates on a two-dimensional support, and where they fall on the page. Both keep areas."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..angles import from_lat_lon, to_lat_lon
+from ._canvas import GUIDE_COLOUR
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def unit_vectors(angle: Tensor) -> Tensor:
+    return torch.stack([angle.cos(), angle.sin()], dim=-1)
+
+
+class Chart(ABC):
+    """A support as the polar coordinates up to ``radius``."""
+
+    radius: float
+
+    @abstractmethod
+    def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The radius and angle of y."""
+
+    @abstractmethod
+    def point(self, radius: Tensor, angle: Tensor) -> Tensor:
+        """The y at these coordinates."""
+
+    @abstractmethod
+    def position(self, radius: Tensor, angle: Tensor) -> Tensor:
+        """Where these coordinates are drawn."""
+
+    @abstractmethod
+    def label(self, ax: "Axes") -> None:
+        """Mark the coordinates, once the limits of the axes are set."""
+
+    def project(self, y: Tensor) -> Tensor:
+        """Where y is drawn."""
+        return self.position(*self.polar(y))
+
+
+class Disc(Chart):
+    """The ellipse y'By ≤ 1, drawn as it is. ``root`` is the symmetric root of B."""
+
+    radius = 1.0
+
+    def __init__(self, root: Tensor) -> None:
+        self.root = root
+
+    def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = (y @ self.root).unbind(-1)
+        return torch.hypot(first, second), torch.atan2(second, first)
+
+    def point(self, radius: Tensor, angle: Tensor) -> Tensor:
+        return radius[..., None] * unit_vectors(angle) @ self.root.inverse()
+
+    position = point
+
+    def label(self, ax: "Axes") -> None:
+        ax.set(xlabel="$y_1$", ylabel="$y_2$")
+
+
+class Globe(Chart):
+    """Lambert's azimuthal projection about the mean of ``draws``: the radius is the chord from there."""
+
+    radius = 2.0
+
+    def __init__(self, draws: Tensor) -> None:
+        middle = draws.mean(0)
+        if middle.norm() < 0.1:  # Opposite modes, or a girdle: look along the axis that they avoid.
+            middle = torch.linalg.eigh(draws.T @ draws).eigenvectors[:, 0]
+            middle = middle if middle[2] >= 0 else -middle
+        self.lat, self.lon = to_lat_lon(middle, unit="rad")
+        centre = from_lat_lon(self.lat, self.lon, unit="rad")
+        east = from_lat_lon(0 * self.lat, self.lon + math.pi / 2, unit="rad")
+        self.frame = torch.stack([east, torch.linalg.cross(centre, east), centre])
+
+    def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        east, north, up = (y @ self.frame.T).unbind(-1)
+        return 2 * (torch.atan2(torch.hypot(east, north), up) / 2).sin(), torch.atan2(north, east)
+
+    def point(self, radius: Tensor, angle: Tensor) -> Tensor:
+        across = self.position(radius * (1 - radius**2 / 4).clamp(min=0).sqrt(), angle)
+        return across @ self.frame[:2] + (1 - radius**2 / 2)[..., None] * self.frame[2]
+
+    def position(self, radius: Tensor, angle: Tensor) -> Tensor:
+        return radius[..., None] * unit_vectors(angle)
+
+    def label(self, ax: "Axes") -> None:
+        """Draw parallels and meridians, as many as suit the part in view."""
+        from matplotlib.ticker import MaxNLocator
+
+        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        reach = 2 * math.degrees(math.asin(min(1.0, math.hypot(max(-left, right), max(-bottom, top)) / 2)))
+        lat, lon = math.degrees(self.lat), math.degrees(self.lon)
+        sweep = 180.0 if abs(lat) + reach >= 90 else min(180.0, 2 * reach / math.cos(self.lat))
+        lats, lons = (max(lat - reach, -90.0), min(lat + reach, 90.0)), (lon - sweep, lon + sweep)
+        steps = [1, 1.5, 3, 6, 10] if reach > 15 else [1, 2, 5, 10]
+        parallels = [v for v in MaxNLocator(7, steps=steps).tick_values(*lats) if abs(v) < 90]
+        meridians = [v for v in MaxNLocator(9, steps=steps).tick_values(*lons) if -sweep <= v - lon < sweep]
+
+        taken: list[tuple[float, float]] = []
+
+        def draw(lat: np.ndarray, lon: np.ndarray, text: str, near: tuple[float, float]) -> None:
+            x, y = self.project(from_lat_lon(lat, lon, unit="deg")).numpy().T
+            x[np.hypot(x, y) > 1.995] = np.nan  # The antipode is the whole rim, so a line there jumps.
+            ax.plot(x, y, color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7, scalex=False, scaley=False)
+            seen = (abs(2 * x - left - right) < 0.9 * (right - left)) & (
+                abs(2 * y - bottom - top) < 0.9 * (top - bottom)
+            )
+            for x0, y0 in taken:
+                seen &= (abs(x - x0) > 0.13 * (right - left)) | (abs(y - y0) > 0.06 * (top - bottom))
+            if seen.any():
+                best = np.where(seen, np.hypot(x - near[0], y - near[1]), np.inf).argmin()
+                taken.append((x[best], y[best]))
+                ax.text(x[best], y[best], text, fontsize="x-small", color="0.3", ha="center", va="center")
+
+        for value in parallels:
+            text = f"{abs(value):.8g}°{'N' if value >= 0 else 'S'}"
+            draw(np.array(value), np.linspace(*lons, 361), text, (0.7 * left + 0.3 * right, 0.0))
+        for value in meridians:
+            wrapped = (value + 180) % 360 - 180
+            text = f"{abs(wrapped):.8g}°{'E' if wrapped >= 0 else 'W'}"
+            along = np.linspace(*lats, 181)
+            # The label sits on the side of the equator, where the meridians are furthest apart.
+            spot = np.clip(0.0, lat - 0.4 * reach, lat + 0.4 * reach) + 0.05 * reach
+            near = self.project(from_lat_lon(np.clip(spot, *lats), np.array(value), unit="deg"))
+            draw(along, np.array(value), text, (float(near[0]), float(near[1])))
+        ax.set(xticks=[], yticks=[])
+        ax.set_frame_on(reach < 180)
