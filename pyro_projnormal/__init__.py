@@ -10,6 +10,7 @@ from .distributions import (
     enclose,
     normalize,
 )
+from .maths.isotropic import isotropic_moments
 from .maths.moments import Moments
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "angles",
     "constraints",
     "enclose",
+    "isotropic_moments",
     "normalize",
     "plot",
 ]
