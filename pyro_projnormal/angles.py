@@ -2,6 +2,7 @@
 
 Every function takes a required ``unit``, ``"deg"`` or ``"rad"``, because a wrong default would misread
 data silently. Inputs may be tensors, arrays, Series, lists or numbers; floating inputs keep their dtype.
+A NaN marks a missing value, and stays NaN.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .maths.arrays import as_float, first_index, place
+from .maths.arrays import as_float, refuse_rows
 
 __all__ = ["from_angle", "from_lat_lon", "to_angle", "to_lat_lon"]
 
@@ -25,7 +26,7 @@ def from_angle(angle: Any, *, unit: _Unit) -> Tensor:
         tensor([[1.0000, 0.0000],
                 [0.5000, 0.8660]])
     """
-    radians = _radians(as_float(angle, "angle"), unit)
+    radians = _radians(_angles(angle, "angle"), unit)
     return torch.stack([radians.cos(), radians.sin()], dim=-1)
 
 
@@ -47,15 +48,13 @@ def from_lat_lon(lat: Any, lon: Any, *, unit: _Unit) -> Tensor:
         >>> from_lat_lon(30.0, 0.0, unit="deg")
         tensor([0.8660, 0.0000, 0.5000])
     """
-    lat, lon = as_float(lat, "lat"), as_float(lon, "lon")
+    lat, lon = _angles(lat, "lat", like=lon), _angles(lon, "lon", like=lat)
     quarter = _turn(unit) / 4
-    beyond = lat.abs() > quarter * (1 + 1e-4)  # π/2 typed to four decimals is still the pole.
-    if beyond.any():
-        index = first_index(beyond)
-        raise ValueError(
-            f"{place('lat', index)} is {lat[index]:.6g}, beyond the pole at {quarter:.6g} {unit}. "
-            "Check `unit`, and that latitude comes before longitude."
-        )
+    refuse_rows(
+        lat.abs() > quarter * (1 + 1e-4),  # π/2 typed to four decimals is still the pole.
+        "lat",
+        f"is beyond the pole at {quarter:.6g} {unit}. Check `unit`, and that lat comes before lon.",
+    )
     try:
         lat, lon = torch.broadcast_tensors(_radians(lat, unit), _radians(lon, unit))
     except RuntimeError:
@@ -83,6 +82,15 @@ def _turn(unit: _Unit) -> float:
     return 360.0 if unit == "deg" else math.tau
 
 
+def _angles(value: Any, name: str, like: Any = None) -> Tensor:
+    """Read angles. A plain number takes the dtype of its partner, without rounding on the way."""
+    if type(value) in (int, float) and like is not None and type(like) not in (int, float):
+        value = as_float(like, "lat or lon").new_tensor(value)
+    angles = as_float(value, name)
+    refuse_rows(angles.isinf(), name, "is infinite. Drop it, or mark it missing with NaN.")
+    return angles
+
+
 def _radians(angle: Tensor, unit: _Unit) -> Tensor:
     """Degrees are wrapped first, which is exact, so whole turns give the very same vector."""
     turn = _turn(unit)
@@ -93,4 +101,7 @@ def _coordinates(y: Any, n: int) -> tuple[Tensor, ...]:
     y = as_float(y, "y")
     if y.shape[-1:] != (n,):
         raise ValueError(f"y must have shape (..., {n}), with one vector per row, not {tuple(y.shape)}.")
+    refuse_rows(
+        (y == 0).all(-1), "y", "is all zeros, so it has no direction. Drop it, or mark it missing with NaN."
+    )
     return y.unbind(-1)

@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ..maths.arrays import as_float, first_index, place
-from ..maths.linalg import quadratic
+from ..maths.eager import is_eager
+from ..maths.linalg import quadratic, squared_length
 from ..maths.normalize import slack
+from ..maths.precision import widen
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
 
@@ -29,8 +31,16 @@ class _Support(Constraint):
     _remedies: tuple[str, str]
 
     def __init__(self, B: Tensor | None = None) -> None:
-        self.B = None if B is None else as_float(B, "B")
+        self.B = B = None if B is None else as_float(B, "B")
+        if B is not None and is_eager() and (B.dim() < 2 or B.shape[-1] != B.shape[-2]):
+            raise ValueError(f"B must have shape (..., n, n), not {tuple(B.shape)}.")
         super().__init__()
+
+    def _radius(self, value: Tensor) -> Tensor:
+        """sqrt(y'By). With a B that can cancel, so it is taken in float64."""
+        if self.B is None:
+            return squared_length(value.detach()).sqrt()
+        return quadratic(widen(value.detach()), widen(self.B.detach())).sqrt()
 
     def require(self, value: Tensor, name: str, row: str = "row") -> None:
         """Raise a ``ValueError`` that names the first row of ``value`` outside this set."""
@@ -39,7 +49,7 @@ class _Support(Constraint):
             return
         index = first_index(outside)
         point = value.detach().expand(*outside.shape, -1)[index]
-        radius = float(quadratic(value.detach(), self.B).detach()[index].sqrt())
+        radius = float(self._radius(value)[index])
         kind = self.B is not None
         remedy = self._remedies[kind]
         if not point.isfinite().all():
@@ -63,7 +73,7 @@ class _Surface(_Support):
     _remedies = ("Scale the rows with pn.normalize(x).", "Scale the rows with pn.normalize(x, B).")
 
     def check(self, value: Tensor) -> Tensor:
-        return (quadratic(value, self.B).sqrt() - 1).abs() <= _RADIUS_TOLERANCE
+        return (self._radius(value) - 1).abs() <= _RADIUS_TOLERANCE
 
     def __repr__(self) -> str:
         return "Sphere()" if self.B is None else f"Ellipsoid(B of shape {tuple(self.B.shape)})"
@@ -79,7 +89,7 @@ class _Interior(_Support):
     )
 
     def check(self, value: Tensor) -> Tensor:
-        return slack(value, self.B) > 0
+        return slack(value.detach(), self.B) > 0
 
     def __repr__(self) -> str:
         return "OpenBall()" if self.B is None else f"OpenEllipsoid(B of shape {tuple(self.B.shape)})"

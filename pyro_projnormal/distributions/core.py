@@ -15,7 +15,7 @@ from ..maths.exact import exact_moments, expected_log_denominator
 from ..maths.linalg import identity
 from ..maths.moments import Moments
 from ..maths.normalize import from_interior, to_interior, to_surface
-from ..maths.precision import widen
+from ..maths.precision import widen, without_autocast
 from ..maths.taylor import taylor_mean, taylor_moments, taylor_variance
 from . import parameters
 
@@ -77,12 +77,12 @@ class ProjectedNormalBase(TorchDistribution):
             )
 
     @classmethod
-    def infer_shapes(cls, loc: Any, covariance_matrix: Any = None, **shapes: Any) -> Any:
+    def infer_shapes(cls, loc: Any, covariance_matrix: Any = None, **shapes: Any) -> Any:  # type: ignore[override]
         """Return ``(batch_shape, event_shape)`` from the shapes of the constructor's arguments."""
         shapes = {"loc": loc, "covariance_matrix": covariance_matrix, **shapes}
         return parameters.infer_shapes({name: shape for name, shape in shapes.items() if shape is not None})
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:  # type: ignore[override]
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
         batch_shape, old = torch.Size(batch_shape), self.batch_shape
         pairs = zip(reversed(old), reversed(batch_shape), strict=False)
@@ -159,14 +159,15 @@ class ProjectedNormalBase(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draw y, differentiably in every parameter."""
-        loc = self._loc
-        return self._from_noise(
-            torch.randn(self._extended_shape(sample_shape), dtype=loc.dtype, device=loc.device)
+        noise = torch.randn(
+            self._extended_shape(sample_shape), dtype=self._loc.dtype, device=self._loc.device
         )
+        return self._from_noise(noise).contiguous()
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        x = self._covariance.colour(noise) + self._loc
-        return to_surface(x, self._B) if self._c is None else to_interior(x, self._B, self._c)
+        with without_autocast(noise):
+            x = self._covariance.colour(noise) + self._loc
+            return to_surface(x, self._B) if self._c is None else to_interior(x, self._B, self._c)
 
     def _to_noise(self, y: Tensor) -> Tensor:
         """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
@@ -191,12 +192,13 @@ class ProjectedNormalBase(TorchDistribution):
                 loc, covariance, B, c = self._widened()
         if self._validate_args:
             self._validate_sample(value)
-        if c is None:
-            result = surface_log_density(value, loc, covariance, B)
-        else:
-            result = interior_log_density(value, loc, covariance, B, c)
+        with without_autocast(value):
+            if c is None:
+                result = surface_log_density(value, loc, covariance, B)
+            else:
+                result = interior_log_density(value, loc, covariance, B, c)
         if self.batch_shape and result.shape != self.batch_shape:
-            result = result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+            result = result + result.new_zeros(self.batch_shape)
         return result
 
     def _require_shape(self, value: Tensor) -> None:
@@ -234,6 +236,21 @@ class ProjectedNormalBase(TorchDistribution):
         """The Taylor approximation to the variance of each coordinate of y, cut off at 0."""
         return self._result(taylor_variance(*self._widened()).clamp(min=0), 1)
 
+    @property
+    def mode(self) -> Tensor:
+        """μ / ‖μ‖, for a ``ProjectedNormal`` whose ``scale`` is the same in every coordinate.
+
+        No other case has a formula, and the density can have two peaks.
+        """
+        form = self._covariance
+        isotropic = isinstance(form, Diagonal) and bool((form.scale == form.scale[..., :1]).all())
+        if self.has_B or self.has_c or not isotropic:
+            raise NotImplementedError(
+                "The mode has a formula only for ProjectedNormal with one scale; others can have two peaks. "
+                "For a central point of the support, use pn.normalize(d.loc, d.B, d.c)."
+            )
+        return self._view(to_surface(self._loc, None), 1)
+
     def moments(self, method: Literal["taylor", "exact"] = "taylor") -> Moments:
         """The mean and covariance of y.
 
@@ -252,7 +269,8 @@ class ProjectedNormalBase(TorchDistribution):
         loc, form, B, c = self._widened()
         if c is None:
             raise NotImplementedError(
-                "The entropy on a surface has no formula. Estimate it as -d.log_prob(d.rsample(shape)).mean(0)."
+                "The entropy on a surface has no formula. "
+                "Estimate it as -d.log_prob(d.rsample((1000,))).mean(0)."
             )
         n = self.event_shape[0]
         gaussian = n / 2 * (1 + LOG_2PI) + form.half_log_det()

@@ -16,6 +16,7 @@ from torch.distributions import (
 
 from ..maths.covariance import Diagonal, LowRank
 from ..maths.eager import is_eager
+from ..maths.linalg import identity
 from .core import ProjectedNormalBase
 from .families import ProjectedNormalBc, ProjectedNormalC
 
@@ -37,7 +38,7 @@ def _kl_interior(p: ProjectedNormalBase, q: ProjectedNormalBase) -> Tensor:
 def _same_B(p: ProjectedNormalBase, q: ProjectedNormalBase) -> bool:
     if p._B is q._B:
         return True
-    first, second = (d.B[(0,) * len(d.batch_shape)] if d._B is None else d._B for d in (p, q))
+    first, second = (identity(d.event_shape[0], d._loc) if d._B is None else d._B for d in (p, q))
     return is_eager() and bool((first == second).all())
 
 

@@ -6,7 +6,7 @@ import torch
 from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
-from ..maths.arrays import as_float, first_index, place
+from ..maths.arrays import as_float, refuse_rows
 from ..maths.eager import is_eager
 from ..maths.linalg import quadratic
 from ..maths.normalize import edge_margin, slack, to_interior, to_surface
@@ -31,18 +31,17 @@ def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
         >>> normalize([[3.0, 4.0]])
         tensor([[0.6000, 0.8000]])
     """
-    tensors = parameters.read({"loc": as_float(x, "x"), "c": c} | ({} if B is None else {"B": B}))
-    try:
-        parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()})
-    except ValueError as error:
-        raise ValueError(str(error).replace("loc", "x")) from None
-    x, B, c = tensors["loc"], tensors.get("B"), tensors["c"]
+    tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
+    parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
+    x, B, c = tensors["x"], tensors.get("B"), tensors["c"]
     size = x.detach().abs().amax(-1)
     on_surface = c == 0
     if is_validation_enabled() and is_eager():
-        _refuse(~(c >= 0) | c.isinf(), "c", "must be finite and at least 0.")
-        _refuse(~size.isfinite(), "x", "holds NaN or infinity. Drop that row or fill it in.")
-        _refuse((size == 0) & on_surface, "x", "is all zeros, so it has no direction. Drop it, or use c > 0.")
+        refuse_rows(~(c >= 0) | c.isinf(), "c", "must be finite and at least 0.")
+        refuse_rows(~size.isfinite(), "x", "holds NaN or infinity. Drop that row or fill it in.")
+        refuse_rows(
+            (size == 0) & on_surface, "x", "is all zeros, so it has no direction. Drop it, or use c > 0."
+        )
         if B is not None:
             parameters.require_valid("B", B)
 
@@ -53,11 +52,6 @@ def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
     scaled = torch.where(usable.unsqueeze(-1), x, 1.0) / unit.unsqueeze(-1)
     y = torch.where(on_surface.unsqueeze(-1), to_surface(scaled, B), to_interior(scaled, B, c / unit / unit))
     return torch.where(usable.unsqueeze(-1), y, x)
-
-
-def _refuse(bad: Tensor, name: str, fault: str) -> None:
-    if bad.any():
-        raise ValueError(f"{place(name, first_index(bad))} {fault}")
 
 
 def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
@@ -83,20 +77,24 @@ def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
         >>> enclose(torch.eye(2), rows).diagonal()
         tensor([0.1000, 0.1000])
     """
-    rows = as_float(rows, "rows")
+    A, rows = as_float(A, "A"), as_float(rows, "rows")
     if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
         raise ValueError(
             f"A must have shape (..., n, n) and rows (..., n), not {tuple(A.shape)} and {tuple(rows.shape)}."
         )
+    refuse_rows(rows.isinf().any(-1), "rows", "is infinite, so no ellipsoid holds it. Drop that row.")
     rows = rows.reshape(-1, rows.shape[-1]).to(A.dtype)
     rows = torch.where(rows.isnan().any(-1, keepdim=True), 0.0, rows)
     per_row = A if A.dim() == 2 else A.unsqueeze(-3)
     reach = quadratic(rows, per_row)
-    reach = reach + edge_margin(rows, per_row, reach)
+    reach = reach + edge_margin(rows, per_row)
     if base is None:
         return A / (1 + reach.amax(-1))[..., None, None]
+    base = as_float(base, "base")
+    if base.shape != A.shape[-2:]:
+        raise ValueError(f"base must have shape {tuple(A.shape[-2:])}, not {tuple(base.shape)}.")
     if is_validation_enabled() and is_eager():
         constraints.open_ellipsoid(base).require(rows, "rows")
     room = slack(rows, base).to(A.dtype)
-    room = (room - edge_margin(rows, base, room)).clamp(min=torch.finfo(A.dtype).eps ** 2)
+    room = (room - edge_margin(rows, base)).clamp(min=torch.finfo(A.dtype).eps ** 2)
     return base + A / (1 + (reach / room).amax(-1))[..., None, None]

@@ -1,5 +1,6 @@
 """Reading and checking the constructor arguments of the four families."""
 
+import reprlib
 from collections.abc import Collection, Mapping
 from functools import reduce
 from typing import Any
@@ -15,6 +16,7 @@ DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")
 _EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
     "loc": "n",
+    "x": "n",
     "scale": "n",
     "cov_factor": "nk",
     "cov_diag": "n",
@@ -31,32 +33,36 @@ def read(given: Mapping[str, Any]) -> dict[str, Tensor]:
     leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
     dtype = reduce(torch.promote_types, [array.dtype for array in leaders])
     if dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"The parameters must be float32 or float64, not {dtype}. Cast them with .float().")
+        raise ValueError(f"Tensors must be float32 or float64, not {dtype}. Cast them with .float().")
     tensors = {}
     for name, value in given.items():
         if name in arrays:
             tensors[name] = arrays[name].to(dtype)
             continue
+        if isinstance(value, list | tuple) and any(getattr(v, "requires_grad", False) for v in value):
+            raise ValueError(
+                f"{name} is a list of tensors, which would lose their gradients. Use torch.stack."
+            )
         try:
             tensors[name] = torch.tensor(value, dtype=dtype, device=leaders[0].device)
         except (TypeError, ValueError, RuntimeError):
-            raise ValueError(f"{name} must be a tensor or numbers, not {value!r}.") from None
+            raise ValueError(f"{name} must be a tensor or numbers, not {reprlib.repr(value)}.") from None
     return tensors
 
 
-def infer_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[torch.Size, torch.Size]:
-    """The batch and event shapes, or a ``ValueError`` that prints the shapes given."""
+def infer_shapes(shapes: Mapping[str, tuple[int, ...]], vector: str = "loc") -> tuple[torch.Size, torch.Size]:
+    """The batch and event shapes, or a ``ValueError`` that prints the shapes. ``vector`` sets n."""
     _require_one_form(shapes)
 
     def refuse(reason: str) -> ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         return ValueError(f"{reason} The shapes given are: {listed}.")
 
-    if len(shapes["loc"]) == 0:
-        raise refuse("loc must be a vector of shape (..., n). To turn angles into vectors, see pn.angles.")
-    n = shapes["loc"][-1]
+    if len(shapes[vector]) == 0:
+        raise refuse(f"{vector} must be a vector of shape (..., n). pn.angles makes vectors from angles.")
+    n = shapes[vector][-1]
     if n < 2:
-        raise refuse(f"The dimension must be at least 2, but loc has n = {n}. Put the coordinates last.")
+        raise refuse(f"The dimension must be at least 2, but {vector} has n = {n}. Put the coordinates last.")
     batches = set()
     for name, shape in shapes.items():
         pattern = _EVENT_SHAPES[name]
@@ -66,7 +72,7 @@ def infer_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[torch.Size, tor
         broadcasts = name in ("scale", "cov_diag") and event in ((), (1,))
         if not broadcasts and (len(event) != len(pattern) or event != expected):
             wanted = ", ".join(pattern).replace("n", str(n))
-            raise refuse(f"{name} must have shape (..., {wanted}) to broadcast against loc.")
+            raise refuse(f"{name} must have shape (..., {wanted}) to broadcast against {vector}.")
         if split:
             batches.add(tuple(shape[:split]))
     try:

@@ -1,10 +1,12 @@
 """Maps from unconstrained vectors onto the four supports, registered with torch."""
 
 import torch
+from pyro.distributions import is_validation_enabled
 from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions.constraints import real_vector
 
+from ..maths.eager import is_eager
 from ..maths.linalg import quadratic
 from ..maths.normalize import from_interior, to_interior, to_surface
 from .constraints import ellipsoid, open_ellipsoid
@@ -40,7 +42,7 @@ class SurfaceTransform(_OntoSupport):
         return to_surface(x, self._support.B)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return y.clone()  # A parameter made from it is trained in place.
+        return y.expand(self.inverse_shape(y.shape)).clone()  # A parameter made from it is trained in place.
 
 
 class InteriorTransform(_OntoSupport):
@@ -52,6 +54,8 @@ class InteriorTransform(_OntoSupport):
         return to_interior(x, self._support.B, 1.0)
 
     def _inverse(self, y: Tensor) -> Tensor:
+        if is_validation_enabled() and is_eager():  # A row outside has no preimage. A NaN row stays NaN.
+            self._support.require(y.nan_to_num(0.0), "the value to unconstrain")
         return from_interior(y, self._support.B, 1.0)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

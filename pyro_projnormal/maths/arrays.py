@@ -6,9 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .eager import is_eager
+
 
 def as_float(value: Any, name: str) -> Tensor:
-    """A floating tensor. Integers and plain Python numbers take torch's default dtype."""
+    """A floating tensor. Integers and plain Python numbers take torch's default dtype.
+
+    The masked entries of a masked array become NaN.
+    """
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        value = np.where(value.mask, np.nan, value.data)
     if not isinstance(value, Tensor):
         try:
             # The copy serves read-only and reversed arrays, and keeps the caller's memory apart from ours.
@@ -30,3 +37,9 @@ def place(name: str, index: tuple[int, ...], word: str = "row") -> str:
     if not index:
         return name
     return f"{word} {index[0] if len(index) == 1 else index} of {name}"
+
+
+def refuse_rows(bad: Tensor, name: str, fault: str) -> None:
+    """Raise a ``ValueError`` that names the first bad row, wherever values can be read."""
+    if is_eager() and bad.any():
+        raise ValueError(f"{place(name, first_index(bad))} {fault}")

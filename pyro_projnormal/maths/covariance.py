@@ -11,7 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .linalg import diagonal, dot, identity, invert_lower, matvec
+from .eager import is_eager
+from .linalg import diagonal, dot, identity, invert_lower, matvec, matvec_by_columns
 
 
 class Covariance(ABC):
@@ -34,6 +35,10 @@ class Covariance(ABC):
         """Return Σv, the diagonal of Σ and the diagonal of ΣΣ."""
 
     @abstractmethod
+    def scales(self) -> Tensor:
+        """Return n standard deviations, the least of which is near the least in any direction."""
+
+    @abstractmethod
     def map(self, function: Callable[[Tensor], Tensor]) -> "Covariance":
         """Apply a cast, or ``detach``, to the tensors inside."""
 
@@ -49,22 +54,22 @@ class Dense(Covariance):
         self.lower = lower
         self.matrix = matrix
 
+    def inverts_for(self, vectors: Tensor) -> bool:
+        """Whether to whiten by a product with L⁻¹, which is faster than a solve once L is inverted."""
+        n = self.lower.shape[-1]
+        return not is_eager() or n <= 64 or vectors.numel() > n * n
+
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
-        lower, n = self.lower, self.lower.shape[-1]
+        lower = self.lower
         half_log_det = diagonal(lower).log().sum(-1)
         if not vectors:
             return [], half_log_det
-        if lower.dim() > 2:
-            inverse = invert_lower(lower)
-            return [matvec(inverse, v) for v in vectors], half_log_det
-        # The results are stored as n x rows, where sums over n run fastest.
-        columns = [v.reshape(-1, n).T for v in vectors]
-        if columns[0].shape[1] > n:  # Inverting pays, since a product is faster than a solve.
-            inverse = invert_lower(lower)
-            columns = [inverse @ v for v in columns]
-        else:
-            columns = [torch.linalg.solve_triangular(lower, v, upper=False) for v in columns]
-        return [w.T.reshape(v.shape) for w, v in zip(columns, vectors, strict=True)], half_log_det
+        if lower.dim() > 2 or any(map(self.inverts_for, vectors)):
+            inverse, product = invert_lower(lower), matvec if lower.dim() > 2 else matvec_by_columns
+            return [product(inverse, v) for v in vectors], half_log_det
+        columns = [v.reshape(-1, v.shape[-1]).T for v in vectors]
+        solved = [torch.linalg.solve_triangular(lower, v, upper=False) for v in columns]
+        return [w.T.reshape(v.shape) for w, v in zip(solved, vectors, strict=True)], half_log_det
 
     def colour(self, noise: Tensor) -> Tensor:
         return matvec(self.lower, noise)
@@ -74,6 +79,9 @@ class Dense(Covariance):
 
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return dense_products(self.dense(), vector)
+
+    def scales(self) -> Tensor:
+        return diagonal(self.lower)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dense":
         return Dense(function(self.lower), None if self.matrix is None else function(self.matrix))
@@ -104,6 +112,9 @@ class Diagonal(Covariance):
         variance = self.scale.square()
         return variance * vector, variance, variance.square()
 
+    def scales(self) -> Tensor:
+        return self.scale
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Diagonal":
         return Diagonal(function(self.scale))
 
@@ -127,16 +138,22 @@ class LowRank(Covariance):
         lower = torch.linalg.cholesky(eye + scaled.mT @ scaled)
         return scale, scaled, lower, invert_lower(lower + eye)
 
-    def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+    def whitener(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The last three arguments of ``low_rank_product`` that make it whiten, and ½ log det Σ."""
         scale, scaled, lower, shifted = self._parts()
+        inverse = scale.reciprocal()
         down = shifted.mT @ torch.linalg.solve_triangular(lower, scaled.mT, upper=False)
-        standardised, half_log_det = Diagonal(scale).whiten(*vectors)
-        whitened = [v + matvec(-scaled, matvec(down, v)) for v in standardised]
-        return whitened, half_log_det + diagonal(lower).log().sum(-1)
+        half_log_det = scale.log().sum(-1) + diagonal(lower).log().sum(-1)
+        up = (-scaled).mT.contiguous().mT  # The backward pass multiplies by it five times faster so stored.
+        return inverse, up, down * inverse.unsqueeze(-2), half_log_det
+
+    def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        *whitener, half_log_det = self.whitener()
+        return [low_rank_product(v, *whitener) for v in vectors], half_log_det
 
     def colour(self, noise: Tensor) -> Tensor:
         scale, scaled, _, shifted = self._parts()
-        return noise * scale + matvec(self.factor, matvec(shifted @ scaled.mT, noise))
+        return low_rank_product(noise, scale, self.factor, shifted @ scaled.mT)
 
     def dense(self) -> Tensor:
         return self.factor @ self.factor.mT + torch.diag_embed(self.diag)
@@ -147,5 +164,16 @@ class LowRank(Covariance):
         product = diag * vector + matvec(factor, matvec(factor.mT, vector))
         return product, diag + shared, diag * (diag + 2 * shared) + dot(factor @ (factor.mT @ factor), factor)
 
+    def scales(self) -> Tensor:
+        return self.diag.sqrt()
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "LowRank":
         return LowRank(function(self.factor), function(self.diag))
+
+
+def low_rank_product(vectors: Tensor, diag: Tensor, up: Tensor, down: Tensor) -> Tensor:
+    """(diag + up · down) v for each vector. ``down`` has every batch dimension that ``diag`` has."""
+    shared = matvec(up, matvec(down, vectors))
+    if is_eager() and down.dim() == 2:
+        return shared.addcmul_(vectors, diag)
+    return torch.addcmul(shared, vectors, diag)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .eager import is_eager
+
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """``matrix @ v`` for each vector, with batch dimensions broadcast."""
@@ -14,9 +16,40 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     return torch.einsum("...ij,...j->...i", matrix, vectors)
 
 
+def matvec_by_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """``matvec`` for one square matrix. The result is stored as n x rows, where row-wise work is fastest."""
+    if vectors.dim() == 1:
+        return matrix @ vectors
+    if vectors.dim() == 2:
+        return (matrix @ vectors.T).T
+    return matvec_by_columns(matrix, vectors.flatten(0, -2)).reshape(vectors.shape)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The inner product over the last dimension."""
-    return (a * b).sum(-1)
+    product = a * b
+    if is_eager() and product.numel() > 4096 and product.shape[-1] < 8 and product.stride(-1) == 1:
+        return product @ product.new_ones(product.shape[-1])  # Several times faster on many short rows.
+    return product.sum(-1)
+
+
+def squared_length(v: Tensor) -> Tensor:
+    """v'v. Long rows that need no gradient are summed without a temporary, and a little less exactly."""
+    recorded = v.requires_grad and torch.is_grad_enabled()
+    if is_eager() and not recorded and v.shape[-1] >= 16 and v.stride(-1) == 1 and v.is_floating_point():
+        return torch.linalg.vector_norm(v, dim=-1).square_()
+    return dot(v, v)
+
+
+def outer_sum(a: Tensor, b: Tensor) -> Tensor:
+    """The sum of ab' over all the rows of two tensors of one shape."""
+    if a.dim() == 1:
+        return torch.outer(a, b)
+    return a.T @ b if a.dim() == 2 else outer_sum(_as_rows(a), _as_rows(b))
+
+
+def _as_rows(vectors: Tensor) -> Tensor:
+    return vectors.reshape(vectors.shape[:-1].numel(), vectors.shape[-1])
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:

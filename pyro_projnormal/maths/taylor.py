@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance, dense_products
-from .linalg import diagonal, dot, matvec, outer
+from .linalg import diagonal, dot, matvec
 from .moments import Moments
 from .root import symmetric_root
 
@@ -31,38 +31,42 @@ def taylor_mean(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor
     """E[y]. Without B, it forms no n x n matrix that the covariance does not already hold."""
     if B is None:
         return _mean(_terms(loc, covariance.products(loc), c))
-    loc, matrix, back = _absorb(loc, covariance.dense(), B)
-    return matvec(back, _mean(_terms(loc, dense_products(matrix, loc), c)))
+    return _expand(loc, covariance.dense(), B, c)[0]
 
 
 def taylor_variance(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
-    """The diagonal of the Taylor covariance, which can be negative."""
-    if B is not None:
-        return diagonal(taylor_moments(loc, covariance.dense(), B, c).covariance)
-    terms = _terms(loc, covariance.products(loc), c)
-    of_cov, of_square, partner = _second_moment_weights(terms)
-    second = of_cov * terms.variance + of_square * terms.square_diagonal + 2 * loc * partner
-    return second - _mean(terms).square()
+    """The diagonal of the Taylor covariance, which can be negative. It forms no n x n matrix per row."""
+    if B is None:
+        terms = _terms(loc, covariance.products(loc), c)
+        mean, variance, square_diagonal = _mean(terms), terms.variance, terms.square_diagonal
+        of_cov, of_square, partner = _second_moment_weights(terms)
+    else:
+        matrix = covariance.dense()
+        mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
+        variance, square_diagonal = diagonal(matrix), dot(matrix @ B, matrix)
+    return of_cov * variance + of_square * square_diagonal + 2 * loc * partner - mean.square()
 
 
 def taylor_moments(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> Moments:
     """The mean and covariance of y, for the covariance ``matrix`` of x."""
-    if B is not None:
-        loc, matrix, back = _absorb(loc, matrix, B)
-        mean, covariance = taylor_moments(loc, matrix, None, c)
-        return Moments(matvec(back, mean), back @ covariance @ back)
-    terms = _terms(loc, dense_products(matrix, loc), c)
-    mean = _mean(terms)
-    of_cov, of_square, partner = _second_moment_weights(terms)
-    half = outer(loc, partner) - outer(mean / 2, mean)
-    spread = torch.addcmul(of_cov.unsqueeze(-1) * matrix, of_square.unsqueeze(-1), matrix @ matrix)
-    return Moments(mean, spread + half + half.mT)
+    mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
+    square = matrix @ matrix if B is None else matrix @ B @ matrix
+    loc, partner, mean = torch.broadcast_tensors(loc, partner, mean)
+    # μp' + pμ' − E[y]E[y]', as one product.
+    low_rank = torch.stack([loc, partner, mean], dim=-1) @ torch.stack([partner, loc, -mean], dim=-2)
+    covariance = low_rank.addcmul(of_cov.unsqueeze(-1), matrix).addcmul(of_square.unsqueeze(-1), square)
+    return Moments(mean, covariance)
 
 
-def _absorb(loc: Tensor, matrix: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and covariance of B^(1/2) x, and B^(−1/2)."""
+def _expand(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, ...]:
+    """E[y], then the a, b and p in E[yy'] ≈ aΣ + bΣBΣ + μp' + pμ'."""
+    if B is None:
+        terms = _terms(loc, dense_products(matrix, loc), c)
+        return _mean(terms), *_second_moment_weights(terms)
     root = symmetric_root(B)
-    return matvec(root, loc), root @ matrix @ root, torch.linalg.inv(root)
+    mean, a, b, partner = _expand(matvec(root, loc), root @ matrix @ root, None, c)
+    back = torch.linalg.inv(root)
+    return matvec(back, mean), a, b, matvec(back, partner)
 
 
 def _terms(loc: Tensor, products: tuple[Tensor, Tensor, Tensor], c: Tensor | None) -> _Terms:

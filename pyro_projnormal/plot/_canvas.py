@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..maths.arrays import as_float, first_index, place
+from ..maths.arrays import as_float, refuse_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,9 +54,7 @@ def read_rows(data: Any, n: int) -> Tensor:
         raise ValueError(
             f"data must have shape (rows, {n}), not {tuple(rows.shape)}. pn.angles makes vectors from angles."
         )
-    bad = ~rows.isfinite().all(-1)
-    if bad.any():
-        raise ValueError(f"{place('data', first_index(bad))} holds NaN or infinity. Drop that row.")
+    refuse_rows(~rows.isfinite().all(-1), "data", "holds NaN or infinity. Drop that row.")
     return rows.reshape(-1, n)
 
 

@@ -106,7 +106,7 @@ def _draw_curve(ax: "Axes", chart: Disc, evaluate: Any, draws: Tensor, rows: Ten
     ax.plot(*curve, color=MODEL_COLOUR, label=f"density (peak {heights.max():.3g})")
     if rows is not None:
         ax.fill(*band(counted), color=DATA_COLOUR, alpha=0.4, linewidth=0, label="data")
-        ax.scatter(*rows.numpy().T, s=8, color=DATA_COLOUR, linewidths=0, zorder=3)
+        ax.scatter(rows[:, 0], rows[:, 1], s=8, color=DATA_COLOUR, linewidths=0, zorder=3)
     ax.set(xlabel="$y_1$", ylabel="$y_2$")
     ax.legend(frameon=False, fontsize="small")
 
@@ -116,11 +116,11 @@ def _histogram(chart: Disc, angles: Tensor, base: Tensor, rows: Tensor) -> Tenso
     start = float(angles[0])
     observed = ((chart.polar(rows)[1] - start) % math.tau + start).numpy()
     quartiles = np.quantile(observed, [0.25, 0.75])
-    # Freedman and Diaconis's width, but no narrower than the knots can show or wider than 20 degrees.
-    width = max(
-        2 * (quartiles[1] - quartiles[0]) / len(observed) ** (1 / 3), 4 * float(angles.diff().median())
-    )
-    edges = np.linspace(start, start + math.tau, min(max(18, round(math.tau / width)), 10**6) + 1)
+    # Freedman and Diaconis's width, but no narrower than the knots can show. It is too wide for two peaks.
+    width = 2 * (quartiles[1] - quartiles[0]) / len(observed) ** (1 / 3)
+    width = max(width, 4 * float(angles.diff().median()))
+    fewest = min(max(18, math.isqrt(len(observed))), 120)
+    edges = np.linspace(start, start + math.tau, min(max(fewest, round(math.tau / width)), 10**6) + 1)
     arc = np.append(0, base.diff(dim=0).norm(dim=-1).cumsum(0).numpy())
     heights = (
         np.histogram(observed, edges)[0] / len(observed) / np.diff(np.interp(edges, angles.numpy(), arc))
@@ -145,7 +145,7 @@ def _draw_region(ax: "Axes", chart: Chart, evaluate: Any, draws: Tensor, rows: T
     if rows is not None:
         spots = chart.project(rows)
         size = min(12.0, max(1.5, 2000 / len(rows)))
-        ax.scatter(*spots.numpy().T, s=size, color=DATA_COLOUR, linewidths=0, zorder=3, label="data")
+        ax.scatter(spots[:, 0], spots[:, 1], s=size, color=DATA_COLOUR, linewidths=0, zorder=3, label="data")
         shown = torch.cat([shown, spots])
     low, high = shown.aminmax(dim=0)
     half = (high - low).max() * 0.55

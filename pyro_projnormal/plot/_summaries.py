@@ -64,7 +64,7 @@ def moments(
         many = pairs.shape[1] > 1000
         label = f"{name} / {scale:g}"
         style = {"s": 6 if many else 24, "alpha": 0.7, "linewidths": 0, "rasterized": many}
-        ax.scatter(*(pairs / scale), color=colour, marker=marker, label=label, **style)  # type: ignore[arg-type]
+        ax.scatter(*(pairs / scale), color=colour, marker=marker, label=label, **style)
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.set(xlabel="fitted", ylabel="observed", xlim=limits, ylim=limits, aspect="equal")
     ax.legend(frameon=False, fontsize="small", loc="upper left")
@@ -93,7 +93,7 @@ def tuning_curves(
     Example:
         >>> import torch, pyro_projnormal as pn
         >>> responses = pn.normalize(1 + torch.rand(12, 3))
-        >>> ax = tuning_curves(pn.PopulationModel(rank=1).fit(responses, [0, 45, 90] * 4))  # doctest: +SKIP
+        >>> ax = tuning_curves(pn.PopulationModel(rank=1).fit(responses, [0, 45, 90] * 4))
     """
     if not hasattr(posterior, "mean_response"):
         raise ValueError(

@@ -1,0 +1,46 @@
+"""The integral of a Gaussian density along a ray, and its gradient, in whitened coordinates."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .linalg import dot, squared_length
+from .radial import radial
+
+
+class Terms(NamedTuple):
+    """What the gradient is made of."""
+
+    miss: Tensor
+    inverse_length: Tensor
+    slope: Tensor
+    mean_radius: Tensor
+
+
+def ray(u: Tensor, w: Tensor) -> tuple[Tensor, Terms]:
+    """The log of ∫₀^∞ t^(n−1) N(tu; w, I) dt."""
+    n = int(u.shape[-1])
+    inverse_length = squared_length(u).rsqrt()
+    alpha = (u @ w if w.dim() == 1 else dot(u, w)) * inverse_length
+    # The ray's line misses w by this vector. Its squared length is ‖w‖² − α², without the cancellation.
+    miss = torch.addcmul(w, u, (alpha * inverse_length).unsqueeze(-1), value=-1)
+    log_integral, slope, mean_radius = radial(alpha, n)
+    value = log_integral.sub(squared_length(miss), alpha=0.5).add(inverse_length.log(), alpha=n)
+    return value, Terms(miss, inverse_length, slope, mean_radius)
+
+
+def gradient_in_u(grad: Tensor, u: Tensor, terms: Terms) -> Tensor:
+    """Pull ``grad``, the gradient in the result of ``ray``, back to u."""
+    weight = (grad * terms.inverse_length).unsqueeze(-1)
+    across = terms.miss * (weight * terms.mean_radius.unsqueeze(-1))
+    across.addcmul_(u, weight * terms.inverse_length.unsqueeze(-1), value=-u.shape[-1])
+    return across.sum_to_size(u.shape)
+
+
+def gradient_in_w(grad: Tensor, u: Tensor, shape: torch.Size, terms: Terms) -> Tensor:
+    """Pull ``grad`` back to w, which has this shape."""
+    along = grad * terms.slope * terms.inverse_length
+    if len(shape) == 1 and u.dim() == 2:
+        return along @ u - grad.contiguous() @ terms.miss
+    return (u * along.unsqueeze(-1)).addcmul_(terms.miss, grad.unsqueeze(-1), value=-1).sum_to_size(shape)
