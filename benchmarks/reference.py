@@ -1,0 +1,70 @@
+"""The log densities in mpmath, straight from their definitions. The tests use them too.
+
+Σ and B are each a diagonal plus one outer product, so that any dimension is affordable.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from mpmath import mp
+from torch import Tensor
+
+_DIGITS = 30
+
+
+class RankOne(NamedTuple):
+    """The matrix diag(``diag``) + vv'."""
+
+    diag: Tensor
+    v: Tensor
+
+    def dense(self) -> Tensor:
+        return torch.outer(self.v, self.v) + self.diag.diag()
+
+
+def log_radial(alpha: Any, n: int, power: int = 0) -> Any:
+    """log ∫₀^∞ r^(n−1+power) φ(r − α) dr, by quadrature on panels around the peak."""
+    with mp.workdps(_DIGITS):
+        alpha, k = mp.mpf(alpha), n - 1 + power
+        peak = (alpha + mp.sqrt(alpha**2 + 4 * k)) / 2
+        width = 1 / mp.sqrt(1 + k / peak**2)
+        panels = sorted({max(peak + step * width, 0) for step in (-12, -3, 3, 12, 60)})
+
+        def relative(r: Any) -> Any:
+            return (r / peak) ** k * mp.exp((peak - r) * (r + peak - 2 * alpha) / 2)
+
+        with mp.workdps(20):
+            area = mp.quad(relative, panels, method="gauss-legendre")
+        return mp.log(area) + k * mp.log(peak) - (peak - alpha) ** 2 / 2 - mp.log(2 * mp.pi) / 2
+
+
+def log_density(y: Tensor, loc: Tensor, cov: RankOne, B: RankOne | None = None, c: float = 0.0) -> float:
+    """The log density at one row, taking every floating-point input as exact."""
+    with mp.workdps(_DIGITS):
+        point, mean, diag, v = (_exact(tensor) for tensor in (y, loc, *cov))
+        n = len(point)
+        scaled_v = [a / d for a, d in zip(v, diag, strict=True)]
+        capacitance = 1 + mp.fdot(v, scaled_v)
+        log_det = mp.log(mp.fprod(diag) * capacitance)
+
+        def inner(a: list[Any], b: list[Any]) -> Any:
+            """a'Σ⁻¹b, by Sherman and Morrison's formula."""
+            plain = mp.fdot([x / d for x, d in zip(a, diag, strict=True)], b)
+            return plain - mp.fdot(a, scaled_v) * mp.fdot(b, scaled_v) / capacitance
+
+        normal = point
+        if B is not None:
+            pool, along = _exact(B.v), mp.fdot(_exact(B.v), point)
+            normal = [d * x + along * p for d, x, p in zip(_exact(B.diag), point, pool, strict=True)]
+        square = mp.fdot(point, normal)
+        q1, q2, q3 = inner(mean, mean), inner(mean, point), inner(point, point)
+        if c:
+            t = mp.sqrt(c / (1 - square))
+            gaussian = -(q1 - 2 * t * q2 + t * t * q3 + log_det + n * mp.log(2 * mp.pi)) / 2
+            return float(gaussian + n * mp.log(t) - mp.log(1 - square))
+        ray = log_radial(q2 / mp.sqrt(q3), n) - (q1 - q2**2 / q3 + log_det + (n - 1) * mp.log(2 * mp.pi)) / 2
+        return float(ray - n * mp.log(q3 / square) / 2 - mp.log(mp.fdot(normal, normal) / square) / 2)
+
+
+def _exact(vector: Tensor) -> list[Any]:
+    return [mp.mpf(value) for value in vector.tolist()]

@@ -1,0 +1,22 @@
+from itertools import product
+
+import pytest
+
+from .cases import DTYPES, FAMILIES, FORMS, Case
+
+
+@pytest.fixture(params=[Case(*parts) for parts in product(FAMILIES, FORMS, DTYPES)], ids=str)
+def case(request):
+    """Every family, covariance form and dtype."""
+    return request.param
+
+
+@pytest.fixture(params=[Case(*parts) for parts in product(FAMILIES, FORMS)], ids=str)
+def case64(request):
+    """Every family and covariance form, in float64."""
+    return request.param
+
+
+@pytest.fixture(params=FAMILIES, ids=lambda family: family.__name__)
+def family(request):
+    return request.param

@@ -1,0 +1,106 @@
+"""Derivatives of ``log_prob`` and ``rsample``, on every path that computes them."""
+
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+
+import pyro_projnormal as pn
+
+from .cases import Case
+
+
+def check(function, inputs):
+    assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(function, inputs, fast_mode=True)
+
+
+# Which parameters have a batch, and the rows: these shapes choose among the hand-written passes.
+@pytest.mark.parametrize(
+    ("batched", "rows"),
+    [("none", ()), ("none", (4,)), ("loc", (2,)), ("loc", (4, 1)), ("rest", (4, 2))],
+    ids=["one", "rows", "loc-per-row", "mixture", "batched-covariance"],
+)
+def test_log_prob_in_every_parameter_and_the_value(case64, batched, rows):
+    single, many = case64.params(grad=True), case64.params(batch=(2,), grad=True)
+    params = {"none": single, "loc": single | {"loc": many["loc"]}, "rest": many | {"loc": single["loc"]}}[
+        batched
+    ]
+    y = 0.4 * pn.normalize(torch.randn(*rows, 3, dtype=torch.float64))
+    check(
+        lambda y, *values: case64.rebuild(params, values).log_prob(y), (y.requires_grad_(), *params.values())
+    )
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_rsample_in_every_parameter(case64, batch):
+    params = case64.params(batch=batch, grad=True)
+    noise = torch.randn(4, *batch, 3, dtype=torch.float64)
+    check(lambda *values: case64.rebuild(params, values)._from_noise(noise), tuple(params.values()))
+
+
+def test_second_derivatives_where_the_value_depends_on_the_parameters(case64):
+    params = case64.params(grad=True)
+
+    def own_score(*values):
+        torch.manual_seed(1)
+        d = case64.rebuild(params, values)
+        return d.log_prob(d.rsample((4,)))
+
+    assert gradcheck(own_score, tuple(params.values()), fast_mode=True)
+    assert gradgradcheck(own_score, tuple(params.values()), fast_mode=True)
+
+
+@pytest.mark.parametrize(("n", "rows"), [(3, 2000), (20, 5), (70, 2), (70, 80)])
+def test_shortcuts_chosen_by_size_agree_with_plain_autograd(case64, n, rows):
+    params = case64.params(n, grad=True)
+    y, weights = case64.family(**params).sample((rows,)), torch.randn(rows, dtype=torch.float64)
+
+    def total(params):
+        return case64.family(**params).log_prob(y) @ weights
+
+    value = total(params)
+    plain, plain_value = torch.func.grad_and_value(total)(params)
+    torch.testing.assert_close(value, plain_value)
+    torch.testing.assert_close(torch.autograd.grad(value, list(params.values())), tuple(plain.values()))
+
+
+@pytest.mark.parametrize("n", [2, 3, 48])
+@pytest.mark.parametrize(
+    "loc", [(0.0, 0.0), (1e-8, 0.0), (0.0, 2.0), (-30.0, 0.0), (1000.0, 1.0), (-1000.0, 0.0)]
+)
+def test_derivatives_at_zero_at_right_angles_and_opposite_the_mode(n, loc):
+    y = torch.eye(n, dtype=torch.float64)[0]
+    loc = torch.tensor([*loc] + [0.0] * (n - 2), dtype=torch.float64, requires_grad=True)
+    scale = torch.ones((), dtype=torch.float64, requires_grad=True)
+
+    def score(loc, scale):
+        return pn.ProjectedNormal(loc, scale_tril=scale * torch.eye(n, dtype=y.dtype)).log_prob(y)
+
+    # A value of 500,000 leaves finite differences a rounding error near 1e-6 at this step.
+    assert gradcheck(score, (loc, scale), eps=1e-4, fast_mode=n > 3)
+    assert gradgradcheck(score, (loc, scale), eps=1e-4, fast_mode=n > 3)
+
+
+@pytest.mark.parametrize("form", ["covariance_matrix", "scale", "cov_factor"])
+@pytest.mark.parametrize("length", [1.0, 1000.0])
+def test_float32_gradients_follow_float64(form, length):
+    params = Case(pn.ProjectedNormal, form, torch.float32).params(12)
+    params["loc"] = length * pn.normalize(params["loc"])
+    y = pn.ProjectedNormal(**params).sample((50,))
+    gradients = []
+    for dtype in (torch.float32, torch.float64):
+        cast = {name: value.detach().to(dtype).requires_grad_() for name, value in params.items()}
+        gradients.append(
+            torch.autograd.grad(pn.ProjectedNormal(**cast).log_prob(y).sum(), list(cast.values()))
+        )
+    for single, double in zip(*gradients, strict=True):
+        assert (single - double).norm() < 1e-3 * double.norm()
+
+
+def test_a_graph_serves_two_backward_passes_and_the_result_can_be_edited(case64):
+    params = case64.params(grad=True)
+    d = case64.family(**params)
+    result = d.log_prob(d.rsample((5,)))
+    result[0] = 0.0
+    first = torch.autograd.grad(result.sum(), list(params.values()), retain_graph=True)
+    torch.testing.assert_close(torch.autograd.grad(result.sum(), list(params.values())), first)
