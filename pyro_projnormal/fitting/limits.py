@@ -1,0 +1,167 @@
+"""Refusing, before any work is done, a fit that the data or the memory cannot support."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..maths.linalg import dot
+from ..maths.normalize import slack
+from .model import Model, Point
+from .sample import Sample
+from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+
+# How many n x n matrices of float64 a dense fit holds at its peak, and how many more for each group.
+_DENSE_MATRICES = 64
+_GROUP_MATRICES = 12
+_ASSUMED_MEMORY = 16 * 2**30
+
+
+def memory_limit(device: torch.device) -> float:
+    """Half the memory of the device, or of the container, in bytes."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory / 2
+    total = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total / 2
+
+
+def require_memory(numbers: float, device: torch.device, work: str, remedy: str) -> None:
+    if 8 * numbers > memory_limit(device):
+        raise ValueError(
+            f"{work} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and the limit is "
+            f"{memory_limit(device) / 2**30:,.1f} GiB, half of what there is. {remedy}"
+        )
+
+
+def require_room(model: Model, device: torch.device, moment_groups: int = 0) -> None:
+    """Refuse a fit whose n x n matrices would not fit in memory."""
+    if moment_groups or model.reported_structure.is_dense or model.family.has_B:
+        require_memory(
+            model.n**2 * (_DENSE_MATRICES + _GROUP_MATRICES * moment_groups),
+            device,
+            f"A fit with dense matrices in {model.n} dimensions",
+            "Use max_likelihood with covariance='diagonal' or a low rank such as covariance=5, in a family "
+            "without B: that is linear in n.",
+        )
+
+
+def require_spread(model: Model, sample: Sample) -> None:
+    """Refuse rows that are all the same."""
+    rows, count = sample.rows, len(sample.rows)
+    rounding = (4 * torch.finfo(model.dtype).eps) ** 2 * dot(rows, rows).mean()
+    flat = sample.spreads() <= rounding
+    if flat.all():
+        where = "" if sample.labels is None else f" within each of the {sample.groups} groups"
+        raise ValueError(
+            f"data has {count} rows in {model.n} dimensions, and they are identical{where}, so there is no "
+            "spread to fit. Even covariance='isotropic' needs 2 distinct rows."
+        )
+    # With c > 0 and B known, the length of x is seen, so a lone row fixes its loc.
+    if sample.labels is not None and flat.any() and (not model.family.has_c or model.B_structure is not None):
+        group = int(flat.nonzero()[0])
+        raise ValueError(
+            f"Group {sample.labels[group]!r} has {int((sample.codes == group).sum())} rows, and only 1 is "
+            "distinct, so its loc would be infinite. Each group needs 2 distinct rows: drop it, or merge it."
+        )
+
+
+def require_rows(model: Model, sample: Sample) -> None:
+    """Refuse rows that are too few for Σ, or that leave a direction of it empty."""
+    if model.shrinkage:
+        return
+    n, count, groups = model.n, len(sample.rows), sample.groups
+    if count < (needed := _rows_for(model.structure, n, groups)):
+        simpler = [DiagonalPlusRank(min(count - groups - 2, n - 2, 3)), Isotropic()][count < groups + 2]
+        raise ValueError(
+            f"Too few rows: covariance={model.structure.option!r} in {n} dimensions"
+            f"{f' with {groups} groups' if groups > 1 else ''} has {model.count(groups)} parameters and "
+            f"needs at least {needed} rows, but data has {count}. Use covariance={simpler.option!r}"
+            f"{'' if simpler == Isotropic() else ' or ' + repr('isotropic')}, or shrinkage=0.5."
+        )
+    if model.structure == Isotropic():
+        return
+    empty = ~sample.rows.any(0)
+    if empty.any():
+        j = int(empty.nonzero()[0])
+        raise ValueError(
+            f"column {j if sample.columns is None else repr(sample.columns[j])} of data is 0 in all {count} "
+            "rows, so its variance would be 0. Drop it, or use shrinkage=0.1 or covariance='isotropic'."
+        )
+    if model.structure.is_dense and (rank := _rank(sample.rows, model.dtype)) < n:
+        raise ValueError(
+            f"The {count} rows of data span only {rank} of their {n} dimensions, so "
+            f"covariance={model.structure.option!r} would be singular. Drop the dependent columns, or use "
+            "shrinkage=0.1 or covariance='isotropic'."
+        )
+
+
+def _rows_for(structure: Structure, n: int, groups: int) -> int:
+    if isinstance(structure, DiagonalPlusRank):
+        return groups + min(structure.rank + 2, n)
+    return groups + (n if structure.is_dense else 1)
+
+
+def _rank(rows: Tensor, dtype: torch.dtype) -> int:
+    values = torch.linalg.svdvals(torch.linalg.qr(rows, mode="r").R)
+    return int((values > max(torch.finfo(dtype).eps, 1e-14) * values[0]).sum())
+
+
+def rows_for_B(model: Model, structure: Structure, groups: int) -> int:
+    """The fewest rows that determine B on a surface, or that bound its likelihood inside one.
+
+    B can put k rows on the edge. As their slack s vanishes, the likelihood of N rows grows like
+    s^(Nn/2 − k(n/2 + 1)).
+    """
+    n, free = model.n, structure.count(model.n)
+    return max(free, n) * (n + 2) // n + groups if model.family.has_c else free
+
+
+def require_rows_for_B(model: Model, sample: Sample) -> None:
+    structure, count = model.B_structure, len(sample.rows)
+    if structure is None or count >= (needed := rows_for_B(model, structure, sample.groups)):
+        return
+    simpler = [s for s in (DiagonalPlusRank(0), Isotropic()) if count >= rows_for_B(model, s, sample.groups)]
+    raise ValueError(
+        f"Too few rows: B={structure.option!r} in {model.n} dimensions has {structure.count(model.n)} "
+        f"parameters and needs at least {needed} rows, but data has {count}. "
+        f"Use {f'B={simpler[0].option!r} or ' if simpler else ''}a known B."
+    )
+
+
+def require_moments(model: Model, groups: int) -> None:
+    """Refuse more unknowns than moments, which only an unknown B can bring about."""
+    n = model.n
+    moments, unknowns = groups * (n + Full().count(n)), model.count(groups)
+    if model.B_structure is None or unknowns <= moments:
+        return
+    covariances = [model.structure, Esag(), DiagonalPlusRank(0), Isotropic()]
+    denominators = [model.B_structure, IdentityPlusRankOne(), Isotropic()]
+    choices = [replace(model, structure=s, B_structure=b) for b in denominators for s in covariances]
+    works = next(choice for choice in choices if choice.count(groups) < moments)
+    assert works.B_structure is not None
+    raise ValueError(
+        f"More unknowns than moments: covariance={model.structure.option!r} with "
+        f"B={model.B_structure.option!r} has {unknowns} unknowns, but {groups} "
+        f"{'set' if groups == 1 else 'sets'} of moments in {n} dimensions hold {moments} numbers. Use "
+        f"covariance={works.structure.option!r} with B={works.B_structure.option!r}, a known B, more groups "
+        "that share Σ and B, or max_likelihood on the rows."
+    )
+
+
+def require_bounded(model: Model, sample: Sample, point: Point) -> None:
+    """Refuse a B that has closed in on the rows, where the likelihood grows without limit."""
+    room = slack(sample.rows, model.B(point.B))
+    on_edge = room < 100 * torch.finfo(model.dtype).eps
+    if room.min() < 1e-11 or on_edge.double().mean() > 0.5:
+        raise ValueError(
+            f"The likelihood has no maximum: B can put {int((on_edge | (room < 1e-9)).sum())} of the "
+            f"{len(room)} rows on the edge of the support. For rows on an ellipsoid, use ProjectedNormalB. "
+            "Otherwise use more distinct rows, a simpler B or a known B."
+        )

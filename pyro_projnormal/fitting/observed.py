@@ -1,0 +1,120 @@
+"""Reading ``Moments`` that a caller gives, which may have been rounded."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..maths.linalg import diagonal, quadratic
+from ..maths.moments import Moments
+from .inputs import read_numbers, read_weights
+from .model import Model
+from .structures import IdentityPlusRankOne
+
+# Moments are always allowed the error of three decimals.
+_TABLE_ERROR = 5e-4
+# How far off, relative to its size, a covariance may be: one that divides by N − 1, and a Taylor one.
+_DIVISOR_ERROR = 0.15
+_TAYLOR_ERROR = 0.5
+
+
+class Observed(NamedTuple):
+    """Moments of shape ``(groups, ...)``, each group's share, and the error that an entry may have."""
+
+    moments: Moments
+    shares: Tensor
+    error: float = 0.0
+    eps: float = torch.finfo(torch.float64).eps
+
+
+def read_moments(data: Moments, groups: Any, weights: Any) -> tuple[Observed, torch.dtype, bool]:
+    """The moments, the dtype to return, and whether they came as a batch."""
+    if groups is not None:
+        raise ValueError("groups labels rows, and Moments have none. Stack the groups' moments in a batch.")
+    mean, dtype = read_numbers(data.mean, "data.mean")
+    covariance, other = read_numbers(data.covariance, "data.covariance")
+    if mean.dim() not in (1, 2) or mean.shape[-1] < 2 or not len(mean):
+        raise ValueError(
+            f"data.mean must have shape (n,) or (groups, n), with n ≥ 2, not {tuple(mean.shape)}."
+        )
+    batched, n = mean.dim() == 2, mean.shape[-1]
+    if covariance.shape != (*mean.shape, n):
+        raise ValueError(
+            f"data.covariance must have shape {(*mean.shape, n)} to go with data.mean, "
+            f"not {tuple(covariance.shape)}."
+        )
+    for name, values in (("mean", mean), ("covariance", covariance)):
+        if not values.isfinite().all():
+            index = (~values.isfinite()).nonzero()[0].tolist()
+            raise ValueError(f"data.{name}{index} is NaN or infinite. Recompute it from finite rows.")
+    mean, covariance = mean.reshape(-1, n), covariance.reshape(-1, n, n).to(mean.device)
+    counts = torch.ones_like(mean[:, 0]) if weights is None else read_weights(weights, len(mean), "group")
+    if not counts.all():
+        raise ValueError(f"group {int(counts.argmin())} has weight 0. Drop it from the moments.")
+    eps = max(torch.finfo(dtype).eps, torch.finfo(other).eps)
+    shares = (counts / counts.sum()).to(mean.device)
+    observed = Observed(
+        Moments(mean, covariance), shares, max(_rounding(covariance), _rounding(mean) ** 2), eps
+    )
+    return observed, torch.promote_types(dtype, other), batched
+
+
+def _rounding(values: Tensor) -> float:
+    """Half the last place, if the values stop at 3 to 6 decimals."""
+    for places in range(3, 7):
+        shifted = values * 10**places
+        if shifted.round().any() and ((shifted - shifted.round()).abs() <= 2e-7 * shifted.abs()).all():
+            return 0.5 * 10.0**-places
+    return 0.0
+
+
+def require_possible(model: Model, observed: Observed, method: str) -> Observed:
+    """Refuse moments that no member of the family has, and repair those that are only slightly off."""
+    (mean, covariance), n = observed.moments, model.n
+    slop = _TAYLOR_ERROR if method == "taylor" else 0.0
+
+    def require(good: Tensor, fault: str, figure: Tensor, remedy: str) -> None:
+        if not good.all():
+            group = int((~good).nonzero()[0])
+            where = f" of group {group}" if len(mean) > 1 else ""
+            raise ValueError(
+                f"No {model.family.__name__} has the moments{where} in data: "
+                f"{fault.format(f'{figure[group]:.6g}')}. {remedy}"
+            )
+
+    size, skew = covariance.abs().amax((-2, -1)), (covariance - covariance.mT).abs().amax((-2, -1))
+    symmetric = skew <= 1e-4 * size + 2.1 * observed.error
+    require(symmetric, "the covariance is not symmetric, by {}", skew, "Fill in both triangles.")
+    covariance = (covariance + covariance.mT) / 2
+    values = torch.linalg.eigvalsh(covariance)
+    least, top = values[:, 0], values[:, -1]
+    definite = least >= -(n * observed.error + (0.01 + slop) * top)
+    remedy = "Check its entries; for Taylor moments, pass method='taylor'."
+    require(definite, "the covariance is not positive semi-definite, with an eigenvalue of {}", least, remedy)
+    trace = values.sum(-1)
+    require(trace > 0, "the covariance has trace {}", trace, "Give more decimals, or rows that differ.")
+    observed = observed._replace(error=max(observed.error, -float(least.min()) / n**0.5))
+    if model.B_structure not in (None, IdentityPlusRankOne()):
+        return observed._replace(moments=Moments(mean, covariance))
+
+    B = model.known_B
+    spread = diagonal(covariance if B is None else covariance @ B).sum(-1)
+    total, square = quadratic(mean, B) + spread, "E[y'y]" if B is None else "E[y'By]"
+    entries = n if B is None else B.abs().sum()
+    table = _TABLE_ERROR * (entries + 2 * (mean if B is None else mean @ B).abs().sum(-1))
+    allowed = table + max(slop, _DIVISOR_ERROR) * spread
+    remedy = "Pass the covariance of y, not its second moment or the covariance of x"
+    if model.family.has_c:
+        limit = 1 + table * bool(observed.error) + slop * spread - 100 * observed.eps
+        remedy += "; for rows on the surface, use a family without c."
+        require(total < limit, square + " is {}, and must be below 1", total, remedy)
+    elif model.B_structure is not None:
+        require(total <= 1 + allowed, square + " is {}, and B='rank1' keeps it below 1", total, remedy + ".")
+    else:
+        remedy += "; for rows inside the surface, use a family with c."
+        require((total - 1).abs() <= allowed, square + " is {}, and must be 1", total, remedy)
+        excess = (total - 1) / spread
+        if method == "exact" and not observed.error:  # This undoes a division by N − 1.
+            clear = ((total - 1).abs() > 1000 * observed.eps) & (excess.abs() < _DIVISOR_ERROR)
+            covariance = covariance * (1 - excess * clear)[:, None, None]
+    return observed._replace(moments=Moments(mean, covariance))
