@@ -1,0 +1,144 @@
+"""Lifting the rows of an observed site back to x, where fitting is a Gaussian problem.
+
+With c > 0 the lift is exact. On a surface, the radius of each row is drawn from the moment match.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..distributions import ProjectedNormal, ProjectedNormalBc
+from ..fitting import max_likelihood, moment_match
+from ..maths.density import typical_radius
+from ..maths.linalg import diagonal, dot, quadratic
+from ..maths.normalize import from_interior
+from . import sites
+from .curvature import signs
+from .sites import Site
+
+# Above these dimensions a fit with a full matrix costs more than it saves.
+_LARGEST_FULL_COVARIANCE = 16
+_LARGEST_FITTED_B = 12
+_ROWS_PER_GROUP = 5
+
+
+class Observed:
+    """The rows of one observed projected normal site, broadcast to its batch shape.
+
+    Attributes:
+        weights: what each row counts for, which is 0 where it is masked.
+        rows: the data, with each masked row replaced by a counted one.
+        x: the lifted rows, in no particular gauge, once ``lift`` has run.
+    """
+
+    x: Tensor
+
+    def __init__(self, site: Site) -> None:
+        self.name = site["name"]
+        fn = self.distribution({self.name: site})
+        weights = sites.weights(site)
+        value = site["value"].detach().to(fn.loc.dtype)
+        fn._require_shape(value)
+        shape = torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape)
+        self.weights = weights.to(value.dtype).expand(shape)
+        self.counted = self.weights > 0
+        self.total = float(self.weights.sum())
+        self.rows = value.expand(*shape, -1)
+        if self.total and not self.counted.all():
+            self.rows = torch.where(self.counted.unsqueeze(-1), self.rows, self.rows[self.counted][0])
+
+    def distribution(self, run: dict[str, Site]) -> Any:
+        """This site's distribution in one run of the model."""
+        return sites.unwrap(run[self.name]["fn"])[0]
+
+    def require_support(self, fn: Any) -> None:
+        """Raise if a counted row is outside the support."""
+        inside = fn._from_noise(torch.zeros_like(fn.loc)).detach()
+        rows = torch.where(self.counted.unsqueeze(-1), self.rows, inside)
+        fn.support.require(rows, f"the observed site {self.name!r}")
+
+    def reach(self, fn: Any) -> Tensor:
+        """A good y'By for each row, for a site whose B is not known."""
+        if not fn.has_c:
+            return torch.ones_like(self.weights)
+        B = fn._B.detach()
+        rows, n = self.rows[self.counted], self.rows.shape[-1]
+        if n <= _LARGEST_FITTED_B and len(rows) >= 4 * n * n:
+            entries = diagonal(B)
+            structure = "full" if (entries.diag_embed() != B).any() else "diagonal"
+            if structure == "diagonal" and (entries == entries[..., :1]).all():
+                structure = "isotropic"
+            options = {"B": structure, "groups": self._groups(fn), "weights": self.weights[self.counted]}
+            fit = _quietly(max_likelihood, rows, ProjectedNormalBc, **options)
+            if fit is not None:
+                return quadratic(self.rows, fit.params["B"])
+        reach = quadratic(self.rows, B)
+        return 0.9 * reach / reach.max()
+
+    def lift(self, fn: Any) -> None:
+        """Set ``x``, given the site's distribution at a generic point."""
+        with torch.no_grad():
+            if fn.has_c:
+                self.x = from_interior(self.rows, fn._B, 1.0)
+                return
+            # The direction of y does not depend on B, so a surface is matched as the sphere.
+            directions = torch.nn.functional.normalize(self.rows, dim=-1)
+            radii = torch.ones_like(self.weights).clone(memory_format=torch.contiguous_format)
+            radii[self.counted] = _radii(
+                directions[self.counted], self._groups(fn), self.weights[self.counted]
+            )
+            self.x = directions * radii.unsqueeze(-1)
+
+    def _groups(self, fn: Any) -> Tensor:
+        """Number the counted rows by the loc they share. In a regression few do, and all are pooled."""
+        loc = fn._loc.detach()
+        keys = dot(loc, torch.randn(loc.shape[-1]).to(loc)).expand(self.weights.shape)[self.counted]
+        distinct, groups = keys.unique(return_inverse=True)
+        return groups if len(groups) >= _ROWS_PER_GROUP * len(distinct) else torch.zeros_like(groups)
+
+    def gaussian_loss(self, fn: Any) -> Tensor:
+        """The negative log-likelihood of the lifted rows under N(μ, Σ), in the gauge that suits the model."""
+        n = self.x.shape[-1]
+        (u, w), half_log_det = fn._covariance.whiten(self.x, fn._loc)
+        if fn.has_c:
+            gauge = fn._c.sqrt()
+        else:
+            with torch.no_grad():  # The loss is stationary in the gauge, so no gradient flows through it.
+                a, b = (sites.total(self.weights * dot(u, v)) / self.total for v in (u, w))
+                root = (b * b + 4 * a * n).sqrt()
+                gauge = ((b + root) / (2 * a) if b > 0 else 2 * n / (root - b)).to(u.dtype)
+        squares = quadratic(gauge.unsqueeze(-1) * u - w, None)
+        return sites.total(self.weights * (squares / 2 + half_log_det - n * gauge.log()))
+
+
+def _radii(rows: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+    """A radius for each unit row, drawn from about the law that the moment match gives it."""
+    count, n = rows.shape
+    size = int(groups.max()) + 1
+    fit = None
+    if n <= _LARGEST_FULL_COVARIANCE and count >= size + 4 * n:
+        relative = weights / weights.mean()
+        fit = _quietly(moment_match, rows, groups=groups, weights=relative, shrinkage=min(2 * n / count, 0.5))
+    if fit is not None:
+        match = ProjectedNormal(**fit.params | {"loc": fit.params["loc"][groups]})
+    else:
+        # The isotropic match, to first order: E[x] = E[y], and the scatter is spread over n − 1 directions.
+        sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
+        means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
+        scatter = dot(weights, quadratic(rows - means, None)) / weights.sum() if count > size else 0.1
+        match = ProjectedNormal(means, scale=max(float(scatter / (n - 1)) ** 0.5, 1e-6))
+    mean = typical_radius(rows, match._loc, match._covariance)
+    precision = quadratic(match._covariance.whiten(rows)[0][0], None) + n / mean.square()
+    return mean + signs(mean) * precision.rsqrt()
+
+
+def _quietly(fitter: Any, *args: Any, **options: Any) -> Any:
+    """A rough fit, or None if the rows do not allow one. It is only a first step, so it need not converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return fitter(*args, **options, tolerance=1e-3, max_iterations=30, progress=False)
+        except ValueError:
+            return None

@@ -1,0 +1,141 @@
+"""Reading one sample site: its distribution under any wrappers, its support, its plates and its weight."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+from torch.distributions import Independent, Transform, biject_to, constraints, transform_to
+from torch.distributions.transforms import IndependentTransform
+
+from ..distributions.constraints import ellipsoid
+from ..maths.linalg import diagonal
+
+# A Pyro message of type "sample".
+Site = Any
+Mask = Tensor | bool | None
+
+
+def unwrap(fn: Any) -> tuple[Any, int, Mask]:
+    """Strip ``to_event`` and ``mask``: the distribution, how many batch dimensions became events, the mask.
+
+    The mask is aligned with the batch shape of the distribution returned.
+    """
+    if isinstance(fn, Independent):
+        base, extra, mask = unwrap(fn.base_dist)
+        return base, extra + fn.reinterpreted_batch_ndims, mask
+    if isinstance(fn, dist.MaskedDistribution):
+        base, extra, mask = unwrap(fn.base_dist)
+        return base, extra, _both(mask, _pad(fn._mask, extra))
+    return fn, 0, None
+
+
+def weights(site: Site) -> Tensor:
+    """The weight in the log density of each batch element of the unwrapped distribution; 0 where masked."""
+    _, extra, mask = unwrap(site["fn"])
+    mask = _both(mask, _pad(site["mask"], extra))
+    scale = torch.as_tensor(_pad(site["scale"], extra), device=site["value"].device).detach()
+    return scale if mask is None else scale * mask
+
+
+def site_mask(site: Site) -> Mask:
+    """Which batch elements of a site count at all, or None if all do."""
+    _, extra, mask = unwrap(site["fn"])
+    for _ in range(extra if isinstance(mask, Tensor) else 0):
+        mask = mask.any(-1)  # type: ignore[union-attr]
+    return _both(mask, site["mask"])
+
+
+def log_density(site: Site) -> Tensor:
+    """The scaled and masked log density of a site, summed in float64."""
+    return total(scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"]))
+
+
+def total(tensor: Tensor) -> Tensor:
+    """A sum in float64, where the device has it."""
+    return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)
+
+
+def _pad(value: Any, dims: int) -> Any:
+    return value.reshape(value.shape + (1,) * dims) if isinstance(value, Tensor) else value
+
+
+def _both(first: Mask, second: Mask) -> Mask:
+    if first is False or second is False:
+        return False
+    masks = [mask for mask in (first, second) if isinstance(mask, Tensor)]
+    return masks[0] & masks[-1] if masks else None
+
+
+def plate_scale(site: Site) -> float:
+    """The factor by which subsampling scales a site."""
+    return math.prod((frame.full_size or frame.size) / frame.size for frame in site["cond_indep_stack"])
+
+
+def subsampled_dims(site: Site, event_dim: int) -> list[tuple[Any, int]]:
+    """The subsampled plates around a site, each with its dimension in a tensor of that ``event_dim``."""
+    frames = (frame for frame in site["cond_indep_stack"] if frame.vectorized)
+    return [
+        (frame, frame.dim - event_dim) for frame in frames if (frame.full_size or frame.size) != frame.size
+    ]
+
+
+def take_subsample(tensor: Tensor, site: Site, event_dim: int, indices: Mapping[str, Tensor]) -> Tensor:
+    """Cut a tensor that spans whole plates down to the current minibatch."""
+    for frame, dim in subsampled_dims(site, event_dim):
+        tensor = tensor.index_select(dim, indices[frame.name].to(tensor.device))
+    return tensor
+
+
+def base_support(support: Any) -> Any:
+    """A support, without the wrappers that only regroup its dimensions."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def is_surface(support: Any) -> bool:
+    """Whether a support is a sphere or an ellipsoid, which no bijection reaches."""
+    support = base_support(support)
+    return isinstance(support, ellipsoid) or support is dist.constraints.sphere
+
+
+def support_tensors(support: Any) -> list[Tensor]:
+    """The tensors that define a support, such as the ends of an interval or the B of an ellipsoid."""
+    return [value for value in vars(base_support(support)).values() if isinstance(value, Tensor)]
+
+
+def chart(support: Any) -> Transform:
+    """A map onto a support from unconstrained coordinates. It is a bijection except onto a surface."""
+    if is_surface(support):
+        return transform_to(support)
+    if base_support(support) is constraints.positive_definite:
+        return IndependentTransform(_PositiveDefinite(), support.event_dim - 2)
+    return biject_to(support)
+
+
+class _PositiveDefinite(Transform):
+    """From the log-diagonal and lower triangle of L to LL'. Pyro has no bijection for a Wishart site."""
+
+    domain = constraints.real_vector
+    codomain = constraints.positive_definite
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        n = math.isqrt(2 * x.shape[-1])
+        lower = torch.diag_embed(x[..., :n].exp())
+        rows, columns = torch.tril_indices(n, n, -1, device=x.device)
+        lower[..., rows, columns] = x[..., n:]
+        return lower @ lower.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        lower = torch.linalg.cholesky(y)
+        rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
+        return torch.cat([diagonal(lower).log(), lower[..., rows, columns]], dim=-1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        n = y.shape[-1]
+        return n * math.log(2) + (x[..., :n] * torch.arange(n + 1, 1, -1, device=x.device)).sum(-1)

@@ -1,0 +1,262 @@
+"""Finding where a model's latents and params should start, from its observed projected normal sites.
+
+1. If B is free, move it until its ellipsoid holds every row.
+2. Lift the rows back to x through the moment match, and fit the model to them as a Gaussian.
+3. Take a few steps on the true likelihood, which mends what the lift pooled or approximated.
+
+Each prior enters as its mean over the site's coordinates. That settles the gauge and the hyperparameters
+without the degenerate joint mode of a hierarchical model, where a group-level scale collapses or explodes.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import pyro
+import torch
+from torch import Tensor
+
+from ..distributions.core import ProjectedNormalBase
+from ..maths.linalg import quadratic
+from ..maths.normalize import slack
+from . import sites
+from .curvature import Spread, descend, equilibrate, softest
+from .lift import Observed
+from .posterior_density import log_volume
+from .program import JITTER, Coordinates, Objective, Program
+from .substitute import Substitute
+
+# A round is a measurement of the curvature and a run of L-BFGS. Gains are in nats a row.
+_ROUNDS = 12
+_STEPS = 20
+# Up to this many coordinates the whole Hessian is cheap, and sees through collinear or unscaled covariates.
+_LARGEST_NEWTON = 40
+_DAMPING = 1e-4
+_GAUSSIAN_GAIN = 0.1
+_FINAL_GAIN = 0.005
+# Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
+_BARRIER = 0.5
+
+
+class WarmStartWarning(UserWarning):
+    """The moment match says nothing about some latent sites, so they start where Pyro would start them."""
+
+
+class WarmStart:
+    """The start of one model. Solving it also sets the ``pyro.param``s that its observed sites depend on.
+
+    Attributes:
+        state: the coordinates of the latent sites, other than those for missing rows.
+        helped: the latent sites that the match placed.
+    """
+
+    def __init__(self, program: Program, prior_weight: float = 1.0) -> None:
+        self._program = program
+        self._prior_weight = prior_weight
+        self.state: Coordinates = {k: v for k, v in program.coordinates.items() if k not in program.missing}
+        self._observed = _observed_sites(program)
+        direct = set().union(*(program.dependencies[site.name] for site in self._observed))
+        self._params = [
+            name for name in program.params if name in direct and program.params[name].requires_grad
+        ]
+        self._terms, linked = _connected(program, direct)
+        self.helped = [name for name in self.state if name in linked]
+        self._rows = sum(site.total for site in self._observed)
+
+        first = program.first.sites
+        self._free_B = {}
+        for site in self._observed:
+            B = site.distribution(first)._B
+            if B is not None and (parents := program.parents(B) & {*self.helped, *self._params}):
+                self._free_B[site.name] = parents
+        self._reach: dict[str, Tensor] = {}
+        self._probes: dict[str, Tensor] = {}
+        if self.helped or self._params:
+            self._solve()
+        self._warn()
+
+    def _warn(self) -> None:
+        program = self._program
+        unhelped = [name for name in self.state if name not in self.helped]
+        unhelped += [
+            name for name in program.discrete if not program.first.sites[name]["infer"].get("enumerate")
+        ]
+        if unhelped:
+            reason = (
+                "no observed projected normal site depends smoothly on them"
+                if self._observed
+                else "the model has no observed projected normal site that can be matched"
+            )
+            message = f"The moment match cannot start the sites {unhelped}, since {reason}. "
+            warnings.warn(message + "They fall back to Pyro's default start.", WarmStartWarning, stacklevel=4)
+
+    def _solve(self) -> None:
+        program = self._program
+        stored = {name: _detach_param(program, name) for name in self._params}
+        if self._free_B:
+            self._enclose_rows()
+        run = program.run(self.state).sites
+        for site in self._observed:
+            site.require_support(site.distribution(run))
+            site.lift(site.distribution(run))
+
+        names = self.helped + self._params
+        self._minimise(names, self._gaussian_loss, _GAUSSIAN_GAIN)
+        self._minimise(names, self._true_loss, _FINAL_GAIN, least=2)
+        if stored:  # Params that were trained or loaded, and fit better than these, are kept.
+            likelihood = Objective(program, self.state, self._params, self._negative_log_likelihood)
+            before = torch.cat([tensor.reshape(-1) for tensor in stored.values()]).to(likelihood.start)
+            likelihood.commit(min((before, likelihood.start), key=likelihood.value))
+
+    def _minimise(
+        self, names: list[str], loss: Callable[[Substitute], Tensor], gain: float, least: int = 1
+    ) -> None:
+        objective = Objective(self._program, self.state, names, loss)
+        x, unit, enough = objective.start, None, gain * self._rows
+        value = objective(x)[0]
+        if not math.isfinite(value):
+            objective.commit(x)
+            raise ValueError(
+                "The model's log density is not finite at the middle of its priors, so no start can be "
+                "found. Check the data and the covariates for NaN, and the priors' supports."
+            )
+        for done in range(_ROUNDS):
+            unit = equilibrate(objective, x, objective.sizes, 3, unit)
+            spread = Spread.diagonal(x, unit)
+            if done and len(x) <= _LARGEST_NEWTON:
+                curvatures, directions = softest(objective, x, unit, len(x))
+                spread = Spread(x, unit, directions, (curvatures + _DAMPING).rsqrt())
+            before = value
+            x, value = descend(objective, spread, _STEPS, enough / _STEPS)
+            if before - value < enough and done >= least - 1:
+                break
+        objective.commit(x)
+
+    def _enclose_rows(self) -> None:
+        """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
+        free = [site for site in self._observed if site.name in self._free_B]
+        first = self._program.first.sites
+        for site in free:
+            if not site.rows.isfinite().all():
+                site.require_support(site.distribution(first))
+            self._reach[site.name] = site.reach(site.distribution(first))
+        names = [name for name in self.helped + self._params if any(name in p for p in self._free_B.values())]
+        for attempt in range(12):
+            self._minimise(names, self._reach_loss, 1e-6)
+            run = self._program.run(self.state).sites
+            fns = {site: site.distribution(run) for site in free}
+            outside = [site for site, fn in fns.items() if fn.has_c and not fn.support.check(site.rows).all()]
+            for site in outside:
+                excess = quadratic(site.rows, fns[site]._B.detach()).max()
+                self._reach[site.name] = self._reach[site.name] / (excess * (1 + 0.01 * 2**attempt))
+            if not outside:
+                break
+        for site, fn in fns.items():
+            if fn.has_c:
+                self._reach[site.name] = quadratic(site.rows, fn._B.detach())
+
+    # The losses.
+
+    def _reach_loss(self, run: Substitute) -> Tensor:
+        terms = []
+        for site in self._observed:
+            if site.name in self._reach:
+                reach = quadratic(site.rows, site.distribution(run.sites)._B)
+                error = (reach + 1e-12).log() - (self._reach[site.name] + 1e-12).log()
+                terms.append(sites.total(site.weights * error.square()))
+        return torch.stack(terms).sum()
+
+    def _gaussian_loss(self, run: Substitute) -> Tensor:
+        loss = self._penalty(run, hold_B=True)
+        return sum((site.gaussian_loss(site.distribution(run.sites)) for site in self._observed), loss)
+
+    def _true_loss(self, run: Substitute) -> Tensor:
+        return self._penalty(run, hold_B=False) + self._negative_log_likelihood(run)
+
+    def _negative_log_likelihood(self, run: Substitute) -> Tensor:
+        terms = (site.weights * site.distribution(run.sites).log_prob(site.rows) for site in self._observed)
+        return -torch.stack([sites.total(term) for term in terms]).sum()
+
+    def _penalty(self, run: Substitute, hold_B: bool) -> Tensor:
+        """The other sites' densities, and barriers that keep Σ well inside its cone and rows inside B."""
+        terms = []
+        for name in self._terms:
+            site = run.sites[name]
+            weight = 1.0 if site["is_observed"] else self._prior_weight / max(site["value"].numel(), 1)
+            terms.append(-weight * sites.log_density(site))
+        for name in self.helped:
+            terms.append(
+                -self._prior_weight / max(self.state[name].numel(), 1) * log_volume(run.placed[name])
+            )
+        for site in self._observed:
+            fn = site.distribution(run.sites)
+            terms.append(_BARRIER * site.total / self._rows * self._log_condition(site.name, fn))
+            if site.name in self._free_B and fn.has_c:
+                terms.append(-_BARRIER * slack(site.rows, fn._B).min().log())
+            if site.name in self._free_B and (hold_B or not fn.has_c):
+                error = quadratic(site.rows, fn._B) - self._reach[site.name]
+                terms.append(1e4 * sites.total(site.weights * error.square()))
+        return torch.stack(terms).sum()
+
+    def _log_condition(self, name: str, fn: ProjectedNormalBase) -> Tensor:
+        """log(tr Σ⁻¹ tr Σ), from a few fixed directions. It is blind to the scale of Σ."""
+        if name not in self._probes:
+            n = fn.event_shape[0]
+            directions = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(fn._loc)
+            self._probes[name] = directions.reshape(-1, *[1] * len(fn.batch_shape), n)
+        probes, form = self._probes[name], fn._covariance
+        traces = form.whiten(probes)[0][0].square().sum((0, -1)) * form.colour(probes).square().sum((0, -1))
+        return sites.total(traces.log()) / traces.numel()
+
+
+def _observed_sites(program: Program) -> list[Observed]:
+    """The observed projected normal sites, except those that a discrete latent steers."""
+    first = program.first.sites
+    found = [
+        Observed(site)
+        for site in first.values()
+        if site["is_observed"] and isinstance(sites.unwrap(site["fn"])[0], ProjectedNormalBase)
+    ]
+    found = [site for site in found if site.total > 0]
+    for _ in range(3 if program.discrete and found else 0):
+        redrawn = program.run(program.coordinates, fill=lambda site: None).sites
+        found = [
+            site
+            for site in found
+            if torch.equal(*(site.distribution(run).log_prob(site.rows) for run in (first, redrawn)))
+        ]
+    return found
+
+
+def _connected(program: Program, direct: set[str]) -> tuple[list[str], set[str]]:
+    """The other sites whose densities are linked to the matched ones through latents, and those latents."""
+    first = program.first.sites
+    pending = {
+        name: parents & program.coordinates.keys()
+        for name, parents in program.dependencies.items()
+        if not (
+            first[name]["is_observed"] and isinstance(sites.unwrap(first[name]["fn"])[0], ProjectedNormalBase)
+        )
+        and not parents & program.missing
+    }
+    terms, linked = [], set(direct)
+    while joined := [name for name, parents in pending.items() if parents & linked]:
+        for name in joined:
+            linked |= pending.pop(name)
+        terms += joined
+    return terms, linked
+
+
+def _detach_param(program: Program, name: str) -> Tensor:
+    """Make a param safe to move, nudge it off any symmetric point, and return where it was.
+
+    The store may hold the very tensor that the user gave to ``pyro.param``, so it is given a copy.
+    """
+    before = program.params[name].detach().clone()
+    if not isinstance(program.params[name], torch.nn.Parameter):
+        store = pyro.get_param_store()
+        store[name] = store[name].detach().clone()
+        program.params[name] = dict(store.named_parameters())[name]
+    with torch.no_grad():
+        program.params[name].add_(JITTER * torch.randn_like(before) * (before == 0))
+    return before

@@ -1,0 +1,54 @@
+"""Small models and training loops that the inference tests share."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta
+from pyro.optim import ClippedAdam
+
+import pyro_projnormal as pn
+
+B = [[2.0, 0.5, 0.0], [0.5, 1.0, 0.2], [0.0, 0.2, 0.7]]
+FAMILIES = [pn.ProjectedNormal, pn.ProjectedNormalC, pn.ProjectedNormalB, pn.ProjectedNormalBc]
+every_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+
+
+def denominator(family):
+    return ({"B": torch.tensor(B)} if family.has_B else {}) | ({"c": 0.5} if family.has_c else {})
+
+
+def truth(family=pn.ProjectedNormal):
+    return family(torch.tensor([1.0, -0.6, 0.4]), scale=torch.tensor([0.5, 0.3, 0.6]), **denominator(family))
+
+
+def vector(name, n=3, sd=1.0):
+    return pyro.sample(name, dist.Normal(torch.zeros(n), sd).to_event(1))
+
+
+def positive(name, n=3):
+    return pyro.sample(name, dist.LogNormal(-torch.ones(n), 1).to_event(1))
+
+
+def diagonal_model(y, family=pn.ProjectedNormal, rows=None, batch=None):
+    """The gauge is left free, except where c is."""
+    loc, scale = vector("loc"), positive("scale")
+    with pyro.plate("rows", rows or len(y), subsample_size=batch) as index:
+        pyro.sample("y", family(loc, scale=scale, **denominator(family)), obs=None if y is None else y[index])
+
+
+def start(model, *args):
+    """The latents that the warm start gives AutoDelta."""
+    return AutoDelta(model, pn.init_to_moment_match(model, *args)).median(*args)
+
+
+def observed_log_prob(model, values, *args):
+    trace = poutine.trace(poutine.condition(model, values)).get_trace(*args)
+    return float(trace.log_prob_sum(lambda name, _: name not in values).detach())
+
+
+def train(model, guide, *args, steps=300, rate=0.03, elbo=None):
+    svi = SVI(model, guide, ClippedAdam({"lr": rate, "lrd": 0.03 ** (1 / steps)}), elbo or Trace_ELBO())
+    return torch.tensor([svi.step(*args) for _ in range(steps)])
