@@ -10,19 +10,35 @@ from .distributions import (
     enclose,
     normalize,
 )
+from .fitting import Fit, FitWarning, MomentAccumulator, max_likelihood, moment_match
+from .infer import MLEGuide, ProjectedNormalReparam, SVIGuide, WarmStartWarning, init_to_moment_match, reparam
 from .maths.isotropic import isotropic_moments
 from .maths.moments import Moments
+from .population import PopulationModel, PopulationPosterior
 
 __all__ = [
+    "Fit",
+    "FitWarning",
+    "MLEGuide",
+    "MomentAccumulator",
     "Moments",
+    "PopulationModel",
+    "PopulationPosterior",
     "ProjectedNormal",
     "ProjectedNormalB",
     "ProjectedNormalBc",
     "ProjectedNormalC",
+    "ProjectedNormalReparam",
+    "SVIGuide",
+    "WarmStartWarning",
     "angles",
     "constraints",
     "enclose",
+    "init_to_moment_match",
     "isotropic_moments",
+    "max_likelihood",
+    "moment_match",
     "normalize",
     "plot",
+    "reparam",
 ]
