@@ -3,6 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+import pyro_projnormal as pn
+
 DIMENSIONS = (3, 6, 12, 24, 48)
 SCALES = (0.125, 0.25, 0.5, 1.0)
 
@@ -10,6 +12,14 @@ SCALES = (0.125, 0.25, 0.5, 1.0)
 def error_percent(estimate: Tensor, truth: Tensor) -> float:
     """100 ‖estimate − truth‖² / ‖truth‖²."""
     return float(100 * (estimate - truth).square().sum() / truth.square().sum())
+
+
+def sample_moments(distribution: torch.distributions.Distribution, rows: int) -> pn.Moments:
+    """The moments of that many draws, made 10,000 at a time."""
+    accumulator = pn.MomentAccumulator()
+    for _ in range(rows // 10_000):
+        accumulator.update(distribution.sample((10_000,)))
+    return accumulator.moments()
 
 
 def _exponential(shape: tuple[int, ...], generator: Generator) -> Tensor:

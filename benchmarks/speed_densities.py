@@ -1,0 +1,148 @@
+"""``log_prob`` and ``rsample``. A timing covers construction, the value, and the gradient in μ and Σ."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from projnormal.formulas import projected_normal as peer
+from torch import Tensor
+from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
+
+import pyro_projnormal as pn
+
+from .timing import difference, milliseconds, print_table, race, require_close, tolerance, with_ratios
+
+GRID = [(3, 100), (3, 10**5), (12, 100), (12, 10**5), (48, 100), (48, 2 * 10**4), (128, 10**4)]
+
+
+def gaussian_parameters(n: int) -> tuple[Tensor, Tensor]:
+    """A mean of length near 2, and a full covariance with eigenvalues near 1."""
+    root = torch.randn(n, n)
+    covariance = root @ root.T / (2 * n) + torch.eye(n) / 2
+    return (2 * torch.randn(n) / n**0.5).requires_grad_(), covariance.requires_grad_()
+
+
+def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
+    B, c = gaussian_parameters(n)[1].detach(), torch.tensor(float(n))
+    return {
+        "Gaussian": (MultivariateNormal, {}),
+        "PN": (pn.ProjectedNormal, {}),
+        "PN_c": (pn.ProjectedNormalC, {"c": c}),
+        "PN_Bc": (pn.ProjectedNormalBc, {"B": B, "c": c}),
+    }
+
+
+def _score(make: Callable[..., Any], parameters: tuple[Tensor, ...], y: Tensor) -> tuple[Tensor, ...]:
+    value = make(*parameters, validate_args=False).log_prob(y)
+    return value, *torch.autograd.grad(value.sum(), parameters)
+
+
+def _peer_score(parameters: tuple[Tensor, Tensor], y: Tensor) -> tuple[Tensor, ...]:
+    value = peer.log_pdf(*parameters, y)
+    return value, *torch.autograd.grad(value.sum(), parameters)
+
+
+def log_prob(dtype: str, seconds: float) -> None:
+    rows = []
+    for n, count in GRID:
+        parameters, families = gaussian_parameters(n), _families(n)
+        x = MultivariateNormal(*parameters).sample((count,))
+        work = {}
+        for name, (family, rest) in families.items():
+            y = x if name == "Gaussian" else pn.normalize(x, **rest)
+            work[name] = partial(_score, partial(family, **rest), parameters, y)
+        work["projnormal"] = partial(_peer_score, parameters, pn.normalize(x))
+
+        # Inside a support, the density is the Gaussian's times a Jacobian that is free of μ and Σ.
+        value, *gradients = work["Gaussian"]()
+        for name in ("PN_c", "PN_Bc"):
+            rest = families[name][1]
+            square = ((x @ rest.get("B", torch.eye(n))) * x).sum(-1) + rest["c"]
+            expected = value + (n / 2 + 1) * square.log() - rest["c"].log()
+            require_close(f"{name} at n = {n}", work[name](), [expected, *gradients])
+        # projnormal is the reference in float64, which it needs at large n.
+        loc, covariance = (p.detach().double().requires_grad_() for p in parameters)
+        value, of_loc, of_covariance = _peer_score((loc, covariance), pn.normalize(x.double()))
+        require_close(f"PN at n = {n}", work["PN"](), [value, of_loc, (of_covariance + of_covariance.T) / 2])
+        sound = difference(work["projnormal"]()[:2], [value, of_loc]) <= tolerance()
+
+        times = race(work, seconds)
+        cells = [n, f"{count:,}", *(milliseconds(times[name]) for name in ("PN", "Gaussian", "projnormal"))]
+        cells[-1] = f"{cells[-1]}{'' if sound else ' (wrong)'}"
+        ratios = [times[name] / times["Gaussian"] for name in ("PN", "PN_c", "PN_Bc")]
+        rows.append((cells, [times["projnormal"] / times["PN"], *ratios]))
+    header = ["n", "rows", "PN, ms", "Gaussian, ms", "projnormal, ms", "projnormal / PN"]
+    header += [f"{name} / Gaussian" for name in ("PN", "PN_c", "PN_Bc")]
+    print_table(f"`log_prob`, {dtype}:", header, with_ratios(rows))
+
+
+def _draw(make: Callable[..., Any], parameters: tuple[Tensor, ...], weights: Tensor) -> tuple[Tensor, ...]:
+    y = make(*parameters, validate_args=False).rsample(weights.shape[:1])
+    return y, *torch.autograd.grad(y, parameters, weights)
+
+
+def rsample(dtype: str, seconds: float) -> None:
+    rows = []
+    for n, count in GRID:
+        parameters, families, weights = gaussian_parameters(n), _families(n), torch.randn(count, n)
+        work = {
+            name: partial(_draw, partial(f, **rest), parameters, weights)
+            for name, (f, rest) in families.items()
+        }
+        ours = [name for name in families if name != "Gaussian"]
+        for name in ours:
+            rest = families[name][1]
+            with torch.random.fork_rng():  # Both draw the same noise.
+                x = MultivariateNormal(*parameters).rsample((count,))
+            y = x / (((x @ rest.get("B", torch.eye(n))) * x).sum(-1, keepdim=True) + rest.get("c", 0)).sqrt()
+            require_close(
+                f"{name} at n = {n}", work[name](), [y, *torch.autograd.grad(y, parameters, weights)]
+            )
+        times = race(work, seconds)
+        cells = [n, f"{count:,}", milliseconds(times["Gaussian"])]
+        rows.append((cells, [times[name] / times["Gaussian"] for name in ours]))
+    header = ["n", "rows", "Gaussian, ms", *(f"{name} / Gaussian" for name in ours)]
+    print_table(f"`rsample`, {dtype}:", header, with_ratios(rows))
+
+
+def identity_covariance(dtype: str, seconds: float) -> None:
+    """Pyro's class has a density only for Σ = I and n ≤ 4."""
+    rows = []
+    for count in (100, 10**5):
+        loc = torch.tensor([0.6, -0.3, 0.4], requires_grad=True)
+        y = pn.ProjectedNormal(loc).sample((count,))
+        families = {"ours": pn.ProjectedNormal, "Pyro": dist.ProjectedNormal}
+        work = {name: partial(_score, family, (loc,), y) for name, family in families.items()}
+        require_close("Pyro's class", work["ours"](), work["Pyro"]())
+        times = race(work, seconds)
+        rows.append(
+            [3, f"{count:,}", *map(milliseconds, times.values()), f"{times['Pyro'] / times['ours']:.2f}"]
+        )
+    print_table(f"`log_prob` with Σ = I, {dtype}:", ["n", "rows", "PN, ms", "Pyro, ms", "Pyro / PN"], rows)
+
+
+def low_rank(dtype: str, seconds: float) -> None:
+    """The inner loop of a population fit."""
+
+    def ours(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> Any:
+        return pn.ProjectedNormal(loc, cov_factor=factor, cov_diag=diag, **options)
+
+    def dense(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> Any:
+        return pn.ProjectedNormal(loc, factor @ factor.T + diag.diag(), **options)
+
+    rows, n = [], 500
+    for count in (512, 10**4):
+        tensors = torch.randn(count, n), torch.randn(n, 2) / 4, 0.5 + torch.rand(n)
+        parameters = tuple(tensor.requires_grad_() for tensor in tensors)
+        y = ours(*parameters).sample()
+        makers = {"PN": ours, "Gaussian": LowRankMultivariateNormal}
+        work = {name: partial(_score, make, parameters, y) for name, make in makers.items()}  # type: ignore[arg-type]
+        require_close("low rank", work["PN"](), _score(dense, parameters, y))
+        times = race(work, seconds)
+        rows.append(
+            [n, f"{count:,}", *map(milliseconds, times.values()), f"{times['PN'] / times['Gaussian']:.2f}"]
+        )
+    header = ["n", "rows", "PN, ms", "Gaussian, ms", "PN / Gaussian"]
+    print_table(f"`log_prob` with rank 2 and a μ per row, {dtype}:", header, rows)

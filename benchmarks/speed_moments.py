@@ -1,0 +1,65 @@
+"""The mean and covariance of y. A timing covers construction, the value, and the gradient in μ and Σ."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+import torch
+from projnormal.formulas import projected_normal as peer
+from torch import Tensor
+
+import pyro_projnormal as pn
+
+from .speed_densities import gaussian_parameters
+from .timing import milliseconds, print_table, race, require_close, with_ratios
+
+_Pair = tuple[Tensor, Tensor]
+
+
+def _ours(method: Literal["taylor", "exact"], loc: Tensor, covariance: Tensor) -> _Pair:
+    return pn.ProjectedNormal(loc, covariance, validate_args=False).moments(method)
+
+
+def _theirs(loc: Tensor, covariance: Tensor) -> _Pair:
+    mean = peer.mean(loc, covariance)
+    return mean, peer.second_moment(loc, covariance) - mean.outer(mean)
+
+
+def _with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _Pair) -> tuple[Tensor, ...]:
+    result = moments(*parameters)
+    return *result, *torch.autograd.grad(result, parameters, weights)
+
+
+def _require_sampled(parameters: _Pair, draws: int = 100_000) -> None:
+    """The exact moments must be within six standard errors of a sample's, in every entry."""
+    y, exact = pn.ProjectedNormal(*parameters).sample((draws,)), pn.Moments(*_ours("exact", *parameters))
+    for moment, first, second in (
+        (exact.mean, y.mean(0), y.square().mean(0)),
+        (exact.second_moment, y.T @ y / draws, y.square().T @ y.square() / draws),
+    ):
+        if not ((moment - first).abs() < 6 * ((second - first**2) / draws).sqrt()).all():
+            raise SystemExit(f"The exact moments at n = {y.shape[1]} disagree with a sample.")
+
+
+def moments(dtype: str, seconds: float) -> None:
+    taylor, exact = [], []
+    for n in (3, 12, 48, 128, 256):
+        parameters, weights = gaussian_parameters(n), gaussian_parameters(n)
+        functions: dict[str, Callable[..., _Pair]] = {
+            "taylor": partial(_ours, "taylor"),
+            "projnormal": _theirs,
+        }
+        if n <= 48:
+            _require_sampled(parameters)
+            functions["exact"] = partial(_ours, "exact")
+        work = {name: partial(_with_gradients, f, parameters, weights) for name, f in functions.items()}
+        ours, theirs = ([*r[:3], r[3] + r[3].T] for r in (work["taylor"](), work["projnormal"]()))
+        require_close(f"Taylor moments at n = {n}", ours, theirs)
+        times = race(work, seconds)
+        for name, rows in (("taylor", taylor), ("exact", exact)):
+            if name in times:
+                cells = [n, milliseconds(times[name]), milliseconds(times["projnormal"])]
+                rows.append((cells, [times["projnormal"] / times[name]]))
+    header = ["n", "ours, ms", "projnormal's Taylor, ms", "projnormal / ours"]
+    print_table(f"Taylor moments, {dtype}:", header, with_ratios(taylor))
+    print_table(f"Exact moments, {dtype}:", header, with_ratios(exact))
