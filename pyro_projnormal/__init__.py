@@ -1,4 +1,7 @@
-"""Projected normal distributions for PyTorch and Pyro: y = x / sqrt(x'Bx + c), with x ~ N(μ, Σ)."""
+"""Projected normal distributions for PyTorch and Pyro: y = x / sqrt(x'Bx + c), with x ~ N(μ, Σ).
+
+The examples assume ``import torch, pyro, pyro.distributions as dist, pyro_projnormal as pn``.
+"""
 
 from . import angles, plot
 from .distributions import (

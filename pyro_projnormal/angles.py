@@ -22,7 +22,7 @@ def from_angle(angle: Any, *, unit: _Unit) -> Tensor:
     """Turn angles θ into unit vectors (cos θ, sin θ), of shape ``(..., 2)``.
 
     Example:
-        >>> from_angle([0.0, 420.0], unit="deg")
+        >>> pn.angles.from_angle([0.0, 420.0], unit="deg")
         tensor([[1.0000, 0.0000],
                 [0.5000, 0.8660]])
     """
@@ -34,7 +34,7 @@ def to_angle(y: Any, *, unit: _Unit) -> Tensor:
     """Turn vectors of shape ``(..., 2)`` into angles from the first axis, within half a turn of 0.
 
     Example:
-        >>> to_angle([[0.0, -1.0]], unit="deg")
+        >>> pn.angles.to_angle([[0.0, -1.0]], unit="deg")
         tensor([-90.])
     """
     first, second = _coordinates(y, 2)
@@ -45,7 +45,7 @@ def from_lat_lon(lat: Any, lon: Any, *, unit: _Unit) -> Tensor:
     """Turn latitudes φ and longitudes λ into unit vectors (cos φ cos λ, cos φ sin λ, sin φ).
 
     Example:
-        >>> from_lat_lon(30.0, 0.0, unit="deg")
+        >>> pn.angles.from_lat_lon(30.0, 0.0, unit="deg")
         tensor([0.8660, 0.0000, 0.5000])
     """
     lat, lon = _angles(lat, "lat", like=lon), _angles(lon, "lon", like=lat)
@@ -68,7 +68,7 @@ def to_lat_lon(y: Any, *, unit: _Unit) -> tuple[Tensor, Tensor]:
     """Turn vectors of shape ``(..., 3)`` into latitudes, and longitudes within half a turn of 0.
 
     Example:
-        >>> to_lat_lon([0.0, 1.0, 0.0], unit="deg")
+        >>> pn.angles.to_lat_lon([0.0, 1.0, 0.0], unit="deg")
         (tensor(0.), tensor(90.))
     """
     first, second, third = _coordinates(y, 3)

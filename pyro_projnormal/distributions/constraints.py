@@ -4,8 +4,7 @@ All are in ``transform_to``, and the open ones in ``biject_to``. The surfaces ac
 sqrt(y'By) within 1e-3 of 1, so that typed and upcast data pass.
 
 Example:
-    >>> import torch
-    >>> sphere.check(torch.tensor([[0.7071, 0.7071], [0.7, 0.7]]))
+    >>> pn.constraints.sphere.check(torch.tensor([[0.7071, 0.7071], [0.7, 0.7]]))
     tensor([ True, False])
 """
 

@@ -25,8 +25,7 @@ class ProjectedNormal(ProjectedNormalBase):
         validate_args: whether to check the parameters, and the values scored.
 
     Example:
-        >>> import torch
-        >>> d = ProjectedNormal(torch.tensor([3.0, 0.0]), scale=torch.tensor([1.0, 2.0]))
+        >>> d = pn.ProjectedNormal(torch.tensor([3.0, 0.0]), scale=torch.tensor([1.0, 2.0]))
         >>> d.log_prob(torch.tensor([1.0, 0.0]))
         tensor(-0.5133)
     """
@@ -58,8 +57,7 @@ class ProjectedNormalC(ProjectedNormalBase):
         c: a positive constant, of shape ``(...)``. The other arguments are those of ``ProjectedNormal``.
 
     Example:
-        >>> import torch
-        >>> d = ProjectedNormalC(torch.tensor([1.0, 0.0]), scale=0.5, c=2.0)
+        >>> d = pn.ProjectedNormalC(torch.tensor([1.0, 0.0]), scale=0.5, c=2.0)
         >>> bool(d.sample().norm() < 1)
         True
     """
@@ -94,8 +92,7 @@ class ProjectedNormalB(ProjectedNormalBase):
         B: symmetric positive definite, ``(..., n, n)``. The other arguments are those of ``ProjectedNormal``.
 
     Example:
-        >>> import torch
-        >>> d = ProjectedNormalB(torch.tensor([1.0, 0.0]), B=4 * torch.eye(2))
+        >>> d = pn.ProjectedNormalB(torch.tensor([1.0, 0.0]), B=4 * torch.eye(2))
         >>> d.sample().norm()
         tensor(0.5000)
     """
@@ -135,8 +132,7 @@ class ProjectedNormalBc(ProjectedNormalBase):
         c: a positive constant, of shape ``(...)``. The other arguments are those of ``ProjectedNormal``.
 
     Example:
-        >>> import torch
-        >>> d = ProjectedNormalBc(torch.ones(3), scale=0.5, B=2 * torch.eye(3), c=1.0)
+        >>> d = pn.ProjectedNormalBc(torch.ones(3), scale=0.5, B=2 * torch.eye(3), c=1.0)
         >>> d.moments("exact").covariance.shape
         torch.Size([3, 3])
     """

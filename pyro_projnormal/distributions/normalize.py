@@ -28,7 +28,7 @@ def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
         c: a constant of at least 0, of shape ``(...)``.
 
     Example:
-        >>> normalize([[3.0, 4.0]])
+        >>> pn.normalize([[3.0, 4.0]])
         tensor([[0.6000, 0.8000]])
     """
     tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
@@ -72,9 +72,8 @@ def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
             the rank-one pool I + bvv'.
 
     Example:
-        >>> import torch
         >>> rows = torch.tensor([[3.0, 0.0], [0.0, 1.0]])
-        >>> enclose(torch.eye(2), rows).diagonal()
+        >>> pn.enclose(torch.eye(2), rows).diagonal()
         tensor([0.1000, 0.1000])
     """
     A, rows = as_float(A, "A"), as_float(rows, "rows")

@@ -21,7 +21,7 @@ class MomentAccumulator:
         count: N, the number of rows so far, or the sum of their weights.
 
     Example:
-        >>> first, second = MomentAccumulator().update([[1, 0]]), MomentAccumulator().update([[0, 1]])
+        >>> first, second = pn.MomentAccumulator().update([[1, 0]]), pn.MomentAccumulator().update([[0, 1]])
         >>> first.merge(second).moments().mean
         tensor([0.5000, 0.5000], dtype=torch.float64)
     """

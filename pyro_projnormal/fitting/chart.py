@@ -11,6 +11,8 @@ from .structures import Axes, Esag, Factored
 
 # The part of a first estimate that stays in the units, so that they do not vanish at a singular matrix.
 _ANCHORING = 0.02
+# Keeps a step in the variance along μ from drowning the variances of very concentrated rows in rounding.
+_LEAST_PULL = 1e-3
 
 
 class Chart:
@@ -61,7 +63,7 @@ class Chart:
         centre, mean = shares @ white, shares @ point.loc
         offsets = white - centre
         spread = dot(offsets, offsets) - (offsets @ centre).square() / (model.n + centre @ centre)
-        pull = math.sqrt(model.odds) * (mean @ mean) / point.covariance.diagonal().mean()
+        pull = (math.sqrt(model.odds) + _LEAST_PULL) * (mean @ mean) / point.covariance.diagonal().mean()
         return mean / (model.n + (shares @ spread).clamp(min=0) + pull).sqrt()
 
     def at(self, x: Tensor) -> Point:

@@ -60,8 +60,8 @@ def moment_match(
         progress: whether to show a bar. By default, only on long work in a terminal or a notebook.
 
     Example:
-        >>> moments = ProjectedNormal(torch.tensor([0.6, 0.8]), scale=0.5).moments("exact")
-        >>> moment_match(moments, covariance="isotropic").params
+        >>> moments = pn.ProjectedNormal(torch.tensor([0.6, 0.8]), scale=0.5).moments("exact")
+        >>> pn.moment_match(moments, covariance="isotropic").params
         {'loc': tensor([0.6000, 0.8000]), 'scale': tensor(0.5000)}
     """
     if method not in ("exact", "taylor"):
@@ -120,8 +120,8 @@ def max_likelihood(
     The other arguments are those of ``moment_match``.
 
     Example:
-        >>> y = ProjectedNormal(torch.tensor([0.6, 0.8]), scale=0.5).sample((20_000,))
-        >>> max_likelihood(y, covariance="isotropic").params["scale"].round(decimals=1)
+        >>> y = pn.ProjectedNormal(torch.tensor([0.6, 0.8]), scale=0.5).sample((20_000,))
+        >>> pn.max_likelihood(y, covariance="isotropic").params["scale"].round(decimals=1)
         tensor(0.5000)
     """
     if isinstance(data, Moments):

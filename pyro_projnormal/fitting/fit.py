@@ -23,7 +23,7 @@ class FitWarning(UserWarning):
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", FitWarning)  # such a fit would now raise
+        ...     warnings.simplefilter("error", pn.FitWarning)  # such a fit would now raise
     """
 
 
@@ -46,7 +46,6 @@ class Fit:
         bic: Schwarz's criterion, where N is the sum of the weights.
 
     Example:
-        >>> import pyro_projnormal as pn
         >>> fit = pn.max_likelihood(pn.normalize([[3, 1], [2, 2], [4, -1], [1, 0]]), covariance="isotropic")
         >>> fit.converged, fit.num_parameters, sorted(fit.params)
         (True, 2, ['loc', 'scale'])

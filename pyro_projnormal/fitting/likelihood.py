@@ -60,7 +60,9 @@ class LikelihoodLoss(Loss):
         for part in log_likelihood(self.model, self.sample, point):
             yield -part
         if self.model.shrinkage:
-            yield self.model.odds * self._divergence(point)
+            yield (
+                self.model.odds * self._divergence(point) + self.model.diagonal_pull(point).square().sum() / 2
+            )
 
     def _divergence(self, point: Point) -> Tensor:
         """KL(N(0, τI) ‖ N(0, Σ)). τ is the mean variance: of x itself where it is seen, or else of Σ."""
@@ -95,11 +97,7 @@ class Maximiser:
         self._tried: set[tuple[Structure, Structure | None]] = set()
 
     def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, Outcome]:
-        if _is_closed(model) and model.B_structure is None:
-            point = starts.from_rows(model, self._sample)
-            loss = LikelihoodLoss(model, self._sample, point, profile=True)
-            return loss, Outcome(point, loss.value(point), True, 0, "solved in closed form")
-        return self._fit(model, init or self._moment_match(model), math.inf)
+        return self._fit(model, self._moment_match(model) if init is None else init, math.inf)
 
     def _moment_match(self, model: Model) -> Point | None:
         """A rough match. With c > 0 there is no need: the moments of x itself are at hand."""
@@ -115,6 +113,8 @@ class Maximiser:
             guesses = starts.denominators(model, sample.moments(), sample.shares, sample.rows)  # type: ignore[assignment]
         points = [starts.from_rows(model, sample, B) for B in guesses]
         loss = LikelihoodLoss(model, sample, points[0], _is_closed(model))
+        if loss.only_B and model.B_structure is None:
+            return loss, Outcome(points[0], loss.value(points[0]), True, 0, "solved in closed form")
         if start is not None:
             points = [start]
         best = descend(loss, points[0], self._tick, rival)

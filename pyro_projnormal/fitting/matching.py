@@ -68,7 +68,8 @@ class MomentLoss(Loss):
         metric = moments_to_fit(*self._arguments(self.anchor), None).covariance
         if not self._pooled:
             metric = (metric + observed.moments.covariance) / 2
-        error = 4 * self.model.n**0.5 * observed.error + max(100 * observed.eps, 1e-12) * self.model.n * level
+        # Without a least width, whitening very concentrated rows magnifies rounding until a search stalls.
+        error = 4 * self.model.n**0.5 * observed.error + max(100 * observed.eps * self.model.n, 1e-5) * level
         # The Taylor variance along the mean is wrong by as much as its own size.
         return metric + (error + level * (self._method == "taylor")) * identity(self.model.n, metric)
 
@@ -104,7 +105,7 @@ class MomentLoss(Loss):
         matrix = arguments[1].squeeze(-3)
         lower = torch.linalg.cholesky(matrix / diagonal(matrix).mean(-1)[..., None, None])
         pull = (lower - invert_lower(lower).mT).flatten(-2) * math.sqrt(self.model.odds / 2)
-        return torch.cat([residuals, pull], -1)
+        return torch.cat([residuals, pull, self.model.diagonal_pull(point)], -1)
 
     def terms(self, point: Point) -> Iterator[Tensor]:
         yield self.residuals(point).square().sum() / 2

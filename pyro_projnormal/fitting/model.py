@@ -62,6 +62,15 @@ class Model:
         rounding = (32 * torch.finfo(self.dtype).eps) ** 2 * length
         return self.relative_floor * point.covariance.diagonal().amax(-1, keepdim=True) + rounding
 
+    def diagonal_pull(self, point: Point) -> Tensor:
+        """Residuals that keep D, in Σ = D + WW', off 0 under shrinkage. A regular Σ does not ensure that."""
+        root = point.covariance.root
+        if not (isinstance(self.structure, DiagonalPlusRank) and self.structure.rank):
+            return root[..., :0]
+        diag = root.square() + self.floor(point)
+        ratio = (diag / diag.mean(-1, keepdim=True)).sqrt()
+        return (ratio - ratio.reciprocal()) * math.sqrt(self.odds / 20)
+
     def covariance(self, point: Point) -> Covariance:
         return point.covariance.form(self.floor(point))
 

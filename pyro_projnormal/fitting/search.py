@@ -109,7 +109,7 @@ def descend(loss: Loss, start: Point, tick: Callable[[], object], rival: float =
     if outcome.value <= loss.value(start):
         return outcome
     again = _rounds(loss, start, tick, rival, outcome.iterations)
-    return again._replace(converged=again.converged and outcome.converged)
+    return again if outcome.converged else again._replace(converged=False, message=outcome.message)
 
 
 def _rounds(loss: Loss, point: Point, tick: Callable[[], object], rival: float, used: int = 0) -> Outcome:

@@ -38,13 +38,12 @@ class MLEGuide(WarmGuide):
         create_plates: as for Pyro's autoguides.
 
     Example:
-        >>> import pyro.distributions as dist, pyro_projnormal as pn
         >>> def model(y):
         ...     loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 1).to_event(1))
         ...     with pyro.plate("rows", len(y)):
         ...         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
         >>> y = pn.ProjectedNormal(torch.tensor([3.0, 1.0])).sample((2000,))
-        >>> MLEGuide(model).median(y)["loc"].round()
+        >>> pn.MLEGuide(model).median(y)["loc"].round()
         tensor([3., 1.])
     """
 
@@ -79,13 +78,12 @@ class SVIGuide(WarmGuide):
         create_plates: as for Pyro's autoguides.
 
     Example:
-        >>> import pyro.distributions as dist, pyro_projnormal as pn
         >>> def model(y):
         ...     loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 5).to_event(1))
         ...     with pyro.plate("rows", len(y)):
         ...         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
         >>> y = pn.ProjectedNormal(torch.tensor([3.0, 1.0])).sample((2000,))
-        >>> SVIGuide(model)(y)["loc"].round().tolist()
+        >>> pn.SVIGuide(model)(y)["loc"].round().tolist()
         [3.0, 1.0]
     """
 

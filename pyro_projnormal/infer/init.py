@@ -24,13 +24,12 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> Calla
     ``WarmStartWarning`` and falls back to ``init_to_median``. The random state is left alone.
 
     Example:
-        >>> import pyro, pyro.distributions as dist, pyro_projnormal as pn, torch
         >>> def model(y):
         ...     loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 5).to_event(1))
         ...     with pyro.plate("rows", len(y)):
         ...         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
         >>> y = pn.ProjectedNormal(torch.tensor([3.0, 1.0])).sample((2000,))
-        >>> guide = pyro.infer.autoguide.AutoDelta(model, init_to_moment_match(model, y))
+        >>> guide = pyro.infer.autoguide.AutoDelta(model, pn.init_to_moment_match(model, y))
         >>> guide(y)["loc"].round().tolist()
         [3.0, 1.0]
     """

@@ -26,10 +26,9 @@ class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
     value for the old site is kept, and an observed site is left as it is.
 
     Example:
-        >>> import pyro_projnormal as pn
         >>> model = lambda: pyro.sample("z", pn.ProjectedNormal(torch.ones(5)))
-        >>> model = poutine.reparam(model, {"z": ProjectedNormalReparam()})
-        >>> poutine.trace(model).get_trace().stochastic_nodes
+        >>> model = pyro.poutine.reparam(model, {"z": pn.ProjectedNormalReparam()})
+        >>> pyro.poutine.trace(model).get_trace().stochastic_nodes
         ['z_normal']
     """
 
@@ -112,8 +111,7 @@ def reparam(model: Callable) -> Callable:
     ``MLEGuide`` and ``SVIGuide`` do not need this.
 
     Example:
-        >>> import pyro_projnormal as pn
-        >>> model = reparam(lambda: pyro.sample("z", pn.ProjectedNormal(torch.ones(5))))
+        >>> model = pn.reparam(lambda: pyro.sample("z", pn.ProjectedNormal(torch.ones(5))))
         >>> pyro.infer.autoguide.AutoNormal(model)()["z_normal"].shape
         torch.Size([5])
     """

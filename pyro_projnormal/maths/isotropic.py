@@ -28,8 +28,7 @@ def isotropic_moments(loc: Any, scale: Tensor | float) -> Moments:
         scale: σ > 0: a number, or one per ``loc``, of shape ``(...)`` or ``(..., 1)``.
 
     Example:
-        >>> import torch
-        >>> isotropic_moments(torch.tensor([1.0, 0.0, 0.0]), 0.5).mean
+        >>> pn.isotropic_moments(torch.tensor([1.0, 0.0, 0.0]), 0.5).mean
         tensor([0.7699, 0.0000, 0.0000])
     """
     loc = as_float(loc, "loc")

@@ -13,8 +13,7 @@ class Moments(NamedTuple):
         covariance: E[yy'] − E[y]E[y]', of shape ``(..., n, n)``.
 
     Example:
-        >>> import torch
-        >>> Moments(torch.tensor([0.5, 0.0]), 0.25 * torch.eye(2)).second_moment.diagonal()
+        >>> pn.Moments(torch.tensor([0.5, 0.0]), 0.25 * torch.eye(2)).second_moment.diagonal()
         tensor([0.5000, 0.2500])
     """
 

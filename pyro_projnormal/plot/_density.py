@@ -35,9 +35,8 @@ def density(distribution: Distribution, data: Any = None, *, ax: "Axes | None" =
         ax: ordinary (not polar or 3-D) axes. The default is a new figure.
 
     Example:
-        >>> import torch, pyro_projnormal as pn
         >>> d = pn.ProjectedNormal(torch.tensor([1.0, 1.0]))
-        >>> ax = density(d, d.sample((100,)))
+        >>> ax = pn.plot.density(d, d.sample((100,)))
     """
     require_single(distribution)
     support: Any = getattr(distribution.support, "base_constraint", distribution.support)

@@ -36,9 +36,8 @@ def moments(
         ax: the axes to draw on. The default is a new figure.
 
     Example:
-        >>> import torch, pyro_projnormal as pn
         >>> d = pn.ProjectedNormal(torch.linspace(-2, 2, 8))
-        >>> ax = moments(d, d.sample((500,)))
+        >>> ax = pn.plot.moments(d, d.sample((500,)))
     """
     require_single(distribution)
     if not isinstance(distribution, ProjectedNormalBase):
@@ -91,9 +90,9 @@ def tuning_curves(
         ax: the axes to draw on. The default is a new figure.
 
     Example:
-        >>> import torch, pyro_projnormal as pn
         >>> responses = pn.normalize(1 + torch.rand(12, 3))
-        >>> ax = tuning_curves(pn.PopulationModel(rank=1).fit(responses, [0, 45, 90] * 4))
+        >>> posterior = pn.PopulationModel(rank=0).fit(responses, [0, 45, 90] * 4, num_samples=100)
+        >>> ax = pn.plot.tuning_curves(posterior)
     """
     if not hasattr(posterior, "mean_response"):
         raise ValueError(

@@ -10,6 +10,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from pyro.infer.reparam import LocScaleReparam
 from pyro.ops.stats import split_gelman_rubin
 from pyro.optim import PyroOptim
 from torch import Tensor
@@ -56,14 +57,20 @@ def infer(
     count = options["num_samples"] or max(50, min(1000, _STORED_NUMBERS // size))
     hidden = None if progress is None else not progress
 
+    known = {"B"} if isinstance(model.B, Tensor) else set()
+    if method != "svi" and "offset" not in model.priors:
+        # The offsets and their scale form a funnel, whose neck would trap MAP and NUTS. SVI keeps clear
+        # of it, and its intervals come out too narrow if the offsets are standardised.
+        model = poutine.reparam(model, {"offset": LocScaleReparam(centered=0.0)})
+
     with _isolated(seed), tqdm(desc=method.upper(), unit=" steps", disable=hidden) as bar:
         if method == "nuts":
-            draws, outcome = _sample(model, data, count, options["max_steps"] or 300, bar)
+            draws, outcome = _sample(model, data, count, options["max_steps"] or 300, bar, known)
         else:
             guide = SVIGuide(model) if method == "svi" else MLEGuide(model, use_prior=True)
             batch_size = min(options["batch_size"] or (trials if trials <= 1000 else 500), trials)
             outcome = _optimise(model, guide, data, method, batch_size, options["max_steps"] or 5000, bar)
-            draws = _collect(model, data, 1 if method == "map" else count, lambda _: guide(*data))
+            draws = _collect(model, data, 1 if method == "map" else count, lambda _: guide(*data), known)
     if not outcome.converged:
         warnings.warn(outcome.message, FitWarning, stacklevel=3)
     return draws, outcome
@@ -108,13 +115,15 @@ def _optimise(
     return Outcome(method, True, steps, f"Converged in {steps} steps.")
 
 
-def _sample(model: Any, data: tuple, count: int, warmup: int, bar: tqdm) -> tuple[dict[str, Tensor], Outcome]:
+def _sample(
+    model: Any, data: tuple, count: int, warmup: int, bar: tqdm, known: set[str]
+) -> tuple[dict[str, Tensor], Outcome]:
     bar.reset(total=warmup + count)
     kernel = NUTS(model, init_strategy=init_to_moment_match(model, *data), max_tree_depth=7)
     mcmc = MCMC(kernel, count, warmup, disable_progbar=True, hook_fn=lambda *_: bar.update())
     mcmc.run(*data)
     samples = mcmc.get_samples()
-    draws = _collect(model, data, count, lambda i: {name: value[i] for name, value in samples.items()})
+    draws = _collect(model, data, count, lambda i: {name: value[i] for name, value in samples.items()}, known)
     # The factors can turn and change sign, so they are judged by the variances that they give.
     variance = draws["cov_diag"] + draws["cov_factor"].square().sum(-1)
     r_hat = max(
@@ -128,7 +137,9 @@ def _sample(model: Any, data: tuple, count: int, warmup: int, bar: tqdm) -> tupl
     return draws, Outcome("nuts", False, warmup + count, message)
 
 
-def _collect(model: Any, data: tuple, count: int, latents: Callable[[int], dict]) -> dict[str, Tensor]:
+def _collect(
+    model: Any, data: tuple, count: int, latents: Callable[[int], dict], known: set[str]
+) -> dict[str, Tensor]:
     draws: dict[str, Tensor] = {}
     with torch.no_grad():
         for index in range(count):
@@ -136,7 +147,6 @@ def _collect(model: Any, data: tuple, count: int, latents: Callable[[int], dict]
             for name in nodes.keys() & PARAMETERS:
                 value: Any = nodes[name]["value"]
                 if name not in draws:
-                    known = name == "B" and isinstance(model.B, Tensor)
-                    draws[name] = value.new_empty(1 if known else count, *value.shape)
+                    draws[name] = value.new_empty(1 if name in known else count, *value.shape)
                 draws[name][index % len(draws[name])] = value
     return {name: draws[name] for name in PARAMETERS if name in draws}

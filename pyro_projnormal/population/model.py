@@ -45,9 +45,8 @@ class PopulationModel:
             duplicated neuron would be unbounded.
 
     Example:
-        >>> import pyro_projnormal as pn
         >>> responses = pn.ProjectedNormal(8 * torch.eye(4)[:2]).sample((10,)).reshape(20, 4)
-        >>> posterior = PopulationModel(rank=0).fit(responses, ["left", "right"] * 10, method="map")
+        >>> posterior = pn.PopulationModel(rank=0).fit(responses, ["left", "right"] * 10, method="map")
         >>> posterior.predict([[1.0, 0.0, 0.0, 0.0]])
         ['left']
     """
@@ -129,9 +128,9 @@ class PopulationModel:
         tuning = self._sample("log_tuning", dist.Normal(log_scale.unsqueeze(-1) + log_sd, 0.5), n).exp()
         shift_scale = self._sample("log_shift_scale", dist.Normal(zero, 1.0)).exp()
         with pyro.plate("conditions", count, dim=-1):
-            offset = self._sample("offset", dist.Normal(zero, 1.0), n)
+            offset = self._sample("offset", dist.Normal(zero, tuning), n)
             shift = self._sample("shift", dist.Normal(zero, 1.0), factor.shape[-1])
-        departure = tuning * offset + shift_scale.unsqueeze(-1) * (factor * shift.unsqueeze(-2)).sum(-1)
+        departure = offset + shift_scale.unsqueeze(-1) * (factor * shift.unsqueeze(-2)).sum(-1)
         # Centring leaves the baseline as the only thing that moves all the conditions together.
         return baseline + departure - departure.mean(-2, keepdim=True)
 

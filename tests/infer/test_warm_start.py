@@ -58,6 +58,7 @@ def test_every_family(family):
 @given(seed=st.integers(0, 1000), log_spread=st.floats(-3.5, 0.7))
 def test_any_concentration(seed, log_spread):
     torch.manual_seed(seed)
+    pyro.clear_param_store()
     true = pn.ProjectedNormal(pn.normalize(torch.randn(3)), scale=10**log_spread * (0.5 + torch.rand(3)))
     y = true.sample((200,))
     assert_near_truth(diagonal_model, true.log_prob(y), y)

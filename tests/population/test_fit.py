@@ -60,7 +60,7 @@ def test_map_and_nuts_agree_with_svi():
     ],
 )
 def test_every_family_and_structure_predicts_like_the_truth(family, B):
-    pool = (torch.eye(4) + 0.5) / 100
+    pool = (torch.eye(4) + 0.5 * (B is not None)) / 100  # The default B is isotropic.
     denominator = ({"B": pool} if family.has_B else {}) | ({"c": 0.3} if family.has_c else {})
     truth = family(3 * torch.randn(3, 4), **denominator)
     responses, labels = trials(truth, 60)
