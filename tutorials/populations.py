@@ -50,6 +50,8 @@ def read_table(path, labels, encoding):
         sys.exit(
             f"No line of {path} names the columns {labels}. Check their spelling and case, and --encoding."
         )
+    if not rows:
+        sys.exit(f"{path} has no trials under its header.")
     for line, row in rows.items():
         if any(row[len(header) :]) or any(header[len(row) :]):
             sys.exit(
@@ -70,21 +72,25 @@ def read_recording(path, labels, ignore, encoding):
     rates = numbers.drop(columns=labels)
     signed = (rates < 0).any()
     left_out = {
-        "has no numbers": rates.isna().all(),
+        "has no numbers": ~table[rates.columns].apply(lambda column: column.str.match(r"\W*\d").any()),
         "counts the rows": rates.apply(
             lambda column: np.ptp(np.diff(np.sort(column))) == 0 and column.is_unique
         ),
-        "is negative, unlike the rates": signed & (signed.mean() < 0.1),
+        "is negative, unlike the rates": signed & (signed.mean() < 0.25),
     }
     for reason, which in left_out.items():
         for name in which.index[which].intersection(rates.columns):
             print(f"Leaving out the column {name!r}, which {reason}.")
             rates = rates.drop(columns=name)
-    for (line, name), bad in pd.concat([table[labels] == "", rates.isna()], axis=1).stack().items():
+    numeric = numbers[labels].notna().mean() > 0.9
+    unlabelled = table[labels].isin(["", "NA", "NaN", "nan", "N/A", "n/a"]) | (
+        numbers[labels].isna() & numeric
+    )
+    for (line, name), bad in pd.concat([unlabelled, rates.isna()], axis=1).stack().items():
         if bad:
             sys.exit(
-                f"Line {line} of {path} has {table.at[line, name]!r} under {name!r}. Give every trial a label "
-                "and plain numbers with a decimal point, or --ignore that column."
+                f"Line {line} of {path} has {table.at[line, name]!r} under {name!r}. Give every trial a "
+                "label and plain numbers with a decimal point, or --ignore that column."
             )
     columns = [numbers[name] if numbers[name].notna().all() else table[name] for name in labels]
     conditions = list(zip(*columns, strict=True)) if len(labels) > 1 else list(columns[0])

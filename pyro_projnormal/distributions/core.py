@@ -183,6 +183,7 @@ class ProjectedNormalBase(TorchDistribution):
 
         With validation off, a row outside an open support, a NaN row and a zero row on a surface score
         −inf and add nothing to any gradient. Any other row off a surface is scored at its projection.
+        The result has the parameters' dtype, whatever the value's.
         """
         self._require_shape(value)
         loc, covariance, B, c = self._loc, self._covariance, self._B, self._c
@@ -199,7 +200,8 @@ class ProjectedNormalBase(TorchDistribution):
                 result = interior_log_density(value, loc, covariance, B, c)
         if self.batch_shape and result.shape != self.batch_shape:
             result = result + result.new_zeros(self.batch_shape)
-        return result
+        # NUTS gives its latents the dtype of the log density, so float64 data must not promote it.
+        return result if loc is self._loc else result.to(self._loc.dtype)
 
     def _require_shape(self, value: Tensor) -> None:
         if not isinstance(value, Tensor):

@@ -108,11 +108,11 @@ def test_copies_score_alike_and_nothing_passed_in_changes(case):
     torch.testing.assert_close((params, y), (before, kept), rtol=0, atol=0)
 
 
-def test_a_value_of_the_other_dtype_promotes(case):
+def test_a_value_of_the_other_dtype_is_scored_in_the_parameters(case):
     d = case.make()
     y = d.sample((4,))
     other = d.log_prob(y.double() if case.dtype == torch.float32 else y.float())
-    torch.testing.assert_close(other, d.log_prob(y).double(), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(other, d.log_prob(y), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("validate", [False, True])

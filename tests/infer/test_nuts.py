@@ -88,3 +88,16 @@ def test_a_latent_B_declared_with_enclose():
     draws = Predictive(model, sample(model, y, max_tree_depth=5), return_sites=["pool"])(y)["pool"].squeeze(1)
     assert ((draws.mean(0) - pool).abs() < 4 * draws.std(0)).all() and (draws.std(0) < 0.1 * pool).all()
     assert train(model, pn.SVIGuide(model), y, steps=100, rate=1.0).isfinite().all()
+
+
+def test_float64_data_in_a_float32_model():
+    """As when angles come from pandas, and the priors from torch's defaults."""
+    torch.set_default_dtype(torch.float32)
+
+    def model(y):
+        loc = torch.eye(3) @ vector("loc", sd=3)
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", pn.ProjectedNormal(loc, scale=truth().scale), obs=y)
+
+    draws = sample(model, truth().sample((500,)).double(), count=20)["loc"]
+    assert draws.dtype == torch.float32 and (draws.mean(0) - truth().loc).abs().max() < 0.15
