@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel benchmarks
+.PHONY: demo test lint wheel benchmarks docs
 
 demo: .venv/dev.stamp
 	MPLBACKEND=Agg $(BIN)/python tutorials/turtles.py
@@ -23,6 +23,9 @@ wheel: .venv/dev.stamp
 	$(PYTHON) -m venv "$$work/env"; \
 	"$$work/env/bin/python" $(INSTALL) "$$work"/*.whl; \
 	cp .ci/installed.py "$$work"; cd "$$work"; env/bin/python installed.py
+
+docs: .venv/dev.stamp
+	$(BIN)/python -X utf8 docs/make_api.py > docs/api.md
 
 # Add the peer that benchmarks/ compares against.
 benchmarks: .venv/dev.stamp

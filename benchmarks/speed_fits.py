@@ -30,13 +30,16 @@ def _truth(n: int) -> pn.ProjectedNormal:
     )
 
 
-def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
     model, observed = ProjNormal(n_dim=len(moments.mean)), moments._asdict()
     model.moment_init(observed)
     if rows is None:
         model.moment_match(observed, show_progress=False)
     else:
-        model.max_likelihood(rows, show_progress=False)
+        try:
+            model.max_likelihood(rows, show_progress=False)
+        except ValueError:  # Its parameters have become NaN.
+            return None
     return model.mean_x.detach(), model.covariance_x.detach()
 
 
@@ -75,6 +78,9 @@ def max_likelihood(dtype: str, seconds: float) -> None:
         y = _truth(n).sample((ROWS,))
         moments = pn.Moments(y.mean(0), y.T.cov())
         fits, times = _contest(partial(pn.max_likelihood, y), partial(_fit_peer, moments, y))
+        if fits[1] is None:
+            print(f"projnormal's fit ends in NaN at n = {n}, in {dtype}.\n")
+            continue
         # One density, in float64, judges both.
         judged = (pn.ProjectedNormal(loc.double(), cov.double(), validate_args=False) for loc, cov in fits)
         rows.append((n, times, [f"{d.log_prob(y).sum():.2f}" for d in judged]))

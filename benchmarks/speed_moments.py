@@ -11,7 +11,7 @@ from torch import Tensor
 import pyro_projnormal as pn
 
 from .speed_densities import gaussian_parameters
-from .timing import milliseconds, print_table, race, require_close, with_ratios
+from .timing import difference, milliseconds, print_table, race, require_close, with_ratios
 
 _Pair = tuple[Tensor, Tensor]
 
@@ -23,6 +23,14 @@ def _ours(method: Literal["taylor", "exact"], loc: Tensor, covariance: Tensor) -
 def _theirs(loc: Tensor, covariance: Tensor) -> _Pair:
     mean = peer.mean(loc, covariance)
     return mean, peer.second_moment(loc, covariance) - mean.outer(mean)
+
+
+def _reference(loc: Tensor, covariance: Tensor) -> _Pair:
+    """The paper's second moment, multiplied out. projnormal's loses digits where Σ + μμ' is near 0."""
+    mean, square, pull = peer.mean(loc, covariance), covariance + loc.outer(loc), loc.outer(covariance @ loc)
+    d, spread = square.trace(), covariance @ covariance + pull + pull.T
+    second = square / d * (1 + 2 * spread.trace() / d**2) - 2 * spread / d**2
+    return mean, second - mean.outer(mean)
 
 
 def _with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _Pair) -> tuple[Tensor, ...]:
@@ -53,8 +61,11 @@ def moments(dtype: str, seconds: float) -> None:
             _require_sampled(parameters)
             functions["exact"] = partial(_ours, "exact")
         work = {name: partial(_with_gradients, f, parameters, weights) for name, f in functions.items()}
-        ours, theirs = ([*r[:3], r[3] + r[3].T] for r in (work["taylor"](), work["projnormal"]()))
-        require_close(f"Taylor moments at n = {n}", ours, theirs)
+        answers = (work["taylor"](), _with_gradients(_reference, parameters, weights))
+        ours, expected = ([*answer[:3], answer[3] + answer[3].T] for answer in answers)
+        require_close(f"Taylor moments at n = {n}", ours, expected)
+        if difference(work["projnormal"]()[:2], expected[:2]) > 1e-3:
+            raise SystemExit(f"projnormal's moments at n = {n} are not the paper's.")
         times = race(work, seconds)
         for name, rows in (("taylor", taylor), ("exact", exact)):
             if name in times:

@@ -42,7 +42,10 @@ def race(make_guide: Callable, problem: Problem, best: float) -> tuple[float, fl
         svi = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO())
         seconds = time.perf_counter() - clock
         for step in range(MOST_STEPS):
-            shortfall = (best - log_likelihood(model, guide.median(*args), *args)) / len(args[0])
+            values = guide.median(*args)
+            if not all(value.isfinite().all() for value in values.values()):  # This rate diverged.
+                break
+            shortfall = (best - log_likelihood(model, values, *args)) / len(args[0])
             if step == 0:
                 result = (*result[:2], shortfall)
             if shortfall < TARGET:
@@ -52,7 +55,7 @@ def race(make_guide: Callable, problem: Problem, best: float) -> tuple[float, fl
             clock = time.perf_counter()
             try:
                 svi.step(*args)
-            except ValueError:  # This rate diverged.
+            except ValueError:
                 break
             seconds += time.perf_counter() - clock
         if result[1] == 0:

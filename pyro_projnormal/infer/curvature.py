@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.optimise import minimise
+from ..fitting.optimise import Minimum, minimise
 
 Loss = Callable[[Tensor], tuple[float, Tensor]]
 
@@ -79,18 +79,24 @@ def signs(like: Tensor) -> Tensor:
     return torch.randint_like(like, 2) * 2 - 1
 
 
-def descend(loss: Loss, spread: Spread, steps: int, enough: float) -> tuple[Tensor, float]:
-    """Run L-BFGS from the mean of a spread, in its metric, and return the point and the loss there.
+def descend(loss: Loss, spread: Spread, steps: int, enough: float, reach: float = 1.0) -> Minimum:
+    """Run L-BFGS from the mean of a spread, in its metric.
 
-    It stops after ``steps`` iterations, or once an iteration gains less than ``enough``.
+    It stops after ``steps`` iterations, or once an iteration gains less than ``enough``. Its first step is
+    at most ``reach`` standard deviations long.
     """
 
-    def stretched(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = loss(spread.mean + spread.unit * spread.stretch(z))
-        return value, spread.stretch(spread.unit * gradient)
+    def place(z: Tensor) -> Tensor:
+        return spread.mean + reach * spread.unit * spread.stretch(z)
 
-    end = minimise(stretched, torch.zeros_like(spread.mean), tolerance=enough, max_iterations=steps)
-    return spread.mean + spread.unit * spread.stretch(end.x), end.value
+    def stretched(z: Tensor) -> tuple[float, Tensor]:
+        value, gradient = loss(place(z))
+        return value / reach**2, spread.stretch(spread.unit * gradient) / reach
+
+    end = minimise(
+        stretched, torch.zeros_like(spread.mean), tolerance=enough / reach**2, max_iterations=steps
+    )
+    return end._replace(x=place(end.x), value=end.value * reach**2)
 
 
 def softest(loss: Loss, x: Tensor, unit: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -71,7 +71,7 @@ class Observed:
             if structure == "diagonal" and (entries == entries[..., :1]).all():
                 structure = "isotropic"
             options = {"B": structure, "groups": self._groups(fn), "weights": self.weights[self.counted]}
-            fit = _quietly(max_likelihood, rows, ProjectedNormalBc, **options)
+            fit = _quietly(max_likelihood, rows, ProjectedNormalBc, **options, max_iterations=30)
             if fit is not None:
                 return quadratic(self.rows, fit.params["B"])
         reach = quadratic(self.rows, B)
@@ -120,7 +120,8 @@ def _radii(rows: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
     fit = None
     if n <= _LARGEST_FULL_COVARIANCE and count >= size + 4 * n:
         relative = weights / weights.mean()
-        fit = _quietly(moment_match, rows, groups=groups, weights=relative, shrinkage=min(2 * n / count, 0.5))
+        options = {"groups": groups, "weights": relative, "shrinkage": min(2 * n / count, 0.5)}
+        fit = _quietly(moment_match, rows, **options, max_iterations=3)
     if fit is not None:
         match = ProjectedNormal(**fit.params | {"loc": fit.params["loc"][groups]})
     else:
@@ -139,6 +140,6 @@ def _quietly(fitter: Any, *args: Any, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return fitter(*args, **options, tolerance=1e-3, max_iterations=30, progress=False)
+            return fitter(*args, **options, tolerance=1e-3, progress=False)
         except ValueError:
             return None

@@ -49,8 +49,8 @@ def _centre(potential: Objective, spread: Spread) -> tuple[Tensor, float]:
         if math.isfinite(before := blurred(spread.mean)[0]):
             break
         offset = offset / 4
-    x, after = descend(blurred, spread, _STEPS, 0.01 + len(offset) / 2000)
-    return x, before - after
+    end = descend(blurred, spread, _STEPS, 0.01 + len(offset) / 2000)
+    return end.x, before - end.value
 
 
 def _damp(potential: Objective, x: Tensor, unit: Tensor, directions: Tensor, curvatures: Tensor) -> Spread:

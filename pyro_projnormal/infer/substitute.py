@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import Transform
 
 from . import sites
 from .sites import Site
@@ -26,8 +28,15 @@ class Placed:
     value: Tensor
     # The trailing dimensions of ``coordinate`` that make one event.
     event_dim: int
-    # Per batch element. None on a surface, which has one dimension fewer than its coordinates.
-    log_jacobian: Tensor | None
+    transform: Transform
+
+    @cached_property
+    def log_jacobian(self) -> Tensor | None:
+        """Per batch element. None on a surface, which has one dimension fewer than its coordinates."""
+        if sites.is_surface(self.site["fn"].support):
+            return None
+        terms = self.transform.log_abs_det_jacobian(self.coordinate, self.value)
+        return sum_rightmost(terms, self.event_dim - self.transform.domain.event_dim)
 
     def where_counted(self, term: Tensor) -> Tensor:
         """``term`` where the site counts. A masked element has no prior, so it is given a standard normal."""
@@ -44,12 +53,7 @@ def place(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> Plac
     transform = sites.chart(fn.support)
     event_dim = coordinate_event_dim(fn, transform)
     coordinate = sites.take_subsample(coordinate, site, event_dim, indices)
-    value = transform(coordinate)
-    log_jacobian = None
-    if not sites.is_surface(fn.support):
-        log_jacobian = transform.log_abs_det_jacobian(coordinate, value)
-        log_jacobian = sum_rightmost(log_jacobian, event_dim - transform.domain.event_dim)
-    return Placed(site, coordinate, value, event_dim, log_jacobian)
+    return Placed(site, coordinate, transform(coordinate), event_dim, transform)
 
 
 def coordinate_event_dim(fn: Any, transform: Any) -> int:

@@ -32,8 +32,8 @@ _STEPS = 20
 # Up to this many coordinates the whole Hessian is cheap, and sees through collinear or unscaled covariates.
 _LARGEST_NEWTON = 40
 _DAMPING = 1e-4
-_GAUSSIAN_GAIN = 0.1
-_FINAL_GAIN = 0.005
+_GAUSSIAN_GAIN = 0.2
+_FINAL_GAIN = 0.03
 # Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
 _BARRIER = 0.5
 
@@ -101,18 +101,24 @@ class WarmStart:
             site.lift(site.distribution(run))
 
         names = self.helped + self._params
-        self._minimise(names, self._gaussian_loss, _GAUSSIAN_GAIN)
-        self._minimise(names, self._true_loss, _FINAL_GAIN, least=2)
+        unit = self._minimise(names, self._gaussian_loss, _GAUSSIAN_GAIN, rough=True)
+        self._minimise(names, self._true_loss, _FINAL_GAIN, unit)
         if stored:  # Params that were trained or loaded, and fit better than these, are kept.
             likelihood = Objective(program, self.state, self._params, self._negative_log_likelihood)
             before = torch.cat([tensor.reshape(-1) for tensor in stored.values()]).to(likelihood.start)
             likelihood.commit(min((before, likelihood.start), key=likelihood.value))
 
     def _minimise(
-        self, names: list[str], loss: Callable[[Substitute], Tensor], gain: float, least: int = 1
-    ) -> None:
+        self,
+        names: list[str],
+        loss: Callable[[Substitute], Tensor],
+        gain: float,
+        unit: Tensor | None = None,
+        rough: bool = False,
+    ) -> Tensor:
+        """Run rounds until one gains too little, or if ``rough`` until one converges. Return their units."""
         objective = Objective(self._program, self.state, names, loss)
-        x, unit, enough = objective.start, None, gain * self._rows
+        x, enough = objective.start, gain * self._rows
         value = objective(x)[0]
         if not math.isfinite(value):
             objective.commit(x)
@@ -121,16 +127,20 @@ class WarmStart:
                 "found. Check the data and the covariates for NaN, and the priors' supports."
             )
         for done in range(_ROUNDS):
-            unit = equilibrate(objective, x, objective.sizes, 3, unit)
-            spread = Spread.diagonal(x, unit)
-            if done and len(x) <= _LARGEST_NEWTON:
+            if done or unit is None:
+                unit = equilibrate(objective, x, objective.sizes, 3, unit)
+            spread, small = Spread.diagonal(x, unit), len(x) <= _LARGEST_NEWTON
+            if done and small:
                 curvatures, directions = softest(objective, x, unit, len(x))
                 spread = Spread(x, unit, directions, (curvatures + _DAMPING).rsqrt())
-            before = value
-            x, value = descend(objective, spread, _STEPS, enough / _STEPS)
-            if before - value < enough and done >= least - 1:
+            end = descend(objective, spread, _STEPS, enough / _STEPS, max(self._rows, 1) ** 0.5)
+            finished = value - end.value < enough and (done or not small)
+            x, value = end.x, end.value
+            if finished or (rough and end.converged):
                 break
         objective.commit(x)
+        assert unit is not None
+        return unit
 
     def _enclose_rows(self) -> None:
         """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
@@ -183,8 +193,9 @@ class WarmStart:
         for name in self._terms:
             site = run.sites[name]
             weight = 1.0 if site["is_observed"] else self._prior_weight / max(site["value"].numel(), 1)
-            terms.append(-weight * sites.log_density(site))
-        for name in self.helped:
+            if weight:
+                terms.append(-weight * sites.log_density(site))
+        for name in self.helped if self._prior_weight else ():
             terms.append(
                 -self._prior_weight / max(self.state[name].numel(), 1) * log_volume(run.placed[name])
             )

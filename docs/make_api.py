@@ -1,0 +1,84 @@
+"""Print the API reference, from the docstrings: ``make docs`` saves it as api.md."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import pyro_projnormal as pn
+
+SECTIONS = {
+    "Distributions": "ProjectedNormal ProjectedNormalC ProjectedNormalB ProjectedNormalBc "
+    "Moments isotropic_moments normalize enclose constraints",
+    "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
+    "Pyro": "init_to_moment_match MLEGuide SVIGuide reparam ProjectedNormalReparam WarmStartWarning",
+    "Populations": "PopulationModel PopulationPosterior",
+    "Angles and pictures": "angles plot",
+}
+
+
+def prose(thing: Any) -> str:
+    """A docstring as Markdown: argument lists become bullets, and examples become code."""
+    text, *rest = re.split(
+        r"^(Args|Attributes|Returns|Raises|Example):\n", inspect.getdoc(thing) or "", flags=re.M
+    )
+    parts = [text.strip()]
+    for title, section in zip(rest[::2], rest[1::2], strict=True):
+        indented, *after = re.split(r"^(?=\S)", section, maxsplit=1, flags=re.M)
+        body = textwrap.dedent(indented).strip()
+        if title == "Example":
+            parts.append(f"```pycon\n{body}\n```")
+        else:
+            items = re.sub(r"^(\w[\w, ]*):", r"- `\1`:", re.sub(r"\n +", " ", body), flags=re.M)
+            parts.append(f"{title}:\n\n{items}")
+        parts += [paragraph.strip() for paragraph in after]
+    return re.sub(r"(?<!`)``(?!`)", "`", "\n\n".join(parts))
+
+
+def call(name: str, thing: Any) -> str:
+    """The name, with its parameters and their defaults."""
+    if not callable(thing) or thing in (pn.Fit, pn.PopulationPosterior, pn.FitWarning, pn.WarmStartWarning):
+        return name
+    parameters = [
+        p for p in inspect.signature(thing).parameters.values() if p.name not in ("self", "_instance")
+    ]
+    signature = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    return name + re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", str(signature))
+
+
+def members(cls: type) -> Iterator[str]:
+    """The documented public members that this package defines. The families' shared ones are listed once."""
+    family = issubclass(cls, pn.ProjectedNormal.__base__) and cls is not pn.ProjectedNormal
+    owners = [owner for owner in cls.__mro__ if owner.__module__.startswith(pn.__name__)]
+    for name, member in {k: v for owner in reversed(owners) for k, v in vars(owner).items()}.items():
+        if not family and name[0] != "_" and isinstance(member, property | classmethod | type(members)):
+            thing = getattr(cls, name)
+            if thing.__doc__:
+                yield f"**`{call('.' + name, thing)}`** {prose(thing)}"
+
+
+def entry(name: str, thing: Any) -> Iterator[str]:
+    yield from (
+        f"### `{name}`",
+        *([f"`{call(name, thing)}`"] if call(name, thing) != name else []),
+        prose(thing),
+    )
+    if inspect.isclass(thing):
+        yield from members(thing)
+    elif thing in (pn.angles, pn.plot):
+        for inner in thing.__all__:
+            yield from entry(f"{name}.{inner}", getattr(thing, inner))
+
+
+def page() -> str:
+    parts = ["# API reference", "<!-- Written by `make docs`. Edit the docstrings. -->", prose(pn)]
+    parts.append("The members listed under `pn.ProjectedNormal` belong to all four families.")
+    for title, names in SECTIONS.items():
+        parts.append(f"## {title}")
+        parts += [part for name in names.split() for part in entry(f"pn.{name}", getattr(pn, name))]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    print(page(), end="")
