@@ -3,6 +3,7 @@
 With c > 0 the lift is exact. On a surface, the radius of each row is drawn from the moment match.
 """
 
+import math
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..distributions import ProjectedNormal, ProjectedNormalBc
 from ..fitting import max_likelihood, moment_match
+from ..maths.covariance import Covariance, Diagonal
 from ..maths.density import typical_radius
 from ..maths.linalg import diagonal, dot, quadratic
 from ..maths.normalize import from_interior
@@ -31,9 +33,12 @@ class Observed:
         weights: what each row counts for, which is 0 where it is masked.
         rows: the data, with each masked row replaced by a counted one.
         x: the lifted rows, in no particular gauge, once ``lift`` has run.
+        goal: the log-likelihood of the match, where it gave each loc its own value; and otherwise infinity.
     """
 
     x: Tensor
+    goal = math.inf
+    _pooled = False
 
     def __init__(self, site: Site) -> None:
         self.name = site["name"]
@@ -86,10 +91,20 @@ class Observed:
             # The direction of y does not depend on B, so a surface is matched as the sphere.
             directions = torch.nn.functional.normalize(self.rows, dim=-1)
             radii = torch.ones_like(self.weights).clone(memory_format=torch.contiguous_format)
-            radii[self.counted] = _radii(
-                directions[self.counted], self._groups(fn), self.weights[self.counted]
-            )
+            rows, groups, weights = directions[self.counted], self._groups(fn), self.weights[self.counted]
+            match = _full_match(rows, groups, weights)
+            self._pooled = fn._loc[..., 0].numel() > 1 and not groups.any()
+            if match is not None and not self._pooled and not fn.has_B:
+                self.goal = float(weights @ match.log_prob(rows))
+            match = match or _first_order_match(rows, groups, weights)
+            radii[self.counted] = _draw_radii(rows, match._loc, match._covariance)
             self.x = directions * radii.unsqueeze(-1)
+
+    def relift(self, fn: Any) -> None:
+        """In a regression, draw the radii again about each row's own loc, now that the model has found it."""
+        if self._pooled:
+            with torch.no_grad():
+                self.x = self.rows * _draw_radii(self.rows, fn._loc, _isotropic(fn)).unsqueeze(-1)
 
     def _groups(self, fn: Any) -> Tensor:
         """Number the counted rows by the loc they share. In a regression few do, and all are pooled."""
@@ -98,10 +113,12 @@ class Observed:
         distinct, groups = keys.unique(return_inverse=True)
         return groups if len(groups) >= _ROWS_PER_GROUP * len(distinct) else torch.zeros_like(groups)
 
-    def gaussian_loss(self, fn: Any) -> Tensor:
+    def gaussian_loss(self, fn: Any, isotropic: bool) -> Tensor:
         """The negative log-likelihood of the lifted rows under N(μ, Σ), in the gauge that suits the model."""
-        n = self.x.shape[-1]
-        (u, w), half_log_det = fn._covariance.whiten(self.x, fn._loc)
+        n, form = self.x.shape[-1], _isotropic(fn) if isotropic else fn._covariance
+        (u, w), half_log_det = form.whiten(self.x, fn._loc)
+        if isotropic:  # Nothing else would hold the shape of Σ, so charge for its distance from isotropy.
+            half_log_det = 2 * half_log_det - fn._covariance.half_log_det()
         if fn.has_c:
             gauge = fn._c.sqrt()
         else:
@@ -113,26 +130,36 @@ class Observed:
         return sites.total(self.weights * (squares / 2 + half_log_det - n * gauge.log()))
 
 
-def _radii(rows: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
-    """A radius for each unit row, drawn from about the law that the moment match gives it."""
+def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> ProjectedNormal | None:
+    """Each unit row's distribution under the moment match, if the rows allow one."""
     count, n = rows.shape
-    size = int(groups.max()) + 1
-    fit = None
-    if n <= _LARGEST_FULL_COVARIANCE and count >= size + 4 * n:
-        relative = weights / weights.mean()
-        options = {"groups": groups, "weights": relative, "shrinkage": min(2 * n / count, 0.5)}
-        fit = _quietly(moment_match, rows, **options, max_iterations=3)
-    if fit is not None:
-        match = ProjectedNormal(**fit.params | {"loc": fit.params["loc"][groups]})
-    else:
-        # The isotropic match, to first order: E[x] = E[y], and the scatter is spread over n − 1 directions.
-        sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
-        means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
-        scatter = dot(weights, quadratic(rows - means, None)) / weights.sum() if count > size else 0.1
-        match = ProjectedNormal(means, scale=max(float(scatter / (n - 1)) ** 0.5, 1e-6))
-    mean = typical_radius(rows, match._loc, match._covariance)
-    precision = quadratic(match._covariance.whiten(rows)[0][0], None) + n / mean.square()
+    if n > _LARGEST_FULL_COVARIANCE or count <= int(groups.max()) + 4 * n:
+        return None
+    options = {"groups": groups, "weights": weights / weights.mean(), "shrinkage": min(2 * n / count, 0.5)}
+    fit = _quietly(moment_match, rows, **options, max_iterations=3)
+    return fit and ProjectedNormal(**fit.params | {"loc": fit.params["loc"][groups]})
+
+
+def _first_order_match(rows: Tensor, groups: Tensor, weights: Tensor) -> ProjectedNormal:
+    """The isotropic match in which E[x] = E[y], and the scatter is spread over n − 1 directions."""
+    (count, n), size = rows.shape, int(groups.max()) + 1
+    sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
+    means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
+    scatter = dot(weights, quadratic(rows - means, None)) / weights.sum() if count > size else 0.1
+    return ProjectedNormal(means, scale=max(float(scatter / (n - 1)) ** 0.5, 1e-6))
+
+
+def _draw_radii(rows: Tensor, loc: Tensor, form: Covariance) -> Tensor:
+    """A radius for each row, from about the law that N(loc, Σ) gives it."""
+    mean = typical_radius(rows, loc, form)
+    precision = quadratic(form.whiten(rows)[0][0], None) + rows.shape[-1] / mean.square()
     return mean + signs(mean) * precision.rsqrt()
+
+
+def _isotropic(fn: Any) -> Covariance:
+    """The mean variance of Σ, times I."""
+    variances = fn._covariance.products(fn._loc.new_zeros(fn.event_shape))[1]
+    return Diagonal(variances.mean(-1, keepdim=True).sqrt().expand_as(variances))
 
 
 def _quietly(fitter: Any, *args: Any, **options: Any) -> Any:

@@ -1,7 +1,8 @@
 """Finding where a model's latents and params should start, from its observed projected normal sites.
 
 1. If B is free, move it until its ellipsoid holds every row.
-2. Lift the rows back to x through the moment match, and fit the model to them as a Gaussian.
+2. Lift the rows back to x through the moment match, and fit the model to them as a Gaussian: first an
+   isotropic one, since a free Σ would stretch to cover a loc that is still wrong, and be slow to recover.
 3. Take a few steps on the true likelihood, which mends what the lift pooled or approximated.
 
 Each prior enters as its mean over the site's coordinates. That settles the gauge and the hyperparameters
@@ -11,6 +12,7 @@ without the degenerate joint mode of a hierarchical model, where a group-level s
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import pyro
 import torch
@@ -29,8 +31,9 @@ from .substitute import Substitute
 # A round is a measurement of the curvature and a run of L-BFGS. Gains are in nats a row.
 _ROUNDS = 12
 _STEPS = 20
-# Up to this many coordinates the whole Hessian is cheap, and sees through collinear or unscaled covariates.
-_LARGEST_NEWTON = 40
+# The whole Hessian sees through collinear or unscaled covariates. Up to the first count of coordinates it is
+# cheap, and up to the second it is worth its cost once a round has run out of steps.
+_CHEAP_NEWTON, _LARGEST_NEWTON = 40, 200
 _DAMPING = 1e-4
 _GAUSSIAN_GAIN = 0.2
 _FINAL_GAIN = 0.03
@@ -71,6 +74,7 @@ class WarmStart:
                 self._free_B[site.name] = parents
         self._reach: dict[str, Tensor] = {}
         self._probes: dict[str, Tensor] = {}
+        self._newton_limit = _CHEAP_NEWTON
         if self.helped or self._params:
             self._solve()
         self._warn()
@@ -101,6 +105,10 @@ class WarmStart:
             site.lift(site.distribution(run))
 
         names = self.helped + self._params
+        self._minimise(names, partial(self._gaussian_loss, isotropic=True), _GAUSSIAN_GAIN, rough=True)
+        run = program.run(self.state).sites
+        for site in self._observed:
+            site.relift(site.distribution(run))
         unit = self._minimise(names, self._gaussian_loss, _GAUSSIAN_GAIN, rough=True)
         self._minimise(names, self._true_loss, _FINAL_GAIN, unit)
         if stored:  # Params that were trained or loaded, and fit better than these, are kept.
@@ -129,18 +137,29 @@ class WarmStart:
         for done in range(_ROUNDS):
             if done or unit is None:
                 unit = equilibrate(objective, x, objective.sizes, 3, unit)
-            spread, small = Spread.diagonal(x, unit), len(x) <= _LARGEST_NEWTON
+            spread, small = Spread.diagonal(x, unit), len(x) <= self._newton_limit
             if done and small:
                 curvatures, directions = softest(objective, x, unit, len(x))
                 spread = Spread(x, unit, directions, (curvatures + _DAMPING).rsqrt())
             end = descend(objective, spread, _STEPS, enough / _STEPS, max(self._rows, 1) ** 0.5)
-            finished = value - end.value < enough and (done or not small)
-            x, value = end.x, end.value
-            if finished or (rough and end.converged):
+            x, value, stalled = end.x, end.value, value - end.value < enough
+            if end.iterations == _STEPS:
+                self._newton_limit = _LARGEST_NEWTON
+            # A soft direction can pass for convergence, so a Newton round checks a start that has no goal.
+            if (rough and end.converged) or (stalled and (done or not small or self._at_goal(objective, x))):
                 break
         objective.commit(x)
         assert unit is not None
         return unit
+
+    def _at_goal(self, objective: Objective, x: Tensor) -> bool:
+        """Whether the model at x is as likely as the match."""
+        goal = sum(site.goal for site in self._observed) - _FINAL_GAIN * self._rows
+        objective.commit(x)
+        with torch.no_grad():
+            return goal < math.inf and goal < -float(
+                self._negative_log_likelihood(self._program.run(self.state))
+            )
 
     def _enclose_rows(self) -> None:
         """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
@@ -176,9 +195,9 @@ class WarmStart:
                 terms.append(sites.total(site.weights * error.square()))
         return torch.stack(terms).sum()
 
-    def _gaussian_loss(self, run: Substitute) -> Tensor:
-        loss = self._penalty(run, hold_B=True)
-        return sum((site.gaussian_loss(site.distribution(run.sites)) for site in self._observed), loss)
+    def _gaussian_loss(self, run: Substitute, isotropic: bool = False) -> Tensor:
+        terms = (site.gaussian_loss(site.distribution(run.sites), isotropic) for site in self._observed)
+        return sum(terms, self._penalty(run, hold_B=True))
 
     def _true_loss(self, run: Substitute) -> Tensor:
         return self._penalty(run, hold_B=False) + self._negative_log_likelihood(run)

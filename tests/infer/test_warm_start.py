@@ -48,6 +48,15 @@ def test_step_zero_is_near_the_optimum(name, n):
     assert -0.01 < shortfall / len(args[0]) < 0.15
 
 
+@pytest.mark.parametrize(("name", "spread"), [("plain", 0.05), ("regression", 0.05), ("uncentred", 0.125)])
+def test_concentrated_rows_in_many_dimensions(name, spread, float64):
+    model, args = problem = models.simulate(name.replace("uncentred", "regression"), 12, spread)
+    best = models.optimum(problem)
+    if name == "uncentred":
+        args[1][:, 1] = 40 + 10 * args[1][:, 1]
+    assert best - models.log_likelihood(model, pn.MLEGuide(model).median(*args), *args) < 0.15 * len(args[0])
+
+
 @every_family
 def test_every_family(family):
     y = truth(family).sample((300,))
