@@ -31,7 +31,7 @@ def on_the_circle(loc, variances):
             return mpmath.exp(-miss / 2) * along / q / mpmath.sqrt(2 * mpmath.pi * v1 * v2)
 
         peaks = {mpmath.mpf(0), mpmath.pi, mpmath.atan2(m2, m1)}
-        cuts = {p + sign * mpmath.mpf(10) ** -k for p in peaks for sign in (-1, 1) for k in range(1, 9)}
+        cuts = {p + sign * mpmath.mpf(3) ** -k for p in peaks for sign in (-1, 1) for k in range(1, 18)}
         cuts = sorted({-mpmath.pi / 2, 3 * mpmath.pi / 2, *peaks, *cuts})
         first, second = (
             mpmath.quad(

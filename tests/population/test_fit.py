@@ -36,18 +36,23 @@ def test_B_and_c_are_recovered_from_raw_rates(fitted_rates):
     assert posterior.draws["c"].mean() == pytest.approx(0.004, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:NUTS has not converged")
 def test_map_and_nuts_agree_with_svi():
     responses, labels = trials(population(3, 2), 10)
     model = pn.PopulationModel(rank=0)
     means = model.fit(responses, labels, num_samples=400).mean_response()
     point = model.fit(responses, labels, method="map")
     assert point.converged and ((point.mean_response(1)[0] - means.mean(0)).abs() < 1.5 * means.std(0)).all()
+    chain = model.fit(responses, labels, method="nuts", num_samples=20, max_steps=40)
+    assert ((chain.mean_response().mean(0) - means.mean(0)).abs() < 1.5 * means.std(0)).all()
+
+
+def test_a_chain_without_warm_up_is_not_called_converged():
     with pytest.warns(pn.FitWarning, match="R-hat"):
-        chain = model.fit(responses, labels, method="nuts", num_samples=20, max_steps=40)
-    assert (
-        not chain.converged
-        and ((chain.mean_response().mean(0) - means.mean(0)).abs() < 1.5 * means.std(0)).all()
-    )
+        chain = pn.PopulationModel().fit(
+            *trials(population(8, 2), 10), method="nuts", num_samples=4, max_steps=1
+        )
+    assert not chain.converged
 
 
 @unconverged
