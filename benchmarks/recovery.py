@@ -52,7 +52,7 @@ def _full_B(cells: list[tuple[int, float]], draws: int, groups: int, fit: Callab
             clock = time.perf_counter()
             errors.append(error_percent(fit(pn.ProjectedNormalBc(**params)).params["B"], params["B"]))
             seconds.append(time.perf_counter() - clock)
-        return [n, f"{s:g}", f"{median(errors):.1g}", f"{max(errors):.1g}", f"{median(seconds):.1f}"]
+        return [n, f"{s:g}", f"{median(errors):.2g}", f"{max(errors):.2g}", f"{median(seconds):.1f}"]
 
     header = ["n", "s", "median", "worst", "median seconds"]
     print_table("Error in B, in %:", header, (row(*cell) for cell in cells))
@@ -64,8 +64,11 @@ def from_conditions(draws: int) -> None:
 
 
 def by_likelihood(draws: int) -> None:
+    """The error spans four orders of magnitude with the draw of c, so its median needs many draws."""
     cells = [(3, 1.0), (6, 1.0)]
-    _full_B(cells, draws, 1, lambda truth: pn.max_likelihood(truth.sample((10**4,)), type(truth), B="full"))
+    _full_B(
+        cells, 9 * draws, 1, lambda truth: pn.max_likelihood(truth.sample((10**4,)), type(truth), B="full")
+    )
 
 
 def coverage(draws: int) -> None:
@@ -128,7 +131,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=[*parts, "real"])
     parser.add_argument("paths", nargs="*", type=Path, help="the two CSV files, for `real`")
-    parser.add_argument("--draws", type=int, default=7, help="per cell; `coverage` takes 30 times as many")
+    parser.add_argument(
+        "--draws", type=int, default=11, help="per cell; 9 times this for `likelihood`, 30 for `coverage`"
+    )
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
