@@ -11,7 +11,7 @@ from .likelihood import log_likelihood
 from .report import Report, standard_errors
 from .sample import Sample
 from .search import Loss, Outcome
-from .structures import DiagonalPlusRank, Full, IdentityPlusRankOne
+from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne
 
 _SUMMARY_ENTRIES = 24
 _LARGEST_SUMMARISED = 300
@@ -87,9 +87,10 @@ class Fit:
         floor = f"so it was stopped at a matrix that still works in {str(model.dtype).removeprefix('torch.')}"
         if "covariance" in outcome.edges:
             low_rank = isinstance(model.structure, DiagonalPlusRank) and model.structure.rank
+            simpler = "isotropic" if model.structure == Esag() else "esag"
             cautions.append(
                 f"The best fit has a singular {'cov_diag' if low_rank else 'covariance'}, {floor}. For a fit "
-                "clear of the edge, use covariance='esag', a lower rank, or shrinkage (such as 0.05)."
+                f"clear of the edge, use covariance={simpler!r}, a lower rank, or shrinkage (such as 0.05)."
             )
         if "B" in outcome.edges and model.B_structure == IdentityPlusRankOne():
             cautions.append("The best fit has B = I, at the edge of B='rank1'. Use a family without B.")

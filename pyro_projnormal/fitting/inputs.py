@@ -21,6 +21,8 @@ class Rows(NamedTuple):
 
 def read_rows(data: Any, name: str = "data", *, row: str = "row", column: str = "column") -> Rows:
     """Read a table of finite numbers with at least one row and two columns."""
+    if isinstance(data, list | tuple) and data and all(hasattr(item, "to_frame") for item in data):
+        data = type(data[0].to_frame())(list(data))  # Rows of a DataFrame keep their names.
     columns = list(data.columns) if hasattr(data, "columns") else None
     values, dtype = read_numbers(data, name, row=row, column=column)
     shape = tuple(values.shape)

@@ -100,6 +100,12 @@ class Observed:
             radii[self.counted] = _draw_radii(rows, match._loc, match._covariance)
             self.x = directions * radii.unsqueeze(-1)
 
+    def misalignment(self, fn: Any) -> float:
+        """How much less the lifted rows lie along their locs than along one best direction, from −1 to 1."""
+        x = (self.weights.unsqueeze(-1) * self.x).reshape(-1, self.x.shape[-1])
+        along = self.weights * dot(self.x, torch.nn.functional.normalize(fn._loc.detach(), dim=-1))
+        return float((x.sum(0).norm() - along.sum()) / x.norm(dim=-1).sum())
+
     def relift(self, fn: Any) -> None:
         """In a regression, draw the radii again about each row's own loc, now that the model has found it."""
         if self._pooled:

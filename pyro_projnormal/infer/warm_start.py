@@ -22,19 +22,17 @@ from ..distributions.core import ProjectedNormalBase
 from ..maths.linalg import quadratic
 from ..maths.normalize import slack
 from . import sites
-from .curvature import Spread, descend, equilibrate, softest
 from .lift import Observed
 from .posterior_density import log_volume
 from .program import JITTER, Coordinates, Objective, Program
+from .rounds import Rounds
+from .sites import Site
 from .substitute import Substitute
 
-# A round is a measurement of the curvature and a run of L-BFGS. Gains are in nats a row.
-_ROUNDS = 12
-_STEPS = 20
-# The whole Hessian sees through collinear or unscaled covariates. Up to the first count of coordinates it is
-# cheap, and up to the second it is worth its cost once a round has run out of steps.
-_CHEAP_NEWTON, _LARGEST_NEWTON = 40, 200
-_DAMPING = 1e-4
+# The most starts to try, and the misalignment with the rows that calls for another.
+_STARTS = 10
+_ASTRAY = 0.15
+# Gains too small to go on for, in nats a row.
 _GAUSSIAN_GAIN = 0.2
 _FINAL_GAIN = 0.03
 # Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
@@ -42,7 +40,7 @@ _BARRIER = 0.5
 
 
 class WarmStartWarning(UserWarning):
-    """The moment match says nothing about some latent sites, so they start where Pyro would start them."""
+    """The moment match says nothing about some latent sites, or could not bring them near the data."""
 
 
 class WarmStart:
@@ -74,13 +72,21 @@ class WarmStart:
                 self._free_B[site.name] = parents
         self._reach: dict[str, Tensor] = {}
         self._probes: dict[str, Tensor] = {}
-        self._newton_limit = _CHEAP_NEWTON
+        self._rounds = Rounds(self._rows)
+        self._lost: set[str] = set()
         if self.helped or self._params:
             self._solve()
         self._warn()
 
     def _warn(self) -> None:
         program = self._program
+        if self._lost:
+            warnings.warn(
+                f"The best start found for the sites {sorted(self._lost)} follows the rows less well than "
+                "one fixed direction would. Check that the model's loc can reach them, or start it by hand.",
+                WarmStartWarning,
+                stacklevel=4,
+            )
         unhelped = [name for name in self.state if name not in self.helped]
         unhelped += [
             name for name in program.discrete if not program.first.sites[name]["infer"].get("enumerate")
@@ -105,61 +111,60 @@ class WarmStart:
             site.lift(site.distribution(run))
 
         names = self.helped + self._params
-        self._minimise(names, partial(self._gaussian_loss, isotropic=True), _GAUSSIAN_GAIN, rough=True)
-        run = program.run(self.state).sites
+        run = self._aim(names)
         for site in self._observed:
             site.relift(site.distribution(run))
-        unit = self._minimise(names, self._gaussian_loss, _GAUSSIAN_GAIN, rough=True)
-        self._minimise(names, self._true_loss, _FINAL_GAIN, unit)
+        unit = self._rounds.minimise(self._objective(names, self._gaussian_loss), _GAUSSIAN_GAIN, rough=True)
+        self._rounds.minimise(
+            self._objective(names, self._true_loss), _FINAL_GAIN, unit=unit, reached=self._at_goal
+        )
         if stored:  # Params that were trained or loaded, and fit better than these, are kept.
-            likelihood = Objective(program, self.state, self._params, self._negative_log_likelihood)
+            likelihood = self._objective(self._params, self._negative_log_likelihood)
             before = torch.cat([tensor.reshape(-1) for tensor in stored.values()]).to(likelihood.start)
             likelihood.commit(min((before, likelihood.start), key=likelihood.value))
 
-    def _minimise(
-        self,
-        names: list[str],
-        loss: Callable[[Substitute], Tensor],
-        gain: float,
-        unit: Tensor | None = None,
-        rough: bool = False,
-    ) -> Tensor:
-        """Run rounds until one gains too little, or if ``rough`` until one converges. Return their units."""
-        objective = Objective(self._program, self.state, names, loss)
-        x, enough = objective.start, gain * self._rows
-        value = objective(x)[0]
-        if not math.isfinite(value):
-            objective.commit(x)
-            raise ValueError(
-                "The model's log density is not finite at the middle of its priors, so no start can be "
-                "found. Check the data and the covariates for NaN, and the priors' supports."
-            )
-        for done in range(_ROUNDS):
-            if done or unit is None:
-                unit = equilibrate(objective, x, objective.sizes, 3, unit)
-            spread, small = Spread.diagonal(x, unit), len(x) <= self._newton_limit
-            if done and small:
-                curvatures, directions = softest(objective, x, unit, len(x))
-                spread = Spread(x, unit, directions, (curvatures + _DAMPING).rsqrt())
-            end = descend(objective, spread, _STEPS, enough / _STEPS, max(self._rows, 1) ** 0.5)
-            x, value, stalled = end.x, end.value, value - end.value < enough
-            if end.iterations == _STEPS:
-                self._newton_limit = _LARGEST_NEWTON
-            # A soft direction can pass for convergence, so a Newton round checks a start that has no goal.
-            if (rough and end.converged) or (stalled and (done or not small or self._at_goal(objective, x))):
-                break
-        objective.commit(x)
-        assert unit is not None
-        return unit
+    def _objective(self, names: list[str], loss: Callable[[Substitute], Tensor]) -> Objective:
+        return Objective(self._program, self.state, names, loss)
 
-    def _at_goal(self, objective: Objective, x: Tensor) -> bool:
-        """Whether the model at x is as likely as the match."""
+    def _aim(self, names: list[str]) -> dict[str, Site]:
+        """Fit the isotropic Gaussian, from fresh starts for as long as loc points away from the rows.
+
+        That happens where loc is periodic in a latent, as in a regression on the angle. Returns the sites.
+        """
+        loss = partial(self._gaussian_loss, isotropic=True)
+        first = self._objective(names, loss).start
+        ends: list[tuple[float, Tensor, set[str]]] = []
+        for _ in range(_STARTS):
+            self._rounds.minimise(self._objective(names, loss), _GAUSSIAN_GAIN, rough=True)
+            run, end = self._program.run(self.state).sites, self._objective(names, loss)
+            lost = self._astray(run).intersection(names)
+            if not lost and not ends:
+                return run
+            ends.append((end.value(end.start), end.start, lost))
+            if not lost:
+                break
+            parts = zip(names, first.split(end.sizes), strict=True)
+            fresh = torch.cat([x + 1.5 * torch.randn_like(x) * (name in lost) for name, x in parts])
+            end.commit(fresh if math.isfinite(end.value(fresh)) else first)
+        _, best, self._lost = min(ends, key=lambda result: result[0])
+        end.commit(best)
+        return self._program.run(self.state).sites
+
+    def _astray(self, run: dict[str, Site]) -> set[str]:
+        """What sets the locs that point away from their rows, apart from what sets a B."""
+        program, names = self._program, set()
+        for site in self._observed:
+            if site.misalignment(site.distribution(run)) > _ASTRAY:
+                names |= program.parents(site.distribution(program.first.sites)._loc)
+        return names.difference(*self._free_B.values())
+
+    def _at_goal(self) -> bool:
+        """Whether the model is now as likely as the match."""
         goal = sum(site.goal for site in self._observed) - _FINAL_GAIN * self._rows
-        objective.commit(x)
+        if goal == math.inf:
+            return False
         with torch.no_grad():
-            return goal < math.inf and goal < -float(
-                self._negative_log_likelihood(self._program.run(self.state))
-            )
+            return goal < -float(self._negative_log_likelihood(self._program.run(self.state)))
 
     def _enclose_rows(self) -> None:
         """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
@@ -171,7 +176,7 @@ class WarmStart:
             self._reach[site.name] = site.reach(site.distribution(first))
         names = [name for name in self.helped + self._params if any(name in p for p in self._free_B.values())]
         for attempt in range(12):
-            self._minimise(names, self._reach_loss, 1e-6)
+            self._rounds.minimise(self._objective(names, self._reach_loss), 1e-6)
             run = self._program.run(self.state).sites
             fns = {site: site.distribution(run) for site in free}
             outside = [site for site, fn in fns.items() if fn.has_c and not fn.support.check(site.rows).all()]

@@ -149,7 +149,10 @@ class PopulationPosterior:
 
     def sample(self, conditions: Any) -> Tensor:
         """Simulate one trial for each label, from the posterior predictive. It uses torch's random state."""
-        if isinstance(conditions, str) or not hasattr(conditions, "__len__"):
+        single = isinstance(conditions, str) or (
+            isinstance(conditions, tuple) and conditions in self.conditions
+        )
+        if single or not hasattr(conditions, "__len__"):
             raise ValueError(f"conditions must hold a label per trial. For one trial, pass [{conditions!r}].")
         codes = self._recording.match_conditions(conditions, len(conditions))
         chosen = torch.randint(self._count, codes.shape, device=codes.device)

@@ -88,7 +88,10 @@ def require_support(values: Tensor, family: type[ProjectedNormalBase], B: Tensor
     try:
         support.require(values, "responses", "trial")
     except ValueError as error:
-        raise ValueError(f"{error} For raw rates, use pn.ProjectedNormalBc with a fitted B.") from None
+        raise ValueError(
+            f"{error} pn.normalize returns a tensor, so put it back in a DataFrame to keep "
+            "the neurons' names. For raw rates, use pn.ProjectedNormalBc with a fitted B."
+        ) from None
 
 
 def _require_distinct(names: Any) -> None:

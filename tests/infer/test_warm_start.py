@@ -57,6 +57,37 @@ def test_concentrated_rows_in_many_dimensions(name, spread, float64):
     assert best - models.log_likelihood(model, pn.MLEGuide(model).median(*args), *args) < 0.15 * len(args[0])
 
 
+@pytest.mark.parametrize("angle", [-3.0, 2.0, 2.5])
+@pytest.mark.parametrize(
+    "prior", [dist.Uniform(-3.2, 3.2), dist.Normal(0.0, 3.0), dist.VonMises(0.0, 0.1)], ids=type
+)
+def test_a_regression_on_the_angle_escapes_its_local_optima(prior, angle):
+    def law(intercept, slope, length):
+        return pn.ProjectedNormal(
+            length * pn.angles.from_angle(intercept + slope * torch.linspace(-1, 1, 300), unit="rad")
+        )
+
+    def model(y):
+        latents = (
+            pyro.sample("a", prior),
+            pyro.sample("b", dist.Normal(0.0, 2.0)),
+            pyro.sample("k", dist.LogNormal(0.0, 2.0)),
+        )
+        pyro.sample("y", law(*latents).to_event(1), obs=y)
+
+    y = law(angle, 1.2, 6).sample()
+    # The wrong optima are 2 nats a row short. An interval's end, a turn from the truth, is a near one.
+    assert law(angle, 1.2, 6).log_prob(y).mean() - observed_log_prob(model, start(model, y), y) / 300 < 0.15
+
+
+def test_a_loc_that_cannot_reach_the_rows_is_reported():
+    def model(y):
+        pyro.sample("y", pn.ProjectedNormal(positive("loc")).expand([100]).to_event(1), obs=y)
+
+    with pytest.warns(pn.WarmStartWarning, match=r"\['loc'\] follows the rows less well"):
+        start(model, pn.ProjectedNormal(-3 * torch.ones(3)).sample((100,)))
+
+
 @every_family
 def test_every_family(family):
     y = truth(family).sample((300,))

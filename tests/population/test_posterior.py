@@ -47,6 +47,12 @@ def test_neurons_are_matched_by_name(fitted):
     )
 
 
+def test_single_rows_of_a_frame_are_matched_by_name(fitted):
+    _, frame, _, posterior = fitted
+    rows = [frame.iloc[0][::-1], frame.iloc[1]]
+    assert torch.equal(posterior.predict_proba(rows), posterior.predict_proba(frame[:2]))
+
+
 def test_wrong_neurons_labels_and_rows_are_named(fitted):
     _, frame, labels, posterior = fitted
     with pytest.raises(ValueError, match=r"lacks the fitted neurons \['c'\].*unknown ones \['z'\]"):
@@ -57,6 +63,8 @@ def test_wrong_neurons_labels_and_rows_are_named(fitted):
         posterior.log_prob(frame[:2], [labels[0], ("up", 1)])
     with pytest.raises(ValueError, match=r"trial 0 .*normalize"):
         posterior.predict(frame * 3)
+    with pytest.raises(ValueError, match=r"For one trial, pass \[\('left'"):
+        posterior.sample(labels[0])
 
 
 def test_a_trial_outside_the_ellipsoid_is_still_decoded(fitted_rates):
