@@ -9,6 +9,7 @@ import argparse
 import multiprocessing
 import resource
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -18,15 +19,13 @@ from torch import Tensor
 
 import pyro_projnormal as pn
 
+from .timing import print_table
+
 FOLDS = 5
 
 
-def recordings(paths: list[Path]) -> None:
+def recordings(paths: list[Path]) -> Iterator[list[object]]:
     """The i-th trial of each condition is held out in fold i mod 5."""
-    print(
-        "| Recording | Held-out log density per trial | Decoding | Seconds for the slowest fit | Converged |"
-    )
-    print("|---|---|---|---|---|")
     for path in paths:
         table = pd.read_csv(path)
         keys = [name for name in table if name == "condition" or name.startswith("contrast")]
@@ -42,8 +41,8 @@ def recordings(paths: list[Path]) -> None:
             slowest, converged = max(slowest, time.perf_counter() - clock), converged + posterior.converged
             density += float(posterior.log_prob(rows[held], test).sum())
             correct += sum(a == b for a, b in zip(posterior.predict(rows[held]), test, strict=True))
-        scores = f"{density / len(rows):.2f} | {correct / len(rows):.3f}"
-        print(f"| {path.name} | {scores} | {slowest:.0f} | {converged} of {FOLDS} |", flush=True)
+        scores = [f"{density / len(rows):.2f}", f"{correct / len(rows):.3f}"]
+        yield [path.name, *scores, f"{slowest:.0f}", f"{converged} of {FOLDS}"]
 
 
 def population(neurons: int, conditions: int, tuning: float = 0.7) -> pn.ProjectedNormal:
@@ -58,10 +57,8 @@ def trials(truth: pn.ProjectedNormal, each: int) -> tuple[Tensor, Tensor]:
     return truth.sample((each,)).flatten(0, 1), torch.arange(len(truth.loc)).repeat(each)
 
 
-def simulation(draws: int = 4) -> None:
+def simulation(draws: int = 4) -> Iterator[list[object]]:
     """Separate fits are stood for by each condition's own sample mean, which is unbiased."""
-    print("| Neurons | Conditions | Trials each | Tuning | Covered | Squared error, pooled / separate |")
-    print("|---|---|---|---|---|---|")
     for neurons, conditions, each, tuning in [
         (30, 8, 5, 0.7),
         (30, 8, 5, 0.2),
@@ -80,10 +77,7 @@ def simulation(draws: int = 4) -> None:
             covered += float(((low < mean) & (mean < high)).double().mean()) / draws
             pooled += float((means.mean(0) - mean).square().sum())
             separate += float((responses.unflatten(0, (each, -1)).mean(0) - mean).square().sum())
-        print(
-            f"| {neurons} | {conditions} | {each} | {tuning} | {covered:.1%} | {pooled / separate:.2f} |",
-            flush=True,
-        )
+        yield [neurons, conditions, each, tuning, f"{covered:.1%}", f"{pooled / separate:.2f}"]
 
 
 def timed_fit(neurons: int, count: int) -> tuple[float, float, int, bool]:
@@ -101,16 +95,13 @@ def timed_fit(neurons: int, count: int) -> tuple[float, float, int, bool]:
     )
 
 
-def growth() -> None:
-    print("| Neurons | Trials | Seconds | The first row's time over this | Peak GB | Steps | Converged |")
-    print("|---|---|---|---|---|---|---|")
+def growth() -> Iterator[list[object]]:
     largest = None
     for neurons, count in [(500, 10_000), (500, 1000), (50, 10_000)]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             seconds, peak, steps, converged = process.submit(timed_fit, neurons, count).result()
         largest = largest or seconds
-        cost = f"{seconds:.0f} | {largest / seconds:.1f} | {peak:.2f}"
-        print(f"| {neurons} | {count} | {cost} | {steps} | {converged} |", flush=True)
+        yield [neurons, count, f"{seconds:.0f}", f"{largest / seconds:.1f}", f"{peak:.2f}", steps, converged]
 
 
 if __name__ == "__main__":
@@ -119,6 +110,12 @@ if __name__ == "__main__":
     parser.add_argument("paths", nargs="*", type=Path, help="the CSV files, for `recordings`")
     arguments = parser.parse_args()
     if arguments.part == "recordings":
-        recordings(arguments.paths or parser.error("recordings needs the paths of the CSV files"))
+        paths = arguments.paths or parser.error("recordings needs the paths of the CSV files")
+        header = ["Recording", "Log density per trial", "Decoding", "Seconds, slowest fold", "Converged"]
+        print_table("Held-out scores:", header, recordings(paths))
+    elif arguments.part == "simulation":
+        header = ["Neurons", "Conditions", "Trials each", "Tuning", "Covered", "Error, pooled / separate"]
+        print_table("90% intervals and squared error of the mean response:", header, simulation())
     else:
-        {"simulation": simulation, "growth": growth}[arguments.part]()
+        header = ["Neurons", "Trials", "Seconds", "First row's time / this", "Peak GB", "Steps", "Converged"]
+        print_table("With 50 conditions:", header, growth())

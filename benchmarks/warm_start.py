@@ -8,6 +8,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable
+from itertools import product
 from statistics import median
 
 import pyro
@@ -19,6 +20,7 @@ from pyro.optim import Adam
 import pyro_projnormal as pn
 
 from .models import Problem, log_likelihood, optimum, simulate
+from .timing import print_table
 
 RATES = (0.1, 0.03, 0.3, 0.01)
 TARGET = 0.05
@@ -63,6 +65,18 @@ def race(make_guide: Callable, problem: Problem, best: float) -> tuple[float, fl
     return result
 
 
+def row(guides: tuple[Callable, Callable], name: str, n: int, draws: int) -> list[object]:
+    results = []
+    for seed in range(draws):
+        pyro.set_rng_seed(seed)
+        problem = simulate(name, n)
+        best = optimum(problem)
+        results.append([race(guide, problem, best) for guide in guides])
+    warm, cold = ([median(column) for column in zip(*side)] for side in zip(*results))  # noqa: B905
+    short, steps = f"{warm[2]:.3f}, {cold[2]:.1f}", f"{warm[1]:.0f}, {cold[1]:.0f}"
+    return [name, n, short, steps, f"{warm[0]:.2f}, {cold[0]:.2f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=3)
@@ -70,24 +84,10 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     race(pn.SVIGuide, simulate("plain", 3), -math.inf)  # Pays for imports and tables before any timing.
+    header = ["Model", "n", "Short at step 0: warm, cold", "Steps: warm, cold", "Seconds: warm, cold"]
     for title, guides in PAIRS.items():
-        print(f"\n{title}\n")
-        print("| Model | n | Short at step 0: warm, cold | Steps: warm, cold | Seconds: warm, cold |")
-        print("|---|---|---|---|---|")
-        for name in ("plain", "hierarchical", "regression"):
-            for n in (3, 12):
-                results = []
-                for seed in range(draws):
-                    pyro.set_rng_seed(seed)
-                    problem = simulate(name, n)
-                    best = optimum(problem)
-                    results.append([race(guide, problem, best) for guide in guides])
-                warm, cold = ([median(column) for column in zip(*side)] for side in zip(*results))  # noqa: B905
-                print(
-                    f"| {name} | {n} | {warm[2]:.3f}, {cold[2]:.1f} | {warm[1]:.0f}, {cold[1]:.0f} "
-                    f"| {warm[0]:.2f}, {cold[0]:.2f} |",
-                    flush=True,
-                )
+        cells = product(("plain", "hierarchical", "regression"), (3, 12))
+        print_table(title, header, (row(guides, name, n, draws) for name, n in cells))
 
 
 if __name__ == "__main__":

@@ -244,14 +244,14 @@ class WarmStart:
         return sites.total(traces.log()) / traces.numel()
 
 
+def _is_matchable(site: Site) -> bool:
+    return site["is_observed"] and isinstance(sites.unwrap(site["fn"])[0], ProjectedNormalBase)
+
+
 def _observed_sites(program: Program) -> list[Observed]:
     """The observed projected normal sites, except those that a discrete latent steers."""
     first = program.first.sites
-    found = [
-        Observed(site)
-        for site in first.values()
-        if site["is_observed"] and isinstance(sites.unwrap(site["fn"])[0], ProjectedNormalBase)
-    ]
+    found = [Observed(site) for site in first.values() if _is_matchable(site)]
     found = [site for site in found if site.total > 0]
     for _ in range(3 if program.discrete and found else 0):
         redrawn = program.run(program.coordinates, fill=lambda site: None).sites
@@ -269,10 +269,7 @@ def _connected(program: Program, direct: set[str]) -> tuple[list[str], set[str]]
     pending = {
         name: parents & program.coordinates.keys()
         for name, parents in program.dependencies.items()
-        if not (
-            first[name]["is_observed"] and isinstance(sites.unwrap(first[name]["fn"])[0], ProjectedNormalBase)
-        )
-        and not parents & program.missing
+        if not _is_matchable(first[name]) and not parents & program.missing
     }
     terms, linked = [], set(direct)
     while joined := [name for name, parents in pending.items() if parents & linked]:

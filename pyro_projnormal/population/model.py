@@ -12,6 +12,7 @@ from ..distributions import ProjectedNormal, enclose
 from ..distributions.core import ProjectedNormalBase
 from ..distributions.parameters import require_valid
 from ..fitting.inputs import read_labels, read_rows
+from ..fitting.model import require_family
 from ..maths.arrays import as_float
 from .inference import infer
 from .posterior import PopulationPosterior
@@ -60,10 +61,7 @@ class PopulationModel:
         priors: Mapping[str, Any] | None = None,
         noise_floor: float = 0.005,
     ) -> None:
-        if not (isinstance(family, type) and issubclass(family, ProjectedNormalBase)):
-            raise ValueError(
-                f"family must be one of the four classes, such as pn.ProjectedNormal, not {family!r}."
-            )
+        require_family(family)
         if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 0:
             raise ValueError(f"rank must be an integer of at least 0, not {rank!r}.")
         if not 0 < noise_floor < 1:
