@@ -15,9 +15,8 @@ from .distributions import (
 )
 from .fitting import Fit, FitWarning, MomentAccumulator, max_likelihood, moment_match
 from .infer import MLEGuide, ProjectedNormalReparam, SVIGuide, WarmStartWarning, init_to_moment_match, reparam
-from .maths.isotropic import isotropic_moments
-from .maths.moments import Moments
-from .population import PopulationModel, PopulationPosterior
+from .maths import Moments, isotropic_moments
+from .models.population import PopulationModel, PopulationPosterior
 
 __all__ = [
     "Fit",

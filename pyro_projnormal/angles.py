@@ -11,7 +11,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .maths.arrays import as_float, refuse_rows
+from .data import as_float, refuse_rows
 
 __all__ = ["from_angle", "from_lat_lon", "to_angle", "to_lat_lon"]
 

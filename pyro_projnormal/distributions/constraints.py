@@ -11,11 +11,8 @@ Example:
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from ..maths.arrays import as_float, first_index, place
-from ..maths.eager import is_eager
-from ..maths.linalg import quadratic, squared_length
-from ..maths.normalize import slack
-from ..maths.precision import widen
+from ..data import as_float, first_index, is_eager, place, widen
+from ..maths import quadratic, slack, squared_length
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
 

@@ -7,16 +7,28 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints as torch_constraints
 
-from ..maths.arrays import first_index, place
-from ..maths.covariance import Covariance, Dense, Diagonal, LowRank
-from ..maths.density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
-from ..maths.eager import is_eager
-from ..maths.exact import exact_moments, expected_log_denominator
-from ..maths.linalg import identity
-from ..maths.moments import Moments
-from ..maths.normalize import from_interior, to_interior, to_surface
-from ..maths.precision import widen, without_autocast
-from ..maths.taylor import taylor_mean, taylor_moments, taylor_variance
+from ..data import first_index, is_eager, place, widen
+from ..maths import (
+    LOG_2PI,
+    Covariance,
+    Dense,
+    Diagonal,
+    LowRank,
+    Moments,
+    exact_moments,
+    expected_log_denominator,
+    from_interior,
+    identity,
+    interior_log_density,
+    surface_log_density,
+    taylor_mean,
+    taylor_moments,
+    taylor_variance,
+    to_interior,
+    to_surface,
+    typical_radius,
+    without_autocast,
+)
 from . import parameters
 
 GAUSSIAN_CONSTRAINTS: dict[str, Any] = {

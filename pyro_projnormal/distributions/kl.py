@@ -14,9 +14,8 @@ from torch.distributions import (
     register_kl,
 )
 
-from ..maths.covariance import Diagonal, LowRank
-from ..maths.eager import is_eager
-from ..maths.linalg import identity
+from ..data import is_eager
+from ..maths import Diagonal, LowRank, identity
 from .core import ProjectedNormalBase
 from .families import ProjectedNormalBc, ProjectedNormalC
 

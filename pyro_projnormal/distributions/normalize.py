@@ -6,10 +6,8 @@ import torch
 from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
-from ..maths.arrays import as_float, refuse_rows
-from ..maths.eager import is_eager
-from ..maths.linalg import quadratic
-from ..maths.normalize import edge_margin, slack, to_interior, to_surface
+from ..data import as_float, is_eager, refuse_rows
+from ..maths import edge_margin, quadratic, slack, to_interior, to_surface
 from . import constraints, parameters
 
 

@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..maths.arrays import as_float, first_index, place
-from ..maths.covariance import Covariance, Dense, Diagonal, LowRank
-from ..maths.linalg import diagonal, invert_lower
+from ..data import as_float, first_index, place
+from ..maths import Covariance, Dense, Diagonal, LowRank, diagonal, invert_lower
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")

@@ -6,9 +6,8 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions.constraints import real_vector
 
-from ..maths.eager import is_eager
-from ..maths.linalg import quadratic
-from ..maths.normalize import from_interior, to_interior, to_surface
+from ..data import is_eager
+from ..maths import from_interior, quadratic, to_interior, to_surface
 from .constraints import ellipsoid, open_ellipsoid
 
 

@@ -3,5 +3,6 @@
 from .accumulator import MomentAccumulator
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
+from .model import require_family
 
-__all__ = ["Fit", "FitWarning", "MomentAccumulator", "max_likelihood", "moment_match"]
+__all__ = ["Fit", "FitWarning", "MomentAccumulator", "max_likelihood", "moment_match", "require_family"]

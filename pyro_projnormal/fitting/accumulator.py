@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..maths.moments import Moments
-from .inputs import Rows, read_rows, read_weights
+from ..data import Rows, read_rows, read_weights
+from ..maths import Moments
 from .sample import read_sample
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..maths.linalg import dot
+from ..maths import dot
 from .model import Model, Point
 from .structures import Axes, Esag, Factored
 

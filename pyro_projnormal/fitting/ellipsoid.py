@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..distributions import constraints
-from ..maths.linalg import dot, identity, quadratic
+from ..maths import dot, identity, quadratic
+from ..optimise import least_squares
 from . import limits
 from .model import Model
-from .optimise import least_squares
 from .sample import Sample
 from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
 

@@ -4,15 +4,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from ..distributions import ProjectedNormal
-from ..distributions.core import ProjectedNormalBase
-from ..maths.covariance import Diagonal, LowRank
-from ..maths.moments import Moments
-from ..maths.normalize import slack
+from ..data import read_rows
+from ..distributions import ProjectedNormal, ProjectedNormalBase
+from ..maths import Diagonal, LowRank, Moments, slack
 from . import limits, starts
 from .ellipsoid import prepare
 from .fit import Fit, FitWarning
-from .inputs import read_rows
 from .likelihood import Maximiser
 from .matching import match
 from .model import Model, Point, read_model, read_number

@@ -7,10 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..maths.covariance import Covariance
-from ..maths.density import interior_log_density, surface_log_density
-from ..maths.linalg import dot
-from ..maths.normalize import from_interior, slack
+from ..maths import Covariance, dot, from_interior, interior_log_density, slack, surface_log_density
 from . import starts
 from .matching import match
 from .model import Model, Point

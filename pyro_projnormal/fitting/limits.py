@@ -8,8 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..maths.linalg import dot
-from ..maths.normalize import slack
+from ..maths import dot, slack
 from .model import Model, Point
 from .sample import Sample
 from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure

@@ -7,15 +7,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..maths.exact import moments_to_fit
-from ..maths.laplace import NODE_COUNT
-from ..maths.linalg import diagonal, identity, invert_lower, matvec
-from ..maths.moments import Moments
-from ..maths.taylor import taylor_moments
+from ..maths import (
+    NODE_COUNT,
+    Moments,
+    diagonal,
+    identity,
+    invert_lower,
+    matvec,
+    moments_to_fit,
+    taylor_moments,
+)
+from ..optimise import jacobian
 from . import starts
 from .model import Model, Point
 from .observed import Observed
-from .optimise import jacobian
 from .sample import Sample, per_row
 from .search import Loss, Outcome, descend
 

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..distributions import parameters
-from ..distributions.core import ProjectedNormalBase
-from ..maths.covariance import Covariance
-from ..maths.linalg import dot
-from .inputs import read_numbers
+from ..data import read_numbers
+from ..distributions import ProjectedNormalBase, parameters
+from ..maths import Covariance, dot
 from .structures import DiagonalPlusRank, Esag, Factored, Full, IdentityPlusRankOne, Isotropic, Structure
 
 _COMMON: list[Structure] = [Full(), DiagonalPlusRank(0), Isotropic()]

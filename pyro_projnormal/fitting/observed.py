@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..maths.linalg import diagonal, quadratic
-from ..maths.moments import Moments
-from .inputs import read_numbers, read_weights
+from ..data import read_numbers, read_weights
+from ..maths import Moments, diagonal, quadratic
 from .model import Model
 from .structures import IdentityPlusRankOne
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..maths.linalg import dot
-from ..maths.normalize import edge_margin, slack
+from ..maths import dot, edge_margin, slack
+from ..optimise import jacobian
 from . import limits, starts
 from .likelihood import LikelihoodLoss
 from .matching import MomentLoss
 from .model import Model, Point
-from .optimise import jacobian
 from .sample import Sample
 from .search import Loss
 from .structures import DiagonalPlusRank, Isotropic

@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data import Rows, read_labels, read_weights
 from ..distributions import constraints
-from ..maths.linalg import dot
-from ..maths.moments import Moments
-from ..maths.normalize import to_surface
-from .inputs import Rows, read_labels, read_weights
+from ..maths import Moments, dot, to_surface
 
 _CHUNK_ELEMENTS = 2**20
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..optimise import Minimum, Objective, jacobian, least_squares, minimise
 from .chart import Chart
 from .model import Model, Point
-from .optimise import Minimum, Objective, jacobian, least_squares, minimise
 
 _FIRST_ROUND = 100
 _LARGEST_NEWTON = 200

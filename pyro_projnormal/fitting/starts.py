@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..maths.linalg import diagonal, dot, matvec, outer, quadratic
-from ..maths.moments import Moments
-from ..maths.normalize import from_interior
+from ..maths import Moments, diagonal, dot, from_interior, matvec, outer, quadratic
 from .model import Model, Point
 from .sample import Sample, per_row
 from .structures import Factored, IdentityPlusRankOne

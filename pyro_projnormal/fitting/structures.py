@@ -13,8 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..maths.covariance import Covariance, Dense, Diagonal, LowRank
-from ..maths.linalg import dot, identity
+from ..maths import Covariance, Dense, Diagonal, LowRank, dot, identity
 
 # In the units of the coordinates: how far from singular a search starts, and what is close to singular.
 _CLEAR = 0.2

@@ -2,6 +2,7 @@
 
 from .guides import MLEGuide, SVIGuide
 from .init import init_to_moment_match
+from .program import rehearsal
 from .reparam import ProjectedNormalReparam, reparam
 from .warm_start import WarmStartWarning
 
@@ -11,5 +12,6 @@ __all__ = [
     "SVIGuide",
     "WarmStartWarning",
     "init_to_moment_match",
+    "rehearsal",
     "reparam",
 ]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.optimise import Minimum, minimise
+from ..optimise import Minimum, minimise
 
 Loss = Callable[[Tensor], tuple[float, Tensor]]
 

@@ -9,9 +9,7 @@ from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
-from ..maths.covariance import Dense
-from ..maths.density import LOG_2PI, surface_log_density
-from ..maths.linalg import quadratic
+from ..maths import LOG_2PI, Dense, quadratic, surface_log_density
 from . import sites
 from .base_guide import WarmGuide, log_prior
 from .curvature import Spread

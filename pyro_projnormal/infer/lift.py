@@ -12,10 +12,7 @@ from torch import Tensor
 
 from ..distributions import ProjectedNormal, ProjectedNormalBc
 from ..fitting import max_likelihood, moment_match
-from ..maths.covariance import Covariance, Diagonal
-from ..maths.density import typical_radius
-from ..maths.linalg import diagonal, dot, quadratic
-from ..maths.normalize import from_interior
+from ..maths import Covariance, Diagonal, diagonal, dot, from_interior, quadratic, typical_radius
 from . import sites
 from .curvature import signs
 from .sites import Site

@@ -10,8 +10,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..distributions.core import ProjectedNormalBase
-from ..maths.precision import widen
+from ..data import widen
+from ..distributions import ProjectedNormalBase
 from . import sites
 from .sites import Site
 from .substitute import Substitute, coordinate_event_dim, whole_plates

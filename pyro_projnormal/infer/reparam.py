@@ -11,7 +11,7 @@ from pyro.infer import reparam as pyro_reparam
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..distributions.core import ProjectedNormalBase
+from ..distributions import ProjectedNormalBase
 from . import sites
 from .program import Program, rehearsal
 from .sites import Site

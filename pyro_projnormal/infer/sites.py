@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Independent, Transform, biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform
 
-from ..distributions.constraints import ellipsoid
-from ..maths.linalg import diagonal
+from ..distributions import ellipsoid
+from ..maths import diagonal
 
 # A Pyro message of type "sample".
 Site = Any

@@ -18,9 +18,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..distributions.core import ProjectedNormalBase
-from ..maths.linalg import quadratic
-from ..maths.normalize import slack
+from ..distributions import ProjectedNormalBase
+from ..maths import quadratic, slack
 from . import sites
 from .lift import Observed
 from .posterior_density import log_volume

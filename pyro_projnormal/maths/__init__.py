@@ -1,1 +1,51 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
+
+from .covariance import Covariance, Dense, Diagonal, LowRank
+from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
+from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
+from .isotropic import isotropic_moments
+from .laplace import NODE_COUNT
+from .linalg import diagonal, dot, identity, invert_lower, matvec, outer, quadratic, squared_length
+from .moments import Moments
+from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
+from .precision import without_autocast
+from .radial import radial
+from .root import symmetric_root
+from .taylor import taylor_mean, taylor_moments, taylor_variance
+
+__all__ = [
+    "LOG_2PI",
+    "NODE_COUNT",
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "LowRank",
+    "Moments",
+    "diagonal",
+    "dot",
+    "edge_margin",
+    "exact_mean",
+    "exact_moments",
+    "expected_log_denominator",
+    "from_interior",
+    "identity",
+    "interior_log_density",
+    "invert_lower",
+    "isotropic_moments",
+    "matvec",
+    "moments_to_fit",
+    "outer",
+    "quadratic",
+    "radial",
+    "slack",
+    "squared_length",
+    "surface_log_density",
+    "symmetric_root",
+    "taylor_mean",
+    "taylor_moments",
+    "taylor_variance",
+    "to_interior",
+    "to_surface",
+    "typical_radius",
+    "without_autocast",
+]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .eager import is_eager
+from ..data import is_eager
 from .linalg import diagonal, dot, identity, invert_lower, matvec, matvec_by_columns
 
 

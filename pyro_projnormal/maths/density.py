@@ -9,11 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..data import is_eager, widen
 from .covariance import Covariance
-from .eager import is_eager
 from .linalg import dot, matvec, squared_length
 from .normalize import slack
-from .precision import widen
 from .ray import ray
 from .ray_passes import log_ray_integral
 

@@ -20,11 +20,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .eager import is_eager
+from ..data import is_eager, widen
 from .laplace import root_weights, rule
 from .linalg import diagonal, dot, invert_lower, matvec
 from .moments import Moments
-from .precision import widen
 
 # A node is dropped once log(Z t E[q]) is below this for the whole batch.
 _NEGLIGIBLE = -45.0

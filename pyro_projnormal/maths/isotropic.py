@@ -5,12 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import as_float, first_index, place
-from .eager import is_eager
+from ..data import as_float, first_index, is_eager, place, widen
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
-from .precision import widen
 
 
 def isotropic_moments(loc: Any, scale: Tensor | float) -> Moments:

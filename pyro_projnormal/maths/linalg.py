@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .eager import is_eager
+from ..data import is_eager
 
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:

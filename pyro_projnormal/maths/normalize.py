@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .eager import is_eager
+from ..data import is_eager, widen
 from .linalg import diagonal, dot, matvec, outer_sum, quadratic
-from .precision import one_minus_quadratic, widen
+from .precision import one_minus_quadratic
 
 # Below this, 1 − y'By has lost more than four digits.
 _NEAR_EDGE = 1e-4

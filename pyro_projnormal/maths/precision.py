@@ -8,13 +8,6 @@ from torch import Tensor
 from .linalg import dot, matvec, quadratic
 
 
-def widen(tensor: Tensor) -> Tensor:
-    """Cast to float64, on every device that has it."""
-    if tensor.dtype == torch.float64 or tensor.device.type == "mps":
-        return tensor
-    return tensor.double()
-
-
 def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     """Suspend ``torch.autocast``, whose half-precision products would put draws off their support."""
     device = like.device.type

@@ -17,7 +17,7 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from .eager import is_eager
+from ..data import is_eager
 
 _PIECES = 4096
 _DEGREE = 80

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data import is_eager
 from .covariance import Covariance, Dense, LowRank, low_rank_product
-from .eager import is_eager
 from .linalg import diagonal, invert_lower, matvec, matvec_by_columns, outer_sum
 from .ray import Terms, gradient_in_u, gradient_in_w, ray
 

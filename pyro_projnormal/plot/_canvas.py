@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..maths.arrays import as_float, refuse_rows
+from ..data import as_float, refuse_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

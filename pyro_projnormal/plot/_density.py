@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import constraints
-from ..maths.root import symmetric_root
+from ..maths import symmetric_root
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, read_rows, repeatable, require_single
 from ._charts import Chart, Disc, Globe, unit_vectors
 

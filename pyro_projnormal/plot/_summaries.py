@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import torch
 
-from ..distributions.core import ProjectedNormalBase
+from ..distributions import ProjectedNormalBase
 from ._canvas import GUIDE_COLOUR, axes, read_rows, repeatable, require_single
 
 if TYPE_CHECKING:

@@ -8,12 +8,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..distributions import ProjectedNormal, enclose
-from ..distributions.core import ProjectedNormalBase
-from ..distributions.parameters import require_valid
-from ..fitting.inputs import read_labels, read_rows
-from ..fitting.model import require_family
-from ..maths.arrays import as_float
+from ...data import as_float, read_labels, read_rows
+from ...distributions import ProjectedNormal, ProjectedNormalBase, enclose, require_valid
+from ...fitting import require_family
 from .inference import infer
 from .posterior import PopulationPosterior
 from .recording import read_recording

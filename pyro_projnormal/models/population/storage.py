@@ -15,8 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC
-from ..distributions.core import ProjectedNormalBase
+from ...distributions import (
+    ProjectedNormal,
+    ProjectedNormalB,
+    ProjectedNormalBase,
+    ProjectedNormalBc,
+    ProjectedNormalC,
+)
 from .inference import Outcome
 from .recording import Recording
 

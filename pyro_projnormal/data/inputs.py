@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..maths.precision import widen
+from .arrays import widen
 
 _FLOATS = {"float64": torch.float64, "float32": torch.float32, "float16": torch.float32}
 

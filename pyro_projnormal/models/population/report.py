@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..maths.linalg import diagonal
+from ...maths import diagonal
 from .recording import Recording
 
 _SUMMARY_DRAWS = 200

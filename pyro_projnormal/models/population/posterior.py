@@ -9,11 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributions.core import ProjectedNormalBase
-from ..maths.exact import exact_mean
-from ..maths.linalg import dot, quadratic
-from ..maths.normalize import from_interior
-from ..maths.radial import radial
+from ...distributions import ProjectedNormalBase
+from ...maths import dot, exact_mean, from_interior, quadratic, radial
 from . import report, storage
 from .inference import Outcome
 from .recording import Recording, require_support

@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributions import constraints
-from ..distributions.core import ProjectedNormalBase
-from ..fitting.inputs import read_labels, read_rows
+from ...data import read_labels, read_rows
+from ...distributions import ProjectedNormalBase, constraints
 
 
 @dataclass(frozen=True)

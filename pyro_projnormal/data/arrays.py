@@ -27,6 +27,13 @@ def as_float(value: Any, name: str) -> Tensor:
     return value if value.is_floating_point() else value.to(torch.get_default_dtype())
 
 
+def widen(tensor: Tensor) -> Tensor:
+    """Cast to float64, on every device that has it."""
+    if tensor.dtype == torch.float64 or tensor.device.type == "mps":
+        return tensor
+    return tensor.double()
+
+
 def first_index(mask: Tensor) -> tuple[int, ...]:
     """The index of the first true element."""
     return tuple(mask.nonzero()[0].tolist())

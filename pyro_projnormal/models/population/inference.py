@@ -16,9 +16,8 @@ from pyro.optim import PyroOptim
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..fitting import FitWarning
-from ..infer import MLEGuide, SVIGuide, init_to_moment_match
-from ..infer.program import rehearsal
+from ...fitting import FitWarning
+from ...infer import MLEGuide, SVIGuide, init_to_moment_match, rehearsal
 from .recording import Recording
 
 PARAMETERS = ("loc", "cov_diag", "cov_factor", "B", "c")

@@ -1,0 +1,1 @@
+"""Ready-made models, thin over ``infer`` and ``fitting``."""

@@ -1,0 +1,11 @@
+from .reading import figure
+
+
+def test_choosing_a_covariance(tutorial):
+    out = tutorial("choosing_a_covariance")
+    assert "'full' for the turtles" in out and "std. error" in out
+
+
+def test_fitting_from_moments(tutorial):
+    out = tutorial("fitting_from_moments")
+    assert figure("exact: Σ is off by", out) < figure("taylor: Σ is off by", out) / 10
