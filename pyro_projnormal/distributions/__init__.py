@@ -2,12 +2,14 @@
 
 from . import constraints, kl, transforms
 from .constraints import ellipsoid
-from .core import ProjectedNormalBase
+from .core import ProjectedNormalBase, parts_of, require_shape
 from .families import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC
 from .normalize import enclose, normalize
 from .parameters import require_valid
+from .parts import Parts
 
 __all__ = [
+    "Parts",
     "ProjectedNormal",
     "ProjectedNormalB",
     "ProjectedNormalBase",
@@ -18,6 +20,8 @@ __all__ = [
     "enclose",
     "kl",
     "normalize",
+    "parts_of",
+    "require_shape",
     "require_valid",
     "transforms",
 ]

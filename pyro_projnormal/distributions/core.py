@@ -7,29 +7,26 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints as torch_constraints
 
-from ..data import first_index, is_eager, place, widen
+from ..data import first_index, is_eager, place
 from ..maths import (
     LOG_2PI,
-    Covariance,
     Dense,
     Diagonal,
     LowRank,
     Moments,
     exact_moments,
     expected_log_denominator,
-    from_interior,
     identity,
     interior_log_density,
     surface_log_density,
     taylor_mean,
     taylor_moments,
     taylor_variance,
-    to_interior,
     to_surface,
-    typical_radius,
     without_autocast,
 )
 from . import parameters
+from .parts import Parts
 
 GAUSSIAN_CONSTRAINTS: dict[str, Any] = {
     "loc": torch_constraints.real_vector,
@@ -174,21 +171,19 @@ class ProjectedNormalBase(TorchDistribution):
         noise = torch.randn(
             self._extended_shape(sample_shape), dtype=self._loc.dtype, device=self._loc.device
         )
-        return self._from_noise(noise).contiguous()
+        return parts_of(self).from_noise(noise).contiguous()
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        with without_autocast(noise):
-            x = self._covariance.colour(noise) + self._loc
-            return to_surface(x, self._B) if self._c is None else to_interior(x, self._B, self._c)
+        return parts_of(self).from_noise(noise)
 
     def _to_noise(self, y: Tensor) -> Tensor:
-        """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
-        y = y.to(self._loc.dtype)
-        if self._c is None:
-            x = y * typical_radius(y, self._loc, self._covariance).unsqueeze(-1)
-        else:
-            x = from_interior(y, self._B, self._c)
-        return self._covariance.whiten(x - self._loc)[0][0]
+        return parts_of(self).to_noise(y)
+
+    def _widened(self) -> Parts:
+        return parts_of(self).widened()
+
+    def _require_shape(self, value: Tensor) -> None:
+        require_shape(self, value)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density, against surface area if c = 0 and against volume if c > 0.
@@ -197,12 +192,12 @@ class ProjectedNormalBase(TorchDistribution):
         −inf and add nothing to any gradient. Any other row off a surface is scored at its projection.
         The result has the parameters' dtype, whatever the value's.
         """
-        self._require_shape(value)
+        require_shape(self, value)
         loc, covariance, B, c = self._loc, self._covariance, self._B, self._c
         if value.dtype != loc.dtype:
             value = value.to(torch.promote_types(value.dtype, loc.dtype))
             if value.dtype != loc.dtype:
-                loc, covariance, B, c = self._widened()
+                loc, covariance, B, c = parts_of(self).widened()
         if self._validate_args:
             self._validate_sample(value)
         with without_autocast(value):
@@ -215,27 +210,12 @@ class ProjectedNormalBase(TorchDistribution):
         # NUTS gives its latents the dtype of the log density, so float64 data must not promote it.
         return result if loc is self._loc else result.to(self._loc.dtype)
 
-    def _require_shape(self, value: Tensor) -> None:
-        if not isinstance(value, Tensor):
-            raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
-        pairs = zip(reversed(value.shape[:-1]), reversed(self.batch_shape), strict=False)
-        if value.shape[-1:] != self.event_shape or any(a != b and 1 not in (a, b) for a, b in pairs):
-            raise ValueError(
-                f"value has shape {tuple(value.shape)}, which does not broadcast against batch_shape "
-                f"{tuple(self.batch_shape)} and event_shape {tuple(self.event_shape)}. "
-                "Give one vector per row; pn.angles makes vectors from angles."
-            )
-
     def _validate_sample(self, value: Tensor) -> None:
-        self._require_shape(value)
+        require_shape(self, value)
         if is_eager():
             self.support.require(value, "value")  # type: ignore[union-attr]
 
     # The moments of y. They are small differences when y is concentrated, so they are taken in float64.
-
-    def _widened(self) -> tuple[Tensor, Covariance, Tensor | None, Tensor | None]:
-        B, c = (None if tensor is None else widen(tensor) for tensor in (self._B, self._c))
-        return widen(self._loc), self._covariance.map(widen), B, c
 
     def _result(self, tensor: Tensor, event_dim: int) -> Tensor:
         return self._view(tensor.to(self._loc.dtype), event_dim)
@@ -243,12 +223,12 @@ class ProjectedNormalBase(TorchDistribution):
     @property
     def mean(self) -> Tensor:
         """The Taylor approximation to E[y]. It lies inside the surface, not on it."""
-        return self._result(taylor_mean(*self._widened()), 1)
+        return self._result(taylor_mean(*parts_of(self).widened()), 1)
 
     @property
     def variance(self) -> Tensor:
         """The Taylor approximation to the variance of each coordinate of y, cut off at 0."""
-        return self._result(taylor_variance(*self._widened()).clamp(min=0), 1)
+        return self._result(taylor_variance(*parts_of(self).widened()).clamp(min=0), 1)
 
     @property
     def mode(self) -> Tensor:
@@ -274,13 +254,13 @@ class ProjectedNormalBase(TorchDistribution):
         """
         if method not in ("taylor", "exact"):
             raise ValueError(f"method must be 'taylor' or 'exact', not {method!r}.")
-        loc, form, B, c = self._widened()
+        loc, form, B, c = parts_of(self).widened()
         mean, covariance = (taylor_moments if method == "taylor" else exact_moments)(loc, form.dense(), B, c)
         return Moments(self._result(mean, 1), self._result(covariance, 2))
 
     def entropy(self) -> Tensor:
         """The differential entropy, for c > 0: that of x plus the expected log-Jacobian of the map to y."""
-        loc, form, B, c = self._widened()
+        loc, form, B, c = parts_of(self).widened()
         if c is None:
             raise NotImplementedError(
                 "The entropy on a surface has no formula. "
@@ -290,3 +270,22 @@ class ProjectedNormalBase(TorchDistribution):
         gaussian = n / 2 * (1 + LOG_2PI) + form.half_log_det()
         log_jacobian = c.log() - (n / 2 + 1) * expected_log_denominator(loc, form.dense(), B, c)
         return self._result(gaussian + log_jacobian, 0)
+
+
+def parts_of(distribution: ProjectedNormalBase) -> Parts:
+    """The parameters as the distribution holds them. For this library's other packages, not for users."""
+    return Parts(distribution._loc, distribution._covariance, distribution._B, distribution._c)
+
+
+def require_shape(distribution: ProjectedNormalBase, value: Tensor) -> None:
+    """Raise unless ``value`` is a tensor of rows that broadcast against the distribution."""
+    batch_shape, event_shape = distribution.batch_shape, distribution.event_shape
+    if not isinstance(value, Tensor):
+        raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
+    pairs = zip(reversed(value.shape[:-1]), reversed(batch_shape), strict=False)
+    if value.shape[-1:] != event_shape or any(a != b and 1 not in (a, b) for a, b in pairs):
+        raise ValueError(
+            f"value has shape {tuple(value.shape)}, which does not broadcast against batch_shape "
+            f"{tuple(batch_shape)} and event_shape {tuple(event_shape)}. "
+            "Give one vector per row; pn.angles makes vectors from angles."
+        )

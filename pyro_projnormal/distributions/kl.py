@@ -15,9 +15,10 @@ from torch.distributions import (
 )
 
 from ..data import is_eager
-from ..maths import Diagonal, LowRank, identity
-from .core import ProjectedNormalBase
+from ..maths import Dense, Diagonal, LowRank, identity
+from .core import ProjectedNormalBase, parts_of
 from .families import ProjectedNormalBc, ProjectedNormalC
+from .parts import Parts
 
 
 @register_kl(ProjectedNormalC, ProjectedNormalC)
@@ -27,27 +28,29 @@ from .families import ProjectedNormalBc, ProjectedNormalC
 def _kl_interior(p: ProjectedNormalBase, q: ProjectedNormalBase) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(f"KL needs equal dimensions, not {p.event_shape[0]} and {q.event_shape[0]}.")
-    if not _same_B(p, q):
+    if not _same_B(parts_of(p), parts_of(q)):
         # TraceMeanField_ELBO takes this error as its cue to estimate the divergence by sampling.
         raise NotImplementedError("The KL divergence has a closed form only between members with the same B.")
-    divergence = kl_divergence(_gaussian(p), _gaussian(q))
+    divergence = kl_divergence(_gaussian(parts_of(p)), _gaussian(parts_of(q)))
     return divergence.expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))
 
 
-def _same_B(p: ProjectedNormalBase, q: ProjectedNormalBase) -> bool:
-    if p._B is q._B:
+def _same_B(p: Parts, q: Parts) -> bool:
+    if p.B is q.B:
         return True
-    first, second = (identity(d.event_shape[0], d._loc) if d._B is None else d._B for d in (p, q))
+    first, second = (identity(d.loc.shape[-1], d.loc) if d.B is None else d.B for d in (p, q))
     return is_eager() and bool((first == second).all())
 
 
-def _gaussian(d: ProjectedNormalBase) -> Distribution:
+def _gaussian(parts: Parts) -> Distribution:
     """The law of x / sqrt(c)."""
-    assert d._c is not None
-    form, unit = d._covariance, d._c.rsqrt().unsqueeze(-1)
+    loc, form, _, c = parts
+    assert c is not None
+    unit = c.rsqrt().unsqueeze(-1)
     if isinstance(form, Diagonal):
-        form = LowRank(form.scale.new_zeros(d.event_shape[0], 1), form.scale.square())
+        form = LowRank(form.scale.new_zeros(loc.shape[-1], 1), form.scale.square())
     if isinstance(form, LowRank):
         factor, diag = form.factor * unit.unsqueeze(-1), form.diag * unit.square()
-        return LowRankMultivariateNormal(d._loc * unit, factor, diag, validate_args=False)
-    return MultivariateNormal(d._loc * unit, scale_tril=d._lower() * unit.unsqueeze(-1), validate_args=False)
+        return LowRankMultivariateNormal(loc * unit, factor, diag, validate_args=False)
+    assert isinstance(form, Dense)
+    return MultivariateNormal(loc * unit, scale_tril=form.lower * unit.unsqueeze(-1), validate_args=False)

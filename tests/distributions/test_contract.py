@@ -9,6 +9,7 @@ import torch.distributions as td
 from torch.func import grad, hessian, jacfwd, vmap
 
 import pyro_projnormal as pn
+from pyro_projnormal.distributions import parts_of
 
 from .cases import Case, covariance_of
 
@@ -49,7 +50,7 @@ def test_every_form_is_the_same_law_as_its_dense_matrix(case):
     y = d.sample((6,))
     case.assert_close(d.log_prob(y), dense.log_prob(y))
     case.assert_close((d.mean, d.variance, d.moments()), (dense.mean, dense.variance, dense.moments()))
-    case.assert_close(d._from_noise(d._to_noise(y)), y)
+    case.assert_close(parts_of(d).from_noise(parts_of(d).to_noise(y)), y)
 
 
 def test_each_parameter_broadcasts_alone(case):

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import pyro_projnormal as pn
+from pyro_projnormal.distributions import parts_of
 
 from .cases import DTYPES, INTERIOR, Case
 
@@ -58,13 +59,13 @@ def test_one_dominant_coordinate_among_thousands_stays_inside():
 @pytest.mark.parametrize("k", [1e-25, 1e25])
 def test_draws_do_not_underflow_or_overflow_in_an_extreme_gauge(k):
     loc, noise = torch.tensor([1.0, -2.0, 0.5]), torch.randn(5, 3)
-    y = pn.ProjectedNormal(k * loc, scale=k)._from_noise(noise)
+    y = parts_of(pn.ProjectedNormal(k * loc, scale=k)).from_noise(noise)
     torch.testing.assert_close(y, pn.normalize(loc + noise))
 
 
 def test_a_draw_of_exactly_zero_lands_on_the_sphere():
     loc = torch.zeros(2, requires_grad=True)
-    y = pn.ProjectedNormal(loc)._from_noise(torch.zeros(1, 2))
+    y = parts_of(pn.ProjectedNormal(loc)).from_noise(torch.zeros(1, 2))
     assert pn.constraints.sphere.check(y).all() and torch.autograd.grad(y.sum(), loc)[0].isfinite().all()
 
 
@@ -103,6 +104,7 @@ def state():
             torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), list(warnings.filters))
 before = state()
 import pyro_projnormal as pn
+from pyro_projnormal.distributions import parts_of
 assert state() == before
 assert callable(pn.plot.density) and not {"matplotlib", "pandas", "arviz", "mpmath"} & sys.modules.keys()
 """

@@ -5,6 +5,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import pyro_projnormal as pn
+from pyro_projnormal.distributions import parts_of
 
 from .cases import Case
 
@@ -35,7 +36,7 @@ def test_log_prob_in_every_parameter_and_the_value(case64, batched, rows):
 def test_rsample_in_every_parameter(case64, batch):
     params = case64.params(batch=batch, grad=True)
     noise = torch.randn(4, *batch, 3, dtype=torch.float64)
-    check(lambda *values: case64.rebuild(params, values)._from_noise(noise), tuple(params.values()))
+    check(lambda *values: parts_of(case64.rebuild(params, values)).from_noise(noise), tuple(params.values()))
 
 
 def test_second_derivatives_where_the_value_depends_on_the_parameters(case64):

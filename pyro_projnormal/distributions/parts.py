@@ -1,0 +1,52 @@
+"""What a projected normal is made of: the view of it that the other packages work with."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data import widen
+from ..maths import Covariance, from_interior, to_interior, to_surface, typical_radius, without_autocast
+
+
+class Parts(NamedTuple):
+    """The parameters of y = x / sqrt(x'Bx + c), each in the shape it came in, not expanded over the batch.
+
+    The order is that of the arguments of the functions in ``maths``, so ``taylor_mean(*parts)`` works.
+
+    Attributes:
+        loc: μ.
+        covariance: Σ, in the form it was given in.
+        B: None in a family where it is the identity.
+        c: None in a family on a surface.
+    """
+
+    loc: Tensor
+    covariance: Covariance
+    B: Tensor | None
+    c: Tensor | None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
+        """Apply a cast, or ``detach``, to every tensor."""
+        B, c = (None if tensor is None else function(tensor) for tensor in (self.B, self.c))
+        return Parts(function(self.loc), self.covariance.map(function), B, c)
+
+    def widened(self) -> "Parts":
+        """The same in float64, on every device that has it."""
+        return self if self.loc.dtype == torch.float64 else self.map(widen)
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """The y that standard normal noise, of shape ``(..., n)``, gives."""
+        with without_autocast(noise):
+            x = self.covariance.colour(noise) + self.loc
+            return to_surface(x, self.B) if self.c is None else to_interior(x, self.B, self.c)
+
+    def to_noise(self, y: Tensor) -> Tensor:
+        """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
+        y = y.to(self.loc.dtype)
+        if self.c is None:
+            x = y * typical_radius(y, self.loc, self.covariance).unsqueeze(-1)
+        else:
+            x = from_interior(y, self.B, self.c)
+        return self.covariance.whiten(x - self.loc)[0][0]
