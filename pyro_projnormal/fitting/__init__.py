@@ -1,8 +1,17 @@
 """Moment matching and maximum likelihood."""
 
 from .accumulator import MomentAccumulator
+from .clustering import clusters
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
 from .model import require_family
 
-__all__ = ["Fit", "FitWarning", "MomentAccumulator", "max_likelihood", "moment_match", "require_family"]
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "MomentAccumulator",
+    "clusters",
+    "max_likelihood",
+    "moment_match",
+    "require_family",
+]

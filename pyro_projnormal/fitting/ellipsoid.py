@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..distributions import constraints
-from ..maths import dot, identity, quadratic
+from ..maths import dot, identity, quadratic, slack
 from ..optimise import least_squares
 from . import limits
-from .model import Model
+from .model import Model, Point
 from .sample import Sample
 from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
 
@@ -34,6 +34,22 @@ def prepare(model: Model, sample: Sample) -> tuple[Model, Sample]:
     return replace(model, B_structure=None, known_B=B), sample.in_support(B, interior=False)
 
 
+def require_bounded(model: Model, sample: Sample, point: Point) -> None:
+    """Refuse a B that has closed in on the rows, where the likelihood grows without limit."""
+    room = slack(sample.rows, model.B(point.B))
+    if (
+        model.B_structure is not None and room.median() < 1e-6
+    ):  # The search may have stalled on its way there.
+        room = room.minimum(slack(sample.rows, _closest(sample, model.B_structure, model.dtype)).abs().max())
+    on_edge = room < 100 * torch.finfo(model.dtype).eps
+    if room.min() < 1e-11 or on_edge.double().mean() > 0.5:
+        raise ValueError(
+            f"The likelihood has no maximum: B can put {int((on_edge | (room < 1e-9)).sum())} of the "
+            f"{len(room)} rows on the edge of the support. For rows on an ellipsoid, use ProjectedNormalB. "
+            "Otherwise use more distinct rows, a simpler B or a known B."
+        )
+
+
 def _require_in_ball(sample: Sample) -> None:
     lengths = sample.rows.norm(dim=-1)
     if lengths.max() >= 1:
@@ -43,14 +59,18 @@ def _require_in_ball(sample: Sample) -> None:
         )
 
 
-def _through(sample: Sample, structure: Structure, dtype: torch.dtype) -> Tensor:
+def _closest(sample: Sample, structure: Structure, dtype: torch.dtype) -> Tensor:
     """The B of this structure with y'By = 1 at the rows, by least squares."""
     n = sample.rows.shape[1]
     rows = sample.rows[:: max(len(sample.rows) // max(_ROWS_PER_UNKNOWN * structure.count(n), 5000), 1)]
     if structure == IdentityPlusRankOne():
-        B = _rank_one(rows)
-    else:
-        B = _linear(rows, structure, torch.finfo(dtype).eps)
+        return _rank_one(rows)
+    return _linear(rows, structure, torch.finfo(dtype).eps)
+
+
+def _through(sample: Sample, structure: Structure, dtype: torch.dtype) -> Tensor:
+    """The closest B, if it is an ellipsoid and every row is on it."""
+    B = _closest(sample, structure, dtype)
     on_surface = constraints.ellipsoid(B).check(sample.rows)
     if not on_surface.all():
         squares = quadratic(sample.rows, B).clamp(min=0)

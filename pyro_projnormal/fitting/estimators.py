@@ -8,7 +8,7 @@ from ..data import read_rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Diagonal, LowRank, Moments, slack
 from . import limits, starts
-from .ellipsoid import prepare
+from .ellipsoid import prepare, require_bounded
 from .fit import Fit, FitWarning
 from .likelihood import Maximiser
 from .matching import match
@@ -133,7 +133,7 @@ def max_likelihood(
         start = None if init is None else _read_init(init, model, sample)
         loss, outcome = Maximiser(sample, tick).fit(model, start)
         if outcome.point.B is not None:
-            limits.require_bounded(model, sample, outcome.point)
+            require_bounded(model, sample, outcome.point)
         fit = _finish("maximum likelihood", asked, loss, outcome, sample, groups is not None)
     return _warned(fit)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..maths import dot, slack
-from .model import Model, Point
+from ..maths import dot
+from .model import Model
 from .sample import Sample
 from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
 
@@ -152,15 +152,3 @@ def require_moments(model: Model, groups: int) -> None:
         f"covariance={works.structure.option!r} with B={works.B_structure.option!r}, a known B, more groups "
         "that share Σ and B, or max_likelihood on the rows."
     )
-
-
-def require_bounded(model: Model, sample: Sample, point: Point) -> None:
-    """Refuse a B that has closed in on the rows, where the likelihood grows without limit."""
-    room = slack(sample.rows, model.B(point.B))
-    on_edge = room < 100 * torch.finfo(model.dtype).eps
-    if room.min() < 1e-11 or on_edge.double().mean() > 0.5:
-        raise ValueError(
-            f"The likelihood has no maximum: B can put {int((on_edge | (room < 1e-9)).sum())} of the "
-            f"{len(room)} rows on the edge of the support. For rows on an ellipsoid, use ProjectedNormalB. "
-            "Otherwise use more distinct rows, a simpler B or a known B."
-        )

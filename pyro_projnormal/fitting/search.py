@@ -4,20 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..optimise import Minimum, Objective, jacobian, least_squares, minimise
+from ..optimise import minimise_in_rounds, newton_stretch
 from .chart import Chart
 from .model import Model, Point
 
 _FIRST_ROUND = 100
 _LARGEST_NEWTON = 200
-_MARQUARDT_STEPS = 40
 # A round that went this far has left the region that its coordinates were scaled for.
 _FAR = 2.0
 
@@ -113,67 +111,41 @@ def descend(loss: Loss, start: Point, tick: Callable[[], object], rival: float =
 
 
 def _rounds(loss: Loss, point: Point, tick: Callable[[], object], rival: float, used: int = 0) -> Outcome:
-    (absolute, relative), length, stalls = loss.tolerances(), _FIRST_ROUND, 0
-    while True:
-        chart, left = loss.chart(point), loss.model.max_iterations - used
+    chart, (absolute, relative) = loss.chart(point), loss.tolerances()
+    small = len(chart.origin) <= _LARGEST_NEWTON
 
-        def objective(x: Tensor, chart: Chart = chart) -> tuple[float, Tensor]:
-            tick()
-            return loss.objective(chart, x)
+    def objective(x: Tensor) -> tuple[float, Tensor]:
+        tick()
+        return loss.objective(chart, x)
 
-        x, stretch, result = chart.origin, None, None
-        if loss.residual_batch and left:
-            result, stretch = least_squares(
-                partial(_residuals, loss, chart, tick),
-                x,
-                batch=loss.residual_batch,
-                tolerance=absolute,
-                max_iterations=min(_MARQUARDT_STEPS, left),
-            )
-            x, used, left = result.x, used + result.iterations, left - result.iterations
-        elif length > _FIRST_ROUND and len(x) <= _LARGEST_NEWTON:
-            stretch = _newton_stretch(objective, x)
-        # While Levenberg-Marquardt keeps its pace, it is only the coordinates that need renewing.
-        if result is None or not (result.converged or result.iterations == _MARQUARDT_STEPS):
-            options = {"tolerance": absolute, "relative": relative, "rival": rival}
-            result = _stretched(objective, x, stretch, min(length, left), options)
-            used += result.iterations
-            stalls += not result.converged and result.iterations < min(length, left)
-            length = _FIRST_ROUND + 1 if len(x) <= _LARGEST_NEWTON else min(2 * length, 4 * _FIRST_ROUND)
-        point = chart.at(result.x)
-        settled = result.converged and (not result.iterations or result.x.abs().max() < _FAR)
-        if settled or stalls == 3 or used >= loss.model.max_iterations:
-            return Outcome(loss.complete(point), result.value, result.converged, used, result.message)
+    def residuals(x: Tensor) -> Tensor:
+        tick()
+        try:
+            return loss.residuals(chart.at(x))
+        except torch.linalg.LinAlgError:
+            return loss.residuals(chart.at(torch.zeros_like(x))) * math.nan
 
+    def recentre(x: Tensor) -> Tensor:
+        nonlocal chart
+        chart = loss.chart(chart.at(x))
+        return chart.origin
 
-def _residuals(loss: Loss, chart: Chart, tick: Callable[[], object], x: Tensor) -> Tensor:
-    tick()
-    try:
-        return loss.residuals(chart.at(x))
-    except torch.linalg.LinAlgError:
-        return loss.residuals(chart.at(torch.zeros_like(x))) * math.nan
-
-
-def _stretched(objective: Objective, x: Tensor, stretch: Tensor | None, steps: int, options: dict) -> Minimum:
-    """Run L-BFGS from x in the coordinates z of x + stretch @ z."""
-    if stretch is None:
-        return minimise(objective, x, max_iterations=steps, **options)
-
-    def inner(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(x + stretch @ z)
-        return value, gradient @ stretch
-
-    result = minimise(inner, torch.zeros_like(x), max_iterations=steps, **options)
-    return result._replace(x=x + stretch @ result.x)
-
-
-def _newton_stretch(objective: Objective, x: Tensor) -> Tensor | None:
-    """A matrix that takes the curvature to 1, with a limit for flat directions such as the gauge."""
-    hessian = jacobian(lambda points: objective(points[0])[1][None], x, 1)
-    if not hessian.isfinite().all() or not hessian.any():
-        return None
-    values, basis = torch.linalg.eigh((hessian + hessian.T) / 2)
-    return basis * (values.abs() + 1e-4 * values.abs().median()).rsqrt()
+    end = minimise_in_rounds(
+        objective,
+        chart.origin,
+        curvature=lambda x, number: newton_stretch(objective, x) if number and small else None,
+        steps=lambda number: _FIRST_ROUND * (1 if small else 2 ** min(number, 2)),
+        settled=lambda last: last.end.converged and (not last.end.iterations or last.distance < _FAR),
+        tolerance=absolute,
+        relative=relative,
+        rival=rival,
+        max_iterations=loss.model.max_iterations - used,
+        recentre=recentre,
+        squares=(residuals, loss.residual_batch) if loss.residual_batch else None,
+    )
+    return Outcome(
+        loss.complete(chart.at(end.x)), end.value, end.converged, used + end.iterations, end.message
+    )
 
 
 def settle(loss: Loss, outcome: Outcome) -> Outcome:

@@ -1,5 +1,19 @@
 """Minimising a function of one flat tensor. Nothing here knows of distributions."""
 
-from .methods import Minimum, Objective, jacobian, least_squares, minimise
+from .differences import jacobian, newton_stretch
+from .lbfgs import minimise
+from .marquardt import least_squares
+from .problem import Minimum, Objective, Residuals
+from .rounds import Round, minimise_in_rounds
 
-__all__ = ["Minimum", "Objective", "jacobian", "least_squares", "minimise"]
+__all__ = [
+    "Minimum",
+    "Objective",
+    "Residuals",
+    "Round",
+    "jacobian",
+    "least_squares",
+    "minimise",
+    "minimise_in_rounds",
+    "newton_stretch",
+]

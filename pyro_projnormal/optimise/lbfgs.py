@@ -1,35 +1,25 @@
-"""The optimiser: L-BFGS on a flat tensor, and Levenberg-Marquardt steps for badly conditioned least squares.
+"""L-BFGS on a flat tensor.
 
 torch's L-BFGS does not back away from an infinite value, and SciPy's works on the CPU only.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Objective = Callable[[Tensor], tuple[float, Tensor]]
-Residuals = Callable[[Tensor], Tensor]
+from .problem import Minimum, Objective
 
+# Steps remembered. A gradient costs far more than applying them, so it keeps more than the usual 10,
+# but no more than fit in 64 MB each for the steps and for the changes of gradient.
 _MEMORY = 40
 _MEMORY_ELEMENTS = 2**23
+# Each failed trial at least halves the step, so this many span 12 orders of magnitude.
 _TRIALS = 40
 # When no step lowers the value, a predicted gain below this fraction of it is put down to rounding.
 _ROUNDING = 1e-7
 # A search is given up once this many iterations at its present pace would not reach its rival.
 _PATIENCE = 100
-
-
-class Minimum(NamedTuple):
-    """Where a search ended, and why."""
-
-    x: Tensor
-    value: float
-    converged: bool
-    iterations: int
-    message: str
 
 
 def minimise(
@@ -40,6 +30,7 @@ def minimise(
     max_iterations: int,
     relative: float = 0.0,
     rival: float = math.inf,
+    stretch: Tensor | None = None,
 ) -> Minimum:
     """Minimise by L-BFGS. It never ends above its start, and backs away from infinite and NaN values.
 
@@ -51,7 +42,24 @@ def minimise(
         max_iterations: the most steps to take.
         relative: see ``tolerance``.
         rival: a value that the search is only of use if it beats.
+        stretch: a preconditioner M, a square matrix or the vector of its diagonal. The search is over z in
+            ``start + Mz``, so MM' should be near the inverse Hessian.
     """
+    if stretch is None:
+        return _search(objective, start, tolerance, max_iterations, relative, rival)
+    apply = torch.mul if stretch.dim() == 1 else torch.matmul
+
+    def stretched(z: Tensor) -> tuple[float, Tensor]:
+        value, gradient = objective(start + apply(stretch, z))
+        return value, apply(gradient, stretch)
+
+    end = _search(stretched, torch.zeros_like(start), tolerance, max_iterations, relative, rival)
+    return end._replace(x=start + apply(stretch, end.x))
+
+
+def _search(
+    objective: Objective, start: Tensor, tolerance: float, max_iterations: int, relative: float, rival: float
+) -> Minimum:
     x = start
     value, gradient = objective(x)
     if not _finite(value, gradient):
@@ -143,49 +151,3 @@ class _Memory:
         right = products.diagonal() * first - changes @ inner
         second = torch.linalg.solve_triangular(products.T, right[:, None], upper=False)[:, 0]
         return -(inner + second @ steps)
-
-
-def jacobian(function: Residuals, x: Tensor, batch: int, step: float = 1e-6) -> Tensor:
-    """Forward differences, one row per entry of x. ``function`` takes ``batch`` points at a time."""
-    points = torch.cat([x[None], x + step * torch.eye(len(x), dtype=x.dtype, device=x.device)])
-    values = torch.cat([function(chunk) for chunk in points.split(batch)])
-    return (values[1:] - values[0]) / step
-
-
-def least_squares(
-    residuals: Residuals, start: Tensor, *, batch: int, tolerance: float, max_iterations: int
-) -> tuple[Minimum, Tensor]:
-    """Lower ½‖r‖² by Levenberg-Marquardt steps with geodesic acceleration, which follow a curved valley.
-
-    It has converged if the value falls below ``tolerance``. With a residual that cannot vanish it slows down
-    and stops, for ``minimise`` to finish. To that end it also returns a matrix M such that the curvature
-    in z, where x = Mz, is near 1.
-    """
-    x, residual = start, residuals(start)
-    value, damping, slow, iteration = float(residual @ residual) / 2, 1e-3, 0, 0
-    stretch = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    while value > tolerance and slow < 3 and iteration < max_iterations:
-        rows = jacobian(residuals, x, batch)
-        if not rows.isfinite().all():
-            break
-        iteration += 1
-        values, basis = torch.linalg.eigh(rows @ rows.T)
-        values, rows = values.clamp(min=0), basis.T @ rows
-        before, top = value, float(values[-1])
-        while damping < 1e6:
-            inverse = (values + damping * top).reciprocal()
-            velocity = -inverse * (rows @ residual)
-            probes = residuals(x + torch.outer(x.new_tensor([0.1, -0.1]), basis @ velocity))
-            acceleration = -inverse * (rows @ (probes.sum(0) - 2 * residual)) / 0.1**2
-            if acceleration.norm() <= 1.5 * velocity.norm() or velocity.norm() < 1e-6:
-                point = x + basis @ (velocity + acceleration / 2)
-                new = residuals(point)
-                if float(new @ new) / 2 < value:
-                    x, residual, value = point, new, float(new @ new) / 2
-                    damping = max(damping / 10, 1e-15)
-                    break
-            damping *= 3
-        stretch = basis * (values + max(min(damping, 1e-3), 1e-10) * top).rsqrt()
-        slow = 3 if value == before else slow + 1 if before - value < 1e-3 * before else 0
-    message = "converged" if value <= tolerance else "slowed down" if slow >= 3 else "reached max_iterations"
-    return Minimum(x, value, value <= tolerance, iteration, message), stretch

@@ -1,0 +1,91 @@
+"""The driver: rounds of descent, each in a fresh measure of the curvature, until a rule says stop."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .lbfgs import minimise
+from .marquardt import least_squares
+from .problem import Minimum, Objective, Residuals
+
+# Levenberg-Marquardt converges in 10 to 30 steps where its coordinates suit it. After more, renew them.
+_MARQUARDT_STEPS = 40
+# A fresh curvature often frees a search that is stuck. If two have not, a third will not.
+_STALLS = 3
+
+
+class Round(NamedTuple):
+    """What one round did, for the stopping rule to judge."""
+
+    number: int  # From 0.
+    end: Minimum  # Its own result, with its own count of iterations.
+    gain: float  # How far the value fell since the round before, and infinite for the first.
+    distance: float  # The largest change in an entry of x.
+
+
+def minimise_in_rounds(
+    objective: Objective,
+    start: Tensor,
+    *,
+    curvature: Callable[[Tensor, int], Tensor | None],
+    steps: int | Callable[[int], int],
+    settled: Callable[[Round], bool],
+    tolerance: float,
+    max_iterations: int,
+    relative: float = 0.0,
+    rival: float = math.inf,
+    recentre: Callable[[Tensor], Tensor] | None = None,
+    squares: tuple[Residuals, int] | None = None,
+) -> Minimum:
+    """Minimise by rounds of L-BFGS. It never ends above its start.
+
+    It has converged when ``settled`` says so. It gives up when it runs out of iterations, or when three
+    rounds have been stuck, and then returns the last round's verdict.
+
+    Args:
+        objective: maps x to the value and its gradient.
+        start: a flat tensor.
+        curvature: given x and the round's number, returns the ``stretch`` of ``minimise`` for that round.
+        steps: the most iterations in a round, or a function of its number that gives them.
+        settled: the stopping rule, asked after each round.
+        tolerance: with ``relative`` and ``rival``, what ends a round early, as in ``minimise``.
+        max_iterations: the most iterations of all rounds together.
+        recentre: called with x between rounds. It may change the coordinates that the other functions
+            take, and returns the same point in the new ones. The result is in the last coordinates.
+        squares: if the value is ½‖r‖², the function r and how many points it takes at a time. A round then
+            opens with Levenberg-Marquardt steps, which measure the curvature in place of ``curvature``.
+    """
+    x, value, used, stalls, number = start, math.inf, 0, 0, 0
+    while True:
+        before, stretch, end = x, None, None
+        if squares is not None and used < max_iterations:
+            limit = min(_MARQUARDT_STEPS, max_iterations - used)
+            end, stretch = least_squares(
+                squares[0], x, batch=squares[1], tolerance=tolerance, max_iterations=limit
+            )
+            x, used = end.x, used + end.iterations
+        elif used < max_iterations:
+            stretch = curvature(x, number)
+        # While Levenberg-Marquardt keeps its pace, it is only the coordinates that need renewing.
+        if end is None or not (end.converged or end.iterations == _MARQUARDT_STEPS):
+            limit = min(steps(number) if callable(steps) else steps, max_iterations - used)
+            end = minimise(
+                objective,
+                x,
+                tolerance=tolerance,
+                max_iterations=limit,
+                relative=relative,
+                rival=rival,
+                stretch=stretch,
+            )
+            used += end.iterations
+            stalls += not end.iterations or (not end.converged and end.iterations < limit)
+        distance = float((end.x - before).abs().max()) if len(x) else 0.0
+        if math.isfinite(end.value) and settled(Round(number, end, value - end.value, distance)):
+            message = end.message if end.converged else "converged"
+            return Minimum(end.x, end.value, True, used, message)
+        if stalls == _STALLS or used >= max_iterations or not math.isfinite(end.value):
+            return end._replace(iterations=used)
+        x, value, number = end.x if recentre is None else recentre(end.x), end.value, number + 1
