@@ -2,23 +2,20 @@
 
 Every function takes a required ``unit``, ``"deg"`` or ``"rad"``, because a wrong default would misread
 data silently. Inputs may be tensors, arrays, Series, lists or numbers; floating inputs keep their dtype.
-A NaN marks a missing value, and stays NaN.
+An astropy quantity is converted from the unit that it carries. A NaN marks a missing value, and stays NaN.
 """
 
 import math
-from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from .data import as_float, refuse_rows
+from .data import AngleUnit, Data, as_float, full_turn, paired, read_angles, refuse_rows, vectors_last
 
 __all__ = ["from_angle", "from_lat_lon", "to_angle", "to_lat_lon"]
 
-_Unit = Literal["deg", "rad"]
 
-
-def from_angle(angle: Any, *, unit: _Unit) -> Tensor:
+def from_angle(angle: Data, *, unit: AngleUnit) -> Tensor:
     """Turn angles θ into unit vectors (cos θ, sin θ), of shape ``(..., 2)``.
 
     Example:
@@ -26,11 +23,11 @@ def from_angle(angle: Any, *, unit: _Unit) -> Tensor:
         tensor([[1.0000, 0.0000],
                 [0.5000, 0.8660]])
     """
-    radians = _radians(_angles(angle, "angle"), unit)
+    radians = _radians(read_angles(angle, "angle", unit), unit)
     return torch.stack([radians.cos(), radians.sin()], dim=-1)
 
 
-def to_angle(y: Any, *, unit: _Unit) -> Tensor:
+def to_angle(y: Data, *, unit: AngleUnit) -> Tensor:
     """Turn vectors of shape ``(..., 2)`` into angles from the first axis, within half a turn of 0.
 
     Example:
@@ -38,18 +35,19 @@ def to_angle(y: Any, *, unit: _Unit) -> Tensor:
         tensor([-90.])
     """
     first, second = _coordinates(y, 2)
-    return torch.atan2(second, first) * (_turn(unit) / math.tau)
+    return torch.atan2(second, first) * (full_turn(unit) / math.tau)
 
 
-def from_lat_lon(lat: Any, lon: Any, *, unit: _Unit) -> Tensor:
+def from_lat_lon(lat: Data, lon: Data, *, unit: AngleUnit) -> Tensor:
     """Turn latitudes φ and longitudes λ into unit vectors (cos φ cos λ, cos φ sin λ, sin φ).
 
     Example:
         >>> pn.angles.from_lat_lon(30.0, 0.0, unit="deg")
         tensor([0.8660, 0.0000, 0.5000])
     """
-    lat, lon = _angles(lat, "lat", like=lon), _angles(lon, "lon", like=lat)
-    quarter = _turn(unit) / 4
+    lat, lon = paired(lat, lon, "lon")
+    lat, lon = _beside(lat, "lat", unit, lon), _beside(lon, "lon", unit, lat)
+    quarter = full_turn(unit) / 4
     refuse_rows(
         lat.abs() > quarter * (1 + 1e-4),  # π/2 typed to four decimals is still the pole.
         "lat",
@@ -64,7 +62,7 @@ def from_lat_lon(lat: Any, lon: Any, *, unit: _Unit) -> Tensor:
     return torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], dim=-1)
 
 
-def to_lat_lon(y: Any, *, unit: _Unit) -> tuple[Tensor, Tensor]:
+def to_lat_lon(y: Data, *, unit: AngleUnit) -> tuple[Tensor, Tensor]:
     """Turn vectors of shape ``(..., 3)`` into latitudes, and longitudes within half a turn of 0.
 
     Example:
@@ -72,33 +70,25 @@ def to_lat_lon(y: Any, *, unit: _Unit) -> tuple[Tensor, Tensor]:
         (tensor(0.), tensor(90.))
     """
     first, second, third = _coordinates(y, 3)
-    scale = _turn(unit) / math.tau
+    scale = full_turn(unit) / math.tau
     return torch.atan2(third, torch.hypot(first, second)) * scale, torch.atan2(second, first) * scale
 
 
-def _turn(unit: _Unit) -> float:
-    if unit not in ("deg", "rad"):
-        raise ValueError(f"unit must be 'deg' or 'rad', not {unit!r}.")
-    return 360.0 if unit == "deg" else math.tau
-
-
-def _angles(value: Any, name: str, like: Any = None) -> Tensor:
+def _beside(value: Data, name: str, unit: AngleUnit, partner: Data) -> Tensor:
     """Read angles. A plain number takes the dtype of its partner, without rounding on the way."""
-    if type(value) in (int, float) and like is not None and type(like) not in (int, float):
-        value = as_float(like, "lat or lon").new_tensor(value)
-    angles = as_float(value, name)
-    refuse_rows(angles.isinf(), name, "is infinite. Drop it, or mark it missing with NaN.")
-    return angles
+    if type(value) in (int, float) and type(partner) not in (int, float):
+        value = read_angles(partner, "lat" if name == "lon" else "lon", unit).new_tensor(value)
+    return read_angles(value, name, unit)
 
 
-def _radians(angle: Tensor, unit: _Unit) -> Tensor:
+def _radians(angle: Tensor, unit: AngleUnit) -> Tensor:
     """Degrees are wrapped first, which is exact, so whole turns give the very same vector."""
-    turn = _turn(unit)
+    turn = full_turn(unit)
     return angle if unit == "rad" else angle.remainder(turn) * (math.tau / turn)
 
 
-def _coordinates(y: Any, n: int) -> tuple[Tensor, ...]:
-    y = as_float(y, "y")
+def _coordinates(y: Data, n: int) -> tuple[Tensor, ...]:
+    y = as_float(vectors_last(y), "y")
     if y.shape[-1:] != (n,):
         raise ValueError(f"y must have shape (..., {n}), with one vector per row, not {tuple(y.shape)}.")
     refuse_rows(

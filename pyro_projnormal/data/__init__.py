@@ -1,19 +1,50 @@
 """The one door for what a user brings: arrays, tables, labels, angles and files."""
 
-from .arrays import as_float, first_index, place, refuse_rows, widen
+from .arrays import as_float, read_numbers, widen
+from .codec import label_from_json, label_to_json
+from .containers import Data
 from .eager import is_eager
-from .inputs import Rows, read_labels, read_numbers, read_rows, read_weights
+from .extras import import_extra
+from .files import read_archive, replacing, write_archive
+from .frames import as_data_frame
+from .labels import Labels, read_labels
+from .names import column_names, column_order, in_column_order, in_row_order, paired, row_index, vectors_last
+from .rows import Rows, read_rows, read_weights
+from .text import as_coordinates, few, first_index, format_table, place, refuse_rows
+from .units import AngleUnit, full_turn, read_angles
 
 __all__ = [
+    "AngleUnit",
+    "Data",
+    "Labels",
     "Rows",
+    "as_coordinates",
+    "as_data_frame",
     "as_float",
+    "column_names",
+    "column_order",
+    "few",
     "first_index",
+    "format_table",
+    "full_turn",
+    "import_extra",
+    "in_column_order",
+    "in_row_order",
     "is_eager",
+    "label_from_json",
+    "label_to_json",
+    "paired",
     "place",
+    "read_angles",
+    "read_archive",
     "read_labels",
     "read_numbers",
     "read_rows",
     "read_weights",
     "refuse_rows",
+    "replacing",
+    "row_index",
+    "vectors_last",
     "widen",
+    "write_archive",
 ]

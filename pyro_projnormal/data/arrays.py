@@ -1,30 +1,50 @@
-"""Reading numbers as tensors, and pointing at an element in a message."""
+"""Reading numbers of any shape, from any container, as tensors."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .eager import is_eager
+from .containers import Data, column_items, is_a, is_missing
+from .names import aligned_columns, column_names
+
+_FLOATS = {"float64": torch.float64, "double": torch.float64, "float128": torch.float64}
+_FLOATS |= {"float32": torch.float32, "float": torch.float32, "float16": torch.float32}
 
 
-def as_float(value: Any, name: str) -> Tensor:
-    """A floating tensor. Integers and plain Python numbers take torch's default dtype.
+def as_float(value: Data, name: str) -> Tensor:
+    """A floating tensor, which is the caller's own if that was one. Missing and masked entries become NaN.
 
-    The masked entries of a masked array become NaN.
+    Floating arrays keep their dtype. Integers and plain Python numbers take torch's default.
     """
-    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        value = np.where(value.mask, np.nan, value.data)
     if not isinstance(value, Tensor):
-        try:
-            # The copy serves read-only and reversed arrays, and keeps the caller's memory apart from ours.
-            value = torch.tensor(np.array(value, order="C") if hasattr(value, "__array__") else value)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be a tensor or a regular array of numbers: {error}") from None
+        value = _as_tensor(value, name)
+    if value.is_floating_point():
+        return value
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}. Pass real coordinates.")
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    return value.to(torch.get_default_dtype())
+
+
+def _as_tensor(value: Data, name: str) -> Tensor:
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "__len__"):
+        plain = isinstance(value[0], list | tuple)
+    else:
+        plain = isinstance(value, int | float | list | tuple)
+    if plain:
+        try:
+            return torch.tensor(value)
+        except (TypeError, ValueError, RuntimeError):
+            pass  # It holds None, or something for which the general reader has a better message.
+    try:
+        array, dtype = _read_array(value, name, "row", "column")
+    except ValueError as error:
+        raise ValueError(f"{name} must be a tensor or a regular array of numbers: {error}") from None
+    if dtype is not None and array.dtype.kind == "f" and array.dtype.itemsize <= 8:
+        # The copy serves read-only, reversed and big-endian arrays, and keeps the caller's memory apart.
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    return torch.from_numpy(np.array(array, np.float64, order="C")).to(dtype or torch.get_default_dtype())
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -34,19 +54,133 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.double()
 
 
-def first_index(mask: Tensor) -> tuple[int, ...]:
-    """The index of the first true element."""
-    return tuple(mask.nonzero()[0].tolist())
+def read_numbers(
+    data: Data, name: str, row: str = "row", column: str = "column"
+) -> tuple[Tensor, torch.dtype]:
+    """A float64 copy of any shape, and its floating dtype: torch's default for integers and plain lists."""
+    default = torch.get_default_dtype()
+    sequence = isinstance(data, list | tuple) and len(data) > 0
+    if sequence and all(isinstance(item, Tensor) for item in data):
+        _require_equal_lengths(data, name, row)
+        data = torch.stack(list(data))
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise _not_real(name)
+        kind = torch.promote_types(data.dtype, torch.float32) if data.is_floating_point() else default
+        return widen(data.detach().to_dense()).clone(memory_format=torch.contiguous_format), kind
+    array, dtype = _read_array(data, name, row, column)
+    if sequence and column_names(data) is None:
+        dtype = None
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C")), dtype or default
 
 
-def place(name: str, index: tuple[int, ...], word: str = "row") -> str:
-    """'row 3 of name', or just the name where there are no batch dimensions."""
-    if not index:
-        return name
-    return f"{word} {index[0] if len(index) == 1 else index} of {name}"
+def _read_array(data: Data, name: str, row: str, column: str) -> tuple[np.ndarray, torch.dtype | None]:
+    """A real array that may share the caller's memory, and its floating dtype if it came with one."""
+    columns = aligned_columns(data, name)
+    if columns is None:
+        array = _unmasked(data, name, row, column)
+        sources = [data[0] if isinstance(data, list | tuple) and data else data]
+    elif not columns:
+        return np.empty((len(data), 0)), None
+    else:
+        names, sources = [title for title, _ in columns], [values for _, values in columns]
+        parts = [
+            _unmasked(values, name, row, column, repr(title))
+            for title, values in zip(names, _in_one_unit(sources, names, name), strict=True)
+        ]
+        if wide := [title for title, part in zip(names, parts, strict=True) if part.ndim != 1]:
+            raise ValueError(f"{column} {wide[0]!r} of {name} holds arrays. Pass that {column} by itself.")
+        array = np.stack(parts).T
+    kinds = set(map(_dtype_name, sources))
+    return array, next((dtype for kind, dtype in _FLOATS.items() if kind in kinds), None)
 
 
-def refuse_rows(bad: Tensor, name: str, fault: str) -> None:
-    """Raise a ``ValueError`` that names the first bad row, wherever values can be read."""
-    if is_eager() and bad.any():
-        raise ValueError(f"{place(name, first_index(bad))} {fault}")
+def _dtype_name(values: Data) -> str:
+    dtype = getattr(values, "dtype", getattr(values, "type", ""))
+    return str(getattr(dtype, "name", dtype)).lower().removesuffix("[pyarrow]").removeprefix("torch.")
+
+
+def _in_one_unit(parts: Sequence[Data], names: Sequence[Hashable], name: str) -> Sequence[Data]:
+    """Coordinates that carry units, such as km and m, all in the unit of the first."""
+    if not any(is_a(part, "astropy.units", "Quantity") or _has_unit_label(part) for part in parts):
+        return parts
+    units = [getattr(part, "unit", None) for part in parts]
+    for title, unit in zip(names, units, strict=True):
+        if unit is None or units[0] is None or not unit.is_equivalent(units[0]):
+            raise ValueError(
+                f"{name} mixes units: {names[0]!r} has {units[0] or 'none'} and {title!r} has "
+                f"{unit or 'none'}. Give all the coordinates one unit."
+            )
+    return [
+        part.value if unit == units[0] else part.value * unit.to(units[0])  # type: ignore[union-attr]
+        for part, unit in zip(parts, units, strict=True)
+    ]
+
+
+def _has_unit_label(part: Data) -> bool:
+    return is_a(part, "astropy.table", "Column") and part.unit is not None
+
+
+def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = None) -> np.ndarray:
+    """One array or column as numbers, with NaN where it is masked. A table's column has a ``title``."""
+    if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
+        data = data.toarray()
+    if isinstance(data, list | tuple) and any(_is_more_than_numbers(item) for item in data):
+        _require_equal_lengths(data, name, row)
+        data = np.ma.stack(_in_one_unit(data, range(len(data)), name))
+    if isinstance(data, Tensor):
+        data = data.detach().cpu()
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        _require_equal_lengths(data, name, row)
+        raise ValueError(f"{name} must be a regular table of numbers.") from None
+    if array.dtype.kind == "c":
+        raise _not_real(name)
+    if array.dtype.kind not in "biuf":
+        if array.ndim == 0:
+            raise ValueError(
+                f"{name} must be a tensor, an array, a DataFrame or lists, not {type(data).__name__}."
+            )
+        items = column_items(array) if array.dtype.kind in "Mm" else data
+        array = _from_objects(np.asarray(items, dtype=object), name, row, column, title)
+    if np.ma.isMaskedArray(data) or is_a(data, "astropy.utils.masked", "Masked"):
+        array = np.where(data.mask, np.nan, array)
+    return array
+
+
+def _is_more_than_numbers(item: object) -> bool:
+    """Whether this is an array with a mask or a unit, which ``np.asarray`` of a list would drop."""
+    return isinstance(item, np.ndarray) and type(item) is not np.ndarray
+
+
+def _not_real(name: str) -> ValueError:
+    return ValueError(f"{name} is complex. Pass the real and imaginary parts as two columns.")
+
+
+def _require_equal_lengths(data: Data, name: str, row: str) -> None:
+    lengths = [np.shape(item) if not isinstance(item, Tensor) else tuple(item.shape) for item in data]
+    for i, length in enumerate(lengths):
+        if length != lengths[0]:
+            raise ValueError(
+                f"{row} {i} of {name} has shape {length}, but {row} 0 has {lengths[0]}. Make them equal."
+            )
+
+
+def _from_objects(objects: np.ndarray, name: str, row: str, column: str, title: str | None) -> np.ndarray:
+    """Numbers from an array of Python objects, with NaN for the missing ones."""
+    values = np.empty(objects.shape)
+    for index, item in np.ndenumerate(objects):
+        scalar = not getattr(item, "shape", ())
+        if scalar and is_missing(item):
+            values[index] = np.nan
+        elif scalar and hasattr(item, "__float__") and not isinstance(item, str | bytes | np.datetime64):
+            values[index] = float(item)
+        elif len(index) == 1 and title is None:
+            raise ValueError(f"{row} {index[0]} of {name} is {item!r}, which is not a number. Convert it.")
+        else:
+            raise ValueError(
+                f"{column} {title or index[1]} of {name} is not numeric: {row} {index[0]} holds {item!r}. "
+                "Drop it or convert it; labels go in an argument of their own."
+            )
+    return values

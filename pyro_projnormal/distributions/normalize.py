@@ -1,17 +1,25 @@
 """Putting rows in a support, and putting a support around rows."""
 
-from typing import Any
-
 import torch
 from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
-from ..data import as_float, is_eager, refuse_rows
+from ..data import (
+    Data,
+    as_float,
+    column_names,
+    in_column_order,
+    in_row_order,
+    is_eager,
+    refuse_rows,
+    row_index,
+    vectors_last,
+)
 from ..maths import edge_margin, quadratic, slack, to_interior, to_surface
 from . import constraints, parameters
 
 
-def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
+def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
     """Divisively normalise each row.
 
         y = x / sqrt(x'Bx + c)
@@ -29,6 +37,11 @@ def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
         >>> pn.normalize([[3.0, 4.0]])
         tensor([[0.6000, 0.8000]])
     """
+    if not isinstance(x, Tensor):
+        x = vectors_last(x, column_names(B))
+        c = in_row_order(c, row_index(x), "c") if getattr(x, "ndim", 0) > 1 else c
+        B = in_column_order(B, column_names(x), "B", axes=2)
+        x = x if isinstance(x, list | tuple) and column_names(x) is None else as_float(x, "x")
     tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
     parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
     x, B, c = tensors["x"], tensors.get("B"), tensors["c"]
@@ -52,7 +65,7 @@ def normalize(x: Any, B: Any = None, c: Tensor | float = 0.0) -> Tensor:
     return torch.where(usable.unsqueeze(-1), y, x)
 
 
-def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
+def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
     """Turn any positive definite A into a B whose ellipsoid holds every row, for a latent B.
 
         B = A / (1 + m),  m = max_i y_i'A y_i
@@ -74,6 +87,8 @@ def enclose(A: Tensor, rows: Tensor, *, base: Tensor | None = None) -> Tensor:
         >>> pn.enclose(torch.eye(2), rows).diagonal()
         tensor([0.1000, 0.1000])
     """
+    rows = vectors_last(rows, column_names(A))
+    A, base = (in_column_order(M, column_names(rows), name, axes=2) for M, name in ((A, "A"), (base, "base")))
     A, rows = as_float(A, "A"), as_float(rows, "rows")
     if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
         raise ValueError(

@@ -1,0 +1,64 @@
+"""Any table as a pandas DataFrame, for code that is built on pandas."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from .containers import Data, category_order, column_items, is_a
+from .extras import import_extra
+from .names import aligned_columns, require_distinct, row_index
+from .units import carried_unit, in_unit
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def as_data_frame(
+    table: Data, name: str = "table", units: Mapping[Hashable, str] | None = None
+) -> "DataFrame":
+    """A copy of a table, in which numbers have NumPy's dtypes, with NaN where they are missing.
+
+    Categories stay categories. The columns in ``units`` are converted if they carry a unit, and the
+    result's ``attrs["units"]`` holds the unit of each column that carried one, to be passed at later calls.
+    """
+    pandas = import_extra("pandas", "pandas", "Reading a table")
+    if is_a(table, "xarray", "Dataset") and len(table.sizes) == 1:
+        table = {**table.coords, **table.data_vars}
+        table = {title: column for title, column in table.items() if column.ndim}
+    columns = aligned_columns(table, name)
+    if columns is None:
+        raise ValueError(
+            f"{name} must be a table, such as a DataFrame or a dict of columns, not {type(table).__name__}."
+        )
+    require_distinct([title for title, _ in columns], name)
+    plain, carried = {}, {}
+    for title, column in columns:
+        if unit := carried_unit(column):
+            carried[title] = (units or {}).get(title, unit)
+            column = in_unit(column, carried[title], f"column {title!r} of {name}")
+        plain[title] = _plain_column(column, pandas)
+    frame = pandas.DataFrame(plain, index=row_index(table), copy=True)
+    frame.attrs["units"] = carried
+    return frame
+
+
+def _plain_column(column: Data, pandas: Data) -> Data:
+    dtype = getattr(column, "dtype", None)
+    if is_a(dtype, "pandas", "CategoricalDtype"):
+        return pandas.Categorical(column.data if is_a(column, "xarray", "DataArray") else column)
+    if (order := category_order(column)) is not None:
+        return pandas.Categorical(column_items(column), order, ordered=True)
+    if isinstance(column, Tensor):
+        column = column.detach().cpu().numpy()
+        dtype = column.dtype
+    masked = np.ma.isMaskedArray(column) or is_a(column, "astropy.utils.masked", "Masked")
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and column.ndim == 1:
+        array = np.asarray(column).astype(dtype.newbyteorder("="))
+        return np.where(column.mask, np.nan, array) if masked and np.any(column.mask) else array
+    items = [None if item is pandas.NA else item for item in column_items(column)]
+    series = pandas.Series(items)
+    if series.dtype == object and pandas.api.types.infer_dtype(series) == "decimal":
+        series = series.astype(float)
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array

@@ -1,0 +1,125 @@
+"""The labels of rows: groups, conditions and stimuli."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from .containers import Data, category_order, column_items, is_a, is_missing, plain_label
+from .names import aligned_columns, column_names, column_order, row_index, row_order
+from .rows import Rows
+from .text import few
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The distinct labels in order, each row's index into them, and the names of the label columns.
+
+    A table of labels, even one of a single column, makes one tuple per row. Ordered categories keep their
+    order, and all else is sorted.
+    """
+
+    levels: list[Hashable]
+    codes: Tensor
+    columns: list[Hashable] | None = None
+
+    def __iter__(self) -> Iterator[Data]:
+        return iter((self.levels, self.codes))
+
+    def among(self, fitted: Sequence[Hashable], row: str = "row", label: str = "label") -> Tensor:
+        """Each row's index into the levels of an earlier fit. A label that it did not have is refused."""
+        position = {_bare(level): index for index, level in enumerate(fitted)}
+        for code, level in enumerate(self.levels):
+            if _bare(level) not in position:
+                raise ValueError(
+                    f"{row.capitalize()} {int((self.codes == code).nonzero()[0])} has the {label} {level!r}, "
+                    f"which was not fitted. Use one of {few(fitted)}, or fit again with {row}s of it."
+                )
+        return torch.tensor([position[_bare(level)] for level in self.levels], dtype=torch.long)[self.codes]
+
+
+def _bare(level: Hashable) -> Hashable:
+    """A column means the same by itself as in a table of one column."""
+    return level[0] if isinstance(level, tuple) and len(level) == 1 else level
+
+
+def read_labels(
+    labels: Data,
+    rows: Rows | int | None = None,
+    name: str = "groups",
+    *,
+    row: str = "row",
+    columns: Sequence[Hashable] | None = None,
+) -> Labels:
+    """Read one label for each of the ``rows``, and in their order.
+
+    Args:
+        labels: a column, or a table with several.
+        rows: the rows that are labelled, or just their number, or None for any number.
+        name, row: what messages call the argument and a row.
+        columns: the names of the label columns at a fit. A table's columns are picked by them.
+    """
+    items, names, orders = _read_items(labels, name, row, columns)
+    count = len(rows.values) if isinstance(rows, Rows) else rows
+    if count not in (None, len(items)):
+        raise ValueError(f"{name} has {len(items)} labels for {count} {row}s. Give one label per {row}.")
+    ranks = [None if order is None else {c: i for i, c in enumerate(order)} for order in orders]
+
+    def key(level: Data) -> Data:
+        return _rank(level, ranks[0]) if names is None else tuple(map(_rank, level, ranks))
+
+    try:
+        distinct = set(items)
+        if any(map(is_missing, distinct)):
+            i = next(i for i, item in enumerate(items) if is_missing(item))
+            raise ValueError(f"{row} {i} of {name} has a missing label, {items[i]!r}. Drop it or label it.")
+        levels = sorted(distinct, key=key)
+    except TypeError:
+        kinds = ", ".join(sorted({type(item).__name__ for item in items}))
+        raise ValueError(f"The labels in {name} ({kinds}) cannot be sorted. Make them all strings.") from None
+    position = {level: code for code, level in enumerate(levels)}
+    codes = torch.tensor([position[item] for item in items], dtype=torch.long)
+    order = row_order(row_index(labels), rows.index, name) if isinstance(rows, Rows) else None
+    return Labels(levels, codes if order is None else codes[order], names)
+
+
+def _rank(level: Hashable, ranks: dict[Hashable, int] | None) -> Data:
+    if ranks is not None:
+        return ranks[level]
+    if isinstance(level, Enum) and not isinstance(level, int | str | float):
+        return list(type(level)).index(level)
+    return level
+
+
+def _read_items(
+    labels: Data, name: str, row: str, wanted: Sequence[Hashable] | None
+) -> tuple[list[Hashable], list[Hashable] | None, list[list | None]]:
+    """A label per row, the names of the columns, and the order of each column's categories."""
+    if is_a(labels, "xarray", "DataArray") and labels.ndim == 2 and column_names(labels) is not None:
+        labels = labels.to_pandas()
+    table = aligned_columns(labels, name)
+    if table is None:
+        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
+            raise ValueError(f"{name} must hold one label per {row}, not {labels!r}. Pass the column itself.")
+        return _plain_items(labels, name, row), None, [category_order(labels)]
+    if wanted is not None:
+        if set(wanted) <= {title for title, _ in table}:
+            table = [(title, column) for title, column in table if title in wanted]
+        order = column_order([title for title, _ in table], wanted, name)
+        table = table if order is None else [table[j] for j in order]
+    items = zip(*(_plain_items(column, name, row) for _, column in table), strict=True)
+    return list(items), [title for title, _ in table], [category_order(column) for _, column in table]
+
+
+def _plain_items(column: Data, name: str, row: str) -> list[Hashable]:
+    if getattr(column, "ndim", 1) == 0:
+        raise ValueError(f"{name} must hold one label per {row}, not {column!r}. Pass the column itself.")
+    first = column[0] if isinstance(column, list | tuple) and column else column
+    if is_a(first, "astropy.units", "Quantity"):
+        raise ValueError(
+            f"{name} carries the unit {first.unit}, and labels are plain numbers. Pass "
+            f".to_value('{first.unit}'), and keep to that unit in every call."
+        )
+    return [item if type(item) in (int, str, float) else plain_label(item) for item in column_items(column)]
