@@ -187,7 +187,7 @@ def _evaluate(
     """Compute ``quantity`` in float64, to no higher an order in Δ than the derivatives asked for need."""
     arguments = [None if tensor is None else widen(tensor) for tensor in (loc, covariance, B, c)]
     function = partial(_compose, quantity)
-    if not is_eager():
+    if not is_eager(*arguments):
         results = function(2, *arguments)
     elif torch.is_grad_enabled() and (covariance.requires_grad or (B is not None and B.requires_grad)):
         results = _OrderOnDemand.apply(function, *arguments)

@@ -44,7 +44,7 @@ def to_interior(x: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:
 
 def _divide(x: Tensor, B: Tensor | None, c: Tensor | float | None) -> tuple[Tensor, Tensor]:
     """y, and the factor that x was multiplied by. Only y is sure to be differentiable."""
-    if is_eager() and (B is None or (B.dim() == 2 and B.dtype == x.dtype)):
+    if is_eager(x, B, c) and (B is None or (B.dim() == 2 and B.dtype == x.dtype)):
         return _Divide.apply(x, B, c)
     factor = _factor(x, B, c)[0]
     return x * factor, factor

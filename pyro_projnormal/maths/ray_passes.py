@@ -18,7 +18,7 @@ from .ray import Terms, gradient_in_u, gradient_in_w, ray
 
 def log_ray_integral(y: Tensor, loc: Tensor, form: Covariance) -> Tensor:
     """The log of ∫₀^∞ t^(n−1) N(ty; μ, Σ) dt."""
-    eager = is_eager()
+    eager = is_eager(y, loc, *vars(form).values())
     if eager and isinstance(form, Dense) and form.lower.dim() == 2 and form.inverts_for(y):
         return _DenseRay.apply(
             y, loc, form.lower if form.matrix is None else form.lower.detach(), form.matrix
