@@ -7,7 +7,7 @@ from .eager import is_eager
 from .extras import import_extra
 from .files import read_archive, replacing, write_archive
 from .frames import as_data_frame
-from .labels import Labels, read_labels
+from .labels import Labels, merge_levels, read_labels
 from .names import column_names, column_order, in_column_order, in_row_order, paired, row_index, vectors_last
 from .rows import Rows, read_rows, read_weights
 from .text import as_coordinates, few, first_index, format_table, place, refuse_rows
@@ -33,6 +33,7 @@ __all__ = [
     "is_eager",
     "label_from_json",
     "label_to_json",
+    "merge_levels",
     "paired",
     "place",
     "read_angles",

@@ -1,6 +1,6 @@
 """The labels of rows: groups, conditions and stimuli."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -24,6 +24,7 @@ class Labels:
     levels: list[Hashable]
     codes: Tensor
     columns: list[Hashable] | None = None
+    orders: Sequence[list | None] = (None,)  # For each column, its categories if they are ordered.
 
     def __iter__(self) -> Iterator[Data]:
         return iter((self.levels, self.codes))
@@ -65,24 +66,55 @@ def read_labels(
     count = len(rows.values) if isinstance(rows, Rows) else rows
     if count not in (None, len(items)):
         raise ValueError(f"{name} has {len(items)} labels for {count} {row}s. Give one label per {row}.")
-    ranks = [None if order is None else {c: i for i, c in enumerate(order)} for order in orders]
-
-    def key(level: Data) -> Data:
-        return _rank(level, ranks[0]) if names is None else tuple(map(_rank, level, ranks))
-
     try:
         distinct = set(items)
-        if any(map(is_missing, distinct)):
-            i = next(i for i, item in enumerate(items) if is_missing(item))
-            raise ValueError(f"{row} {i} of {name} has a missing label, {items[i]!r}. Drop it or label it.")
-        levels = sorted(distinct, key=key)
     except TypeError:
-        kinds = ", ".join(sorted({type(item).__name__ for item in items}))
-        raise ValueError(f"The labels in {name} ({kinds}) cannot be sorted. Make them all strings.") from None
+        raise _unsortable(items, name) from None
+    if any(map(is_missing, distinct)):
+        i = next(i for i, item in enumerate(items) if is_missing(item))
+        raise ValueError(f"{row} {i} of {name} has a missing label, {items[i]!r}. Drop it or label it.")
+    levels = _in_order(distinct, orders, names is not None, name)
     position = {level: code for code, level in enumerate(levels)}
     codes = torch.tensor([position[item] for item in items], dtype=torch.long)
     order = row_order(row_index(labels), rows.index, name) if isinstance(rows, Rows) else None
-    return Labels(levels, codes if order is None else codes[order], names)
+    return Labels(levels, codes if order is None else codes[order], names, orders)
+
+
+def merge_levels(parts: Sequence[Labels], name: str) -> list[Hashable]:
+    """The levels of several parts of one column of labels, in the order that the whole would give them."""
+    parts = [part for part in parts if part.levels]
+    orders = {repr(list(part.orders)): part.orders for part in parts if any(part.orders)}
+    if len(orders) > 1:
+        raise ValueError(
+            f"The parts of {name} have different ordered categories: {' and '.join(orders)}. "
+            "Give them all the same categories."
+        )
+    distinct = {level for part in parts for level in part.levels}
+    if not orders:
+        return _in_order(distinct, [None], False, name)
+    order = next(iter(orders.values()))
+    return _in_order(distinct, order, any(part.columns is not None for part in parts), name)
+
+
+def _in_order(levels: set[Hashable], orders: Sequence[list | None], table: bool, name: str) -> list[Hashable]:
+    ranks = [None if order is None else {c: i for i, c in enumerate(order)} for order in orders]
+
+    def key(level: Data) -> Data:
+        return tuple(map(_rank, level, ranks)) if table else _rank(level, ranks[0])
+
+    try:
+        return sorted(levels, key=key)
+    except TypeError:
+        raise _unsortable(levels, name) from None
+    except KeyError as error:
+        raise ValueError(
+            f"The label {error} of {name} is not among its categories. Add it to them."
+        ) from None
+
+
+def _unsortable(labels: Iterable[object], name: str) -> ValueError:
+    kinds = ", ".join(sorted({type(label).__name__ for label in labels}))
+    return ValueError(f"The labels in {name} ({kinds}) cannot be sorted. Make them all strings.")
 
 
 def _rank(level: Hashable, ranks: dict[Hashable, int] | None) -> Data:

@@ -9,7 +9,7 @@ from astropy.coordinates import Angle
 from astropy.table import Column
 
 import pyro_projnormal as pn
-from pyro_projnormal.data import in_column_order, read_labels, read_rows, read_weights
+from pyro_projnormal.data import in_column_order, merge_levels, read_labels, read_rows, read_weights
 
 FRAME = pd.DataFrame(np.arange(9.0).reshape(3, 3), index=["p", "q", "r"], columns=["a", "b", "c"])
 
@@ -143,3 +143,12 @@ def test_the_dimensions_of_latitudes_and_longitudes_broadcast_by_name():
     assert torch.equal(pn.angles.from_lat_lon(lat, lon, unit="deg"), grid)
     lat, lon = xr.broadcast(lat, lon)
     assert torch.equal(pn.angles.from_lat_lon(lat, lon.T, unit="deg"), grid)
+
+
+def test_parts_merge_into_the_order_of_the_whole():
+    level = pd.Categorical(["high", "low", "high"], ["low", "high"], ordered=True)
+    for labels in pd.Series(level), pd.DataFrame({"k": level, "n": [2, 3, 1]}), pd.Series([3, 1, 2]):
+        parts = [read_labels(labels[:1]), read_labels([]), read_labels(labels[1:])]
+        assert merge_levels(parts, "groups") == read_labels(labels).levels
+    with pytest.raises(ValueError, match="different ordered categories"):
+        merge_levels([read_labels(level), read_labels(level.reorder_categories(["high", "low"]))], "groups")
