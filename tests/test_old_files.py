@@ -1,0 +1,107 @@
+"""What users stored with the first release opens whole. ``old_files/make.py`` wrote the files."""
+
+import importlib
+import io
+import lzma
+import pickle
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+import pyro_projnormal as pn
+from pyro_projnormal.old_names import MOVED
+
+from .old_files.answers import GUIDES, answers, of_store
+
+ARCHIVE = Path(__file__).parent / "old_files" / "first_release.pkl.xz"
+ENTRIES = pickle.loads(lzma.decompress(ARCHIVE.read_bytes()))
+OBJECTS = [name for name in ENTRIES if name not in GUIDES]
+POSTERIORS = [name for name in ENTRIES if "npz" in ENTRIES[name]["files"]]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+def assert_same(found, wanted, path=""):
+    if isinstance(wanted, dict):
+        for key, value in wanted.items():
+            assert_same(found[key], value, f"{path}/{key}")
+    elif isinstance(wanted, list):
+        assert len(found) == len(wanted), path
+        for i, value in enumerate(wanted):
+            assert_same(found[i], value, f"{path}/{i}")
+    elif isinstance(wanted, torch.Tensor):
+        # Standard errors come from differences of gradients, which magnify rounding.
+        rough = wanted.dtype == torch.float32 or "standard_errors" in path
+        rtol, atol = (1e-4, 1e-6) if rough else (1e-8, 1e-10)
+        torch.testing.assert_close(found, wanted, rtol=rtol, atol=atol, msg=lambda text: f"{path}: {text}")
+    elif isinstance(wanted, float):
+        assert found == pytest.approx(wanted, rel=1e-8), path
+    elif path.endswith("summary"):  # Its layout is free to change, but none of its figures may go.
+        figures = [float(text) for text in re.findall(NUMBER, found)]
+        for text in re.findall(NUMBER, wanted):
+            assert any(abs(float(text) - x) <= 0.01 * abs(x) + 1e-6 for x in figures), f"{path}: {text}"
+    elif not (wanted == "refused" and isinstance(found, torch.Tensor)):  # A new ability breaks nothing.
+        assert found == wanted, path
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_an_old_pickle_gives_the_old_answers(name):
+    entry = ENTRIES[name]
+    assert_same(answers(pickle.loads(entry["files"]["pickle"]), entry["y"]), entry["answers"])
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_an_old_torch_file_opens_and_can_be_stored_anew(name):
+    entry = ENTRIES[name]
+    thing = torch.load(io.BytesIO(entry["files"]["torch"]), weights_only=False)
+    assert_same(answers(pickle.loads(pickle.dumps(thing)), entry["y"]), entry["answers"])
+
+
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_a_posterior_of_format_1_opens_and_can_be_saved_anew(name, tmp_path):
+    entry, path = ENTRIES[name], tmp_path / "posterior.npz"
+    path.write_bytes(entry["files"]["npz"])
+    for posterior in pn.PopulationPosterior.load(path), pickle.loads(entry["files"]["pickle"]):
+        assert_same(answers(posterior, entry["y"]), entry["answers"])
+        assert list(posterior.to_arviz().log_likelihood["responses"].shape[-1:]) == [20]
+        posterior.save(path)
+        assert_same(answers(pn.PopulationPosterior.load(path), entry["y"]), entry["answers"])
+
+
+@pytest.mark.parametrize("kind", GUIDES)
+def test_a_guide_resumes_from_an_old_parameter_store(kind):
+    entry = ENTRIES[kind]
+    pyro.get_param_store().set_state(torch.load(io.BytesIO(entry["files"]["store"]), weights_only=False))
+    assert_same(of_store(kind, entry["y"]), entry["answers"])
+
+
+def test_the_columns_of_an_old_accumulator_are_still_known():
+    accumulator = pickle.loads(ENTRIES["accumulator"]["files"]["pickle"])
+    with pytest.raises(ValueError, match="'z'"):
+        accumulator.update({"a": [1.0], "b": [0.0], "z": [0.0]})
+
+
+def test_a_process_that_has_not_imported_the_package_opens_them():
+    """The first name that it meets is in a module that is gone."""
+    script = (
+        "import lzma, pickle, sys\n"
+        "entries = pickle.load(lzma.open(sys.argv[1]))\n"
+        "assert 'pyro_projnormal' not in sys.modules\n"
+        "for name in sys.argv[2:]:\n"
+        "    pickle.loads(entries[name]['files']['pickle'])"
+    )
+    command = [sys.executable, "-c", script, ARCHIVE, *POSTERIORS, *OBJECTS]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+
+
+def test_every_old_name_leads_where_the_table_says():
+    for old_module, moved in MOVED.items():
+        for name, new in moved.items():
+            module, _, attribute = f"pyro_projnormal.{new}".rpartition(".")
+            old = getattr(importlib.import_module(f"pyro_projnormal.{old_module}"), name)
+            assert old is getattr(importlib.import_module(module), attribute)
+    assert pn.population.PopulationModel is pn.PopulationModel
