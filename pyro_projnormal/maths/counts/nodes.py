@@ -1,0 +1,114 @@
+"""Quadrature rules for a standard normal, and their placement around a peak of the integrand."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg import diagonal, dot, invert_lower
+from .integrand import Trials
+from .peaks import Peaks
+
+
+class Rule(NamedTuple):
+    """Nodes u and weights, with ∫ g(u) du ≈ (2π)^(d/2) Σ weight · g(u).
+
+    Attributes:
+        levels: the distinct values of the first coordinate.
+        level: each node's index into them.
+        rest: the other coordinates, as nodes x (d − 1).
+        log_weight: one per node.
+    """
+
+    levels: Tensor
+    level: Tensor
+    rest: Tensor
+    log_weight: Tensor
+
+
+def gaussian_rule(order: int, size: int, like: Tensor) -> Rule:
+    """Gauss-Hermite with ``order`` nodes on each of ``size`` axes. Order 0 is two points on each axis."""
+    levels, level, rest, log_weight = (torch.as_tensor(v, device=like.device) for v in _rule(order, size))
+    return Rule(levels.to(like), level, rest.to(like), log_weight.to(like))
+
+
+@lru_cache(maxsize=64)
+def _rule(order: int, size: int) -> tuple[np.ndarray, ...]:
+    if order == 0:
+        nodes, log_weight = math.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]), np.zeros(2 * size)
+    else:
+        axis, weights = np.polynomial.hermite_e.hermegauss(order)
+        axis = (axis - axis[::-1]) / 2
+        nodes, log_weight = np.zeros((1, 0)), np.zeros(1)
+        for _ in range(size):
+            # The corners of the grid hold most of its nodes, and less mass than the rule's own error.
+            i, j = np.nonzero((nodes**2).sum(1)[:, None] + axis**2 < min(14 + 2 * size + order, 42))
+            nodes, log_weight = np.column_stack([nodes[i], axis[j]]), log_weight[i] + np.log(weights[j])
+    log_weight += (nodes**2).sum(1) / 2
+    if order > 4:
+        # An integrand that needs many nodes has heavy tails. A sinh takes the outer nodes twice as far.
+        rate = min(order / 40, 0.45)
+        nodes, log_weight = np.sinh(rate * nodes) / rate, log_weight + np.log(np.cosh(rate * nodes)).sum(1)
+    log_weight -= np.log(np.exp(log_weight - (nodes**2).sum(1) / 2).sum())
+    return *np.unique(nodes[:, 0], return_inverse=True), nodes[:, 1:], log_weight
+
+
+class Frame(NamedTuple):
+    """The map from u to (w, z) under which the integrand near one peak per row is nearly Gaussian.
+
+    z is linear in u. Given z, t E‖x‖² is nearly a ratio of two gamma variables, so w follows that law's
+    signed root deviance, and bends with log E‖x‖².
+
+    Attributes:
+        centre: the peak, as rows x 1 x (1 + rank).
+        spread: how the coordinates of u after the first move (w, z).
+        slope, curve: E‖x‖² at a distance δ from the peak is 1 + slope · δ + δ' curve δ times that at it.
+        shift: how each level of the first coordinate moves w.
+        log_volume: the log of the Jacobian at each level.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    slope: Tensor
+    curve: Tensor
+    shift: Tensor
+    log_volume: Tensor
+
+    @classmethod
+    def around(cls, trials: Trials, peak: Peaks, levels: Tensor) -> "Frame":
+        """The frame of one peak for each row."""
+        centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
+        m = torch.baddbmm(trials.loc, centre[..., 1:], factor)
+        weight = trials.variance / dot(m.square() + 1, trials.variance).unsqueeze(-1)
+        products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
+        shift, log_slope = _invert_deviance(levels, trials.total, scales[:, :1].square())
+        log_volume = log_slope - scales[:, 1:].log().sum(-1, keepdim=True)
+        return cls(
+            centre, invert_lower(peak.lower)[:, 1:], products[:, :1], products[:, 1:], shift, log_volume
+        )
+
+    def place(self, rule: Rule, nodes: slice) -> tuple[Tensor, Tensor]:
+        """Some nodes of the rule, as rows x nodes x (1 + rank), and their log weights."""
+        points, level = rule.rest[nodes] @ self.spread, rule.level[nodes]
+        delta = points[..., 1:]
+        linear = dot(delta, self.slope)
+        points[..., 0] += self.shift[:, level] + linear - (linear + dot(delta @ self.curve, delta)).log1p()
+        return points.add_(self.centre), self.log_volume[:, level] + rule.log_weight[nodes]
+
+
+def _invert_deviance(u: Tensor, total: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """The w at which N/p · log(1 − p + p eʷ) − Nw = u²/2, and log dw/du. The curvature at 0 is N(1 − p)."""
+    rest = (curvature / total).clamp(max=0.99)
+    p, scale = 1 - rest, (total * rest).rsqrt()
+    middle = u == 0
+    u = torch.where(middle, 1.0, u)
+    w = scale * u
+    for _ in range(5):  # The function is convex, and nearly straight where this start is poor.
+        growth = w.expm1()
+        excess = ((p * growth).log1p() / p - w) - u.square() / (2 * total)
+        w = (w - excess * (1 / growth + p) / rest).clamp(-60, 60)
+    slope = u * (1 / w.expm1() + p) / (total * rest)
+    return torch.where(middle, 0.0, w), torch.where(middle, scale, slope).log()

@@ -1,0 +1,166 @@
+"""The integral over (w, z) for each row of counts, and its gradient.
+
+Each peak of the integrand gets a Gauss-Hermite rule, whose order rises until two in a row agree. The
+gradient is the mean, over the same nodes, of the gradient of the log integrand.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg import diagonal
+from .integrand import Trials, evaluate
+from .nodes import Frame, gaussian_rule
+from .peaks import Peaks, all_peaks, nearest_peak
+
+_ORDERS = (2, 3, 4, 6, 9, 14, 21, 32, 48, 72, 108, 162)
+# Elements in one pass over the integrand: its temporaries then stay in the cache.
+_BLOCK = 1 << 15
+# How closely two orders must agree. The higher is then several times closer to the truth.
+_USUAL, _FINE = 2e-3, 2e-7
+# Where there are so few outcomes and neurons, probabilities get added up, so the fine tolerance holds.
+_FEW_OUTCOMES, _FEW_NEURONS = 10_000, 10
+# In float64 any row goes on toward the fine tolerance while nodes x neurons is below this, as it is cheap.
+_CHEAP = 3000
+# No rule is larger than this, and a result that is still this unsure comes with a warning.
+_MOST_NODES, _DOUBTFUL = 500_000, 0.02
+
+
+class Integral(NamedTuple):
+    """The log integral of each row, and, if asked for, its gradients in loc, variance and factor."""
+
+    value: Tensor
+    gradient: Tensor | None  # rows x (2 + rank) x n
+
+
+class Plan(NamedTuple):
+    """The nodes that were used: the peaks, and each row's order."""
+
+    peaks: Peaks
+    orders: Tensor
+
+
+def integrate_fast(trials: Trials, gradient: bool) -> Integral:
+    """One peak, and two nodes on each axis."""
+    return integrate(trials, trials, nearest_peak(trials), 0, gradient)
+
+
+def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
+    """Every peak, to a tolerance. ``precise`` says that the result is wanted in float64."""
+    peaks, (count, rank, n) = all_peaks(trials), trials.factor.shape
+    total = trials.total[:, 0]
+    log_outcomes = (total + n).lgamma() - (total + 1).lgamma() - math.lgamma(n)
+    few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
+    fine = _FINE if precise else 500 * _FINE
+
+    value = integrate(trials, trials, peaks, _ORDERS[0], False).value
+    # Low orders can agree by chance, so the first pair must also agree with Laplace's approximation.
+    change = (value - peaks.log_mass.logsumexp(-1)).abs()
+    gradients = value.new_empty(count, 2 + rank, n) if gradient else None
+    active = torch.arange(count, device=value.device)
+    orders = torch.zeros_like(active)
+    for order in _ORDERS[1:]:
+        if order > _ORDERS[1]:
+            nodes = len(gaussian_rule(order, 1 + rank, value).level)
+            usual = fine if precise and nodes * n <= _CHEAP else _USUAL
+            active = active[change[active] > torch.where(few[active], fine, usual)]
+            if not len(active) or nodes > _MOST_NODES:
+                break
+        rows = trials.select(active)
+        result = integrate(rows, rows, peaks.select(active), order, gradient)
+        gap = (result.value - value[active]).abs()
+        change[active] = gap if order > _ORDERS[1] else torch.maximum(gap, change)
+        value[active], orders[active] = result.value, order
+        if gradients is not None and result.gradient is not None:
+            gradients[active] = result.gradient
+    if (change > _DOUBTFUL).any():
+        warnings.warn(
+            f"The log probability of some counts is unsure by {float(change.max()):.2g} nats, because the "
+            "factors outweigh both loc and cov_diag. Lower the rank, or raise cov_diag.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Integral(value, gradients), Plan(peaks, orders)
+
+
+def integrate(trials: Trials, anchor: Trials, peaks: Peaks, order: int, gradient: bool) -> Integral:
+    """Apply one rule to ``trials``, at nodes placed around the ``peaks`` of ``anchor``."""
+    result = _over_one_peak(trials, anchor, peaks, 0, order, gradient)
+    for index in range(1, peaks.height.shape[1]):
+        rows = peaks.height[:, index].isfinite().nonzero()[:, 0]
+        if len(rows):
+            part = _over_one_peak(
+                trials.select(rows), anchor.select(rows), peaks.select(rows), index, order, gradient
+            )
+            _absorb(result, rows, part)
+    return result
+
+
+def _over_one_peak(
+    trials: Trials, anchor: Trials, peaks: Peaks, index: int, order: int, gradient: bool
+) -> Integral:
+    count, rank, n = trials.factor.shape
+    rule = gaussian_rule(order, 1 + rank, trials.loc)
+    frame = Frame.around(anchor, Peaks(*(tensor[:, index] for tensor in peaks)), rule.levels)
+    shared = bool(peaks.height[:, 1:].isfinite().any())
+    width = min(len(rule.level), max(_BLOCK // n, 1))
+    height = max(_BLOCK // (width * n), 1)
+    result = Integral(
+        trials.loc.new_empty(count), trials.loc.new_empty(count, 2 + rank, n) if gradient else None
+    )
+    # Placing the nodes does not cost by the neuron, so it takes more rows at a time.
+    for group in _slices(count, height * max(n // 4, 1)):
+        for nodes in _slices(len(rule.level), width):
+            points, log_weight = Frame(*(tensor[group] for tensor in frame)).place(rule, nodes)
+            if shared:
+                log_weight += _log_share(Peaks(*(tensor[group] for tensor in peaks)), points)[:, index]
+            for block in _slices(len(points), height):
+                rows = slice(group.start + block.start, group.start + block.stop)
+                part = _sum(trials.select(rows), points[block], log_weight[block], gradient)
+                if nodes.start:
+                    _absorb(result, rows, part)
+                    continue
+                for whole, piece in zip(result, part, strict=True):
+                    if whole is not None and piece is not None:
+                        whole[rows] = piece
+    return result
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def _log_share(peaks: Peaks, points: Tensor) -> Tensor:
+    """A smooth division of the integrand among the peaks, by z, as rows x peaks x nodes.
+
+    Its tails are a Student's, so that a narrow peak beside a wide one hands over gradually.
+    """
+    delta = points[:, None, :, 1:] - peaks.point[:, :, None, 1:]
+    distance = (delta @ peaks.lower[..., 1:, 1:]).square().sum(-1)
+    height = peaks.height - diagonal(peaks.lower)[..., 0].log()
+    return (height.unsqueeze(-1) - 10 * (distance / 20).log1p()).log_softmax(1)
+
+
+def _sum(trials: Trials, points: Tensor, log_weight: Tensor, gradient: bool) -> Integral:
+    found = evaluate(trials, points, int(gradient))
+    terms = found.value.add_(log_weight)
+    value = terms.logsumexp(-1)
+    if not gradient:
+        return Integral(value, None)
+    by_m, by_b = found.slopes
+    weights = terms.sub_(value.unsqueeze(-1)).exp_().unsqueeze(1)
+    by_variance = (weights * points[..., 0].exp().unsqueeze(1)) @ by_b.div_(found.h)
+    return Integral(value, torch.cat([weights @ by_m, by_variance, (weights * points[..., 1:].mT) @ by_m], 1))
+
+
+def _absorb(whole: Integral, rows: Tensor | slice, part: Integral) -> None:
+    """Add a part of the integral to some rows of the whole."""
+    value = torch.logaddexp(whole.value[rows], part.value)
+    if whole.gradient is not None and part.gradient is not None:
+        whole.gradient[rows] = whole.gradient[rows].lerp(
+            part.gradient, (part.value - value).exp()[:, None, None]
+        )
+    whole.value[rows] = value
