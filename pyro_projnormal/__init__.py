@@ -18,6 +18,9 @@ from .infer import MLEGuide, ProjectedNormalReparam, SVIGuide, WarmStartWarning,
 from .maths import Moments, isotropic_moments
 from .models.population import PopulationModel, PopulationPosterior
 
+# isort: split
+from . import old_names as _old_names  # noqa: F401
+
 __all__ = [
     "Fit",
     "FitWarning",
