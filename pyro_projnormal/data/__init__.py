@@ -9,8 +9,9 @@ from .files import read_archive, replacing, write_archive
 from .frames import as_data_frame
 from .labels import Labels, merge_levels, read_labels
 from .names import column_names, column_order, in_column_order, in_row_order, paired, row_index, vectors_last
+from .recording import read_recording
 from .rows import Rows, read_rows, read_weights
-from .text import as_coordinates, few, first_index, format_table, place, refuse_rows
+from .text import as_coordinates, few, first_index, format_table, place, refuse_rows, warn_caller
 from .units import AngleUnit, full_turn, read_angles
 
 __all__ = [
@@ -40,12 +41,14 @@ __all__ = [
     "read_archive",
     "read_labels",
     "read_numbers",
+    "read_recording",
     "read_rows",
     "read_weights",
     "refuse_rows",
     "replacing",
     "row_index",
     "vectors_last",
+    "warn_caller",
     "widen",
     "write_archive",
 ]

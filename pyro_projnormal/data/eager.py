@@ -3,7 +3,6 @@
 import torch
 from torch.autograd import forward_ad
 
-
 # The types whose operations are exactly torch's own.
 _PLAIN = frozenset({torch.Tensor, torch.nn.Parameter})
 

@@ -1,8 +1,5 @@
 """The names that rows and columns carry, and putting two inputs in one order by them."""
 
-import os
-import sys
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING
@@ -10,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .containers import Data, from_records, is_a, table_columns
-from .text import few
+from .text import few, warn_caller
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -106,7 +103,7 @@ def row_order(found: "Index | None", wanted: "Index | None", name: str) -> np.nd
         return order
     if default:
         if found.dtype.kind in "iu" and wanted.dtype.kind in "iu":
-            _warn(
+            warn_caller(
                 f"{name} has the index {few(found, 4)} and the data have {few(wanted, 4)}, so they are "
                 "paired by position. If that is meant, give both the same index, or use .to_numpy()."
             )
@@ -122,15 +119,6 @@ def row_order(found: "Index | None", wanted: "Index | None", name: str) -> np.nd
 def _is_default(index: "Index") -> bool:
     counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
     return counts and index.name is None
-
-
-def _warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the call is."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def in_row_order(value: Data, index: "Index | None", name: str) -> Data:

@@ -1,5 +1,8 @@
 """Speaking of a user's data: in error messages, in printed tables and on the axes of ArviZ."""
 
+import os
+import sys
+import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 from torch import Tensor
@@ -23,6 +26,15 @@ def refuse_rows(bad: Tensor, name: str, fault: str) -> None:
     """Raise a ``ValueError`` that names the first bad row, wherever values can be read."""
     if is_eager() and bad.any():
         raise ValueError(f"{place(name, first_index(bad))} {fault}")
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package the call is."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def few(items: Iterable[object], limit: int = 10) -> str:

@@ -1,0 +1,184 @@
+"""``read_recording``: responses and their conditions."""
+
+import fnmatch
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import IO, TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ..extras import import_extra
+from ..names import require_distinct
+from ..text import few
+from .decoding import read_text
+from .numerals import find_decimal, is_blank, parse_column, without_unit
+from .selection import find_neurons, find_trials
+from .sheet import Sheet, read_sheet, tidy
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+# "none" and "-" are blanks among numbers, but as labels they are the usual names of a control.
+_NO_LABEL = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
+
+
+def read_recording(
+    path: str | os.PathLike | IO,
+    conditions: str | Sequence[str],
+    *,
+    neurons: str | Sequence[str] | None = None,
+    ignore: str | Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    spellings: Literal["refuse", "merge", "keep"] = "refuse",
+) -> "tuple[DataFrame, Series | DataFrame]":
+    """Read a text table with a row per trial and a column per neuron. It needs pandas.
+
+    The delimiter, the header's line and the decimal mark are found from the file, and rows of units or
+    totals are left out. A blank or NA among the responses becomes NaN: not recorded. Where a file could
+    mean two things, the error names the line and the argument that settles it.
+
+    Args:
+        path: a CSV or similar file, which may be gzipped, or an open file.
+        conditions: the name of the label column, or several names. Case and punctuation need not match.
+        neurons: the names of the neurons' columns, or patterns such as ``"VIS*"``. By default, the other
+            numeric columns, less trial numbers and the like. ``responses.attrs["left_out"]`` gives the
+            reasons, and a doubtful one comes with a warning.
+        ignore: names or patterns of columns that are not neurons.
+        encoding: needed only for a legacy code page, such as ``"cp1251"``.
+        decimal: needed only if nothing in the file tells 1,234 from 1.234.
+        spellings: what to do with labels such as "left" and "Left". ``"merge"`` gives all the commonest
+            spelling. ``"keep"`` takes every label as it is written, "NA" too.
+
+    Returns:
+        A DataFrame of trials x neurons, and the labels: a Series, or a DataFrame for several columns.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("Trial;Side;n1;n2\\n1;left;3;0,5\\n2;right;1;4\\nTotal;;4;4,5")
+        >>> responses, sides = pn.read_recording(file, "side")
+        >>> responses.to_dict("list"), sides.tolist()
+        ({'n1': [3.0, 1.0], 'n2': [0.5, 4.0]}, ['left', 'right'])
+    """
+    pandas = import_extra("pandas", "pandas", "read_recording")
+    titles = _names(conditions)
+    if not titles:
+        raise ValueError("conditions is empty. Give the name of the column that holds the labels.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if spellings not in ("refuse", "merge", "keep"):
+        raise ValueError(f"spellings must be 'refuse', 'merge' or 'keep', not {spellings!r}.")
+    if not isinstance(path, str | os.PathLike) and not hasattr(path, "read"):
+        raise ValueError(
+            f"path must name a file, not be a {type(path).__name__}. A table goes straight to fit."
+        )
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else str(getattr(path, "name", "the file"))
+    sheet = read_sheet(read_text(path, name, encoding), name, titles)
+
+    labels = [sheet.find(title) for title in titles]
+    require_distinct([sheet.header[j] for j in labels], "conditions")
+    taken = {*labels, *_select(sheet, ignore)}
+    left_out: dict[str, str] = {}
+    if neurons is None:
+        columns, left_out = find_neurons(sheet, [j for j in range(len(sheet.header)) if j not in taken])
+        if not columns:
+            raise ValueError(
+                f"No column of {name} looks like a neuron: {few(left_out.items())}. Pass `neurons`."
+            )
+        names = [sheet.header[j] for j in columns]
+    else:
+        chosen = {j: title for j, title in _select(sheet, neurons).items() if j not in taken}
+        if not chosen:
+            raise ValueError("neurons names no column beyond the labels and `ignore`. Name the responses.")
+        columns, names = list(chosen), list(chosen.values())
+    require_distinct(names, name)
+
+    for j in columns:
+        if np.isnan(parse_column(sheet.cells[:, j], ".,")).all():
+            sheet.cells[:, j] = without_unit(sheet.cells[:, j])
+    # Between commas, a label such as "1,2" is more likely a pair than a number.
+    mark = decimal or find_decimal(sheet, columns if sheet.delimiter == "," else columns + labels)
+    values = np.stack([parse_column(sheet.cells[:, j], mark) for j in columns], axis=1)
+    trials = find_trials(sheet, values, labels)
+    if not trials.any():
+        raise ValueError(f"{name} has no trials under its header. Check `neurons` and `decimal`.")
+    sheet, values = sheet.rows(trials), values[trials]
+    for i, j in np.argwhere(np.isnan(values)):
+        if not is_blank(sheet.cells[i, columns[j]]):
+            raise ValueError(
+                f"{sheet.where(i, columns[j])}, which is not a finite number with the decimal mark {mark!r}. "
+                "Mend it, or leave it blank if it was not recorded. If that column is no neuron, `ignore` it."
+            )
+    responses = pandas.DataFrame(_narrowed(values), columns=names)
+    responses.attrs["left_out"] = left_out
+    table = pandas.DataFrame(
+        {
+            title: _read_label_column(sheet, j, mark, spellings)
+            for title, j in zip(titles, labels, strict=True)
+        }
+    )
+    return responses, table if len(titles) > 1 else table[titles[0]]
+
+
+def _names(names: str | Iterable[str]) -> list[str]:
+    return [
+        str(name) for name in (names if isinstance(names, Iterable) and type(names) is not str else [names])
+    ]
+
+
+def _select(sheet: Sheet, patterns: str | Sequence[str]) -> dict[int, str]:
+    """The columns that these names or patterns pick, each under the name by which it was asked for."""
+    chosen: dict[int, str] = {}
+    for pattern in _names(patterns):
+        header = enumerate(sheet.header if set(pattern) & set("*?[") and pattern not in sheet.header else ())
+        found = {
+            j: title for j, title in header if title and fnmatch.fnmatchcase(title.lower(), pattern.lower())
+        }
+        if "*" in pattern and not found:
+            raise ValueError(f"No column of {sheet.name} matches {pattern!r}: they are {few(sheet.header)}.")
+        chosen |= found or {sheet.find(pattern): pattern}
+    return chosen
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Integers, if that is what they all are."""
+    whole = (values == np.round(values)).all() and np.abs(values).max() < 2**53
+    return values.astype(np.int64) if whole else values
+
+
+def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np.ndarray | list[str]:
+    texts = [tidy(cell) for cell in sheet.cells[:, j]]
+    counts = Counter(texts)
+    for text in counts:
+        if not text or (text.casefold() in _NO_LABEL and spellings != "keep"):
+            remedy = " If that is a label, pass spellings='keep'." if text else ""
+            raise ValueError(f"{sheet.where(texts.index(text), j)}. Label that trial, or delete it.{remedy}")
+    numbers = parse_column(np.array(texts, dtype=object), decimal)
+    unread = np.flatnonzero(np.isnan(numbers)).tolist()
+    if not unread and np.abs(numbers).max() < 2**53:  # Longer identifiers would be rounded together.
+        return _narrowed(numbers)
+    if spellings == "keep":
+        return texts
+    strays = [i for i in unread if counts[texts[i]] == 1 or texts[i].startswith("#")]
+    if strays and 2 * len(unread) < len(texts):
+        raise ValueError(
+            f"{sheet.where(strays[0], j)}, where the other labels are numbers. Mend it; or, if it is a "
+            "condition of its own, pass spellings='keep'."
+        )
+    usual: dict[str, str] = {}
+    for text, _ in counts.most_common():
+        first = usual.setdefault(_label_key(text), text)
+        if first != text and spellings == "refuse":
+            raise ValueError(
+                f"{sheet.where(texts.index(text), j)}, and {counts[first]} other trials have {first!r}, "
+                "which differs only in letter case or spelling. Pass spellings='merge' if they are one "
+                "condition, or spellings='keep' if they are two."
+            )
+    return [usual[_label_key(text)] for text in texts]
+
+
+def _label_key(text: str) -> str:
+    """Unlike in a column's name, signs matter: "CS+" is not "CS-"."""
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".").replace(" ", "").replace("_", "")
