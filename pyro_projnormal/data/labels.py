@@ -100,7 +100,7 @@ def _in_order(levels: set[Hashable], orders: Sequence[list | None], table: bool,
     ranks = [None if order is None else {c: i for i, c in enumerate(order)} for order in orders]
 
     def key(level: Data) -> Data:
-        return tuple(map(_rank, level, ranks)) if table else _rank(level, ranks[0])
+        return tuple(map(_sort_key, level, ranks)) if table else _sort_key(level, ranks[0])
 
     try:
         return sorted(levels, key=key)
@@ -117,7 +117,7 @@ def _unsortable(labels: Iterable[object], name: str) -> ValueError:
     return ValueError(f"The labels in {name} ({kinds}) cannot be sorted. Make them all strings.")
 
 
-def _rank(level: Hashable, ranks: dict[Hashable, int] | None) -> Data:
+def _sort_key(level: Hashable, ranks: dict[Hashable, int] | None) -> Data:
     if ranks is not None:
         return ranks[level]
     if isinstance(level, Enum) and not isinstance(level, int | str | float):
