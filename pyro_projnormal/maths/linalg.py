@@ -25,12 +25,16 @@ def matvec_by_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
     return matvec_by_columns(matrix, vectors.flatten(0, -2)).reshape(vectors.shape)
 
 
+def row_sums(rows: Tensor) -> Tensor:
+    """The sum over the last dimension. On many short rows, a product with ones is ten times faster."""
+    if is_eager() and rows.numel() > 1024 and rows.shape[-1] < 16 and rows.stride(-1) == 1:
+        return rows @ rows.new_ones(rows.shape[-1])
+    return rows.sum(-1)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The inner product over the last dimension."""
-    product = a * b
-    if is_eager() and product.numel() > 4096 and product.shape[-1] < 8 and product.stride(-1) == 1:
-        return product @ product.new_ones(product.shape[-1])  # Several times faster on many short rows.
-    return product.sum(-1)
+    return row_sums(a * b)
 
 
 def squared_length(v: Tensor) -> Tensor:

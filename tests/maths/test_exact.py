@@ -147,3 +147,19 @@ def test_entropy_against_monte_carlo():
     d = pn.ProjectedNormalBc(torch.randn(4), spd(4), B=spd(4), c=0.7)
     scores = d.log_prob(d.sample((100_000,)))
     assert abs(d.entropy() + scores.mean()) < 5 * scores.std() / len(scores) ** 0.5
+
+
+@pytest.mark.parametrize("variance", [1e-12, 1e-6, 1.0, 1e6])
+@pytest.mark.parametrize(("n", "least"), [(2, 1.0), (2, 1e-10), (5, 1e-6), (40, 1.0)])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_the_written_gradient_is_autograds_from_concentrated_to_uniform(n, least, variance, pooled):
+    """Only the covariance is weighted, since its gradient in μ and c is what cancels."""
+    basis = torch.linalg.qr(torch.randn(n, n)).Q
+    covariance = basis * (variance * least ** torch.linspace(0, 1, n)) @ basis.T
+    arguments = [t.requires_grad_() for t in (torch.randn(2, n), covariance[None], torch.tensor(1e-3))]
+    result = moments_to_fit(*arguments[:2], None, arguments[2], torch.rand(2) if pooled else None).covariance
+    weights = torch.randn_like(result)
+    written = torch.autograd.grad(result, arguments, weights, retain_graph=True)
+    recorded = torch.autograd.grad(result, arguments, weights, create_graph=True)
+    for found, expected in zip(written, recorded, strict=True):
+        assert (found - expected).norm() < 1e-9 * expected.norm()
