@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import pyro.distributions as dist
@@ -110,17 +111,16 @@ def rsample(dtype: str, seconds: float) -> None:
 def identity_covariance(dtype: str, seconds: float) -> None:
     """Pyro's class has a density only for Σ = I and n ≤ 4."""
     rows = []
-    for count in (100, 10**5):
-        loc = torch.tensor([0.6, -0.3, 0.4], requires_grad=True)
-        y = pn.ProjectedNormal(loc).sample((count,))
+    for n, count in product((2, 3, 4), (100, 10**5)):
+        loc = torch.tensor([0.6, -0.3, 0.4, 0.2][:n], requires_grad=True)
+        y = pn.ProjectedNormal(2 * loc).sample((count,))  # At the true μ, the gradient is mostly rounding.
         families = {"ours": pn.ProjectedNormal, "Pyro": dist.ProjectedNormal}
         work = {name: partial(_score, family, (loc,), y) for name, family in families.items()}
         require_close("Pyro's class", work["ours"](), work["Pyro"]())
         times = race(work, seconds)
-        rows.append(
-            [3, f"{count:,}", *map(milliseconds, times.values()), f"{times['Pyro'] / times['ours']:.2f}"]
-        )
-    print_table(f"`log_prob` with Σ = I, {dtype}:", ["n", "rows", "PN, ms", "Pyro, ms", "Pyro / PN"], rows)
+        rows.append(([n, f"{count:,}", *map(milliseconds, times.values())], [times["ours"] / times["Pyro"]]))
+    header = ["n", "rows", "PN, ms", "Pyro, ms", "PN / Pyro"]
+    print_table(f"`log_prob` with Σ = I, {dtype}:", header, with_ratios(rows))
 
 
 def low_rank(dtype: str, seconds: float) -> None:

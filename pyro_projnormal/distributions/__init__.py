@@ -1,9 +1,11 @@
 """The four families. Importing this package registers their transforms and KL divergence with torch."""
 
 from . import constraints, kl, transforms
+from .circular import cdf
 from .constraints import ellipsoid
 from .core import ProjectedNormalBase, parts_of, require_shape
 from .families import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC
+from .multinomial import ProjectedNormalMultinomial
 from .normalize import enclose, normalize
 from .parameters import require_valid
 from .parts import Parts
@@ -15,6 +17,8 @@ __all__ = [
     "ProjectedNormalBase",
     "ProjectedNormalBc",
     "ProjectedNormalC",
+    "ProjectedNormalMultinomial",
+    "cdf",
     "constraints",
     "ellipsoid",
     "enclose",

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
 from ..data import AngleUnit, Data, full_turn, read_angles, widen
-from ..maths.sector import sector_mass
+from ..maths import sector_mass
 from .core import ProjectedNormalBase, parts_of
 
 

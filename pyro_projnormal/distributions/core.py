@@ -1,6 +1,7 @@
 """The one implementation behind the four families."""
 
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Sequence
+from typing import ClassVar, Literal, Self, TypeVar
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -10,6 +11,7 @@ from torch.distributions import constraints as torch_constraints
 from ..data import first_index, is_eager, place
 from ..maths import (
     LOG_2PI,
+    Covariance,
     Dense,
     Diagonal,
     LowRank,
@@ -28,7 +30,9 @@ from ..maths import (
 from . import parameters
 from .parts import Parts
 
-GAUSSIAN_CONSTRAINTS: dict[str, Any] = {
+_Form = TypeVar("_Form", bound=Covariance)
+
+GAUSSIAN_CONSTRAINTS: dict[str, torch_constraints.Constraint] = {
     "loc": torch_constraints.real_vector,
     "covariance_matrix": torch_constraints.positive_definite,
     "scale_tril": torch_constraints.lower_cholesky,
@@ -51,7 +55,12 @@ class ProjectedNormalBase(TorchDistribution):
     has_c: ClassVar[bool] = False
     arg_constraints = GAUSSIAN_CONSTRAINTS
 
-    def __init__(self, gaussian: tuple[Any, ...], validate_args: bool | None, **denominator: Any) -> None:
+    def __init__(
+        self,
+        gaussian: tuple[Tensor | float | None, ...],
+        validate_args: bool | None,
+        **denominator: Tensor | float,
+    ) -> None:
         """``gaussian`` holds the parameters of x, in the order of ``GAUSSIAN_CONSTRAINTS``."""
         arguments = dict(zip(GAUSSIAN_CONSTRAINTS, gaussian, strict=True), **denominator)
         for name in ("loc", "B", "c"):
@@ -71,7 +80,7 @@ class ProjectedNormalBase(TorchDistribution):
         self._B = tensors.get("B")
         self._c = tensors.get("c")
         # An instance lists only the forms that it holds, so that looping over them builds no large matrix.
-        held = {*tensors, *parameters.DENSE_FORMS} if isinstance(self._covariance, Dense) else tensors
+        held = (*tensors, *parameters.DENSE_FORMS) if isinstance(self._covariance, Dense) else tensors
         self.arg_constraints = {k: v for k, v in type(self).arg_constraints.items() if k in held}
         super().__init__(batch_shape, event_shape, validate_args=False)
         self._validate_args = validate
@@ -86,12 +95,17 @@ class ProjectedNormalBase(TorchDistribution):
             )
 
     @classmethod
-    def infer_shapes(cls, loc: Any, covariance_matrix: Any = None, **shapes: Any) -> Any:  # type: ignore[override]
+    def infer_shapes(  # type: ignore[override]
+        cls,
+        loc: tuple[int, ...],
+        covariance_matrix: tuple[int, ...] | None = None,
+        **shapes: tuple[int, ...] | None,
+    ) -> tuple[torch.Size, torch.Size]:
         """Return ``(batch_shape, event_shape)`` from the shapes of the constructor's arguments."""
         shapes = {"loc": loc, "covariance_matrix": covariance_matrix, **shapes}
         return parameters.infer_shapes({name: shape for name, shape in shapes.items() if shape is not None})
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
         batch_shape, old = torch.Size(batch_shape), self.batch_shape
         pairs = zip(reversed(old), reversed(batch_shape), strict=False)
@@ -110,7 +124,7 @@ class ProjectedNormalBase(TorchDistribution):
     def _view(self, tensor: Tensor, event_dim: int) -> Tensor:
         return tensor.expand(self.batch_shape + tensor.shape[tensor.dim() - event_dim :])
 
-    def _form(self, kind: type, name: str) -> Any:
+    def _form(self, kind: type[_Form], name: str) -> _Form:
         if not isinstance(self._covariance, kind):
             raise AttributeError(f"This distribution was not given {name}. Read covariance_matrix instead.")
         return self._covariance
@@ -166,11 +180,10 @@ class ProjectedNormalBase(TorchDistribution):
 
     # Sampling and scoring.
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw y, differentiably in every parameter."""
-        noise = torch.randn(
-            self._extended_shape(sample_shape), dtype=self._loc.dtype, device=self._loc.device
-        )
+        shape = (*sample_shape, *self._batch_shape, *self._event_shape)
+        noise = torch.randn(shape, dtype=self._loc.dtype, device=self._loc.device)
         return parts_of(self).from_noise(noise).contiguous()
 
     def _from_noise(self, noise: Tensor) -> Tensor:
@@ -282,10 +295,14 @@ def require_shape(distribution: ProjectedNormalBase, value: Tensor) -> None:
     batch_shape, event_shape = distribution.batch_shape, distribution.event_shape
     if not isinstance(value, Tensor):
         raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
-    pairs = zip(reversed(value.shape[:-1]), reversed(batch_shape), strict=False)
-    if value.shape[-1:] != event_shape or any(a != b and 1 not in (a, b) for a, b in pairs):
+    shape = value.shape
+    if shape[-1:] != event_shape or (batch_shape and not _broadcasts(shape[:-1], batch_shape)):
         raise ValueError(
             f"value has shape {tuple(value.shape)}, which does not broadcast against batch_shape "
             f"{tuple(batch_shape)} and event_shape {tuple(event_shape)}. "
             "Give one vector per row; pn.angles makes vectors from angles."
         )
+
+
+def _broadcasts(first: torch.Size, second: torch.Size) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))

@@ -1,15 +1,15 @@
 """Reading and checking the constructor arguments of the four families."""
 
 import reprlib
-from collections.abc import Collection, Mapping
-from functools import reduce
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache, reduce
+from numbers import Number
 
 import torch
 from torch import Tensor
 
-from ..data import as_float, first_index, place
-from ..maths import Covariance, Dense, Diagonal, LowRank, diagonal, invert_lower
+from ..data import as_float, first_index, is_eager, place
+from ..maths import Covariance, Dense, Diagonal, Identity, LowRank, diagonal, invert_lower
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")
@@ -25,9 +25,12 @@ _EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
 _SYMMETRY_TOLERANCE = 1e-4
 
 
-def read(given: Mapping[str, Any]) -> dict[str, Tensor]:
+def read(given: Mapping[str, object]) -> dict[str, Tensor]:
     """Make tensors of one dtype. Plain numbers and lists follow the tensors, without rounding on the way."""
-    arrays = {name: as_float(value, name) for name, value in given.items() if hasattr(value, "shape")}
+    ready = {name: value for name, value in given.items() if type(value) is Tensor}
+    if len(ready) == len(given) and {t.dtype for t in ready.values()} in ({torch.float32}, {torch.float64}):
+        return ready
+    arrays = {name: as_float(value, name) for name, value in given.items() if _has_own_dtype(value)}
     # As in torch, a scalar does not promote a vector.
     leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
     dtype = reduce(torch.promote_types, [array.dtype for array in leaders])
@@ -49,8 +52,22 @@ def read(given: Mapping[str, Any]) -> dict[str, Tensor]:
     return tensors
 
 
+def _has_own_dtype(value: object) -> bool:
+    """Whether this is an array or a table of some kind, and not numbers typed out."""
+    return hasattr(value, "shape") or not isinstance(value, Number | Sequence)
+
+
 def infer_shapes(shapes: Mapping[str, tuple[int, ...]], vector: str = "loc") -> tuple[torch.Size, torch.Size]:
     """The batch and event shapes, or a ``ValueError`` that prints the shapes. ``vector`` sets n."""
+    if is_eager():  # A model builds the same shapes at every step. Under a tracer, they may be symbolic.
+        return _remembered_shapes(tuple((name, tuple(shape)) for name, shape in shapes.items()), vector)
+    return _work_out_shapes(shapes.items(), vector)
+
+
+def _work_out_shapes(
+    items: Iterable[tuple[str, tuple[int, ...]]], vector: str
+) -> tuple[torch.Size, torch.Size]:
+    shapes = dict(items)
     _require_one_form(shapes)
 
     def refuse(reason: str) -> ValueError:
@@ -81,6 +98,9 @@ def infer_shapes(shapes: Mapping[str, tuple[int, ...]], vector: str = "loc") -> 
     return torch.Size(batch), torch.Size((n,))
 
 
+_remembered_shapes = lru_cache(maxsize=256)(_work_out_shapes)
+
+
 def _require_one_form(names: Collection[str]) -> None:
     forms = [name for name in _FORMS if name in names]
     if "cov_diag" in names and "cov_factor" not in names:
@@ -108,7 +128,9 @@ def covariance_form(tensors: Mapping[str, Tensor]) -> Covariance:
 
     if "cov_factor" in tensors:
         return LowRank(tensors["cov_factor"], per_coordinate(tensors["cov_diag"]))
-    return Diagonal(per_coordinate(tensors["scale"] if "scale" in tensors else loc.new_ones(())))
+    if "scale" in tensors:
+        return Diagonal(per_coordinate(tensors["scale"]))
+    return Identity(loc.new_ones(loc.shape[-1]))
 
 
 def require_valid(name: str, value: Tensor) -> None:

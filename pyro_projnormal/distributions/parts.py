@@ -39,7 +39,7 @@ class Parts(NamedTuple):
     def from_noise(self, noise: Tensor) -> Tensor:
         """The y that standard normal noise, of shape ``(..., n)``, gives."""
         with without_autocast(noise):
-            x = self.covariance.colour(noise) + self.loc
+            x = self.covariance.draw(noise, self.loc)
             return to_surface(x, self.B) if self.c is None else to_interior(x, self.B, self.c)
 
     def to_noise(self, y: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
 
-from .covariance import Covariance, Dense, Diagonal, LowRank
+from .context import Context, Gradients
+from .counts import counts_log_prob, share_covariance, share_moments
+from .covariance import Covariance, Dense, Diagonal, Identity, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
 from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
 from .isotropic import isotropic_moments
@@ -11,16 +13,21 @@ from .normalize import edge_margin, from_interior, slack, to_interior, to_surfac
 from .precision import without_autocast
 from .radial import radial
 from .root import symmetric_root
+from .sector import sector_mass
 from .taylor import taylor_mean, taylor_moments, taylor_variance
 
 __all__ = [
     "LOG_2PI",
     "NODE_COUNT",
+    "Context",
     "Covariance",
     "Dense",
     "Diagonal",
+    "Gradients",
+    "Identity",
     "LowRank",
     "Moments",
+    "counts_log_prob",
     "diagonal",
     "dot",
     "edge_margin",
@@ -37,6 +44,9 @@ __all__ = [
     "outer",
     "quadratic",
     "radial",
+    "sector_mass",
+    "share_covariance",
+    "share_moments",
     "slack",
     "squared_length",
     "surface_log_density",

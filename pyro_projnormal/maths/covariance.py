@@ -1,4 +1,4 @@
-"""The three ways to hold the covariance Σ of x.
+"""The ways to hold the covariance Σ of x.
 
 Each has an n x n map ``colour`` that turns white noise into noise of covariance Σ, and its inverse
 ``whiten``. The diagonal and low-rank forms apply both without an n x n matrix. Nothing is cached, so a
@@ -42,6 +42,10 @@ class Covariance(ABC):
     def map(self, function: Callable[[Tensor], Tensor]) -> "Covariance":
         """Apply a cast, or ``detach``, to the tensors inside."""
 
+    def draw(self, noise: Tensor, loc: Tensor) -> Tensor:
+        """Return loc + A⁻¹ noise."""
+        return self.colour(noise) + loc
+
     def half_log_det(self) -> Tensor:
         """Return ½ log det Σ."""
         return self.whiten()[1]
@@ -73,6 +77,11 @@ class Dense(Covariance):
 
     def colour(self, noise: Tensor) -> Tensor:
         return matvec(self.lower, noise)
+
+    def draw(self, noise: Tensor, loc: Tensor) -> Tensor:
+        if self.lower.dim() == 2 and loc.dim() == 1 and noise.dtype == loc.dtype and is_eager():
+            return torch.nn.functional.linear(noise, self.lower, loc)
+        return super().draw(noise, loc)
 
     def dense(self) -> Tensor:
         return self.lower @ self.lower.mT if self.matrix is None else self.matrix
@@ -117,6 +126,19 @@ class Diagonal(Covariance):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Diagonal":
         return Diagonal(function(self.scale))
+
+
+class Identity(Diagonal):
+    """Σ = I, which needs no arithmetic. ``scale`` is n ones."""
+
+    def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        return list(vectors), self.scale.new_zeros(())
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Identity":
+        return Identity(function(self.scale))
 
 
 class LowRank(Covariance):

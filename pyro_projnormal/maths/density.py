@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
-from .covariance import Covariance
-from .linalg import dot, matvec, squared_length
+from .covariance import Covariance, Dense, Identity
+from .dense_passes import DenseGaussian, dense_inputs, has_dense_pass
+from .linalg import dot, extremes, measure, squared_length
 from .normalize import slack
 from .ray import ray
 from .ray_passes import log_ray_integral
@@ -21,32 +22,36 @@ LOG_2PI = math.log(2 * math.pi)
 
 def surface_log_density(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None) -> Tensor:
     """The log density against surface area, at the point where the ray through y meets the surface."""
-
-    def measure(y: Tensor) -> tuple[Tensor, Tensor]:
-        normal = y if B is None else matvec(B, y)
-        return normal, (squared_length(y) if B is None else dot(y, normal)).log()
-
-    normal, log_square = measure(y)
-    valid = _finite_unless_all(log_square)
+    q, normal = _measure(y, B)
+    valid = _positive_unless_all(q)
     if valid is not None:
         y = torch.where(valid.unsqueeze(-1), y, 1.0)
-        normal, log_square = measure(y)
+        q, normal = _measure(y, B)
 
-    # The integral scales as ‖y‖⁻ⁿ, so the log of y'By moves it to the surface.
-    result = _accurate_ray_integral(y, loc, covariance).add(log_square, alpha=int(y.shape[-1]) / 2)
+    if _needs_float64(y, loc, covariance):
+        wide = widen(y)
+        wide_q = squared_length(wide) if B is None else widen(q)
+        result = log_ray_integral(wide, widen(loc), covariance.map(widen), wide_q, B is None).to(y.dtype)
+    else:
+        result = log_ray_integral(y, loc, covariance, q, B is None)
     if B is not None:
-        result = result.sub(dot(normal, normal).log() - log_square, alpha=0.5)
+        result = result.sub((dot(normal, normal) / q).log(), alpha=0.5)
     return result if valid is None else torch.where(valid, result, -math.inf)
 
 
-def _accurate_ray_integral(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:
-    """In float32 the error grows with ‖μ‖/σ, and at small n it reaches 1e-4 of the value, so use float64."""
-    if y.dtype == torch.float32 and int(y.shape[-1]) < 8:
-        with torch.no_grad():
-            diffuse = is_eager() and not (loc.abs() > 50 * covariance.scales()).any()
-        if not diffuse:
-            return log_ray_integral(widen(y), widen(loc), covariance.map(widen)).to(y.dtype)
-    return log_ray_integral(y, loc, covariance)
+def _measure(y: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
+    return (squared_length(y), y) if B is None else measure(y, B)
+
+
+def _needs_float64(y: Tensor, loc: Tensor, covariance: Covariance) -> bool:
+    """In float32 the error grows with ‖μ‖/σ. Below n = 8 and past 50, it nears 1e-4 of the value."""
+    if y.dtype != torch.float32 or int(y.shape[-1]) >= 8:
+        return False
+    if not is_eager():
+        return True
+    ratios = loc.detach() if isinstance(covariance, Identity) else loc.detach() / covariance.scales().detach()
+    low, high = extremes(ratios)
+    return low < -50 or high > 50
 
 
 def interior_log_density(
@@ -55,27 +60,36 @@ def interior_log_density(
     """The log density against volume: the Gaussian's at x = y sqrt(c/s), with s = 1 − y'By."""
     n = int(y.shape[-1])
     s = slack(y, B)
-    log_s = s.log()
-    valid = _finite_unless_all(log_s)
+    valid = _positive_unless_all(s)
     if valid is not None:
         y = torch.where(valid.unsqueeze(-1), y, 0.0)
         s = slack(y, B)
-        log_s = s.log()
 
     # x − μ cancels when μ is long, so it takes the float64 of s.
-    residual = torch.addcmul(loc, y, (s / c).rsqrt().unsqueeze(-1), value=-1).to(y.dtype)
-    (z,), half_log_det = covariance.whiten(residual)
-    jacobian = ((c.log() - LOG_2PI) * (n / 2)).sub(log_s, alpha=n / 2 + 1).to(y.dtype)
-    result = (jacobian - half_log_det).sub(dot(z, z), alpha=0.5)
+    gaussian = _gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
+    result = gaussian + ((c.log() - LOG_2PI) * (n / 2)).sub(s.log(), alpha=n / 2 + 1).to(y.dtype)
     return result if valid is None else torch.where(valid, result, -math.inf)
+
+
+def _gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
+    """log N(ty; μ, Σ) + (n/2) log 2π."""
+    if isinstance(form, Dense) and has_dense_pass(form, y) and is_eager(y, t, loc, form.lower):
+        return DenseGaussian.apply(y, t, loc, *dense_inputs(form))
+    (z,), half_log_det = form.whiten(torch.addcmul(loc, y, t, value=-1).to(y.dtype))
+    return half_log_det.neg().sub(dot(z, z), alpha=0.5)
 
 
 def typical_radius(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:
     """E[t | x = ty]: how far along the ray through y the Gaussian tends to lie."""
-    terms = ray(*covariance.whiten(y, loc)[0])[1]
+    u, w = covariance.whiten(y, loc)[0]
+    terms = ray(u, w, squared_length(u), own=True)[1]
     return terms.mean_radius * terms.inverse_length
 
 
-def _finite_unless_all(logs: Tensor) -> Tensor | None:
-    """Which are finite, or None where all are known to be and the work of masking can be saved."""
-    return None if is_eager() and math.isfinite(logs.detach().sum()) else logs.isfinite()
+def _positive_unless_all(values: Tensor) -> Tensor | None:
+    """Which are positive and finite, or None where all are known to be and masking can be saved."""
+    if is_eager():
+        low, high = extremes(values)
+        if low > 0 and high < math.inf:
+            return None
+    return (values > 0) & (values < math.inf)

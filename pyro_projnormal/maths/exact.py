@@ -10,6 +10,7 @@ The covariance of a concentrated y is a small difference of these two. So the in
 where Z = exp(−t E[q]) and m = μ, are taken by hand, and only the departure from them goes to the quadrature.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -33,11 +34,11 @@ def exact_moments(
 
 def exact_mean(loc: Tensor, covariance: Tensor, B: Tensor | None = None, c: Tensor | None = None) -> Tensor:
     """E[y], with no n x n matrix per ``loc``."""
-    root, *reduced = _without_B(loc, covariance, B, c)
-    nodes = integrand(*reduced)  # type: ignore[arg-type]
+    dtype = torch.promote_types(loc.dtype, covariance.dtype)
+    root, loc, covariance, c = _without_B(loc, covariance, B, c)
+    nodes = integrand(loc, covariance, c)
     mean = matvec(nodes.basis, _mean(nodes).whole)
-    mean = mean if root is None else matvec(invert_lower(root).mT, mean)
-    return mean.to(torch.promote_types(loc.dtype, covariance.dtype))
+    return (mean if root is None else matvec(invert_lower(root).mT, mean)).to(dtype)
 
 
 def expected_log_denominator(loc: Tensor, covariance: Tensor, B: Tensor | None, c: Tensor | None) -> Tensor:
@@ -150,9 +151,10 @@ class _ExactMoments(torch.autograd.Function):
             found = _pull_back(nodes, mean, shares, of_mean, of_covariance)
             return *(grad if need else None for grad, need in zip(found, needed, strict=True)), None
         # Views keep the arguments apart, where one was computed from another.
-        arguments = [None if tensor is None else tensor.view_as(tensor) for tensor in (loc, covariance, c)]
-        nodes = integrand(*arguments)  # type: ignore[arg-type]
-        wanted = [tensor for tensor, need in zip(arguments, needed, strict=True) if need and tensor is not None]
+        loc, covariance = loc.view_as(loc), covariance.view_as(covariance)
+        c = c if c is None else c.view_as(c)
+        nodes = integrand(loc, covariance, c)
+        wanted = list(compress((loc, covariance, c), needed))
         results = _moments(nodes, _mean(nodes), shares)
         grads = iter(torch.autograd.grad(results, wanted, (of_mean, of_covariance), create_graph=True))
         return *(next(grads) if need else None for need in needed), None
@@ -170,7 +172,11 @@ def _pull_back(
     g, G = matvec(nodes.basis.mT, of_mean), _congruent(nodes.basis.mT, of_covariance)
     weights, whole, departure = nodes.mass.unsqueeze(-1) * t, mean.whole, mean.departure
     if shares is not None:
-        weights, whole, departure = weights * shares[:, None, None], whole * shares[:, None], departure * shares[:, None]
+        weights, whole, departure = (
+            weights * shares[:, None, None],
+            whole * shares[:, None],
+            departure * shares[:, None],
+        )
     of_limit = g.sub(matvec(G, departure), alpha=2)
     linear = mean.weights * g.sub(matvec(G, whole), alpha=2).unsqueeze(-2)
 

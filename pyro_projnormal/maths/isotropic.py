@@ -1,17 +1,15 @@
 """The closed-form moments of the projected normal with Σ = σ²I."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..data import as_float, first_index, is_eager, place, widen
+from ..data import Data, as_float, first_index, is_eager, place, widen
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
 
 
-def isotropic_moments(loc: Any, scale: Tensor | float) -> Moments:
+def isotropic_moments(loc: Data, scale: Tensor | float) -> Moments:
     """The exact moments of y = x / ‖x‖ for x ~ N(μ, σ²I), differentiable to any order.
 
         E[y] = aμ,  Cov[y] = bμμ' + cI,  with z = −‖μ‖² / 2σ² and
@@ -49,7 +47,7 @@ def isotropic_moments(loc: Any, scale: Tensor | float) -> Moments:
     return Moments(((limit + departure).unsqueeze(-1) * loc).to(dtype), covariance.to(dtype))
 
 
-def _read_scale(scale: Any, loc: Tensor) -> Tensor:
+def _read_scale(scale: Data, loc: Tensor) -> Tensor:
     """σ, with the batch shape of ``loc``."""
     if loc.dim() == 0 or loc.shape[-1] < 2:
         raise ValueError(f"loc must have shape (..., n) with n ≥ 2, not {tuple(loc.shape)}.")

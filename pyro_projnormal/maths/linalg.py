@@ -1,5 +1,7 @@
 """Small batched products that never copy a shared matrix once per row."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,16 +21,17 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
 def matvec_by_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
     """``matvec`` for one square matrix. The result is stored as n x rows, where row-wise work is fastest."""
     if vectors.dim() == 1:
-        return matrix @ vectors
+        return matrix.mv(vectors)
     if vectors.dim() == 2:
-        return (matrix @ vectors.T).T
+        return matrix.mm(vectors.t()).t()
     return matvec_by_columns(matrix, vectors.flatten(0, -2)).reshape(vectors.shape)
 
 
 def row_sums(rows: Tensor) -> Tensor:
     """The sum over the last dimension. On many short rows, a product with ones is ten times faster."""
-    if is_eager() and rows.numel() > 1024 and rows.shape[-1] < 16 and rows.stride(-1) == 1:
-        return rows @ rows.new_ones(rows.shape[-1])
+    n = rows.shape[-1]  # Under a tracer it is no int, and a branch on it would be frozen.
+    if isinstance(n, int) and n < 16 and rows.numel() > 400 * n and rows.stride(-1) == 1:
+        return rows @ rows.new_ones(n)
     return rows.sum(-1)
 
 
@@ -40,16 +43,26 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 def squared_length(v: Tensor) -> Tensor:
     """v'v. Long rows that need no gradient are summed without a temporary, and a little less exactly."""
     recorded = v.requires_grad and torch.is_grad_enabled()
-    if is_eager() and not recorded and v.shape[-1] >= 16 and v.stride(-1) == 1 and v.is_floating_point():
+    if not recorded and is_eager() and v.shape[-1] >= 16 and v.stride(-1) == 1 and v.is_floating_point():
         return torch.linalg.vector_norm(v, dim=-1).square_()
-    return dot(v, v)
+    return row_sums(v * v)
+
+
+def extremes(values: Tensor) -> tuple[float, float]:
+    """The least and the greatest entry. Both are NaN if any entry is, or if there is none."""
+    if not values.numel():
+        return math.nan, math.nan
+    if not values.dim():
+        return values.item(), values.item()
+    low, high = (values.detach() if values.requires_grad else values).aminmax()
+    return low.item(), high.item()
 
 
 def outer_sum(a: Tensor, b: Tensor) -> Tensor:
     """The sum of ab' over all the rows of two tensors of one shape."""
     if a.dim() == 1:
         return torch.outer(a, b)
-    return a.T @ b if a.dim() == 2 else outer_sum(_as_rows(a), _as_rows(b))
+    return a.t().mm(b) if a.dim() == 2 else outer_sum(_as_rows(a), _as_rows(b))
 
 
 def _as_rows(vectors: Tensor) -> Tensor:
@@ -63,7 +76,13 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 def quadratic(x: Tensor, B: Tensor | None) -> Tensor:
     """x'Bx, where ``None`` stands for the identity."""
-    return dot(x, x if B is None else matvec(B, x))
+    return measure(x, B)[0]
+
+
+def measure(x: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
+    """x'Bx and Bx."""
+    normal = x if B is None else matvec(B, x)
+    return dot(x, normal), normal
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -1,17 +1,21 @@
 """The map y = x / sqrt(x'Bx + c), and for c > 0 its inverse. ``B=None`` stands for the identity."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
-from .linalg import diagonal, dot, matvec, outer_sum, quadratic
+from .context import Context, Gradients
+from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic
 from .precision import one_minus_quadratic
 
 # Below this, 1 − y'By has lost more than four digits.
 _NEAR_EDGE = 1e-4
+# Within this of 1, the power −3/2 of x'Bx that the gradient takes is in the range of float32.
+_LARGEST_SQUARE = 1e18
+# With fewer entries in x, calling back into Python costs more than a written backward pass saves.
+_WORTH_A_WRITTEN_PASS = 5000
 
 
 def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
@@ -23,11 +27,11 @@ def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
     dtype = x.dtype
     if B is not None:  # x'Bx can cancel, by as much as the condition number of B.
         dtype, x, B = torch.result_type(x, B), widen(x), widen(B)
-    if is_eager() and x.numel():
-        y, factor = _divide(x, B, None)
-        low, high = factor.detach().aminmax() if y.numel() else (1.0, 1.0)
-        if float(low) > 1e-9 and float(high) < 1e9:  # Its cube, in the gradient, is in range too.
-            return y.to(dtype)
+    if is_eager():
+        y, square = _divide(x, B, None)
+        low, high = extremes(square)
+        if low > 1 / _LARGEST_SQUARE and high < _LARGEST_SQUARE:
+            return y if B is None else y.to(dtype)
     size = x.detach().abs().amax(-1, keepdim=True)
     origin = size == 0
     return _divide(torch.where(origin, 1.0, x) / torch.where(origin, 1.0, size), B, None)[0].to(dtype)
@@ -35,64 +39,62 @@ def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
 
 def to_interior(x: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:
     """Map x into y'By < 1, and strictly so after rounding, however small c is."""
-    if _known_clear_of_edge(x, B, c):
-        return _divide(x, B, c)[0]
-    size = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
-    x = x / size.unsqueeze(-1)
-    return _divide(x, B, edge_margin(x, B).clamp(min=c / size / size))[0]
+    c = c if isinstance(c, Tensor) else x.new_full((), c)
+    if is_eager():
+        y, square = _divide(x, B, c)
+        if B is None:
+            size = extremes(square)[1]
+        else:  # A quick bound on |x|'|B||x|.
+            size = max(value * value for value in extremes(x)) * B.detach().abs().sum().item()
+        if size < _LARGEST_SQUARE and size * _relative_error(x) < extremes(c)[0]:
+            return y
+    unit = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
+    x = x / unit.unsqueeze(-1)
+    return _divide(x, B, edge_margin(x, B).clamp(min=c / unit / unit))[0]
 
 
-def _divide(x: Tensor, B: Tensor | None, c: Tensor | float | None) -> tuple[Tensor, Tensor]:
-    """y, and the factor that x was multiplied by. Only y is sure to be differentiable."""
-    if is_eager(x, B, c) and (B is None or (B.dim() == 2 and B.dtype == x.dtype)):
-        return _Divide.apply(x, B, c)
-    factor = _factor(x, B, c)[0]
-    return x * factor, factor
+def _divide(x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tensor]:
+    """y and x'Bx. Only y is sure to be differentiable."""
+    shared = B is None or (B.dim() == 2 and B.dtype == x.dtype)
+    if shared and is_eager(x, B, c) and x.numel() > _WORTH_A_WRITTEN_PASS:
+        square, normal = measure(x.detach(), None if B is None else B.detach())
+        return _Divide.apply(x, B, c, square, normal), square
+    square = (x * (x if B is None else matvec(B, x))).sum(-1, keepdim=True)
+    return x * (square if c is None else square + c.unsqueeze(-1)).rsqrt(), square
 
 
-def _factor(x: Tensor, B: Tensor | None, c: Tensor | float | None) -> tuple[Tensor, Tensor]:
-    """1 / sqrt(x'Bx + c), with a last dimension of size 1, and Bx."""
-    normal = x if B is None else matvec(B, x)
-    square = dot(x, normal)
-    return (square if c is None else square + c).rsqrt().unsqueeze(-1), normal
+def _factor(square: Tensor, c: Tensor | None) -> Tensor:
+    return (square if c is None else square + c).rsqrt().unsqueeze(-1)
 
 
 class _Divide(torch.autograd.Function):
     """``_divide`` with its gradient written out, which reuses Bx where autograd would multiply again."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, B: Tensor | None, c: Tensor | float | None) -> tuple[Tensor, Tensor]:
-        factor, normal = _factor(x, B, c)
-        tensor_c, ctx.number_c = (c, None) if isinstance(c, Tensor) else (None, c)
-        ctx.save_for_backward(x, B, tensor_c, factor, normal)
-        ctx.mark_non_differentiable(factor)
-        return x * factor, factor
+    def forward(
+        ctx: Context, x: Tensor, B: Tensor | None, c: Tensor | None, square: Tensor, normal: Tensor
+    ) -> Tensor:
+        factor = _factor(square, c)
+        ctx.save_for_backward(x, B, c, factor, normal)
+        return x * factor
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> Gradients:
         x, B, c, factor, normal = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, these need a graph of their own.
-            factor, normal = _factor(
-                x, None if B is None else (B + B.T) / 2, ctx.number_c if c is None else c
-            )
-        weight = dot(grad, x).unsqueeze(-1) * factor.pow(3)
-        needs_x, needs_B, needs_c = ctx.needs_input_grad
+            square, normal = measure(x, None if B is None else (B + B.T) / 2)
+            factor = _factor(square, c)
+        scaled = grad * factor
+        weight = dot(scaled, x).unsqueeze(-1) * factor * factor
+        needs_x, needs_B, needs_c, _, _ = ctx.needs_input_grad
+        subtract = scaled.addcmul if torch.is_grad_enabled() else scaled.addcmul_
         return (
-            (grad * factor).addcmul_(normal, weight, value=-1) if needs_x else None,
+            subtract(normal, weight, value=-1) if needs_x else None,
             outer_sum(x * weight, x.expand_as(grad)) * -0.5 if needs_B else None,
             weight.squeeze(-1) * -0.5 if needs_c else None,
+            None,
+            None,
         )
-
-
-def _known_clear_of_edge(x: Tensor, B: Tensor | None, c: Tensor | float) -> bool:
-    """Whether every c exceeds a quick bound on the rounding error of every x'Bx."""
-    if not is_eager() or x.numel() == 0 or (isinstance(c, Tensor) and c.numel() == 0):
-        return False
-    low, high = x.detach().aminmax()
-    largest = max(-float(low), float(high))
-    size = largest * largest * (x.shape[-1] if B is None else float(B.detach().abs().sum()))
-    least = float(c.detach().min()) if isinstance(c, Tensor) else c
-    return size < 1e18 and size * _relative_error(x) < least
 
 
 def edge_margin(x: Tensor, B: Tensor | None, square: Tensor | None = None) -> Tensor:
@@ -120,7 +122,7 @@ def slack(y: Tensor, B: Tensor | None) -> Tensor:
     """
     B = None if B is None else widen(B)
     s = 1 - quadratic(widen(y), B)
-    if y.dtype != torch.float64 or not is_eager():
+    if y.dtype != torch.float64 or not is_eager() or extremes(s)[0] >= _NEAR_EDGE:
         return s
     near = s.detach().abs() < _NEAR_EDGE
     if not near.any():

@@ -10,7 +10,7 @@ from .linalg import dot, matvec, quadratic
 
 def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     """Suspend ``torch.autocast``, whose half-precision products would put draws off their support."""
-    device = like.device.type
+    device = "cpu" if like.is_cpu else like.device.type  # Building a ``torch.device`` takes far longer.
     active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if active else nullcontext()
 

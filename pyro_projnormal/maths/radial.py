@@ -18,9 +18,15 @@ from numpy.polynomial import Chebyshev
 from torch import Tensor
 
 from ..data import is_eager
+from .linalg import extremes
 
+# Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
 _PIECES = 4096
 _DEGREE = 80
+# The range of ``radial_by_table``. Below it, the mean radius α + slope would cancel. Above it, y spreads over
+# less than half a degree. The step leaves the value an error below 1e-13, and the slope one below 1e-10.
+_LEAST_TABULATED, _GREATEST_TABULATED = -16, 112
+_STEPS_PER_UNIT = 256
 
 
 class Radial(NamedTuple):
@@ -63,6 +69,47 @@ def radial(alpha: Tensor, n: int) -> Radial:
     # The slope is k + δ and the mean radius m + δ, with δ = (1 + τ)((1 − τ) R'(τ) − ½)/s.
     minus_delta = torch.addcdiv(inverse_s, remainder_slope * k, s_squared, value=-2 * _PIECES) * share
     return Radial(log_integral, k - minus_delta, m - minus_delta)
+
+
+def radial_by_table(alpha: Tensor, n: int) -> Radial:
+    """``radial`` for a caller that needs no graph: where every α is moderate, from a table of its results.
+
+    The table has one cubic piece per step in α, so it spares the roots, the divisions and the logarithms.
+    """
+    if alpha.dim() != 1:
+        return Radial(*(part.view_as(alpha) for part in radial_by_table(alpha.flatten(), n)))
+    low, high = extremes(alpha)
+    if not _LEAST_TABULATED < low <= high < _GREATEST_TABULATED:
+        return radial(alpha, n)
+    origin, *columns = _results(n, alpha.dtype, alpha.device)
+    piece = origin.add(alpha, alpha=_STEPS_PER_UNIT).int()
+    knot, value, slope, square, cube = [column.index_select(0, piece) for column in columns]
+    t = alpha - knot
+    # Horner's rule, for the cubic and then for its derivative.
+    value.addcmul_(slope.addcmul_(square.addcmul_(cube, t), t), t)
+    slope.addcmul_(square.addcmul_(cube, t), t)
+    return Radial(value, slope, alpha + slope)
+
+
+@lru_cache(maxsize=16)
+def _results(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """The place of α = 0, then each piece's knot and coefficients. They take 1.3 MB and a few milliseconds.
+
+    A piece's slope is the parabola through ``radial``'s at its ends and its middle. No values are subtracted,
+    so their rounding, which grows with n, does not reach it.
+    """
+    with torch.inference_mode(False), torch.no_grad():
+        rate = _STEPS_PER_UNIT
+        halves = torch.arange(2 * rate * _LEAST_TABULATED, 2 * rate * _GREATEST_TABULATED + 3, device="cpu")
+        alpha = halves.double() / (2 * rate)
+        value, slope, _ = radial(alpha, n)
+        first, middle, last = slope[:-1:2], slope[1::2], slope[2::2]
+        square, cube = (
+            (4 * middle - 3 * first - last) * rate / 2,
+            (first - 2 * middle + last) * rate**2 * 2 / 3,
+        )
+        parts = (alpha.new_tensor(-_LEAST_TABULATED * rate), alpha[:-1:2], value[:-1:2], first, square, cube)
+        return tuple(part.contiguous().to(device, dtype) for part in parts)
 
 
 def _look_up(table: Tensor, piece: Tensor) -> tuple[Tensor, ...]:

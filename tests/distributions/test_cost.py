@@ -27,6 +27,8 @@ class Meter(TorchDispatchMode):
 
 
 def largest_in_a_plate(family, params, rows):
+    d = family(**params)
+    d.log_prob(d.sample())  # This builds the tables, whose size is fixed.
     with Meter() as meter:
         with pyro.poutine.trace() as tracer, pyro.plate("rows", rows):
             pyro.sample("y", family(**params))

@@ -104,7 +104,6 @@ def state():
             torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), list(warnings.filters))
 before = state()
 import pyro_projnormal as pn
-from pyro_projnormal.distributions import parts_of
 assert state() == before
 assert callable(pn.plot.density) and not {"matplotlib", "pandas", "arviz", "mpmath"} & sys.modules.keys()
 """

@@ -33,13 +33,15 @@ def test_log_prob_in_every_parameter_and_the_value(case64, batched, rows):
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
-def test_rsample_in_every_parameter(case64, batch):
+def test_rsample_in_every_parameter(case64, batch, monkeypatch):
+    monkeypatch.setattr("pyro_projnormal.maths.normalize._WORTH_A_WRITTEN_PASS", 0)
     params = case64.params(batch=batch, grad=True)
     noise = torch.randn(4, *batch, 3, dtype=torch.float64)
     check(lambda *values: parts_of(case64.rebuild(params, values)).from_noise(noise), tuple(params.values()))
 
 
-def test_second_derivatives_where_the_value_depends_on_the_parameters(case64):
+def test_second_derivatives_where_the_value_depends_on_the_parameters(case64, monkeypatch):
+    monkeypatch.setattr("pyro_projnormal.maths.normalize._WORTH_A_WRITTEN_PASS", 0)
     params = case64.params(grad=True)
 
     def own_score(*values):
@@ -57,7 +59,10 @@ def test_shortcuts_chosen_by_size_agree_with_plain_autograd(case64, n, rows):
     y, weights = case64.family(**params).sample((rows,)), torch.randn(rows, dtype=torch.float64)
 
     def total(params):
-        return case64.family(**params).log_prob(y) @ weights
+        return (
+            case64.family(**params).log_prob(y) @ weights
+            + parts_of(case64.family(**params)).from_noise(y).sin().sum()
+        )
 
     value = total(params)
     plain, plain_value = torch.func.grad_and_value(total)(params)

@@ -24,7 +24,8 @@ def weighted_sum(results):
     return sum(detach_provenance(result).sin().sum() for result in results)
 
 
-def test_a_wrapped_argument_changes_no_value_and_no_gradient(case64):
+def test_a_wrapped_argument_changes_no_value_and_no_gradient(case64, monkeypatch):
+    monkeypatch.setattr("pyro_projnormal.maths.normalize._WORTH_A_WRITTEN_PASS", 0)
     inputs = case64.params(grad=True)
     inputs["y"] = case64.family(**inputs).sample((3,)).requires_grad_()
 

@@ -5,7 +5,7 @@ import torch
 from mpmath import mp
 
 from benchmarks.reference import log_radial
-from pyro_projnormal.maths.radial import radial
+from pyro_projnormal.maths.radial import radial, radial_by_table
 
 ALPHAS = [-1e6, -1000.0, -31.0, -4.7, -0.3, 0.0, 1e-8, 0.9, 6.1, 77.0, 1000.0, 1e6]
 
@@ -51,3 +51,27 @@ def test_slope_is_continuous_across_the_joins():
 
 def test_nan_is_passed_on_and_indexes_nothing():
     assert radial(torch.tensor([math.nan, 1.0]), 3).log_integral.isnan().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 12, 128, 4096])
+def test_the_table_of_results_is_the_formula_in_every_piece(n):
+    alpha = torch.linspace(-16 + 1e-9, 112 - 1e-9, 100_003, dtype=torch.float64)
+    found, expected = radial_by_table(alpha, n), radial(alpha, n)
+    assert not torch.equal(found.slope, expected.slope)
+    torch.testing.assert_close(found.log_integral, expected.log_integral, rtol=1e-13, atol=1e-12)
+    torch.testing.assert_close(found[1:], expected[1:], rtol=1e-9, atol=0)
+    alpha = alpha[1:-1].float()
+    found, expected = radial_by_table(alpha, n), radial(alpha.double(), n)
+    torch.testing.assert_close(found, expected, rtol=2e-5, atol=2e-7 * n, check_dtype=False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("edge", [-16.0, 112.0])
+def test_the_table_serves_up_to_its_ends_and_the_formula_beyond(edge, dtype):
+    inside = torch.tensor([[edge]], dtype=dtype).nextafter(torch.zeros((), dtype=dtype))
+    torch.testing.assert_close(radial_by_table(inside, 3), radial(inside, 3), rtol=2e-5, atol=0)
+    for beyond in (edge, edge * 1e4, math.nan):
+        alpha = torch.tensor([0.5, beyond], dtype=dtype)
+        torch.testing.assert_close(
+            radial_by_table(alpha, 3), radial(alpha, 3), rtol=0, atol=0, equal_nan=True
+        )
