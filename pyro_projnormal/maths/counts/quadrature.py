@@ -25,6 +25,8 @@ _USUAL, _FINE = 2e-3, 2e-7
 _FEW_OUTCOMES, _FEW_NEURONS = 10_000, 10
 # In float64 any row goes on toward the fine tolerance while nodes x neurons is below this, as it is cheap.
 _CHEAP = 3000
+# Factors that rival loc fold the integrand into lobes, which rules below this order agree in missing.
+_LEAST_FOLDED = 14
 # No rule is larger than this, and a result that is still this unsure comes with a warning.
 _MOST_NODES, _DOUBTFUL = 500_000, 0.02
 
@@ -54,6 +56,7 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     total = trials.total[:, 0]
     log_outcomes = (total + n).lgamma() - (total + 1).lgamma() - math.lgamma(n)
     few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
+    folded = 2 * trials.factor.square().sum(-1).sum(-1) > trials.loc.square().sum((1, 2))
     fine = _FINE if precise else 500 * _FINE
 
     value = integrate(trials, trials, peaks, _ORDERS[0], False).value
@@ -66,7 +69,8 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
         if order > _ORDERS[1]:
             nodes = len(gaussian_rule(order, 1 + rank, value).level)
             usual = fine if precise and nodes * n <= _CHEAP else _USUAL
-            active = active[change[active] > torch.where(few[active], fine, usual)]
+            unsettled = change[active] > torch.where(few[active], fine, usual)
+            active = active[unsettled | (folded[active] & (order <= _LEAST_FOLDED))]
             if not len(active) or nodes > _MOST_NODES:
                 break
         rows = trials.select(active)
