@@ -1,18 +1,27 @@
-"""Moment matching and maximum likelihood."""
+"""Moment matching and maximum likelihood, in one process or several."""
 
 from .accumulator import MomentAccumulator
+from .again import FittedRows, coordinates_about, refit, rows_of
 from .clustering import clusters
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
-from .model import require_family
+from .parameters.options import require_family
 from .processes import Processes
+from .shards import read_own_labels, read_own_rows
 
 __all__ = [
     "Fit",
     "FitWarning",
+    "FittedRows",
     "MomentAccumulator",
+    "Processes",
     "clusters",
+    "coordinates_about",
     "max_likelihood",
     "moment_match",
+    "read_own_labels",
+    "read_own_rows",
+    "refit",
     "require_family",
+    "rows_of",
 ]

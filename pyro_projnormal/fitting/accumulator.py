@@ -1,13 +1,17 @@
 """Moments of more rows than fit in memory."""
 
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..data import Rows, read_rows, read_weights
+from ..data import Data, column_order, read_rows, read_weights, vectors_last
 from ..maths import Moments
-from .sample import read_sample
+from .evidence.sample import make_sample
+from .evidence.scatter import Scatter
+from .processes import Processes
+from .results import storage
 
 
 class MomentAccumulator:
@@ -19,6 +23,7 @@ class MomentAccumulator:
 
     Attributes:
         count: N, the number of rows so far, or the sum of their weights.
+        columns: the names of the first chunk that had any, or None. Later chunks are matched to them by name.
 
     Example:
         >>> first, second = pn.MomentAccumulator().update([[1, 0]]), pn.MomentAccumulator().update([[0, 1]])
@@ -29,17 +34,17 @@ class MomentAccumulator:
     def __init__(self) -> None:
         self.count = 0.0
         self._moments: Moments | None = None
-        self._columns: list[Any] | None = None
+        self.columns: list[Hashable] | None = None
 
-    def update(self, data: Any, weights: Any = None) -> Self:
+    def update(self, data: Data, weights: Data = None) -> Self:
         """Add rows of shape ``(N, n)``, with an optional frequency each. Returns this accumulator."""
         if getattr(data, "ndim", None) == 2 and not len(data):
             return self
-        table: Rows = read_rows(data)
-        if weights is not None and not read_weights(weights, len(table.values)).any():
+        table = read_rows(vectors_last(data, self.columns, weights))
+        if weights is not None and not (weights := read_weights(weights, table)).any():
             return self
-        sample = read_sample(table, None, weights)
-        mean, covariance = sample.moments()
+        sample = make_sample(table, None, weights, Processes())
+        mean, covariance = Scatter.of(sample).moments()
         return self._add(sample.total, mean[0], covariance[0], table.columns)
 
     def merge(self, other: "MomentAccumulator") -> Self:
@@ -48,7 +53,7 @@ class MomentAccumulator:
             raise ValueError(
                 f"other must be a MomentAccumulator, not {type(other).__name__}. Use update for rows."
             )
-        return self if other._moments is None else self._add(other.count, *other._moments, other._columns)
+        return self if other._moments is None else self._add(other.count, *other._moments, other.columns)
 
     def moments(self) -> Moments:
         """The moments so far, in float64. The covariance divides by N."""
@@ -56,17 +61,27 @@ class MomentAccumulator:
             raise ValueError("The accumulator has no rows yet. Call update(rows) first.")
         return Moments(*map(torch.clone, self._moments))
 
-    def _add(self, count: float, mean: Tensor, covariance: Tensor, columns: list[Any] | None) -> Self:
+    def _add(self, count: float, mean: Tensor, covariance: Tensor, columns: list[Hashable] | None) -> Self:
         if self._moments is not None:
             old_mean, old_covariance = self._moments
             if len(mean) != len(old_mean):
                 raise ValueError(f"These rows have {len(mean)} columns, but the earlier had {len(old_mean)}.")
-            if None not in (columns, self._columns) and columns != self._columns:
-                raise ValueError(f"These rows have columns {columns}, but the earlier had {self._columns}.")
+            if (order := column_order(columns, self.columns, "This chunk")) is not None:
+                mean, covariance = mean[order], covariance[order][:, order]
             share, shift = count / (self.count + count), mean.to(old_mean) - old_mean
             mean = old_mean + share * shift
             between = share * (1 - share) * torch.outer(shift, shift)
             covariance = torch.lerp(old_covariance, covariance.to(old_mean), share) + between
-        self._moments, self._columns = Moments(mean, covariance), self._columns or columns
+        self._moments, self.columns = Moments(mean, covariance), self.columns or columns
         self.count += count
         return self
+
+    def __getstate__(self) -> storage.State:
+        moments = self._moments and tuple(self._moments)
+        return vars(self) | {"version": storage.VERSION, "_moments": moments}
+
+    def __setstate__(self, state: storage.State) -> None:
+        state = {"version": 0, "columns": state.get("_columns")} | state  # The first format had no version.
+        storage.require_known_version(state, "MomentAccumulator")
+        vars(self).update({name: state[name] for name in state.keys() - {"version", "_columns"}})
+        self._moments = state["_moments"] and Moments(*state["_moments"])

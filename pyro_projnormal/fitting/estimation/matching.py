@@ -1,13 +1,12 @@
 """The moment-matching loss, and the search for its minimum."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..maths import (
+from ...maths import (
     NODE_COUNT,
     Moments,
     diagonal,
@@ -17,14 +16,14 @@ from ..maths import (
     moments_to_fit,
     taylor_moments,
 )
-from ..optimise import jacobian
+from ...optimise import jacobian
+from ..evidence.moments import Target
+from ..evidence.sample import Sample, Shard, per_row
+from ..parameters.model import Model, Point
 from . import starts
-from .model import Model, Point
-from .observed import Observed
-from .sample import Sample, per_row
-from .search import Loss, Outcome, descend
+from .descent import Descent, Loss, Tick, descend
 
-# Levenberg-Marquardt is used up to this many entries of the Jacobian, taken this many numbers at a time.
+# Levenberg-Marquardt is used up to a Jacobian of 32 MB. It is taken in batches that stay in the cache.
 _LARGEST_JACOBIAN = 4_000_000
 _BATCH_ELEMENTS = 400_000
 # A loss below this is a perfect match, and no other start need be tried.
@@ -38,12 +37,11 @@ class MomentLoss(Loss):
     of the groups are pooled. An unknown B shows in how they differ, so then each is matched.
     """
 
-    def __init__(
-        self, model: Model, observed: Observed, anchor: Point, method: str, covariance_weight: float | None
-    ) -> None:
-        self.model, self.shares, self.anchor, self._method = model, observed.shares, anchor, method
+    def __init__(self, model: Model, target: Target, anchor: Point) -> None:
+        self.model, self.shares, self.anchor = model, target.shares, anchor
+        method, covariance_weight = model.method, model.covariance_weight
         self._pooled = model.B_structure is None
-        mean, covariance = observed.moments
+        mean, covariance = target.moments
         self._target = Moments(mean, self._pool(covariance))
         n, groups, eye = model.n, len(mean), identity(model.n, mean)
         rows, columns = torch.triu_indices(n, n, device=mean.device)
@@ -51,8 +49,8 @@ class MomentLoss(Loss):
 
         level = (self.shares @ diagonal(covariance)).mean()
         if covariance_weight is None:
-            metric = self._metric(observed, level)
-            of_mean, of_covariance = metric + (1e3 * observed.eps) ** 2 * eye, self._pool(metric)
+            metric = self._metric(target, level)
+            of_mean, of_covariance = metric + (1e3 * target.eps) ** 2 * eye, self._pool(metric)
             self._of_mean, self._of_covariance = (
                 invert_lower(torch.linalg.cholesky(matrix)) for matrix in (of_mean, of_covariance)
             )
@@ -68,15 +66,15 @@ class MomentLoss(Loss):
         if ill_conditioned and outputs * model.count(groups) <= _LARGEST_JACOBIAN:
             self.residual_batch = self._batch
 
-    def _metric(self, observed: Observed, level: Tensor) -> Tensor:
+    def _metric(self, target: Target, level: Tensor) -> Tensor:
         """Each group's covariance at the first estimate, widened by the error that the moments may have."""
         metric = moments_to_fit(*self._arguments(self.anchor), None).covariance
         if not self._pooled:
-            metric = (metric + observed.moments.covariance) / 2
+            metric = (metric + target.moments.covariance) / 2
         # Without a least width, whitening very concentrated rows magnifies rounding until a search stalls.
-        error = 4 * self.model.n**0.5 * observed.error + max(100 * observed.eps * self.model.n, 1e-5) * level
+        error = 4 * self.model.n**0.5 * target.error + max(100 * target.eps * self.model.n, 1e-5) * level
         # The Taylor variance along the mean is wrong by as much as its own size.
-        return metric + (error + level * (self._method == "taylor")) * identity(self.model.n, metric)
+        return metric + (error + level * (self.model.method == "taylor")) * identity(self.model.n, metric)
 
     def _pool(self, covariances: Tensor) -> Tensor:
         if not self._pooled:
@@ -98,7 +96,7 @@ class MomentLoss(Loss):
 
     def residuals(self, point: Point) -> Tensor:
         arguments = self._arguments(point)
-        if self._method == "exact":
+        if self.model.method == "exact":
             mean, covariance = moments_to_fit(*arguments, self.shares if self._pooled else None)
         else:
             mean, covariance = taylor_moments(*arguments)
@@ -112,8 +110,8 @@ class MomentLoss(Loss):
         pull = (lower - invert_lower(lower).mT).flatten(-2) * math.sqrt(self.model.odds / 2)
         return torch.cat([residuals, pull, self.model.diagonal_pull(point)], -1)
 
-    def terms(self, point: Point) -> Iterator[Tensor]:
-        yield self.residuals(point).square().sum() / 2
+    def at(self, point: Point) -> Tensor:
+        return self.residuals(point).square().sum() / 2
 
     def tolerances(self) -> tuple[float, float]:
         return self.model.tolerance**2, self.model.tolerance
@@ -128,36 +126,44 @@ class MomentLoss(Loss):
             ]
             weighed = self._weigh(*errors)
             of_mean, of_covariance = torch.autograd.grad(weighed, errors, slopes[:, : weighed.shape[-1]])
-        offsets = sample.rows - per_row(self._target.mean, sample.codes)
-        total = slopes.new_zeros(len(slopes), len(slopes))
-        for group, share in enumerate(self.shares):
-            linear = of_mean[:, group] / share
-            square = (of_covariance[:, 0] if self._pooled else of_covariance[:, group] / share).flatten(1)
-            mean = torch.zeros_like(total[0])
-            for index in (sample.codes == group).nonzero()[:, 0].split(2**22 // square.shape[1] + 1):
-                part, weights = offsets[index], sample.weights[index]
-                scores = part @ linear.T + (part[:, :, None] * part[:, None]).flatten(1) @ square.T
-                total, mean = total + scores.T * weights @ scores, mean + weights @ scores
-            total = total - torch.outer(mean, mean) / share
-        return total
+        shares = self.shares[:, None, None]
+        linear = of_mean.transpose(0, 1) / shares
+        square = of_covariance.transpose(0, 1).flatten(2) / (1 if self._pooled else shares)
+        parts = sample.each(_score_sums, self._target.mean, linear, square)
+        products, sums = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
+        return products - sums.T / self.shares @ sums
 
 
-def match(
-    model: Model, observed: Observed, method: str, covariance_weight: float | None, tick: Callable[[], object]
-) -> tuple[MomentLoss, Outcome]:
-    """The best match that is found from the first estimates."""
-    moments, shares = observed.moments, observed.shares
-    guesses: list = [None]
-    if model.B_structure is not None:
+def _score_sums(shard: Shard, means: Tensor, linear: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted sum of the scores' outer products, and that of the scores in each group."""
+    offsets, size = shard.rows - per_row(means, shard.codes), linear.shape[1]
+    products, sums = means.new_zeros(size, size), means.new_zeros(len(means), size)
+    for group, of_square in enumerate(square.expand(len(means), -1, -1)):
+        for index in (shard.codes == group).nonzero()[:, 0].split(2**22 // square.shape[-1] + 1):  # 32 MB.
+            part, weights = offsets[index], shard.weights[index]
+            scores = part @ linear[group].T + (part[:, :, None] * part[:, None]).flatten(1) @ of_square.T
+            products += scores.T * weights @ scores
+            sums[group] += weights @ scores
+    return products, sums
+
+
+def match(model: Model, target: Target, tick: Tick, start: Point | None = None) -> tuple[MomentLoss, Descent]:
+    """The best match that is found from ``start``, or else from the first estimates."""
+    moments, shares = target.moments, target.shares
+    if model.B_structure is None:
+        points = [starts.from_moments(model, moments, shares)]
+    else:
         model = replace(model, B_scale=1 / float(diagonal(moments.second_moment).sum(-1).max()))
-        guesses = starts.denominators(model, moments, shares)
-    points = [starts.from_moments(model, moments, shares, B) for B in guesses]
-    loss = MomentLoss(model, observed, points[0], method, covariance_weight)
-    outcomes: list[Outcome] = []
-    for point in points:
-        best = min((outcome.value for outcome in outcomes), default=math.inf)
-        outcomes.append(descend(loss, point, tick, best))
+        points = [
+            starts.from_moments(model, moments, shares, B)
+            for B in starts.denominators(model, moments, shares)
+        ]
+    loss = MomentLoss(model, target, points[0])
+    descents: list[Descent] = []
+    for point in [start] if start else points:
+        best = min((descent.value for descent in descents), default=math.inf)
+        descents.append(descend(loss, point, tick, best))
         # Two starts that end at the same value have very likely found the best.
-        if outcomes[-1].value < _PERFECT or math.isclose(outcomes[-1].value, best, rel_tol=1e-6):
+        if descents[-1].value < _PERFECT or math.isclose(descents[-1].value, best, rel_tol=1e-6):
             break
-    return loss, min(outcomes, key=lambda outcome: outcome.value)
+    return loss, min(descents, key=lambda descent: descent.value)

@@ -2,19 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from ..optimise import minimise_in_rounds, newton_stretch
-from .chart import Chart
-from .model import Model, Point
+from ...optimise import minimise_in_rounds, newton_stretch
+from ..parameters.coordinates import Coordinates
+from ..parameters.model import Model, Point
 
+# Called at each evaluation, to advance a progress bar.
+Tick = Callable[[], object]
+
+# Nearly every fit ends within this many steps. One that does not has outgrown its coordinates.
 _FIRST_ROUND = 100
+# Up to this many coordinates, the whole Hessian costs no more than two such rounds.
 _LARGEST_NEWTON = 200
 # A round that went this far has left the region that its coordinates were scaled for.
 _FAR = 2.0
@@ -31,8 +35,8 @@ class Loss(ABC):
     residual_batch = 0
 
     @abstractmethod
-    def terms(self, point: Point) -> Iterator[Tensor]:
-        """Scalars that add up to the loss. Each is differentiated, and let go, before the next is made."""
+    def at(self, point: Point) -> Tensor:
+        """The loss."""
 
     @abstractmethod
     def tolerances(self) -> tuple[float, float]:
@@ -49,31 +53,32 @@ class Loss(ABC):
     def value(self, point: Point) -> float:
         try:
             with torch.no_grad():
-                value = sum(float(term) for term in self.terms(point))
+                value = float(self.at(point))
         except torch.linalg.LinAlgError:
             return math.inf
         return value if math.isfinite(value) else math.inf
 
-    def objective(self, chart: Chart, x: Tensor) -> tuple[float, Tensor]:
+    def objective(self, chart: Coordinates, x: Tensor) -> tuple[float, Tensor]:
         """The value and the gradient in the chart's coordinates."""
         x = x.detach().requires_grad_()
-        value, gradient = 0.0, torch.zeros_like(x)
+        with suppress(torch.linalg.LinAlgError), torch.enable_grad():
+            loss = self.at(chart.at(x))
+            if math.isfinite(value := float(loss.detach())):
+                return value, torch.autograd.grad(loss, x)[0]
+        return math.inf, torch.zeros_like(x)
+
+    def residuals_in(self, chart: Coordinates, x: Tensor) -> Tensor:
+        """The residuals in the chart's coordinates, and NaN where there are none."""
         try:
-            with torch.enable_grad():
-                for term in self.terms(chart.at(x)):
-                    value += float(term.detach())
-                    if not math.isfinite(value):
-                        break
-                    gradient += torch.autograd.grad(term, x, retain_graph=True)[0]
+            return self.residuals(chart.at(x))
         except torch.linalg.LinAlgError:
-            value = math.inf
-        return value, gradient
+            return self.residuals(chart.at(torch.zeros_like(x))) * math.nan
 
-    def chart(self, point: Point) -> Chart:
-        return Chart(self.model, point, self.anchor, self.shares, self.only_B)
+    def chart(self, point: Point) -> Coordinates:
+        return Coordinates(self.model, point, self.anchor, self.shares, self.only_B)
 
 
-class Outcome(NamedTuple):
+class Descent(NamedTuple):
     """Where a descent ended. ``edges`` names the matrices that it left singular."""
 
     point: Point
@@ -84,33 +89,20 @@ class Outcome(NamedTuple):
     edges: tuple[str, ...] = ()
 
 
-@contextmanager
-def fitting(name: str, progress: bool | None) -> Iterator[Callable[[], object]]:
-    """Set autograd's modes for a fit, whatever the caller's are, and yield what advances its bar."""
-    if progress not in (None, True, False):
-        raise ValueError(f"progress must be None, True or False, not {progress!r}.")
-    hidden = None if progress is None else not progress  # With None, tqdm looks for a terminal or a notebook.
-    bar = tqdm(
-        desc=name, unit=" evaluations", disable=hidden, delay=0 if progress else 2, leave=bool(progress)
-    )
-    with bar, torch.inference_mode(False), torch.no_grad():
-        yield bar.update
-
-
-def descend(loss: Loss, start: Point, tick: Callable[[], object], rival: float = math.inf) -> Outcome:
+def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Descent:
     """Find a local minimum, no higher than ``start``. Give up if it is not going to beat ``rival``."""
     chart = loss.chart(start)
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
         return _rounds(loss, start, tick, rival)
-    outcome = _rounds(loss, chart.at(clear), tick, rival)
-    if outcome.value <= loss.value(start):
-        return outcome
-    again = _rounds(loss, start, tick, rival, outcome.iterations)
-    return again if outcome.converged else again._replace(converged=False, message=outcome.message)
+    descent = _rounds(loss, chart.at(clear), tick, rival)
+    if descent.value <= loss.value(start):
+        return descent
+    again = _rounds(loss, start, tick, rival, descent.iterations)
+    return again if descent.converged else again._replace(converged=False, message=descent.message)
 
 
-def _rounds(loss: Loss, point: Point, tick: Callable[[], object], rival: float, used: int = 0) -> Outcome:
+def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> Descent:
     chart, (absolute, relative) = loss.chart(point), loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
@@ -120,10 +112,7 @@ def _rounds(loss: Loss, point: Point, tick: Callable[[], object], rival: float, 
 
     def residuals(x: Tensor) -> Tensor:
         tick()
-        try:
-            return loss.residuals(chart.at(x))
-        except torch.linalg.LinAlgError:
-            return loss.residuals(chart.at(torch.zeros_like(x))) * math.nan
+        return loss.residuals_in(chart, x)
 
     def recentre(x: Tensor) -> Tensor:
         nonlocal chart
@@ -143,15 +132,15 @@ def _rounds(loss: Loss, point: Point, tick: Callable[[], object], rival: float, 
         recentre=recentre,
         squares=(residuals, loss.residual_batch) if loss.residual_batch else None,
     )
-    return Outcome(
+    return Descent(
         loss.complete(chart.at(end.x)), end.value, end.converged, used + end.iterations, end.message
     )
 
 
-def settle(loss: Loss, outcome: Outcome) -> Outcome:
+def settle(loss: Loss, descent: Descent) -> Descent:
     """Move a matrix to its floor if that fits as well, and name the matrices that are there."""
     model, (absolute, relative) = loss.model, loss.tolerances()
-    point, value, edges = outcome.point, outcome.value, []
+    point, value, edges = descent.point, descent.value, []
     for name in ("covariance", "B"):
         chart = loss.chart(point)
         step = chart.edge(name)
@@ -161,7 +150,7 @@ def settle(loss: Loss, outcome: Outcome) -> Outcome:
                 point, value = singular, new
                 edges.append(name)
     factor, root = point.covariance
-    least = torch.linalg.svdvals(factor)[-1] if model.structure.is_dense else root.abs().min()
+    least = torch.linalg.svdvals(factor)[-1] if factor.shape[1] >= model.n else root.abs().min()
     if "covariance" not in edges and least.square() < model.floor(point):
         edges.append("covariance")
-    return outcome._replace(point=point, value=value, edges=tuple(edges))
+    return descent._replace(point=point, value=value, edges=tuple(edges))

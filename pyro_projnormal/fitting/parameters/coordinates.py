@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..maths import dot
+from ...maths import dot
+from .matrices import Factored
 from .model import Model, Point
-from .structures import Axes, Esag, Factored
+from .structures import Axes
 
 # The part of a first estimate that stays in the units, so that they do not vanish at a singular matrix.
 _ANCHORING = 0.02
@@ -15,7 +16,7 @@ _ANCHORING = 0.02
 _LEAST_PULL = 1e-3
 
 
-class Chart:
+class Coordinates:
     """The map from a flat vector to a ``Point``, with ``point`` at 0.
 
     Args:
@@ -46,8 +47,6 @@ class Chart:
         frame = _anchored(point.covariance, anchor.covariance, weight, model.floor(point))
         self._base = frame.form(0.0)
         self._gains = shares.rsqrt().unsqueeze(-1)
-        self._centre = point.loc.mean(0)
-        self._reach = (dot(self._centre, self._centre) + point.covariance.diagonal().mean()).sqrt()
         self._radial = None
         if not model.family.has_c:
             # On a surface, changes along μ show only as changes of concentration, so their unit is ‖μ‖/√n.
@@ -74,21 +73,13 @@ class Chart:
         if not self._loc_size:
             return point._replace(B=matrices["B"])
         white = of_loc.unflatten(-1, point.loc.shape) * self._gains
-        step, covariance = self._base.colour(white), matrices["covariance"]
+        step, model = self._base.colour(white), self._model
         if self._radial is not None:
             step = step + point.loc * dot(self._radial, white).unsqueeze(-1)
-        if isinstance(self._model.structure, Esag):
-            step, covariance = self._turn(step, covariance)
+        step, covariance = model.structure.tie(
+            point.covariance, matrices["covariance"], point.loc, step, model.relative_floor
+        )
         return Point(point.loc + step, covariance, matrices.get("B"))
-
-    def _turn(self, step: Tensor, across: Factored) -> tuple[Tensor, Factored]:
-        """Move the mean as a signed length along a turning axis, which stays smooth where it passes 0."""
-        old, shift = Esag.axis(self._point.covariance), step.mean(-2)
-        along, length = dot(shift, old).unsqueeze(-1), self._centre @ old
-        new = old + (shift - along * old) / self._reach.copysign(length)
-        new = new / new.norm(dim=-1, keepdim=True)
-        correction = (length + along) * new - self._centre - shift
-        return step + correction.unsqueeze(-2), Esag.turn(across, old, new, self._model.relative_floor)
 
     def clear(self) -> Tensor:
         """The coordinates of a point nearby that is not singular, where a gradient can be felt."""

@@ -1,23 +1,24 @@
 """Reading ``Moments`` that a caller gives, which may have been rounded."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data import read_numbers, read_weights
-from ..maths import Moments, diagonal, quadratic
-from .model import Model
-from .structures import IdentityPlusRankOne
+from ...data import Data, column_names, in_column_order, in_row_order, read_numbers, read_weights, row_index
+from ...maths import Moments, diagonal, quadratic
+from ..parameters.model import Model
+from ..parameters.structures import IdentityPlusRankOne
 
-# Moments are always allowed the error of three decimals.
+# Published tables have three decimals, so moments are always allowed that error.
 _TABLE_ERROR = 5e-4
 # How far off, relative to its size, a covariance may be: one that divides by N − 1, and a Taylor one.
 _DIVISOR_ERROR = 0.15
 _TAYLOR_ERROR = 0.5
 
 
-class Observed(NamedTuple):
+class Target(NamedTuple):
     """Moments of shape ``(groups, ...)``, each group's share, and the error that an entry may have."""
 
     moments: Moments
@@ -26,12 +27,19 @@ class Observed(NamedTuple):
     eps: float = torch.finfo(torch.float64).eps
 
 
-def read_moments(data: Moments, groups: Any, weights: Any) -> tuple[Observed, torch.dtype, bool]:
-    """The moments, the dtype to return, and whether they came as a batch."""
+def read_moments(
+    data: Moments, groups: Data, weights: Data
+) -> tuple[Target, torch.dtype, list[Hashable] | None, bool]:
+    """The moments, the dtype to return, the names of the columns, and whether they came as a batch."""
     if groups is not None:
         raise ValueError("groups labels rows, and Moments have none. Stack the groups' moments in a batch.")
-    mean, dtype = read_numbers(data.mean, "data.mean")
-    covariance, other = read_numbers(data.covariance, "data.covariance")
+    columns = column_names(data.mean)
+    if columns is None or columns == list(range(len(columns))):
+        columns = column_names(data.covariance) or columns
+    mean, dtype = read_numbers(in_column_order(data.mean, columns, "data.mean"), "data.mean")
+    covariance, other = read_numbers(
+        in_column_order(data.covariance, columns, "data.covariance", axes=2), "data.covariance"
+    )
     if mean.dim() not in (1, 2) or mean.shape[-1] < 2 or not len(mean):
         raise ValueError(
             f"data.mean must have shape (n,) or (groups, n), with n ≥ 2, not {tuple(mean.shape)}."
@@ -47,15 +55,14 @@ def read_moments(data: Moments, groups: Any, weights: Any) -> tuple[Observed, to
             index = (~values.isfinite()).nonzero()[0].tolist()
             raise ValueError(f"data.{name}{index} is NaN or infinite. Recompute it from finite rows.")
     mean, covariance = mean.reshape(-1, n), covariance.reshape(-1, n, n).to(mean.device)
+    weights = in_row_order(weights, row_index(data.mean) if batched else None, "weights")
     counts = torch.ones_like(mean[:, 0]) if weights is None else read_weights(weights, len(mean), "group")
     if not counts.all():
         raise ValueError(f"group {int(counts.argmin())} has weight 0. Drop it from the moments.")
     eps = max(torch.finfo(dtype).eps, torch.finfo(other).eps)
     shares = (counts / counts.sum()).to(mean.device)
-    observed = Observed(
-        Moments(mean, covariance), shares, max(_rounding(covariance), _rounding(mean) ** 2), eps
-    )
-    return observed, torch.promote_types(dtype, other), batched
+    target = Target(Moments(mean, covariance), shares, max(_rounding(covariance), _rounding(mean) ** 2), eps)
+    return target, torch.promote_types(dtype, other), columns, batched
 
 
 def _rounding(values: Tensor) -> float:
@@ -67,9 +74,9 @@ def _rounding(values: Tensor) -> float:
     return 0.0
 
 
-def require_possible(model: Model, observed: Observed, method: str) -> Observed:
+def require_possible(model: Model, target: Target, method: str) -> Target:
     """Refuse moments that no member of the family has, and repair those that are only slightly off."""
-    (mean, covariance), n = observed.moments, model.n
+    (mean, covariance), n = target.moments, model.n
     slop = _TAYLOR_ERROR if method == "taylor" else 0.0
 
     def require(good: Tensor, fault: str, figure: Tensor, remedy: str) -> None:
@@ -82,19 +89,19 @@ def require_possible(model: Model, observed: Observed, method: str) -> Observed:
             )
 
     size, skew = covariance.abs().amax((-2, -1)), (covariance - covariance.mT).abs().amax((-2, -1))
-    symmetric = skew <= 1e-4 * size + 2.1 * observed.error
+    symmetric = skew <= 1e-4 * size + 2.1 * target.error
     require(symmetric, "the covariance is not symmetric, by {}", skew, "Fill in both triangles.")
     covariance = (covariance + covariance.mT) / 2
     values = torch.linalg.eigvalsh(covariance)
     least, top = values[:, 0], values[:, -1]
-    definite = least >= -(n * observed.error + (0.01 + slop) * top)
+    definite = least >= -(n * target.error + (0.01 + slop) * top)
     remedy = "Check its entries; for Taylor moments, pass method='taylor'."
     require(definite, "the covariance is not positive semi-definite, with an eigenvalue of {}", least, remedy)
     trace = values.sum(-1)
     require(trace > 0, "the covariance has trace {}", trace, "Give more decimals, or rows that differ.")
-    observed = observed._replace(error=max(observed.error, -float(least.min()) / n**0.5))
+    target = target._replace(error=max(target.error, -float(least.min()) / n**0.5))
     if model.B_structure not in (None, IdentityPlusRankOne()):
-        return observed._replace(moments=Moments(mean, covariance))
+        return target._replace(moments=Moments(mean, covariance))
 
     B = model.known_B
     spread = diagonal(covariance if B is None else covariance @ B).sum(-1)
@@ -104,7 +111,7 @@ def require_possible(model: Model, observed: Observed, method: str) -> Observed:
     allowed = table + max(slop, _DIVISOR_ERROR) * spread
     remedy = "Pass the covariance of y, not its second moment or the covariance of x"
     if model.family.has_c:
-        limit = 1 + table * bool(observed.error) + slop * spread - 100 * observed.eps
+        limit = 1 + table * bool(target.error) + slop * spread - 100 * target.eps
         remedy += "; for rows on the surface, use a family without c."
         require(total < limit, square + " is {}, and must be below 1", total, remedy)
     elif model.B_structure is not None:
@@ -113,7 +120,7 @@ def require_possible(model: Model, observed: Observed, method: str) -> Observed:
         remedy += "; for rows inside the surface, use a family with c."
         require((total - 1).abs() <= allowed, square + " is {}, and must be 1", total, remedy)
         excess = (total - 1) / spread
-        if method == "exact" and not observed.error:  # This undoes a division by N − 1.
-            clear = ((total - 1).abs() > 1000 * observed.eps) & (excess.abs() < _DIVISOR_ERROR)
+        if method == "exact" and not target.error:  # This undoes a division by N − 1.
+            clear = ((total - 1).abs() > 1000 * target.eps) & (excess.abs() < _DIVISOR_ERROR)
             covariance = covariance * (1 - excess * clear)[:, None, None]
-    return observed._replace(moments=Moments(mean, covariance))
+    return target._replace(moments=Moments(mean, covariance))

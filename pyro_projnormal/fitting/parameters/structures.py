@@ -1,8 +1,4 @@
-"""The structures of Σ and of B, and their local coordinates.
-
-Each holds its matrix as WW' + diag(d²), with W and d free of sign. A singular matrix is then an ordinary
-point, at which an optimiser converges as fast as at any other.
-"""
+"""The structures of Σ and of B. To add one, subclass ``Structure`` here and list it in a table at the end."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,42 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..maths import Covariance, Dense, Diagonal, LowRank, dot, identity
+from ...maths import LowRank, dot, identity
+from .matrices import Factored, Symmetric, fixed_noise, leading_pairs
 
-# In the units of the coordinates: how far from singular a search starts, and what is close to singular.
+# In the units of the coordinates. The gradient in a root vanishes with the root, so a search starts at least
+# this far from singular. One that ends within the second figure is tried at the singular point itself.
 _CLEAR = 0.2
 _CLOSE = 0.03
-
-
-class Factored(NamedTuple):
-    """The matrix WW' + diag(d²). W may have no columns."""
-
-    factor: Tensor
-    root: Tensor
-
-    def diagonal(self) -> Tensor:
-        return dot(self.factor, self.factor) + self.root.square()
-
-    def dense(self, floor: Tensor | float = 0.0) -> Tensor:
-        return self.factor @ self.factor.mT + torch.diag_embed(self.root.square() + floor)
-
-    def form(self, floor: Tensor | float) -> Covariance:
-        """The matrix plus ``floor`` times the identity, in the cheapest form that holds it."""
-        n, rank = self.factor.shape[-2:]
-        if rank >= n:
-            matrix = self.dense(floor)
-            return Dense(torch.linalg.cholesky(matrix), matrix)
-        diag = self.root.square() + floor
-        return LowRank(self.factor, diag) if rank else Diagonal(diag.sqrt())
-
-    @staticmethod
-    def of_matrix(matrix: Tensor) -> "Factored":
-        values, basis = torch.linalg.eigh(matrix)
-        return Factored(basis * values.clamp(min=0).sqrt(), torch.zeros_like(values))
-
-    @staticmethod
-    def of_root(root: Tensor) -> "Factored":
-        return Factored(root.new_zeros(*root.shape, 0), root)
+# To be off a saddle, a start gives each factor, and each coordinate's own noise, this much of a variance.
+_LEAST_SHARE = 0.05
 
 
 class Axes(NamedTuple):
@@ -60,17 +29,20 @@ class Axes(NamedTuple):
 
 
 class Structure(ABC):
-    """A set of symmetric positive semi-definite matrices."""
+    """A set of symmetric positive semi-definite matrices. Only the abstract methods need be written."""
 
-    option: str | int
-    is_dense = False
+    option: str | int  # What the caller passes.
+    is_dense = False  # Whether it is reported as an n x n matrix.
+    has_closed_form = False  # Whether ``project`` of a sample's covariance is the Gaussian's best fit.
+    rank = 0  # The columns of a W that is reported, and free to rotate.
+    remedy = "esag"  # What to suggest when its best fit is singular.
 
     @abstractmethod
     def count(self, n: int) -> int:
         """How many free numbers a matrix has."""
 
     @abstractmethod
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
         """A member near ``matrix``, and the same matrix if it is one. ``direction`` is that of the mean."""
 
     @abstractmethod
@@ -81,18 +53,40 @@ class Structure(ABC):
         """The structures just inside this one."""
         return [Isotropic()]
 
+    def least_rows(self, n: int) -> int:
+        """How many rows it needs, beyond one for each group."""
+        return n if self.is_dense else 1
+
+    def tie(
+        self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
+    ) -> tuple[Tensor, Factored]:
+        """For a structure that ties Σ to μ: adjust a step from ``loc`` and ``old``, so that the tie holds."""
+        return step, new
+
+    def arguments(self, factor: Tensor, diag: Tensor) -> dict[str, Tensor]:
+        """WW' + diag as the arguments of a family."""
+        if self.is_dense:
+            matrix = factor @ factor.T + diag.diag()
+            return {"covariance_matrix": (matrix + matrix.T) / 2}
+        if not factor.shape[-1]:
+            return {"scale": diag.sqrt()}
+        # WW' leaves W free to rotate. Choose W'D⁻¹W diagonal and falling, with columns that lean positive.
+        factor = factor @ torch.linalg.svd(factor / diag.sqrt()[:, None], full_matrices=False).Vh.T
+        return {"cov_factor": torch.where(factor.pow(3).sum(0) < 0, -factor, factor), "cov_diag": diag}
+
 
 @dataclass(frozen=True)
 class Isotropic(Structure):
     """d²I."""
 
     option = "isotropic"
+    has_closed_form = True
 
     def count(self, n: int) -> int:
         return 1
 
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
-        return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(matrix.root))
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+        return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(direction))
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
@@ -102,6 +96,9 @@ class Isotropic(Structure):
 
     def nested(self, n: int) -> list[Structure]:
         return []
+
+    def arguments(self, factor: Tensor, diag: Tensor) -> dict[str, Tensor]:
+        return {"scale": diag[0].sqrt()}
 
 
 @dataclass(frozen=True)
@@ -114,22 +111,27 @@ class DiagonalPlusRank(Structure):
     def option(self) -> str | int:  # type: ignore[override]
         return self.rank or "diagonal"
 
+    @property
+    def has_closed_form(self) -> bool:  # type: ignore[override]
+        return not self.rank
+
     def count(self, n: int) -> int:
         return min(n * (self.rank + 1) - self.rank * (self.rank - 1) // 2, Full().count(n))
 
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
-        missing = self.rank - matrix.factor.shape[-1]
-        if missing >= 0:
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+        if isinstance(matrix, Factored) and (missing := self.rank - matrix.factor.shape[-1]) >= 0:
             return Factored(torch.nn.functional.pad(matrix.factor, (0, missing)), matrix.root)
         scale = matrix.diagonal().sqrt()
         if not self.rank:
             return Factored.of_root(scale)
         # Probabilistic PCA of the correlations.
         scale = scale.clamp(min=1e-8 * float(scale.max()))
-        values, basis = _leading(matrix.factor / scale[:, None], self.rank)
+        values, basis = leading_pairs(matrix, scale, self.rank)
         rest = max(float(len(scale) - values.sum()) / (len(scale) - self.rank), 0.0)
-        factor = basis * (values - rest).clamp(min=0.05).sqrt()
-        return Factored(factor * scale[:, None], scale * (1 - dot(factor, factor)).clamp(min=0.05).sqrt())
+        factor = basis * (values - rest).clamp(min=_LEAST_SHARE).sqrt()
+        return Factored(
+            factor * scale[:, None], scale * (1 - dot(factor, factor)).clamp(min=_LEAST_SHARE).sqrt()
+        )
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         n, rank = matrix.factor.shape
@@ -150,12 +152,15 @@ class DiagonalPlusRank(Structure):
             return Factored(matrix.factor + step.mT, matrix.root + unit * x[..., :n])
 
         # A column of zeros is a saddle.
-        push = (sizes < _CLOSE) * _noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
+        push = (sizes < _CLOSE) * fixed_noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
         edge = None if edge is None else torch.cat([edge, edge.new_zeros(n * rank)])
         return Axes(at, torch.cat([clear, push.flatten()]), edge)
 
     def nested(self, n: int) -> list[Structure]:
         return [DiagonalPlusRank(self.rank - 1) if self.rank else Isotropic()]
+
+    def least_rows(self, n: int) -> int:
+        return min(self.rank + 2, n)
 
 
 @dataclass(frozen=True)
@@ -163,12 +168,12 @@ class Full(Structure):
     """Any matrix."""
 
     option = "full"
-    is_dense = True
+    is_dense = has_closed_form = True
 
     def count(self, n: int) -> int:
         return n * (n + 1) // 2
 
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
         return Factored.of_matrix(matrix.dense())
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
@@ -201,17 +206,18 @@ class Full(Structure):
 class Esag(Structure):
     """The mean direction is an eigenvector, and its eigenvalue is the geometric mean of the others.
 
-    The last column of W lies along that direction. ``axes`` covers the other columns, and ``turn`` rebuilds
+    The last column of W lies along that direction. ``axes`` covers the other columns, and ``tie`` rebuilds
     the matrix about a new direction.
     """
 
     option = "esag"
     is_dense = True
+    remedy = "isotropic"
 
     def count(self, n: int) -> int:
         return n * (n - 1) // 2
 
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
         tangent = self.tangent(direction)
         across = tangent @ Factored.of_matrix(tangent.T @ matrix.dense() @ tangent).factor
         return self.turn(Factored(across, torch.zeros_like(direction)), direction, direction, 1e-15)
@@ -228,6 +234,18 @@ class Esag(Structure):
             return Factored(tangent @ inner.at(x).factor, matrix.root.expand(*x.shape[:-1], -1))
 
         return inner._replace(at=at)
+
+    def tie(
+        self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
+    ) -> tuple[Tensor, Factored]:
+        """Move the mean as a signed length along a turning axis, which stays smooth where it passes 0."""
+        axis, centre, shift = self.axis(old), loc.mean(0), step.mean(-2)
+        along, length = dot(shift, axis).unsqueeze(-1), centre @ axis
+        reach = (centre @ centre + old.diagonal().mean()).sqrt()
+        turned = axis + (shift - along * axis) / reach.copysign(length)
+        turned = turned / turned.norm(dim=-1, keepdim=True)
+        correction = (length + along) * turned - centre - shift
+        return step + correction.unsqueeze(-2), self.turn(new, axis, turned, floor)
 
     @staticmethod
     def axis(matrix: Factored) -> Tensor:
@@ -258,7 +276,7 @@ class IdentityPlusRankOne(Structure):
     def count(self, n: int) -> int:
         return n
 
-    def project(self, matrix: Factored, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
         values, basis = torch.linalg.eigh(matrix.dense())
         return Factored(basis[:, -1:] * (values[-1] - 1).clamp(min=0).sqrt(), torch.ones_like(values))
 
@@ -281,17 +299,8 @@ def _near(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
     return (size.abs() < _CLEAR) * (_CLEAR - size), -size * close if close.any() else None
 
 
-def _noise(rows: int, columns: int, like: Tensor) -> Tensor:
-    """The same Gaussian noise at every call, drawn without touching the global random state."""
-    generator = torch.Generator().manual_seed(0)
-    return torch.randn(rows, columns, dtype=like.dtype, device="cpu", generator=generator).to(like.device)
-
-
-def _leading(factor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """The largest eigenvalues of WW' and their vectors, by subspace iteration: linear in each side of W."""
-    basis = _noise(len(factor), min(rank + 10, len(factor)), factor)
-    for _ in range(5):
-        basis = torch.linalg.qr(factor @ (factor.T @ basis)).Q
-    image = basis.T @ factor
-    values, rotation = torch.linalg.eigh(image @ image.T)
-    return values[-rank:], basis @ rotation[:, -rank:]
+# By option. Σ may also be ``DiagonalPlusRank`` of any rank, whose option is that number.
+COVARIANCES = {kind.option: kind for kind in (Full(), DiagonalPlusRank(0), Isotropic(), Esag())}
+DENOMINATORS = {
+    kind.option: kind for kind in (Full(), DiagonalPlusRank(0), Isotropic(), IdentityPlusRankOne())
+}

@@ -8,15 +8,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..maths import dot
-from .model import Model
-from .sample import Sample
-from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+from ...maths import dot
+from ..parameters.model import Model
+from ..parameters.structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+from .sample import Sample, Shard
+from .scatter import Scatter
 
 # How many n x n matrices of float64 a dense fit holds at its peak, and how many more for each group.
 _DENSE_MATRICES = 64
 _GROUP_MATRICES = 12
-_ASSUMED_MEMORY = 16 * 2**30
+_ASSUMED_MEMORY = 16 * 2**30  # A laptop's, for a system that does not tell.
 
 
 def memory_limit(device: torch.device) -> float:
@@ -41,7 +42,7 @@ def require_memory(numbers: float, device: torch.device, work: str, remedy: str)
 
 def require_room(model: Model, device: torch.device, moment_groups: int = 0) -> None:
     """Refuse a fit whose n x n matrices would not fit in memory."""
-    if moment_groups or model.reported_structure.is_dense or model.family.has_B:
+    if moment_groups or model.asked_structure.is_dense or model.family.has_B:
         require_memory(
             model.n**2 * (_DENSE_MATRICES + _GROUP_MATRICES * moment_groups),
             device,
@@ -53,9 +54,10 @@ def require_room(model: Model, device: torch.device, moment_groups: int = 0) -> 
 
 def require_spread(model: Model, sample: Sample) -> None:
     """Refuse rows that are all the same."""
-    rows, count = sample.rows, len(sample.rows)
-    rounding = (4 * torch.finfo(model.dtype).eps) ** 2 * dot(rows, rows).mean()
-    flat = sample.spreads() <= rounding
+    scatter, count = Scatter.of(sample), sample.count
+    spreads = scatter.spreads()
+    square = sample.shares @ (spreads + dot(scatter.means, scatter.means))
+    flat = spreads <= (4 * torch.finfo(model.dtype).eps) ** 2 * square
     if flat.all():
         where = "" if sample.labels is None else f" within each of the {sample.groups} groups"
         raise ValueError(
@@ -66,7 +68,7 @@ def require_spread(model: Model, sample: Sample) -> None:
     if sample.labels is not None and flat.any() and (not model.family.has_c or model.B_structure is not None):
         group = int(flat.nonzero()[0])
         raise ValueError(
-            f"Group {sample.labels[group]!r} has {int((sample.codes == group).sum())} rows, and only 1 is "
+            f"Group {sample.labels[group]!r} has {sample.counts[group]} rows, and only 1 is "
             "distinct, so its loc would be infinite. Each group needs 2 distinct rows: drop it, or merge it."
         )
 
@@ -75,8 +77,8 @@ def require_rows(model: Model, sample: Sample) -> None:
     """Refuse rows that are too few for Σ, or that leave a direction of it empty."""
     if model.shrinkage:
         return
-    n, count, groups = model.n, len(sample.rows), sample.groups
-    if count < (needed := _rows_for(model.structure, n, groups)):
+    n, count, groups = model.n, sample.count, sample.groups
+    if count < (needed := groups + model.structure.least_rows(n)):
         simpler = [DiagonalPlusRank(min(count - groups - 2, n - 2, 3)), Isotropic()][count < groups + 2]
         raise ValueError(
             f"Too few rows: covariance={model.structure.option!r} in {n} dimensions"
@@ -86,14 +88,14 @@ def require_rows(model: Model, sample: Sample) -> None:
         )
     if model.structure == Isotropic():
         return
-    empty = ~sample.rows.any(0)
+    empty = sample.sum(_nonzero_entries) == 0
     if empty.any():
         j = int(empty.nonzero()[0])
         raise ValueError(
             f"column {j if sample.columns is None else repr(sample.columns[j])} of data is 0 in all {count} "
             "rows, so its variance would be 0. Drop it, or use shrinkage=0.1 or covariance='isotropic'."
         )
-    if model.structure.is_dense and (rank := _rank(sample.rows, model.dtype)) < n:
+    if model.structure.is_dense and (rank := _spanned(sample, model.dtype)) < n:
         raise ValueError(
             f"The {count} rows of data span only {rank} of their {n} dimensions, so "
             f"covariance={model.structure.option!r} would be singular. Drop the dependent columns, or use "
@@ -101,18 +103,20 @@ def require_rows(model: Model, sample: Sample) -> None:
         )
 
 
-def _rows_for(structure: Structure, n: int, groups: int) -> int:
-    if isinstance(structure, DiagonalPlusRank):
-        return groups + min(structure.rank + 2, n)
-    return groups + (n if structure.is_dense else 1)
+def _nonzero_entries(shard: Shard) -> Tensor:
+    return shard.rows.count_nonzero(0)
 
 
-def _rank(rows: Tensor, dtype: torch.dtype) -> int:
-    values = torch.linalg.svdvals(torch.linalg.qr(rows, mode="r").R)
+def _triangle(shard: Shard) -> Tensor:
+    return torch.linalg.qr(shard.rows, mode="r").R
+
+
+def _spanned(sample: Sample, dtype: torch.dtype) -> int:
+    values = torch.linalg.svdvals(torch.cat(sample.each(_triangle)))
     return int((values > max(torch.finfo(dtype).eps, 1e-14) * values[0]).sum())
 
 
-def rows_for_B(model: Model, structure: Structure, groups: int) -> int:
+def _rows_for_B(model: Model, structure: Structure, groups: int) -> int:
     """The fewest rows that determine B on a surface, or that bound its likelihood inside one.
 
     B can put k rows on the edge. As their slack s vanishes, the likelihood of N rows grows like
@@ -123,10 +127,10 @@ def rows_for_B(model: Model, structure: Structure, groups: int) -> int:
 
 
 def require_rows_for_B(model: Model, sample: Sample) -> None:
-    structure, count = model.B_structure, len(sample.rows)
-    if structure is None or count >= (needed := rows_for_B(model, structure, sample.groups)):
+    structure, count = model.B_structure, sample.count
+    if structure is None or count >= (needed := _rows_for_B(model, structure, sample.groups)):
         return
-    simpler = [s for s in (DiagonalPlusRank(0), Isotropic()) if count >= rows_for_B(model, s, sample.groups)]
+    simpler = [s for s in (DiagonalPlusRank(0), Isotropic()) if count >= _rows_for_B(model, s, sample.groups)]
     raise ValueError(
         f"Too few rows: B={structure.option!r} in {model.n} dimensions has {structure.count(model.n)} "
         f"parameters and needs at least {needed} rows, but data has {count}. "

@@ -1,25 +1,24 @@
 """First estimates, from moments matched to first order."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from ..maths import Moments, diagonal, dot, from_interior, matvec, outer, quadratic
-from .model import Model, Point
-from .sample import Sample, per_row
-from .structures import Factored, IdentityPlusRankOne
+from ...maths import Moments, diagonal, dot, matvec, outer, quadratic
+from ..evidence.sample import Sample
+from ..evidence.scatter import Scatter
+from ..parameters.matrices import Factored, Symmetric
+from ..parameters.model import Model, Point
+from ..parameters.structures import IdentityPlusRankOne
 
 
 def from_rows(model: Model, sample: Sample, B: Factored | None = None) -> Point:
     """An estimate in time linear in n. With c > 0 it is the mean and covariance of x itself."""
-    if model.family.has_c:
-        loc, offsets = sample.centre(from_interior(sample.rows, model.B(B), 1.0))
-        return _point(model, loc, offsets.T * sample.weights.sqrt(), B)
-    means, offsets = sample.centre(sample.rows)
-    stretch = sample.average(dot(offsets, offsets)[:, None]).rsqrt()
-    offsets *= per_row(stretch, sample.codes) * sample.weights.sqrt()[:, None]
-    return _point(model, means * stretch, torch.cat([offsets, _along(means, sample.shares)]).T, B)
+    scatter = Scatter.of(sample, model.family.has_c, model.B(B))
+    means = scatter.means
+    if not model.family.has_c:
+        along = Factored(_along(means, sample.shares).T, torch.zeros_like(means[0]))
+        scatter = scatter._replace(gains=scatter.spreads().rsqrt()[:, None], rest=along)
+    return project(model, means * scatter.gains, scatter.shrunk(model.shrinkage), B)
 
 
 def from_moments(model: Model, moments: Moments, shares: Tensor, B: Factored | None = None) -> Point:
@@ -38,7 +37,8 @@ def from_moments(model: Model, moments: Moments, shares: Tensor, B: Factored | N
     values, basis = torch.linalg.eigh(scatter)
     # Rounding can leave an eigenvalue negative, and the others are then uncertain by as much.
     factor = basis * values.clamp(min=max(-float(values[0]), 1e-12 * float(values[-1]))).sqrt()
-    return _point(model, means * stretch.sqrt()[:, None], factor, B)
+    matrix_of_x = Factored(factor, torch.zeros_like(values)).shrunk(model.shrinkage)
+    return project(model, means * stretch.sqrt()[:, None], matrix_of_x, B)
 
 
 def _along(means: Tensor, shares: Tensor) -> Tensor:
@@ -46,41 +46,45 @@ def _along(means: Tensor, shares: Tensor) -> Tensor:
     return means * (shares / (means.shape[1] - 1) / dot(means, means).clamp(min=1)).sqrt()[:, None]
 
 
-def _point(model: Model, loc: Tensor, factor: Tensor, B: Factored | None) -> Point:
-    root = (model.shrinkage * factor.square().sum() / model.n).sqrt().expand(model.n)
-    scatter = Factored(factor * math.sqrt(1 - model.shrinkage), root)
-    return project(model, Point(loc, scatter, B))
-
-
-def project(model: Model, point: Point) -> Point:
-    """The point in the model's structure for Σ, unchanged if it is already there."""
-    direction = point.loc.mean(0)
-    if model.structure.is_dense and direction.norm() <= 1e-9 * point.covariance.diagonal().sum().sqrt():
-        direction = torch.linalg.eigh(point.covariance.dense()).eigenvectors[:, (model.n - 1) // 2]
-    return point._replace(covariance=model.structure.project(point.covariance, direction / direction.norm()))
+def project(model: Model, loc: Tensor, covariance: Symmetric, B: Factored | None = None) -> Point:
+    """The point with Σ in the model's structure, and unchanged if it is already there."""
+    direction = loc.mean(0)
+    if model.structure.is_dense:
+        covariance = (
+            Factored.of_matrix(covariance.dense()) if not isinstance(covariance, Factored) else covariance
+        )
+        if direction.norm() <= 1e-9 * covariance.diagonal().sum().sqrt():  # A mean of 0 points nowhere.
+            direction = torch.linalg.eigh(covariance.dense()).eigenvectors[:, (model.n - 1) // 2]
+    return Point(loc, model.structure.project(covariance, direction / direction.norm()), B)
 
 
 def denominators(
-    model: Model, moments: Moments, shares: Tensor, rows: Tensor | None = None
+    model: Model, moments: Moments, shares: Tensor, sample: Sample | None = None
 ) -> list[Factored]:
-    """Guesses at B, best first. They enclose ``rows`` if given, and otherwise agree with the moments."""
+    """Guesses at B, best first. They enclose the rows if given, and otherwise agree with the moments."""
     assert model.B_structure is not None
-    second = moments.second_moment
-
-    def reach(matrix: Tensor) -> Tensor:
-        return (second * matrix).sum((-2, -1)) if rows is None else quadratic(rows, matrix)
-
-    eye = torch.eye(model.n, dtype=second.dtype, device=second.device)
+    second, ones = moments.second_moment, torch.ones_like(moments.mean[0])
+    squares = diagonal(second).sum(-1)
     if model.B_structure != IdentityPlusRankOne():
-        fills = [1.0] if not model.family.has_c else [0.9] if rows is not None else [0.5, 0.9, 0.15]
-        spheres = [Factored.of_root((fill / reach(eye).max()).sqrt().expand(model.n)) for fill in fills]
-        return [model.B_structure.project(sphere, eye[0]) for sphere in spheres]
-    room, guesses = (1 - reach(eye)).clamp(min=1e-6), []
+        # How much of the ball the data fill. Moments do not show it, so three guesses span the range.
+        fills = [1.0] if not model.family.has_c else [0.9] if sample is not None else [0.5, 0.9, 0.15]
+        reach = float(squares.max()) if sample is None else sample.largest(quadratic, None)
+        spheres = [Factored.of_root((fill / reach) ** 0.5 * ones) for fill in fills]
+        return [model.B_structure.project(sphere, ones) for sphere in spheres]
+    guesses = []
     for w, own_length in _pool_directions(moments, shares):
-        most = (reach(torch.outer(w, w)) / room).max().clamp(min=1e-3 * float(w @ w)).rsqrt()
-        length = (0.95 * most).clamp(max=1) if own_length else 0.7 * most
-        guesses.append(Factored((w * (length if model.family.has_c else most))[:, None], eye.diagonal()))
+        if sample is None:
+            reach = float((second @ w @ w / (1 - squares).clamp(min=1e-6)).max())
+        else:
+            reach = sample.largest(_part_of_room, w)
+        most = max(reach, 1e-3 * float(w @ w)) ** -0.5  # The longest w that leaves the data inside.
+        length = min(0.95 * most, 1) if own_length else 0.7 * most
+        guesses.append(Factored((w * (length if model.family.has_c else most))[:, None], ones))
     return guesses
+
+
+def _part_of_room(rows: Tensor, w: Tensor) -> Tensor:
+    return (rows @ w).square() / (1 - dot(rows, rows)).clamp(min=1e-6)
 
 
 def _pool_directions(moments: Moments, shares: Tensor) -> list[tuple[Tensor, bool]]:

@@ -1,0 +1,187 @@
+"""The likelihood as a loss, and the search for its maximum over a structure and those nested in it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...maths import Covariance, dot, from_interior, interior_log_density, quadratic, surface_log_density
+from ..evidence.moments import Target
+from ..evidence.sample import Sample, per_row
+from ..evidence.scatter import Scatter
+from ..parameters.matrices import Factored
+from ..parameters.model import Model, Point
+from ..parameters.structures import DiagonalPlusRank, Full, IdentityPlusRankOne, Isotropic, Structure
+from . import starts
+from .descent import Descent, Loss, Tick, descend
+from .matching import match
+
+# Above this many entries in the groups' covariances, an exact match costs more than the steps that it saves.
+_LARGEST_MATCH = 10_000
+# Nested structures are further starts, in case there are several maxima. They are left out where the rows
+# are many and the likelihood, in nats a row, finds little to add to the moment match: two consistent
+# estimates agree. With this many rows of a projected normal it adds under 0.01.
+_ROWS_PER_PARAMETER = 10
+_AGREEMENT = 0.02
+
+
+def mean_log_density(model: Model, sample: Sample, point: Point) -> Tensor:
+    """The log-likelihood per row."""
+    arguments = point.loc, *point.covariance, model.floor(point), model.B(point.B), model.family.has_c
+    return sample.mean(_row_log_densities, *arguments)
+
+
+def _row_log_densities(
+    rows: Tensor,
+    codes: Tensor,
+    loc: Tensor,
+    factor: Tensor,
+    root: Tensor,
+    floor: Tensor,
+    B: Tensor | None,
+    interior: bool,
+) -> Tensor:
+    loc, covariance = per_row(loc, codes), Factored(factor, root).form(floor)
+    if interior:
+        return interior_log_density(rows, loc, covariance, B, rows.new_ones(()))
+    return surface_log_density(rows, loc, covariance, B)
+
+
+def _squared_offsets(rows: Tensor, codes: Tensor, means: Tensor, B: Tensor | None) -> Tensor:
+    offsets = from_interior(rows, B, 1.0) - per_row(means, codes)
+    return dot(offsets, offsets)
+
+
+class LikelihoodLoss(Loss):
+    """The negative mean log density, plus the pull toward isotropy.
+
+    With ``profile``, μ and Σ are the closed form for the B at hand. As they are optimal there, the gradient
+    in B need not pass through them.
+    """
+
+    def __init__(self, model: Model, sample: Sample, anchor: Point, profile: bool = False) -> None:
+        self.model, self.sample, self.shares, self.anchor = model, sample, sample.shares, anchor
+        self.only_B = profile
+
+    def complete(self, point: Point) -> Point:
+        if not self.only_B:
+            return point
+        with torch.no_grad():
+            return starts.from_rows(self.model, self.sample, point.B)
+
+    def at(self, point: Point) -> Tensor:
+        point, model = self.complete(point), self.model
+        loss = -mean_log_density(model, self.sample, point)
+        if not model.shrinkage:
+            return loss
+        return loss + model.odds * self._divergence(point) + model.diagonal_pull(point).square().sum() / 2
+
+    def _divergence(self, point: Point) -> Tensor:
+        """KL(N(0, τI) ‖ N(0, Σ)). τ is the mean variance: of x itself where it is seen, or else of Σ."""
+        model, sample, floor = self.model, self.sample, self.model.floor(point)
+        level = point.covariance.diagonal().mean() + floor[0]
+        if model.family.has_c:
+            B = model.B(point.B)
+            with torch.no_grad():
+                means = Scatter.of(sample, True, B).means
+            level = sample.mean(_squared_offsets, means, B) / model.n
+        form = model.covariance(point)
+        trace = _inverse_trace(point.covariance, floor, form)
+        return (level * trace - model.n * (1 + level.log())) / 2 + form.half_log_det()
+
+    def tolerances(self) -> tuple[float, float]:
+        return self.model.tolerance, 0.0
+
+
+def _inverse_trace(matrix: Factored, floor: Tensor, form: Covariance) -> Tensor:
+    """tr Σ⁻¹. With Σ = D + WW', it is tr D⁻¹ − tr(D⁻¹WW'Σ⁻¹)."""
+    n, rank = matrix.factor.shape
+    if rank >= n:
+        return form.whiten(torch.eye(n, dtype=floor.dtype, device=floor.device))[0][0].square().sum()
+    inverse = (matrix.root.square() + floor).reciprocal()
+    (left, right), _ = form.whiten(matrix.factor.T, matrix.factor.T * inverse)
+    return inverse.sum() - (left * right).sum()
+
+
+class Maximiser:
+    """Fits a model, and then, if ``thorough``, each structure nested in it that might do better."""
+
+    def __init__(self, sample: Sample, tick: Tick, thorough: bool) -> None:
+        self._sample, self._tick, self._thorough = sample, tick, thorough
+        self._tried: set[tuple[Structure, Structure | None]] = set()
+
+    def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, Descent]:
+        sample = self._sample
+        # With c > 0 there is no need for a match: the moments of x itself are at hand.
+        matched = init is None and not model.family.has_c and sample.groups * model.n**2 <= _LARGEST_MATCH
+        if matched:
+            rough = replace(
+                model, method="exact", tolerance=1e-3, max_iterations=min(model.max_iterations, 30)
+            )
+            init = match(rough, Target(Scatter.of(sample).moments(), sample.shares), self._tick)[1].point
+        loss, best = self._search(model, init, math.inf)
+        many = min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
+        if matched and many and best.converged and init and loss.value(init) - best.value < _AGREEMENT:
+            return loss, best
+        return loss, self._improve(loss, best, math.inf) if self._thorough else best
+
+    def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, Descent]:
+        sample = self._sample
+        if model.B_structure is None:
+            points = [starts.from_rows(model, sample)]
+        else:
+            guesses = starts.denominators(model, Scatter.of(sample).moments(), sample.shares, sample)
+            points = [starts.from_rows(model, sample, B) for B in guesses]
+        loss = LikelihoodLoss(
+            model, sample, points[0], model.family.has_c and model.structure.has_closed_form
+        )
+        if _is_solved(loss):
+            value = LikelihoodLoss(model, sample, points[0]).value(points[0])
+            return loss, Descent(points[0], value, True, 0, "solved in closed form")
+        best = descend(loss, start or points[0], self._tick, rival)
+        for point in [] if start else points[1:]:
+            best = _better(best, descend(loss, point, self._tick, min(rival, best.value)))
+        return loss, best
+
+    def _improve(self, loss: LikelihoodLoss, best: Descent, rival: float) -> Descent:
+        """Go on from any nested structure that beats both ``best`` and ``rival``."""
+        model = loss.model
+        for inner in () if _is_solved(loss) else self._nested(model):
+            bar = min(rival, best.value)
+            found = self._improve(*self._search(inner, None, bar), bar)
+            if found.value < bar - model.tolerance:
+                best = _better(best, descend(loss, _adopt(model, inner, found.point), self._tick))
+        return best
+
+    def _nested(self, model: Model) -> Iterator[Model]:
+        inner = [replace(model, structure=structure) for structure in model.structure.nested(model.n)]
+        if model.B_structure == Full():
+            inner.append(replace(model, B_structure=DiagonalPlusRank(0)))
+            if self._sample.largest(quadratic, None) < 1:
+                inner.append(replace(model, B_structure=IdentityPlusRankOne()))
+        elif model.B_structure == DiagonalPlusRank(0):
+            inner.append(replace(model, B_structure=Isotropic()))
+        for candidate in inner:
+            if (key := (candidate.structure, candidate.B_structure)) not in self._tried:
+                self._tried.add(key)
+                yield candidate
+
+
+def _is_solved(loss: LikelihoodLoss) -> bool:
+    return loss.only_B and loss.model.B_structure is None
+
+
+def _better(first: Descent, second: Descent) -> Descent:
+    return second if second.value < first.value else first
+
+
+def _adopt(model: Model, inner: Model, point: Point) -> Point:
+    """A point of the nested model ``inner``, as one of ``model``."""
+    if model.B_structure is None or point.B is None or model.B_structure == inner.B_structure:
+        return starts.project(model, *point)
+    B = model.B_structure.project(point.B, point.loc[0])
+    if inner.B_structure == IdentityPlusRankOne():  # It had no floor, and the new one must not lose a row.
+        B = Factored.of_matrix(point.B.dense(-model.B_floor(B)))
+    return point._replace(B=B)

@@ -1,0 +1,147 @@
+"""Rows with their groups and weights, which may be spread over several processes.
+
+The estimators never touch the rows. They pass ``Sample`` a function, which is run where the rows are.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ...data import Data, Labels, Rows, read_weights
+from ..processes import Processes
+
+T = TypeVar("T")
+
+# Rows are differentiated 8 MB at a time, so that the graph does not grow with their number.
+_CHUNK_ELEMENTS = 2**20
+
+
+@dataclass
+class Shard:
+    """One process's rows of positive weight. The weights of all the processes add up to 1."""
+
+    rows: Tensor
+    weights: Tensor
+    codes: Tensor
+    kept: Tensor  # Which of the caller's rows these are.
+    start: int = 0  # How many rows the lower ranks hold.
+
+    def row_number(self, index: int) -> int:
+        return int(self.kept.nonzero()[index])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """This process's shard, and each group's count of rows and share of the ``total`` weight in all."""
+
+    shard: Shard
+    counts: Tensor
+    shares: Tensor
+    total: float
+    labels: list[Hashable] | None
+    columns: list[Hashable] | None
+    processes: Processes = field(default_factory=Processes)
+
+    @property
+    def groups(self) -> int:
+        return len(self.shares)
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def run(self, work: Callable[[], T]) -> T:
+        """Do work that calls the methods below, and give every process its result."""
+        with torch.inference_mode(False), torch.no_grad():
+            return self.processes.lead(work, self.shard, self.shares.device)
+
+    def each(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        """``function(shard, *arguments)`` for each shard that has rows."""
+        answers = self.processes.ask(_if_any_rows, self.shard, self.shares.device, function, *arguments)
+        return [value for answer in answers for value in answer]
+
+    def sum(self, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+        """The sum of ``each``."""
+        first, *others = self.each(function, *arguments)
+        return sum(others, first)
+
+    def least(self, function: Callable[..., Tensor], *arguments: object) -> float:
+        """The least entry of ``function(rows, *arguments)``."""
+        return float(torch.stack(self.each(_extremes, function, *arguments)).min())
+
+    def largest(self, function: Callable[..., Tensor], *arguments: object) -> float:
+        """The largest entry of ``function(rows, *arguments)``."""
+        return float(torch.stack(self.each(_extremes, function, *arguments)).max())
+
+    def mean(self, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+        """The weighted mean of ``function(rows, codes, *arguments)``, with its gradient in the arguments."""
+        shard = self.shard
+        if self.processes.size == 1 and shard.rows.numel() <= _CHUNK_ELEMENTS:
+            return shard.weights @ function(shard.rows, shard.codes, *arguments)
+        recorded = enumerate(arguments if torch.is_grad_enabled() else ())
+        varied = {i: value for i, value in recorded if isinstance(value, Tensor) and value.requires_grad}
+        total = self.sum(_value_and_gradient, function, arguments, list(varied), self.groups)
+        if not varied:
+            return total[0]
+        flat = torch.cat([value.flatten() for value in varied.values()])
+        return total[0] + (flat - flat.detach()) @ total[1:]
+
+
+def _if_any_rows(shard: Shard, function: Callable[..., T], *arguments: object) -> list[T]:
+    return [function(shard, *arguments)] if len(shard.rows) else []
+
+
+def _extremes(shard: Shard, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+    return torch.stack(function(shard.rows, *arguments).aminmax())
+
+
+def _value_and_gradient(
+    shard: Shard, function: Callable[..., Tensor], arguments: tuple, varied: list[int], groups: int
+) -> Tensor:
+    """The weighted sum, followed by its gradient in the ``varied`` arguments, flattened."""
+    leaves = [value.detach().requires_grad_() if i in varied else value for i, value in enumerate(arguments)]
+    size, total = max(_CHUNK_ELEMENTS // shard.rows.shape[1], groups, 64), shard.rows.new_zeros(())
+    for rows, weights, codes in zip(
+        *(t.split(size) for t in (shard.rows, shard.weights, shard.codes)), strict=True
+    ):
+        with torch.set_grad_enabled(bool(varied)):
+            part = weights @ function(rows, codes, *leaves)
+        wanted = [leaves[i] for i in varied]
+        gradients = torch.autograd.grad(part, wanted, materialize_grads=True) if varied else ()
+        total = total + torch.cat([value.detach().flatten() for value in (part, *gradients)])
+    return total
+
+
+def per_row(of_groups: Tensor, codes: Tensor) -> Tensor:
+    """Each row's own vector, or the one vector that all of them share."""
+    return of_groups[0] if len(of_groups) == 1 else of_groups.index_select(0, codes)
+
+
+def make_sample(table: Rows, labels: Labels | None, weights: Data, processes: Processes) -> Sample:
+    """Read the weights, drop the rows that have none, and count what every process holds."""
+    rows, levels = table.values, None if labels is None else labels.levels
+    with processes.together():
+        weights = (
+            rows.new_ones(len(rows)) if weights is None or not len(rows) else read_weights(weights, table)
+        )
+    weights, groups = weights.to(rows.device), len(levels or [None])
+    codes = (torch.zeros(len(rows), dtype=torch.long) if labels is None else labels.codes).to(rows.device)
+    if not (kept := weights > 0).all():
+        rows, weights, codes = rows[kept], weights[kept], codes[kept]
+    held = processes.gather(
+        (codes.bincount(minlength=groups), rows.new_zeros(groups).index_add(0, codes, weights))
+    )
+    counts, masses = (torch.stack(part).to(rows.device) for part in zip(*held, strict=True))
+    if not (total := float(masses.sum())):
+        raise ValueError("weights are all 0. Give some rows a positive weight.")
+    shares = masses.sum(0) / total
+    if levels is not None and not shares.all():
+        raise ValueError(
+            f"Every row of group {levels[int(shares.argmin())]!r} has weight 0, so its loc cannot be fitted. "
+            "Drop those rows."
+        )
+    shard = Shard(rows, weights / total, codes, kept, int(counts[: processes.rank].sum()))
+    return Sample(shard, counts.sum(0), shares, total, levels, table.columns, processes)

@@ -1,0 +1,85 @@
+"""Symmetric matrices as WW' + diag(d²), with W and d free of sign.
+
+A singular matrix is then an ordinary point, at which an optimiser converges as fast as at any other.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...maths import Covariance, Dense, Diagonal, LowRank, dot, identity
+
+# Subspace iteration, as Halko, Martinsson and Tropp advise: a few spare columns, and a few passes.
+_SPARE_COLUMNS = 10
+_PASSES = 5
+
+
+class Symmetric(Protocol):
+    """A positive semi-definite matrix, which need not be held as n x n numbers."""
+
+    def diagonal(self) -> Tensor: ...
+
+    def dense(self) -> Tensor: ...
+
+    def times(self, columns: Tensor) -> Tensor: ...
+
+    def shrunk(self, amount: float) -> "Symmetric": ...
+
+
+class Factored(NamedTuple):
+    """The matrix WW' + diag(d²). W may have no columns."""
+
+    factor: Tensor
+    root: Tensor
+
+    def diagonal(self) -> Tensor:
+        return dot(self.factor, self.factor) + self.root.square()
+
+    def dense(self, floor: Tensor | float = 0.0) -> Tensor:
+        return self.factor @ self.factor.mT + torch.diag_embed(self.root.square() + floor)
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self.factor @ (self.factor.T @ columns) + self.root.square()[:, None] * columns
+
+    def shrunk(self, amount: float) -> "Factored":
+        """Pulled this part of the way to the isotropic matrix of its trace."""
+        variances = torch.lerp(self.root.square(), self.diagonal().mean(), amount)
+        return Factored(self.factor * math.sqrt(1 - amount), variances.sqrt())
+
+    def form(self, floor: Tensor | float) -> Covariance:
+        """The matrix plus ``floor`` times the identity, in the cheapest form that holds it."""
+        n, rank = self.factor.shape[-2:]
+        if rank >= n:
+            matrix = self.dense(floor)
+            return Dense(torch.linalg.cholesky(matrix), matrix)
+        diag = self.root.square() + floor
+        return LowRank(self.factor, diag) if rank else Diagonal(diag.sqrt())
+
+    @staticmethod
+    def of_matrix(matrix: Tensor) -> "Factored":
+        values, basis = torch.linalg.eigh(matrix)
+        return Factored(basis * values.clamp(min=0).sqrt(), torch.zeros_like(values))
+
+    @staticmethod
+    def of_root(root: Tensor) -> "Factored":
+        return Factored(root.new_zeros(*root.shape, 0), root)
+
+
+def fixed_noise(rows: int, columns: int, like: Tensor) -> Tensor:
+    """The same Gaussian noise at every call, drawn without touching the global random state."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(rows, columns, dtype=like.dtype, device="cpu", generator=generator).to(like.device)
+
+
+def leading_pairs(matrix: Symmetric, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues, and their vectors, of the matrix with each side divided by ``scale``."""
+    n, column = len(scale), scale[:, None]
+    basis = (
+        identity(n, scale) if n <= count + _SPARE_COLUMNS else fixed_noise(n, count + _SPARE_COLUMNS, scale)
+    )
+    for _ in range(_PASSES if basis.shape[1] < n else 0):
+        basis = torch.linalg.qr(matrix.times(basis / column) / column).Q
+    values, rotation = torch.linalg.eigh((basis / column).T @ matrix.times(basis / column))
+    return values[-count:], basis @ rotation[:, -count:]

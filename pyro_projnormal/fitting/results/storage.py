@@ -1,0 +1,94 @@
+"""A fit as plain data with a version, for pickles: numbers, text, labels, tensors, and no class of ours."""
+
+from dataclasses import replace
+from typing import Any
+
+from ... import distributions
+from ..estimation.descent import Descent
+from ..evidence.sample import Sample, Shard
+from ..parameters.matrices import Factored
+from ..parameters.model import Model, Point
+from ..parameters.options import read_structure
+from ..parameters.structures import DENOMINATORS
+from .arguments import Gauge
+from .estimate import Estimate
+
+VERSION = 1
+_OF_COVARIANCE, _OF_B = ("structure", "asked_structure"), ("B_structure", "asked_B_structure")
+
+# What a pickle holds. The type of a value depends on its key.
+State = dict[str, Any]
+
+
+def require_known_version(state: State, kind: str) -> None:
+    """Refuse a pickle from a later release."""
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"This {kind} was pickled in format {state['version']}, and this release reads up to {VERSION}. "
+            "Upgrade pyro-projnormal."
+        )
+
+
+def to_state(estimate: Estimate, sample: Sample | None) -> State:
+    """Of a sample that processes share, only this one's rows go in."""
+    gauge, descent = estimate.gauge, estimate.descent
+    model, family = dict(vars(gauge.model)), gauge.model.family
+    model |= {name: model[name] and model[name].option for name in _OF_COVARIANCE + _OF_B}
+    if getattr(distributions, family.__name__, None) is family:  # A user's own subclass stays a class.
+        model["family"] = family.__name__
+    rows = None if sample is None else vars(sample) | {"shard": dict(vars(sample.shard))}
+    return estimate._asdict() | {
+        "version": VERSION,
+        "gauge": vars(gauge) | {"model": model},
+        "descent": descent._asdict() | {"point": _plain_point(descent.point)},
+        "anchor": _plain_point(estimate.anchor),
+        "sample": rows and {name: value for name, value in rows.items() if name != "processes"},
+    }
+
+
+def from_state(state: State) -> tuple[Estimate, Sample | None]:
+    """The inverse of ``to_state``."""
+    require_known_version(state, "Fit")
+    model, rows = dict(state["gauge"]["model"]), state["sample"]
+    model |= {name: read_structure(model[name], model["n"]) for name in _OF_COVARIANCE}
+    model |= {name: DENOMINATORS.get(model[name]) for name in _OF_B}
+    if isinstance(model["family"], str):
+        model["family"] = getattr(distributions, model["family"])
+    estimate = Estimate(
+        Gauge(**state["gauge"] | {"model": Model(**model)}),
+        Descent(**state["descent"] | {"point": _point_from(state["descent"]["point"])}),
+        _point_from(state["anchor"]),
+        state["params"],
+        state["log_likelihood"],
+    )
+    return estimate, rows and Sample(**rows | {"shard": Shard(**rows["shard"])})
+
+
+def _plain_point(point: Point) -> tuple:
+    return point.loc, tuple(point.covariance), point.B and tuple(point.B)
+
+
+def _point_from(plain: tuple) -> Point:
+    return Point(plain[0], Factored(*plain[1]), plain[2] and Factored(*plain[2]))
+
+
+class OldRecord:
+    """Stands in for the private objects in a pickle from before the format had a version."""
+
+
+def from_unversioned(state: State) -> tuple[Estimate, Sample | None]:
+    """Read such a pickle. It holds the loss, and some options only by their effects."""
+    loss, report, rows = state["_loss"], state["_report"], state["_sample"]
+    fields = dict(vars(loss.model))
+    fields["asked_structure"] = fields.pop("reported_structure")
+    asked = next((kind for name, kind in DENOMINATORS.items() if f"B={name!r}" in state["_title"]), None)
+    model = Model(**fields, asked_B_structure=asked, method=getattr(loss, "_method", None))
+    if model.method is not None and loss._of_mean.dim() == 2:  # They are I √((1 − λ)/2)/s and I λ^¼/√s.
+        ratio = float(loss._of_covariance[0, 0] ** 2 / loss._of_mean[0, 0]) ** 2
+        model = replace(model, covariance_weight=ratio / (2 + ratio))
+    gauge = Gauge(model, report.grouped, report.zero_mean)
+    estimate = Estimate(gauge, state["_outcome"], loss.anchor, state["params"], state["log_likelihood"])
+    if rows is None:
+        return estimate, None
+    shard = Shard(rows.rows, rows.weights, rows.codes, rows.kept)
+    return estimate, Sample(shard, rows.codes.bincount(), rows.shares, rows.total, rows.labels, rows.columns)

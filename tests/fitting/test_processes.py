@@ -1,0 +1,71 @@
+"""Two processes, over gloo on the loopback interface, against one with all the rows."""
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import pyro_projnormal as pn
+from pyro_projnormal.fitting import Processes, rows_of
+
+from .cases import assert_same, rows
+from .ranks import FITS, WITH_ERRORS, bad_calls, derivatives, fit_case
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder, loopback = tmp_path_factory.mktemp("ranks"), "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    command, root = [sys.executable, "-m", "tests.fitting.ranks"], Path(__file__).parents[2]
+    processes = [subprocess.Popen([*command, rank, folder], cwd=root, env=environment) for rank in "01"]
+    try:
+        assert [process.wait() for process in processes] == [0, 0]  # The group's timeout bounds the wait.
+    finally:
+        for process in processes:
+            process.kill()
+    return [pickle.loads((folder / rank).read_bytes()) for rank in "01"]
+
+
+def agrees_with_one_process(name, results):
+    whole, ((first, summary, warned), (second, _, warned_too)) = fit_case(name), results
+    assert_same(first, second, 0)
+    # Matching a B takes differences, which magnify rounding: reordering the rows moves it by 1e-6 too.
+    assert_same(first, whole, 1e-5 if name == "moment_match-inside" else 1e-8)
+    assert first.log_likelihood == second.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
+    for fit in first, second:
+        assert (fit.groups, fit.columns, fit.cautions) == (whole.groups, whole.columns, whole.cautions)
+        if name in WITH_ERRORS:
+            torch.testing.assert_close(fit.standard_errors(), whole.standard_errors(), rtol=1e-6, atol=1e-9)
+    assert warned == warned_too == [" ".join(whole.cautions)] * bool(whole.cautions)
+    assert f"BIC {whole.bic:.2f}" in summary
+
+
+# One test, so that a parallel run starts the processes once.
+@pytest.mark.filterwarnings("ignore::pyro_projnormal.FitWarning")
+def test_two_processes_do_as_one(ranks):
+    for name in FITS:
+        print(name)
+        agrees_with_one_process(name, [results[name] for results in ranks])
+
+    torch.manual_seed(0)
+    y = rows(20)
+    for results in ranks:
+        for name, (_, message) in bad_calls(y).items():
+            assert message in results[name, 0] and message in results[name, 1], name
+        assert "but data has 2" in results["too few"] and "empty on every process" in results["none"]
+        torch.testing.assert_close(results["derivatives"], derivatives(Processes(), y))
+    assert ranks[0]["NaN", 1].startswith("On rank 1: ")
+
+    copy = ranks[1]["max_likelihood-surface"][0]
+    assert rows_of(copy) is None
+    with pytest.raises(ValueError, match="rows of every process"):
+        copy.standard_errors()
+
+
+def test_what_is_not_a_group_is_refused():
+    with pytest.raises(ValueError, match="process_group must be"):
+        pn.moment_match(rows(), process_group="gloo")
