@@ -89,7 +89,7 @@ def _radians(angle: Tensor, unit: AngleUnit) -> Tensor:
 
 
 def _coordinates(y: Data, n: int) -> tuple[Tensor, ...]:
-    y = as_float(vectors_last(y), "y")
+    y = as_float(vectors_last(y, width=n), "y")
     if y.shape[-1:] != (n,):
         raise ValueError(f"y must have shape (..., {n}), with one vector per row, not {tuple(y.shape)}.")
     refuse_rows(

@@ -125,6 +125,8 @@ def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = 
     """One array or column as numbers, with NaN where it is masked. A table's column has a ``title``."""
     if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
         data = data.toarray()
+    if is_a(data, "pandas", "Series") and title is None and data.dtype == object:
+        data = data.tolist()  # It may hold a vector in each row.
     if isinstance(data, list | tuple) and any(_is_more_than_numbers(item) for item in data):
         _require_equal_lengths(data, name, row)
         data = np.ma.stack(_in_one_unit(data, range(len(data)), name))
@@ -174,7 +176,12 @@ def _from_objects(objects: np.ndarray, name: str, row: str, column: str, title: 
         scalar = not getattr(item, "shape", ())
         if scalar and is_missing(item):
             values[index] = np.nan
-        elif scalar and hasattr(item, "__float__") and not isinstance(item, str | bytes | np.datetime64):
+        elif (
+            scalar
+            and hasattr(item, "__float__")
+            and not isinstance(item, str | bytes | np.datetime64)
+            and not hasattr(item, "unit")
+        ):
             values[index] = float(item)
         elif len(index) == 1 and title is None:
             raise ValueError(f"{row} {index[0]} of {name} is {item!r}, which is not a number. Convert it.")

@@ -1,9 +1,12 @@
 """The labels of rows: groups, conditions and stimuli."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime, time
 from enum import Enum
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,19 +34,32 @@ class Labels:
 
     def among(self, fitted: Sequence[Hashable], row: str = "row", label: str = "label") -> Tensor:
         """Each row's index into the levels of an earlier fit. A label that it did not have is refused."""
-        position = {_bare(level): index for index, level in enumerate(fitted)}
-        for code, level in enumerate(self.levels):
-            if _bare(level) not in position:
-                raise ValueError(
-                    f"{row.capitalize()} {int((self.codes == code).nonzero()[0])} has the {label} {level!r}, "
-                    f"which was not fitted. Use one of {few(fitted)}, or fit again with {row}s of it."
-                )
-        return torch.tensor([position[_bare(level)] for level in self.levels], dtype=torch.long)[self.codes]
+        position = {level: index for index, level in enumerate(fitted)}
+        found = [position.get(level) for level in self.levels]
+        if None in found:
+            loose = [_loosely(level) for level in fitted]
+            counts = Counter(loose)
+            position = {level: index for index, level in enumerate(loose) if counts[level] == 1}
+            found = [
+                position.get(_loosely(v)) if i is None else i for i, v in zip(found, self.levels, strict=True)
+            ]
+        if None in found:
+            code = found.index(None)
+            raise ValueError(
+                f"{row.capitalize()} {int((self.codes == code).nonzero()[0])} has the {label} "
+                f"{self.levels[code]!r}, which was not fitted. Use one of {few(fitted)}, or fit again with "
+                f"{row}s of it."
+            )
+        return torch.tensor(found, dtype=torch.long)[self.codes]
 
 
-def _bare(level: Hashable) -> Hashable:
-    """A column means the same by itself as in a table of one column."""
-    return level[0] if isinstance(level, tuple) and len(level) == 1 else level
+def _loosely(level: Hashable) -> Hashable:
+    """What a label keeps in any container: not a table of one column around it, nor float64, nor midnight."""
+    if isinstance(level, tuple):
+        return _loosely(level[0]) if len(level) == 1 else tuple(map(_loosely, level))
+    if isinstance(level, float) and not level.is_integer():
+        return float(np.float32(level))
+    return datetime.combine(level, time()) if type(level) is date else level
 
 
 def read_labels(

@@ -55,11 +55,13 @@ def aligned_columns(data: Data, name: str) -> list[tuple[Hashable, Data]] | None
     return [(title, in_row_order(column, index, f"column {title!r} of {name}")) for title, column in columns]
 
 
-def vectors_last(data: Data, columns: Sequence[Hashable] | None = None, beside: Data = None) -> Data:
+def vectors_last(
+    data: Data, columns: Sequence[Hashable] | None = None, beside: Data = None, width: int | None = None
+) -> Data:
     """A DataArray with the coordinates of its vectors along the last dimension. All else is unchanged.
 
-    That dimension is the one that is named by the known ``columns``; or else the one that the labels
-    ``beside`` it do not run along; or else the one whose name says so; or else the last.
+    That dimension is the one that has the known ``width`` and ``columns``; or else the one that the
+    labels ``beside`` it do not run along; or else the one whose name says so; or else the last.
     """
     if not is_a(data, "xarray", "DataArray") or data.ndim < 2:
         return data
@@ -67,6 +69,7 @@ def vectors_last(data: Data, columns: Sequence[Hashable] | None = None, beside: 
     words = {dim: str(dim).lower().split("_")[0].removesuffix("s") for dim in data.dims}
     words |= {dim: str(dim).lower() for dim in data.dims if str(dim).lower() in _ROW_WORDS | _COLUMN_WORDS}
     clues = (
+        lambda dim: data.sizes[dim] == width,
         lambda dim: dim in data.indexes and set(data.indexes[dim]) == set(columns or ()),
         lambda dim: dim not in shared,
         lambda dim: words[dim] in _COLUMN_WORDS,

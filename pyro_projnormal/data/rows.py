@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .arrays import read_numbers
-from .containers import Data, from_records
+from .containers import Data, from_records, is_a
 from .names import column_names, column_order, in_row_order, require_distinct, row_index, vectors_last
 
 if TYPE_CHECKING:
@@ -48,10 +48,10 @@ def read_rows(
         missing: let NaN through.
         distinct: refuse columns that share a name.
     """
-    data = vectors_last(from_records(data, name), columns, beside)
+    data = vectors_last(from_records(data, name), columns, beside, width)
     values, dtype = read_numbers(data, name, row=row, column=column)
     _require_table(tuple(values.shape), name, row, column)
-    names = column_names(data)
+    names = None if is_a(data, "pandas", "Series") else column_names(data)
     if names is not None and distinct:
         require_distinct(names, name, column)
     if (order := column_order(names, columns, name, column)) is not None:

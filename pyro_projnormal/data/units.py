@@ -44,6 +44,8 @@ def in_unit(value: Data, unit: str, name: str) -> Data:
     """
     if isinstance(value, Tensor):
         return value
+    if is_a(value, "pandas", "Series") and value.dtype == object:
+        return value.map(lambda item: in_unit(item, unit, name))
     if isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
         return [in_unit(item, unit, name) for item in value]
     if is_a(value, "astropy.table", "Table"):

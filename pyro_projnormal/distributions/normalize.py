@@ -40,8 +40,10 @@ def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
     if not isinstance(x, Tensor):
         x = vectors_last(x, column_names(B))
         c = in_row_order(c, row_index(x), "c") if getattr(x, "ndim", 0) > 1 else c
+    if not isinstance(B, Tensor | None):
         B = in_column_order(B, column_names(x), "B", axes=2)
-        x = x if isinstance(x, list | tuple) and column_names(x) is None else as_float(x, "x")
+    if not isinstance(x, Tensor | list | tuple) or column_names(x) is not None:
+        x = as_float(x, "x")
     tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
     parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
     x, B, c = tensors["x"], tensors.get("B"), tensors["c"]

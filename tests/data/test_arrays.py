@@ -29,6 +29,7 @@ UNNAMED = {
     "sparse": (scipy.sparse.csr_matrix(ARRAY.astype(float)), DOUBLE),
     "quantity": (ARRAY * u.Hz, DOUBLE),
     "list of arrays": (list(ARRAY), SINGLE),
+    "column of arrays": (pd.Series(list(ARRAY)), SINGLE),
     "bare DataArray": (xr.DataArray(ARRAY), SINGLE),
 }
 NAMED = {

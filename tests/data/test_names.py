@@ -114,6 +114,16 @@ def test_times_are_the_same_labels_in_every_container(dtype):
         assert read_labels(column).among(fitted).tolist() == [1, 0]
 
 
+def test_a_label_is_recognised_in_another_container():
+    days = np.array(["2020-01-02", "2020-01-01"], "M8[D]")
+    for fitted, later in (
+        ([0.2, 0.1], np.float32([0.2, 0.1])),
+        (days, pl.Series(days)),
+        ([2, 1], {"k": [2, 1]}),
+    ):
+        assert read_labels(later).among(read_labels(fitted).levels).tolist() == [1, 0]
+
+
 def test_new_and_missing_labels_are_refused():
     with pytest.raises(ValueError, match="Row 1 has the label 'c', which was not fitted"):
         read_labels(["a", "c"]).among(["a", "b"])
@@ -123,7 +133,9 @@ def test_new_and_missing_labels_are_refused():
 
 
 @pytest.mark.parametrize("unit", ["deg", "rad"])
-@pytest.mark.parametrize("angle", [[90.0] * u.deg, [90.0 * u.deg], [np.pi / 2] * u.rad, Angle(["6h"])])
+@pytest.mark.parametrize(
+    "angle", [[90.0] * u.deg, [90.0 * u.deg], [np.pi / 2] * u.rad, Angle(["6h"]), pd.Series([90 * u.deg])]
+)
 def test_a_quantity_is_converted_from_its_own_unit(angle, unit):
     np.testing.assert_allclose(pn.angles.from_angle(angle, unit=unit), [[0, 1]], atol=1e-7)
 

@@ -52,6 +52,7 @@ VARIANTS = {
     "Markdown": "|" + f"{HEADER}\n{'---,' * 7}---\n{BODY}".replace(",", "|").replace("\n", "|\n|"),
     "titles": f"sep=,\nCounts by side and contrast_left on day 3 of May\nside,both\n\n{TABLE}# end\n",
     "header in words": f"{HEADER.upper().replace('_', ' ')}\n{BODY}",
+    "unit in the header": TABLE.replace("contrast_left", "contrast_left (%)"),
     "units row": f"{HEADER}\n-,,%,,Hz,Hz,Hz,Hz\n{BODY}",
     "units in cells": CLEAN.assign(n2=CLEAN.n2.astype(str) + " Hz").to_csv(),
     "joined files": TABLE.replace("4,front", f"\ufeff{HEADER}\n4,front"),
@@ -84,6 +85,7 @@ def test_a_recording_is_read_however_it_was_saved(variant):
         (TABLE + "Exported on Monday,,,,,,,\n", r"lines \[8\]"),
         (TABLE.replace("4,front", "second block\n4,front"), r"lines \[5\]"),
         (TABLE.replace("-1", "0"), "'feedback', which is not numbered as the neurons are"),
+        (CLEAN.assign(stim2=1).to_csv(), "'stim2', which is not numbered as"),
         (CLEAN.assign(n5=None).to_csv(), "'n5', which is empty"),
     ],
 )

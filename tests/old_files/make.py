@@ -79,8 +79,9 @@ def fits():
         y = rows(pn.ProjectedNormalC)
         yield f"{name} c", estimator(y, pn.ProjectedNormalC), y[:2]
         yield f"{name} known c", estimator(y, pn.ProjectedNormalC, c=2.0, covariance="diagonal"), y[:2]
-        y = pn.normalize(torch.stack([LOC, LOC.roll(1)]).repeat(30, 1) / 2 + torch.randn(60, 3), POOL, 2.0)
+        x = torch.stack([LOC, LOC.roll(1)]).repeat(30, 1) / 2 + torch.randn(60, 3)
         for structure in "full", "diagonal", "isotropic", "rank1":
+            y = pn.normalize(x, 1.5 * torch.eye(3) if structure == "isotropic" else POOL, 2.0)
             fit = estimator(y, pn.ProjectedNormalBc, B=structure, covariance="isotropic", groups=[0, 1] * 30)
             yield f"{name} B {structure}", fit, y[:2] / 2
     y = rows(pn.ProjectedNormal)

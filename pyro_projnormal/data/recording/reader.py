@@ -96,7 +96,7 @@ def read_recording(
     require_distinct(names, name)
 
     for j in columns:
-        if np.isnan(parse_column(sheet.cells[:, j], ".,")).all():
+        if np.isnan(parse_column(sheet.cells[-2:, j], ".,")).all():
             sheet.cells[:, j] = without_unit(sheet.cells[:, j])
     # Between commas, a label such as "1,2" is more likely a pair than a number.
     mark = decimal or find_decimal(sheet, columns if sheet.delimiter == "," else columns + labels)

@@ -37,7 +37,7 @@ def find_neurons(sheet: Sheet, candidates: list[int]) -> tuple[list[int], dict[s
         elif len(numbers) >= _FEWEST_COUNTED and not _is_numbered(sheet.header[j]) and _counts_rows(numbers):
             sure[j] = "counts the rows"
     rest = [j for j in candidates if j not in sure]
-    numbered = [j for j in rest if _is_numbered(sheet.header[j])]
+    numbered = _numbered_alike({j: sheet.header[j] for j in rest})
     signed = [j for j in rest if (values[j] < 0).any()]
     # Most columns are neurons, so one that is unlike most is something else.
     by_name = len(numbered) >= max(2, 2 * (len(rest) - len(numbered)))
@@ -63,6 +63,16 @@ def find_neurons(sheet: Sheet, candidates: list[int]) -> tuple[list[int], dict[s
 
 def _is_numbered(title: str) -> bool:
     return any(map(str.isdigit, title))
+
+
+def _numbered_alike(titles: dict[int, str]) -> list[int]:
+    """The columns with a number in their name, less a lone "stim2" among n1, n2, n3, ..."""
+    stems = {j: re.sub(r"\d+", "0", title.casefold()) for j, title in titles.items() if _is_numbered(title)}
+    counts = Counter(stems.values())
+    shared = [stem for stem, count in counts.items() if count > 1]
+    if len(shared) != 1 or counts[shared[0]] < 2 * (len(counts) - 1):
+        return list(stems)  # Several areas, or names such as 2a and 33b.
+    return [j for j, stem in stems.items() if stem[:2] == shared[0][:2] or stem[0] == shared[0][0] == "0"]
 
 
 def _counts_rows(numbers: np.ndarray) -> bool:

@@ -57,6 +57,7 @@ def name_key(title: str) -> str:
     """What "Contrast Left" and "contrast_left" have in common."""
     # In an ASCII locale, the accents of a name from the command line arrive as escaped bytes.
     title = title.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+    title = re.sub(r"(?<=\w) [(\[]\D+[)\]]\s*$", "", title)  # A unit, as in "heading (deg)".
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", tidy(title)).casefold()) or title.strip()
 
 
@@ -71,9 +72,11 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
     ]
     wanted = set(map(name_key, titles))
     headers = [start for start in starts if wanted <= set(map(name_key, start[2]))]
+    named = bool if headers else _is_word  # With no header, the message shows the line most like one.
     # A title in prose may name the columns too, so spaces are the delimiter of last resort.
     delimiter, first, header = max(
-        headers or starts, key=lambda start: (start[0] != " " and len(start[2]) > 1, sum(map(bool, start[2])))
+        headers or starts,
+        key=lambda start: (start[0] != " " and len(start[2]) > 1, sum(map(named, start[2]))),
     )
     if not headers:
         known = set(map(name_key, header))
@@ -85,7 +88,7 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
         if line > first and not _is_remark(row) and not _repeats(row, header)
     }
     if not body:
-        raise ValueError(f"{name} has no trials under its header. Export the recording again.")
+        raise ValueError(f"{name} has no trials under its header, line {first}. It needs a row per trial.")
     if all(len(row) == len(header) + 1 and row[0] == str(i) for i, row in enumerate(body.values(), 1)):
         header = ["", *header]  # R's write.table gives the row numbers no name.
     width = len(header)
@@ -113,6 +116,10 @@ def _split(text: str, delimiter: str, name: str, strict: bool) -> Iterator[tuple
     except csv.Error as error:
         if strict:
             raise ValueError(f"A quote in {name} is left open before line {reader.line_num}.") from error
+
+
+def _is_word(cell: str) -> bool:
+    return any(map(str.isalpha, cell))
 
 
 def _is_remark(row: list[str]) -> bool:
