@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .data import AngleUnit, Data, as_float, full_turn, paired, read_angles, refuse_rows, vectors_last
-from .distributions.circular import cdf
+from .distributions import cdf
 
 __all__ = ["cdf", "from_angle", "from_lat_lon", "to_angle", "to_lat_lon"]
 
