@@ -5,7 +5,7 @@ from .again import FittedRows, coordinates_about, refit, rows_of
 from .clustering import clusters
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
-from .parameters.options import require_family
+from .parameters import require_family
 from .processes import Processes
 from .shards import read_own_labels, read_own_rows
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..data import Data, column_order, read_rows, read_weights, vectors_last
 from ..maths import Moments
-from .evidence.sample import make_sample
-from .evidence.scatter import Scatter
+from .evidence import Scatter, make_sample
 from .processes import Processes
 from .results import storage
 

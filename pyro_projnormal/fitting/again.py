@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..data import Data, Labels, Rows
 from ..distributions import ProjectedNormalBase
-from .evidence.sample import make_sample
+from .evidence import make_sample
 from .fit import Fit
-from .parameters.coordinates import Coordinates
+from .parameters import Coordinates
 from .processes import Processes
-from .results.estimate import estimate_from_rows
+from .results import estimate_from_rows
 
 
 class FittedRows(NamedTuple):

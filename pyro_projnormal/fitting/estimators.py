@@ -12,14 +12,12 @@ from tqdm.auto import tqdm
 from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
-from .estimation.descent import Tick
-from .estimation.initial import read_init
-from .evidence.moments import read_moments
-from .evidence.sample import make_sample
+from .estimation import Tick, read_init
+from .evidence import make_sample, read_moments
 from .fit import Fit, FitWarning
-from .parameters.options import read_options
+from .parameters import read_options
 from .processes import Processes
-from .results.estimate import estimate_from_moments, estimate_from_rows
+from .results import estimate_from_moments, estimate_from_rows
 from .shards import read_own_labels, read_own_rows
 
 

@@ -6,11 +6,8 @@ from collections.abc import Hashable
 from torch import Tensor
 
 from ..data import Data
-from .evidence.sample import Sample
-from .results import storage
-from .results.errors import find_errors
-from .results.estimate import Estimate
-from .results.wording import cautions_of, table_of, title_of
+from .evidence import Sample
+from .results import Estimate, cautions_of, find_errors, storage, table_of, title_of
 
 # Standard errors cost two gradients a parameter, so above this many a summary does not wait for them.
 _LARGEST_SUMMARISED = 300

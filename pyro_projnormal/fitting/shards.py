@@ -58,7 +58,7 @@ def read_own_labels(
             own = read_labels(labels, rows, name, row=row)
     if processes.size == 1:
         return own
-    heads = [head for has_rows, head in processes.gather((count, _head(own))) if has_rows]
+    heads = [head for has_rows, head in processes.gather((count, _without_codes(own))) if has_rows]
     named = [head for head in heads if head is not None]
     if not named:
         return None
@@ -67,7 +67,7 @@ def read_own_labels(
     with processes.together():
         if own is not None and own.columns != named[0].columns:
             own = read_labels(labels, rows, name, row=row, columns=named[0].columns)
-    levels = merge_levels([head for head in processes.gather(_head(own)) if head is not None], name)
+    levels = merge_levels([head for head in processes.gather(_without_codes(own)) if head is not None], name)
     return replace(named[0], levels=levels, codes=named[0].codes if own is None else own.among(levels))
 
 
@@ -75,6 +75,6 @@ def _is_empty(data: Data) -> bool:
     return (isinstance(data, list | tuple) and not data) or 0 in getattr(data, "shape", ())
 
 
-def _head(labels: Labels | None) -> Labels | None:
+def _without_codes(labels: Labels | None) -> Labels | None:
     """All but the codes, which stay with their rows."""
     return None if labels is None else replace(labels, codes=labels.codes[:0])

@@ -1,5 +1,6 @@
 """Minimising a function of one flat tensor. Nothing here knows of distributions."""
 
+from .broyden import find_root
 from .differences import jacobian, newton_stretch
 from .lbfgs import minimise
 from .marquardt import least_squares
@@ -11,6 +12,7 @@ __all__ = [
     "Objective",
     "Residuals",
     "Round",
+    "find_root",
     "jacobian",
     "least_squares",
     "minimise",

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from pyro_projnormal.optimise import minimise, minimise_in_rounds, newton_stretch
+from pyro_projnormal.optimise import find_root, minimise, minimise_in_rounds, newton_stretch
 
 SCALES = torch.logspace(-4, 4, 12, dtype=torch.float64)
 TURN = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0)).double()).Q
@@ -61,3 +61,14 @@ def test_a_search_that_cannot_finish_says_so():
     assert run(rosenbrock, [-1.2, 1.0], max_iterations=7)[2:] == (False, 7, "reached max_iterations")
     assert not run(lambda x: (math.nan, x), [1.0], settled=lambda last: True).converged
     assert run(rosenbrock, [1.0, 1.0], settled=lambda last: False).iterations == 0
+
+
+def test_a_root_is_found_without_gradients_and_its_absence_is_told():
+    def residuals(x):
+        return (x + 0.3 * x.sin()) @ TURN - 1
+
+    options = {"batch": 5, "tolerance": 1e-24, "max_iterations": 100}
+    end = find_root(residuals, torch.zeros_like(SCALES), **options)
+    assert end.converged and residuals(end.x).abs().max() < 1e-11
+    end = find_root(lambda x: x.square() + 1, SCALES.new_ones(2), **options)
+    assert not end.converged and end.iterations < 10 and 1 <= end.value <= 4

@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...optimise import minimise_in_rounds, newton_stretch
-from ..parameters.coordinates import Coordinates
-from ..parameters.model import Model, Point
+from ...optimise import find_root, minimise_in_rounds, newton_stretch
+from ..parameters import Coordinates, Model, Point
 
 # Called at each evaluation, to advance a progress bar.
 Tick = Callable[[], object]
@@ -33,6 +33,8 @@ class Loss(ABC):
     only_B = False
     # If not 0, it is to be treated as least squares, at this many points a time.
     residual_batch = 0
+    # If not 0, its residuals can probably be made to vanish, and they take this many points a time.
+    root_batch = 0
 
     @abstractmethod
     def at(self, point: Point) -> Tensor:
@@ -67,8 +69,9 @@ class Loss(ABC):
                 return value, torch.autograd.grad(loss, x)[0]
         return math.inf, torch.zeros_like(x)
 
-    def residuals_in(self, chart: Coordinates, x: Tensor) -> Tensor:
+    def residuals_in(self, chart: Coordinates, tick: Tick, x: Tensor) -> Tensor:
         """The residuals in the chart's coordinates, and NaN where there are none."""
+        tick()
         try:
             return self.residuals(chart.at(x))
         except torch.linalg.LinAlgError:
@@ -91,18 +94,30 @@ class Descent(NamedTuple):
 
 def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Descent:
     """Find a local minimum, no higher than ``start``. Give up if it is not going to beat ``rival``."""
-    chart = loss.chart(start)
+    chart, used = loss.chart(start), 0
+    if loss.root_batch:
+        root = find_root(
+            partial(loss.residuals_in, chart, tick),
+            chart.origin,
+            batch=loss.root_batch,
+            tolerance=loss.tolerances()[0],
+            max_iterations=loss.model.max_iterations,
+        )
+        start, used = chart.at(root.x), root.iterations
+        if root.converged:
+            return Descent(start, root.value, True, used, root.message)
+        chart = loss.chart(start)
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
-        return _rounds(loss, start, tick, rival)
-    descent = _rounds(loss, chart.at(clear), tick, rival)
+        return _rounds(loss, start, tick, rival, used)
+    descent = _rounds(loss, chart.at(clear), tick, rival, used)
     if descent.value <= loss.value(start):
         return descent
     again = _rounds(loss, start, tick, rival, descent.iterations)
     return again if descent.converged else again._replace(converged=False, message=descent.message)
 
 
-def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> Descent:
+def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int) -> Descent:
     chart, (absolute, relative) = loss.chart(point), loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
@@ -111,8 +126,7 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
         return loss.objective(chart, x)
 
     def residuals(x: Tensor) -> Tensor:
-        tick()
-        return loss.residuals_in(chart, x)
+        return loss.residuals_in(chart, tick, x)
 
     def recentre(x: Tensor) -> Tensor:
         nonlocal chart

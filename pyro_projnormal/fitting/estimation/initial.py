@@ -7,9 +7,8 @@ import torch
 from ...data import Data, column_order, in_column_order
 from ...distributions import ProjectedNormalBase, parts_of
 from ...maths import Diagonal, LowRank, slack
-from ..evidence.sample import Sample, Shard
-from ..parameters.matrices import Factored
-from ..parameters.model import Model, Point
+from ..evidence import Sample, Shard
+from ..parameters import Factored, Model, Point
 from . import starts
 
 # How many of an argument's last axes run over the columns.

@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from ...maths import Covariance, dot, from_interior, interior_log_density, quadratic, surface_log_density
-from ..evidence.moments import Target
-from ..evidence.sample import Sample, per_row
-from ..evidence.scatter import Scatter
-from ..parameters.matrices import Factored
-from ..parameters.model import Model, Point
-from ..parameters.structures import DiagonalPlusRank, Full, IdentityPlusRankOne, Isotropic, Structure
+from ..evidence import Sample, Scatter, Target, per_row
+from ..parameters import (
+    DiagonalPlusRank,
+    Factored,
+    Full,
+    IdentityPlusRankOne,
+    Isotropic,
+    Model,
+    Point,
+    Structure,
+)
 from . import starts
 from .descent import Descent, Loss, Tick, descend
 from .matching import match

@@ -17,15 +17,17 @@ from ...maths import (
     taylor_moments,
 )
 from ...optimise import jacobian
-from ..evidence.moments import Target
-from ..evidence.sample import Sample, Shard, per_row
-from ..parameters.model import Model, Point
+from ..evidence import Sample, Shard, Target, per_row
+from ..parameters import Model, Point
 from . import starts
 from .descent import Descent, Loss, Tick, descend
 
 # Levenberg-Marquardt is used up to a Jacobian of 32 MB. It is taken in batches that stay in the cache.
 _LARGEST_JACOBIAN = 4_000_000
 _BATCH_ELEMENTS = 400_000
+# With as many parameters as moments the match is a root. Up to this many, its Jacobian costs less than the
+# 30 gradients of a descent.
+_LARGEST_ROOT = 200
 # A loss below this is a perfect match, and no other start need be tried.
 _PERFECT = 1e-14
 
@@ -65,6 +67,10 @@ class MomentLoss(Loss):
         self._batch = max(_BATCH_ELEMENTS // (groups * n * max(NODE_COUNT // 3, n)), 1)
         if ill_conditioned and outputs * model.count(groups) <= _LARGEST_JACOBIAN:
             self.residual_batch = self._batch
+        elif (
+            outputs - (not model.family.has_c) <= model.count(groups) <= _LARGEST_ROOT and not model.shrinkage
+        ):
+            self.root_batch = self._batch
 
     def _metric(self, target: Target, level: Tensor) -> Tensor:
         """Each group's covariance at the first estimate, widened by the error that the moments may have."""

@@ -4,11 +4,8 @@ import torch
 from torch import Tensor
 
 from ...maths import Moments, diagonal, dot, matvec, outer, quadratic
-from ..evidence.sample import Sample
-from ..evidence.scatter import Scatter
-from ..parameters.matrices import Factored, Symmetric
-from ..parameters.model import Model, Point
-from ..parameters.structures import IdentityPlusRankOne
+from ..evidence import Sample, Scatter
+from ..parameters import Factored, IdentityPlusRankOne, Model, Point, Symmetric
 
 
 def from_rows(model: Model, sample: Sample, B: Factored | None = None) -> Point:

@@ -9,8 +9,7 @@ from torch import Tensor
 from ...distributions import constraints
 from ...maths import dot, identity, quadratic, slack, to_surface
 from ...optimise import least_squares
-from ..parameters.model import Model
-from ..parameters.structures import Full, IdentityPlusRankOne, Isotropic, Structure
+from ..parameters import Full, IdentityPlusRankOne, Isotropic, Model, Structure
 from . import limits
 from .sample import Sample, Shard
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from ...maths import dot
-from ..parameters.model import Model
-from ..parameters.structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+from ..parameters import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Model, Structure
 from .sample import Sample, Shard
 from .scatter import Scatter
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...data import Data, column_names, in_column_order, in_row_order, read_numbers, read_weights, row_index
 from ...maths import Moments, diagonal, quadratic
-from ..parameters.model import Model
-from ..parameters.structures import IdentityPlusRankOne
+from ..parameters import IdentityPlusRankOne, Model
 
 # Published tables have three decimals, so moments are always allowed that error.
 _TABLE_ERROR = 5e-4

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...maths import Moments, dot, from_interior
-from ..parameters.matrices import Factored
+from ..parameters import Factored
 from .sample import Sample, Shard, per_row
 
 

@@ -1,1 +1,25 @@
 """What is fitted: the options, the structures of Σ and B, and coordinates for a search."""
+
+from .coordinates import Coordinates
+from .matrices import Factored, Symmetric
+from .model import Model, Point
+from .options import read_options, read_structure, require_family
+from .structures import DENOMINATORS, DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+
+__all__ = [
+    "DENOMINATORS",
+    "Coordinates",
+    "DiagonalPlusRank",
+    "Esag",
+    "Factored",
+    "Full",
+    "IdentityPlusRankOne",
+    "Isotropic",
+    "Model",
+    "Point",
+    "Structure",
+    "Symmetric",
+    "read_options",
+    "read_structure",
+    "require_family",
+]

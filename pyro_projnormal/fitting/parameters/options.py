@@ -6,7 +6,7 @@ import numbers
 from torch import Tensor
 
 from ...data import Data, Rows, in_column_order, read_numbers
-from ...distributions import ProjectedNormalBase, parameters
+from ...distributions import ProjectedNormalBase, require_valid
 from .model import Model
 from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, Isotropic, Structure
 
@@ -52,7 +52,7 @@ def read_options(
         raise ValueError(
             f"covariance_weight must be between 0 and 1, such as 0.9, not {covariance_weight!r}."
         )
-    B_structure, known_B = _read_B(B, family, like)
+    B_structure, known_B = _read_denominator(B, family, like)
     return Model(
         family=family,
         n=n,
@@ -93,7 +93,7 @@ def read_structure(option: str | int, n: int) -> Structure:
     )
 
 
-def _read_B(
+def _read_denominator(
     option: Data, family: type[ProjectedNormalBase], like: Rows
 ) -> tuple[Structure | None, Tensor | None]:
     n = like.values.shape[-1]
@@ -110,5 +110,5 @@ def _read_B(
     matrix = read_numbers(in_column_order(option, like.columns, "B", axes=2), "B")[0].to(like.values.device)
     if matrix.shape != (n, n):
         raise ValueError(f"B must be {choices}, but has shape {tuple(matrix.shape)}.")
-    parameters.require_valid("B", matrix)
+    require_valid("B", matrix)
     return None, (matrix + matrix.T) / 2

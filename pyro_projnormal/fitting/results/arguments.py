@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ...maths import dot, edge_margin, slack
 from ..estimation import starts
-from ..evidence.sample import Sample
-from ..parameters.model import Model, Point
+from ..evidence import Sample
+from ..parameters import Model, Point
 
 # A μ this much shorter than the spread of x is 0 as far as a fit can tell.
 _ZERO = 1e-7

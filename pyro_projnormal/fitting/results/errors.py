@@ -6,14 +6,9 @@ import torch
 from torch import Tensor
 
 from ...optimise import jacobian
-from ..estimation.descent import Loss
-from ..estimation.likelihood import LikelihoodLoss
-from ..estimation.matching import MomentLoss
-from ..evidence import limits
-from ..evidence.moments import Target
-from ..evidence.sample import Sample
-from ..evidence.scatter import Scatter
-from ..parameters.model import Point
+from ..estimation import LikelihoodLoss, Loss, MomentLoss
+from ..evidence import Sample, Scatter, Target, limits
+from ..parameters import Point
 from .arguments import Gauge
 
 # The cube root of float64's precision, which balances the two errors of a central difference.

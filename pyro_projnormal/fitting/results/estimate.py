@@ -5,16 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...maths import slack
-from ..estimation.descent import Descent, Loss, Tick, settle
-from ..estimation.initial import admit
-from ..estimation.likelihood import Maximiser, mean_log_density
-from ..estimation.matching import match
-from ..evidence import limits
-from ..evidence.ellipsoid import prepare, require_bounded
-from ..evidence.moments import Target, require_possible
-from ..evidence.sample import Sample
-from ..evidence.scatter import Scatter
-from ..parameters.model import Model, Point
+from ..estimation import Descent, Loss, Maximiser, Tick, admit, match, mean_log_density, settle
+from ..evidence import Sample, Scatter, Target, limits, prepare, require_bounded, require_possible
+from ..parameters import Model, Point
 from .arguments import Gauge
 
 

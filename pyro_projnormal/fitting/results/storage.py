@@ -4,12 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from ... import distributions
-from ..estimation.descent import Descent
-from ..evidence.sample import Sample, Shard
-from ..parameters.matrices import Factored
-from ..parameters.model import Model, Point
-from ..parameters.options import read_structure
-from ..parameters.structures import DENOMINATORS
+from ..estimation import Descent
+from ..evidence import Sample, Shard
+from ..parameters import DENOMINATORS, Factored, Model, Point, read_structure
 from .arguments import Gauge
 from .estimate import Estimate
 

@@ -7,8 +7,7 @@ from collections.abc import Hashable
 from torch import Tensor
 
 from ...data import format_table
-from ..parameters.model import Model
-from ..parameters.structures import Full, IdentityPlusRankOne
+from ..parameters import Full, IdentityPlusRankOne, Model
 from .estimate import Estimate
 
 # Of each parameter, so that a summary fits on a screen or two.
