@@ -1,28 +1,31 @@
-# Every target sets up .venv first, and again whenever the requirements change.
+# Every target but oldest sets up .venv first, and again whenever the requirements change.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
+PYTEST := -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint wheel benchmarks docs
+.PHONY: demo test lint wheel oldest benchmarks docs
 
 demo: .venv/dev.stamp
 	MPLBACKEND=Agg $(BIN)/python tutorials/turtles.py
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Build a wheel, install it with the core dependencies alone outside the checkout, and fit with it there.
 wheel: .venv/dev.stamp
-	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
-	$(BIN)/python -m build --outdir "$$work" . > "$$work/log" 2>&1 || { cat "$$work/log"; exit 1; }; \
-	$(PYTHON) -m venv "$$work/env"; \
-	"$$work/env/bin/python" $(INSTALL) "$$work"/*.whl; \
-	cp .ci/installed.py "$$work"; cd "$$work"; env/bin/python installed.py
+	.ci/wheel $(BIN)/python
+
+# Run the tests with every dependency at its lower bound. PYTHON must be 3.11, which those have wheels for.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/floors.py > .venv-oldest/floors.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable ".[test]"
+	.venv-oldest/bin/python $(PYTEST)
 
 docs: .venv/dev.stamp
 	$(BIN)/python -X utf8 docs/make_api.py > docs/api.md

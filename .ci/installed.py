@@ -1,44 +1,47 @@
-"""Check an installed copy of the package, in an environment that has the core dependencies alone."""
+"""Check an installed copy of the package, in an environment that has the core dependencies alone.
 
+The argument is the README, whose first example must run.
+"""
+
+import re
+import sys
 from collections.abc import Callable
 from importlib.resources import files
+from pathlib import Path
 
-import pyro
-import pyro.distributions as dist
 import torch
-from pyro.infer import SVI, Trace_ELBO
-from pyro.optim import Adam
 
 import pyro_projnormal as pn
 
 
-def model(y: torch.Tensor) -> None:
-    loc = pyro.sample("loc", dist.Normal(torch.zeros(3), 5).to_event(1))
-    with pyro.plate("rows", len(y)):
-        pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
-
-
-def import_error(call: Callable) -> str:
+def require_advice(extra: str, call: Callable[[], object]) -> None:
     try:
         call()
     except ImportError as error:
-        return str(error)
-    raise AssertionError("An extra is installed, so this environment is not a clean one.")
+        assert "pip install" in str(error) and f"[{extra}]" in str(error), f"Without {extra}: {error}"
+    else:
+        raise AssertionError(f"The {extra} extra is installed, so this environment is not a clean one.")
 
 
 assert "site-packages" in pn.__file__, pn.__file__
 assert files("pyro_projnormal").joinpath("py.typed").is_file()
 
-pyro.set_rng_seed(0)
+example = re.search(r"```python\n(.*?)```", Path(sys.argv[1]).read_text(encoding="utf-8"), re.DOTALL)
+assert example, "The README has no example."
+exec(example[1], {"__name__": "__main__"})
+
+torch.manual_seed(0)
 truth = pn.ProjectedNormal(torch.tensor([3.0, -1.0, 2.0]))
-y = truth.sample((2000,))
-guide = pn.SVIGuide(model)
-svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
-for _ in range(20):
-    svi.step(y)
-assert (guide.median(y)["loc"] - truth.loc).abs().max() < 0.3
+y = truth.sample((500,))
+assert (pn.max_likelihood(y).params["loc"] - truth.mode).abs().max() < 0.05
 
 posterior = pn.PopulationModel().fit(y[:40], ["a", "b"] * 20, method="map")
-assert "[plot]" in import_error(lambda: pn.plot.density(truth))
-assert "[arviz]" in import_error(posterior.to_arviz)
-print("The installed package fits with the core dependencies alone.")
+recording = Path("recording.csv")
+recording.write_text("stimulus,first,second\na,1,2\nb,3,4\n")
+table = {"heading": [10.0, 20.0, 40.0, 30.0], "wind": [1.0, 2.0, 3.0, 4.0]}
+
+require_advice("plot", lambda: pn.plot.density(truth))
+require_advice("arviz", posterior.to_arviz)
+require_advice("pandas", lambda: pn.read_recording(recording, "stimulus"))
+require_advice("regression", lambda: pn.Regression("heading ~ wind", unit="deg").fit(table))
+print("The installed package runs with the core dependencies alone, and names each extra that it lacks.")
