@@ -1,8 +1,12 @@
-"""The log densities in mpmath, straight from their definitions. The tests use them too.
+"""The log densities at 30 digits, straight from their definitions. The tests use them too.
 
 Σ and B are each a diagonal plus one outer product, so that any dimension is affordable.
 """
 
+import math
+from collections.abc import Iterable
+from decimal import Decimal, localcontext
+from operator import mul, truediv
 from typing import Any, NamedTuple
 
 import torch
@@ -41,30 +45,40 @@ def log_radial(alpha: Any, n: int, power: int = 0) -> Any:
 def log_density(y: Tensor, loc: Tensor, cov: RankOne, B: RankOne | None = None, c: float = 0.0) -> float:
     """The log density at one row, taking every floating-point input as exact."""
     with mp.workdps(_DIGITS):
-        point, mean, diag, v = (_exact(tensor) for tensor in (y, loc, *cov))
-        n = len(point)
-        scaled_v = [a / d for a, d in zip(v, diag, strict=True)]
-        capacitance = 1 + mp.fdot(v, scaled_v)
-        log_det = mp.log(mp.fprod(diag) * capacitance)
-
-        def inner(a: list[Any], b: list[Any]) -> Any:
-            """a'Σ⁻¹b, by Sherman and Morrison's formula."""
-            plain = mp.fdot([x / d for x, d in zip(a, diag, strict=True)], b)
-            return plain - mp.fdot(a, scaled_v) * mp.fdot(b, scaled_v) / capacitance
-
-        normal = point
-        if B is not None:
-            pool, along = _exact(B.v), mp.fdot(_exact(B.v), point)
-            normal = [d * x + along * p for d, x, p in zip(_exact(B.diag), point, pool, strict=True)]
-        square = mp.fdot(point, normal)
-        q1, q2, q3 = inner(mean, mean), inner(mean, point), inner(point, point)
+        n = len(y)
+        q1, q2, q3, det, square, normal = (mp.mpf(str(value)) for value in _long_sums(y, loc, cov, B))
+        log_det = mp.log(det)
         if c:
             t = mp.sqrt(c / (1 - square))
             gaussian = -(q1 - 2 * t * q2 + t * t * q3 + log_det + n * mp.log(2 * mp.pi)) / 2
             return float(gaussian + n * mp.log(t) - mp.log(1 - square))
         ray = log_radial(q2 / mp.sqrt(q3), n) - (q1 - q2**2 / q3 + log_det + (n - 1) * mp.log(2 * mp.pi)) / 2
-        return float(ray - n * mp.log(q3 / square) / 2 - mp.log(mp.fdot(normal, normal) / square) / 2)
+        return float(ray - n * mp.log(q3 / square) / 2 - mp.log(normal / square) / 2)
 
 
-def _exact(vector: Tensor) -> list[Any]:
-    return [mp.mpf(value) for value in vector.tolist()]
+def _long_sums(y: Tensor, loc: Tensor, cov: RankOne, B: RankOne | None) -> tuple[Decimal, ...]:
+    """μ'Σ⁻¹μ, μ'Σ⁻¹y, y'Σ⁻¹y, det Σ, y'By and ‖By‖², in ``decimal``, which is far faster than mpmath."""
+    with localcontext(prec=_DIGITS + 10):
+        point, mean, diag, v = (_exact(tensor) for tensor in (y, loc, *cov))
+        scaled_v = list(map(truediv, v, diag))
+        capacitance = 1 + _dot(v, scaled_v)
+
+        def inner(a: list[Decimal], b: list[Decimal]) -> Decimal:
+            """a'Σ⁻¹b, by Sherman and Morrison's formula."""
+            return _dot(map(truediv, a, diag), b) - _dot(a, scaled_v) * _dot(b, scaled_v) / capacitance
+
+        normal = point
+        if B is not None:
+            pool = _exact(B.v)
+            along = _dot(pool, point)
+            normal = [d * x + along * p for d, x, p in zip(_exact(B.diag), point, pool, strict=True)]
+        forms = inner(mean, mean), inner(mean, point), inner(point, point)
+        return *forms, math.prod(diag) * capacitance, _dot(point, normal), _dot(normal, normal)
+
+
+def _exact(vector: Tensor) -> list[Decimal]:
+    return list(map(Decimal, vector.tolist()))
+
+
+def _dot(a: Iterable[Decimal], b: Iterable[Decimal]) -> Decimal:
+    return sum(map(mul, a, b), Decimal(0))

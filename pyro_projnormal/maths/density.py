@@ -66,12 +66,12 @@ def interior_log_density(
         s = slack(y, B)
 
     # x − μ cancels when μ is long, so it takes the float64 of s.
-    gaussian = _gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
+    gaussian = _log_gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
     result = gaussian + ((c.log() - LOG_2PI) * (n / 2)).sub(s.log(), alpha=n / 2 + 1).to(y.dtype)
     return result if valid is None else torch.where(valid, result, -math.inf)
 
 
-def _gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
+def _log_gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
     """log N(ty; μ, Σ) + (n/2) log 2π."""
     if isinstance(form, Dense) and has_dense_pass(form, y) and is_eager(y, t, loc, form.lower):
         return DenseGaussian.apply(y, t, loc, *dense_inputs(form))

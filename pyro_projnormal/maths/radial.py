@@ -119,18 +119,18 @@ def _look_up(table: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
     return tuple(row.view_as(piece) for row in _look_up(table, piece.flatten()))
 
 
-def _table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _remainder_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.as_tensor(_coefficients(n), dtype=dtype, device=device)
 
 
 # What torch.compiler.assume_constant_result does, without the second that it takes to import the compiler.
-_table._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_remainder_table._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """The table, then n, 2n, 4n and the count of pieces: torch is slower with Python numbers."""
     numbers = (torch.full((), value, dtype=dtype, device=device) for value in (n, 2 * n, 4 * n, _PIECES))
-    return _table(n, dtype, device), *numbers
+    return _remainder_table(n, dtype, device), *numbers
 
 
 @lru_cache(maxsize=64)

@@ -30,7 +30,7 @@ class _Terms(NamedTuple):
 def taylor_mean(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
     """E[y]. Without B, it forms no n x n matrix that the covariance does not already hold."""
     if B is None:
-        return _mean(_terms(loc, covariance.products(loc), c))
+        return _expanded_mean(_terms(loc, covariance.products(loc), c))
     return _expand(loc, covariance.dense(), B, c)[0]
 
 
@@ -38,7 +38,7 @@ def taylor_variance(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Te
     """The diagonal of the Taylor covariance, which can be negative. It forms no n x n matrix per row."""
     if B is None:
         terms = _terms(loc, covariance.products(loc), c)
-        mean, variance, square_diagonal = _mean(terms), terms.variance, terms.square_diagonal
+        mean, variance, square_diagonal = _expanded_mean(terms), terms.variance, terms.square_diagonal
         of_cov, of_square, partner = _second_moment_weights(terms)
     else:
         matrix = covariance.dense()
@@ -62,7 +62,7 @@ def _expand(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> 
     """E[y], then the a, b and p in E[yy'] ≈ aΣ + bΣBΣ + μp' + pμ'."""
     if B is None:
         terms = _terms(loc, dense_products(matrix, loc), c)
-        return _mean(terms), *_second_moment_weights(terms)
+        return _expanded_mean(terms), *_second_moment_weights(terms)
     root = symmetric_root(B)
     mean, a, b, partner = _expand(matvec(root, loc), root @ matrix @ root, None, c)
     back = torch.linalg.inv(root)
@@ -78,7 +78,7 @@ def _terms(loc: Tensor, products: tuple[Tensor, Tensor, Tensor], c: Tensor | Non
     return _Terms(loc, cov_loc, variance, square_diagonal, d_mean, d_variance)
 
 
-def _mean(terms: _Terms) -> Tensor:
+def _expanded_mean(terms: _Terms) -> Tensor:
     """Expand x_i / sqrt(x_i² + z_i) about the means of x_i and of z_i = d − x_i²."""
     loc, cov_loc, variance, square_diagonal, d_mean, d_variance = terms
     loc_squared = loc * loc

@@ -1,5 +1,7 @@
 """Exact moments against integrals over the circle, high-precision quadrature and Monte Carlo."""
 
+from functools import cache
+
 import mpmath
 import pytest
 import torch
@@ -22,6 +24,7 @@ def on_the_circle(loc, variances):
     with mpmath.workdps(40):
         (m1, m2), (v1, v2) = map(mpmath.mpf, loc), map(mpmath.mpf, variances)
 
+        @cache  # Both integrals use the same nodes.
         def density(angle):
             cos, sin = mpmath.cos_sin(angle)
             q = cos**2 / v1 + sin**2 / v2
