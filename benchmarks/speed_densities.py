@@ -109,17 +109,20 @@ def rsample(dtype: str, seconds: float) -> None:
 
 
 def identity_covariance(dtype: str, seconds: float) -> None:
-    """Pyro's class has a density only for Σ = I and n ≤ 4."""
+    """Pyro's class has a density only for Σ = I and n ≤ 4. The last cells are beyond our quickest table."""
     rows = []
-    for n, count in product((2, 3, 4), (100, 10**5)):
-        loc = torch.tensor([0.6, -0.3, 0.4, 0.2][:n], requires_grad=True)
-        y = pn.ProjectedNormal(2 * loc).sample((count,))  # At the true μ, the gradient is mostly rounding.
+    for n, length, count in [*product((2, 3, 4), [1], (100, 10**5)), *product([2], [300], (100, 10**5))]:
+        loc = (length * pn.normalize(torch.randn(n))).requires_grad_()
+        # Rows from another μ, since at the true one the gradient is mostly rounding.
+        y = pn.ProjectedNormal(loc + loc.roll(1) / length).sample((count,))
         families = {"ours": pn.ProjectedNormal, "Pyro": dist.ProjectedNormal}
         work = {name: partial(_score, family, (loc,), y) for name, family in families.items()}
-        require_close("Pyro's class", work["ours"](), work["Pyro"]())
+        expected = _score(dist.ProjectedNormal, (loc.double(),), pn.normalize(y.double()))
+        require_close(f"Σ = I at n = {n}", work["ours"](), expected)
         times = race(work, seconds)
-        rows.append(([n, f"{count:,}", *map(milliseconds, times.values())], [times["ours"] / times["Pyro"]]))
-    header = ["n", "rows", "PN, ms", "Pyro, ms", "PN / Pyro"]
+        cells = [n, length, f"{count:,}", *map(milliseconds, times.values())]
+        rows.append((cells, [times["ours"] / times["Pyro"]]))
+    header = ["n", "‖μ‖", "rows", "PN, ms", "Pyro, ms", "PN / Pyro"]
     print_table(f"`log_prob` with Σ = I, {dtype}:", header, with_ratios(rows))
 
 
