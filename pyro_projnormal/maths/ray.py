@@ -51,7 +51,7 @@ def gradient_in_u(grad: Tensor, u: Tensor, terms: Terms) -> Tensor:
 def gradient_in_w(grad: Tensor, u: Tensor, shape: torch.Size, terms: Terms) -> Tensor:
     """Pull ``grad`` back to w, which has this shape."""
     along = grad * terms.slope * terms.inverse_length
-    if len(shape) == 1 and u.dim() == 2:
+    if len(shape) == 1 and u.dim() == 2 and grad.shape == u.shape[:1]:
         return torch.addmv(u.t().mv(along), terms.miss.t(), grad.contiguous(), alpha=-1)
     return (u * along.unsqueeze(-1)).addcmul_(terms.miss, grad.unsqueeze(-1), value=-1).sum_to_size(shape)
 

@@ -110,3 +110,18 @@ def test_a_graph_serves_two_backward_passes_and_the_result_can_be_edited(case64)
     result[0] = 0.0
     first = torch.autograd.grad(result.sum(), list(params.values()), retain_graph=True)
     torch.testing.assert_close(torch.autograd.grad(result.sum(), list(params.values())), first)
+
+
+@pytest.mark.parametrize(("batch", "rows"), [((2,), (1,)), ((2, 1), (4,))])
+def test_one_parameter_with_a_batch_that_the_rows_and_the_rest_lack(case64, batch, rows):
+    single, many = case64.params(grad=True), case64.params(batch=batch, grad=True)
+    y = 0.3 * pn.normalize(torch.randn(*rows, 3, dtype=torch.float64))
+
+    def total(inputs):
+        params = {name: inputs[name] for name in single}
+        return case64.family(**params, validate_args=False).log_prob(inputs["y"]).sin().sum()
+
+    for name in single:
+        inputs = single | {name: many[name], "y": y.requires_grad_()}
+        written = torch.autograd.grad(total(inputs), list(inputs.values()))
+        torch.testing.assert_close(written, tuple(torch.func.grad(total)(inputs).values()))
