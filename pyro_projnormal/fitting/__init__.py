@@ -7,6 +7,7 @@ from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
 from .parameters import require_family
 from .processes import Processes
+from .progress import progress_bar
 from .shards import read_own_labels, read_own_rows
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "coordinates_about",
     "max_likelihood",
     "moment_match",
+    "progress_bar",
     "read_own_labels",
     "read_own_rows",
     "refit",

@@ -1,13 +1,10 @@
 """The two estimators."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Literal
 
-import torch
 from torch import distributed
-from tqdm.auto import tqdm
 
 from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
@@ -17,6 +14,7 @@ from .evidence import make_sample, read_moments
 from .fit import Fit, FitWarning
 from .parameters import read_options
 from .processes import Processes
+from .progress import progress_bar
 from .results import estimate_from_moments, estimate_from_rows
 from .shards import read_own_labels, read_own_rows
 
@@ -85,7 +83,7 @@ def moment_match(
     }
     options |= {"tolerance": tolerance, "max_iterations": max_iterations}
     options |= {"method": method, "covariance_weight": covariance_weight}
-    with _working("moment_match", progress, processes) as tick:
+    with progress_bar("moment_match", progress, processes) as tick:
         if isinstance(data, Moments):
             target, dtype, columns, grouped = read_moments(data, groups, weights)
             model = read_options(Rows(target.moments.mean, dtype, columns), **options)
@@ -142,7 +140,7 @@ def max_likelihood(
         "shrinkage": shrinkage,
     }
     options |= {"tolerance": tolerance, "max_iterations": max_iterations}
-    with _working("max_likelihood", progress, processes) as tick:
+    with progress_bar("max_likelihood", progress, processes) as tick:
         fit = _fit_rows(data, groups, weights, options, init, processes, tick)
     return _warned(fit)
 
@@ -170,21 +168,6 @@ def _fit_rows(
         elif init is not None:
             start = read_init(init, model, sample)
     return Fit(sample.run(lambda: estimate_from_rows(model, sample, tick, start)), sample, table.columns)
-
-
-@contextmanager
-def _working(name: str, progress: bool | None, processes: Processes) -> Iterator[Tick]:
-    """Set autograd's modes for a fit, whatever the caller's are, and yield what advances its bar."""
-    with processes.together():
-        if progress not in (None, True, False):
-            raise ValueError(f"progress must be None, True or False, not {progress!r}.")
-    # With None, tqdm looks for a terminal or a notebook.
-    hidden = True if processes.rank else None if progress is None else not progress
-    bar = tqdm(
-        desc=name, unit=" evaluations", disable=hidden, delay=0 if progress else 2, leave=bool(progress)
-    )
-    with bar, torch.inference_mode(False), torch.no_grad():
-        yield bar.update
 
 
 def _warned(fit: Fit) -> Fit:

@@ -94,7 +94,7 @@ class Descent(NamedTuple):
 
 def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Descent:
     """Find a local minimum, no higher than ``start``. Give up if it is not going to beat ``rival``."""
-    chart, used = loss.chart(start), 0
+    chart = loss.chart(start)
     if loss.root_batch:
         root = find_root(
             partial(loss.residuals_in, chart, tick),
@@ -103,21 +103,19 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> De
             tolerance=loss.tolerances()[0],
             max_iterations=loss.model.max_iterations,
         )
-        start, used = chart.at(root.x), root.iterations
         if root.converged:
-            return Descent(start, root.value, True, used, root.message)
-        chart = loss.chart(start)
+            return Descent(chart.at(root.x), root.value, True, root.iterations, root.message)
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
-        return _rounds(loss, start, tick, rival, used)
-    descent = _rounds(loss, chart.at(clear), tick, rival, used)
+        return _rounds(loss, start, tick, rival)
+    descent = _rounds(loss, chart.at(clear), tick, rival)
     if descent.value <= loss.value(start):
         return descent
     again = _rounds(loss, start, tick, rival, descent.iterations)
     return again if descent.converged else again._replace(converged=False, message=descent.message)
 
 
-def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int) -> Descent:
+def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> Descent:
     chart, (absolute, relative) = loss.chart(point), loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 

@@ -23,7 +23,8 @@ class Symmetric(Protocol):
 
     def dense(self) -> Tensor: ...
 
-    def times(self, columns: Tensor) -> Tensor: ...
+    def times(self, columns: Tensor) -> Tensor:
+        """WW' times the columns, which leaves out a diagonal part that is held by itself."""
 
     def shrunk(self, amount: float) -> "Symmetric": ...
 
@@ -41,7 +42,7 @@ class Factored(NamedTuple):
         return self.factor @ self.factor.mT + torch.diag_embed(self.root.square() + floor)
 
     def times(self, columns: Tensor) -> Tensor:
-        return self.factor @ (self.factor.T @ columns) + self.root.square()[:, None] * columns
+        return self.factor @ (self.factor.T @ columns)
 
     def shrunk(self, amount: float) -> "Factored":
         """Pulled this part of the way to the isotropic matrix of its trace."""
@@ -74,7 +75,7 @@ def fixed_noise(rows: int, columns: int, like: Tensor) -> Tensor:
 
 
 def leading_pairs(matrix: Symmetric, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The largest eigenvalues, and their vectors, of the matrix with each side divided by ``scale``."""
+    """The largest eigenvalues, and their vectors, of its WW' with each side divided by ``scale``."""
     n, column = len(scale), scale[:, None]
     basis = (
         identity(n, scale) if n <= count + _SPARE_COLUMNS else fixed_noise(n, count + _SPARE_COLUMNS, scale)
