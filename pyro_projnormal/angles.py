@@ -78,7 +78,7 @@ def to_lat_lon(y: Data, *, unit: AngleUnit) -> tuple[Tensor, Tensor]:
 def _beside(value: Data, name: str, unit: AngleUnit, partner: Data) -> Tensor:
     """Read angles. A plain number takes the dtype of its partner, without rounding on the way."""
     if type(value) in (int, float) and type(partner) not in (int, float):
-        value = read_angles(partner, "lat" if name == "lon" else "lon", unit).new_tensor(value)
+        value = read_angles(partner, "lat" if name == "lon" else "lon", unit).new_full((), value)
     return read_angles(value, name, unit)
 
 
