@@ -18,8 +18,8 @@ class Exchangeable(Structure):
     def count(self, n):
         return 2
 
-    def project(self, matrix, direction):
-        n, variance = len(direction), matrix.diagonal().mean()
+    def project(self, matrix, mean):
+        n, variance = len(mean), matrix.diagonal().mean()
         shared = ((matrix.dense().sum() / n - variance) / (n - 1)).clamp(0.05 * variance, 0.95 * variance)
         return Factored(shared.sqrt().expand(n, 1), (variance - shared).sqrt().expand(n))
 

@@ -45,14 +45,7 @@ def _along(means: Tensor, shares: Tensor) -> Tensor:
 
 def project(model: Model, loc: Tensor, covariance: Symmetric, B: Factored | None = None) -> Point:
     """The point with Σ in the model's structure, and unchanged if it is already there."""
-    direction = loc.mean(0)
-    if model.structure.is_dense:
-        covariance = (
-            Factored.of_matrix(covariance.dense()) if not isinstance(covariance, Factored) else covariance
-        )
-        if direction.norm() <= 1e-9 * covariance.diagonal().sum().sqrt():  # A mean of 0 points nowhere.
-            direction = torch.linalg.eigh(covariance.dense()).eigenvectors[:, (model.n - 1) // 2]
-    return Point(loc, model.structure.project(covariance, direction / direction.norm()), B)
+    return Point(loc, model.structure.project(covariance, loc.mean(0)), B)
 
 
 def denominators(

@@ -42,8 +42,8 @@ class Structure(ABC):
         """How many free numbers a matrix has."""
 
     @abstractmethod
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
-        """A member near ``matrix``, and the same matrix if it is one. ``direction`` is that of the mean."""
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        """A member near ``matrix``, and the same matrix if it is one. ``mean`` is μ, over the groups."""
 
     @abstractmethod
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
@@ -85,8 +85,8 @@ class Isotropic(Structure):
     def count(self, n: int) -> int:
         return 1
 
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
-        return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(direction))
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(mean))
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
@@ -118,7 +118,7 @@ class DiagonalPlusRank(Structure):
     def count(self, n: int) -> int:
         return min(n * (self.rank + 1) - self.rank * (self.rank - 1) // 2, Full().count(n))
 
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
         if isinstance(matrix, Factored) and (missing := self.rank - matrix.factor.shape[-1]) >= 0:
             return Factored(torch.nn.functional.pad(matrix.factor, (0, missing)), matrix.root)
         scale = matrix.diagonal().sqrt()
@@ -173,7 +173,7 @@ class Full(Structure):
     def count(self, n: int) -> int:
         return n * (n + 1) // 2
 
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
         return Factored.of_matrix(matrix.dense())
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
@@ -217,9 +217,12 @@ class Esag(Structure):
     def count(self, n: int) -> int:
         return n * (n - 1) // 2
 
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        dense, direction = matrix.dense(), mean / mean.norm()
+        if mean.norm() <= 1e-9 * dense.trace().sqrt():  # It points nowhere, and any eigenvector will do.
+            direction = torch.linalg.eigh(dense).eigenvectors[:, (len(mean) - 1) // 2]
         tangent = self.tangent(direction)
-        across = tangent @ Factored.of_matrix(tangent.T @ matrix.dense() @ tangent).factor
+        across = tangent @ Factored.of_matrix(tangent.T @ dense @ tangent).factor
         return self.turn(Factored(across, torch.zeros_like(direction)), direction, direction, 1e-15)
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
@@ -276,7 +279,7 @@ class IdentityPlusRankOne(Structure):
     def count(self, n: int) -> int:
         return n
 
-    def project(self, matrix: Symmetric, direction: Tensor) -> Factored:
+    def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
         values, basis = torch.linalg.eigh(matrix.dense())
         return Factored(basis[:, -1:] * (values[-1] - 1).clamp(min=0).sqrt(), torch.ones_like(values))
 
