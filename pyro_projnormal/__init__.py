@@ -4,17 +4,28 @@ The examples assume ``import torch, pyro, pyro.distributions as dist, pyro_projn
 """
 
 from . import angles, plot
+from .data import read_recording
 from .distributions import (
     ProjectedNormal,
     ProjectedNormalB,
     ProjectedNormalBc,
     ProjectedNormalC,
+    ProjectedNormalMultinomial,
     constraints,
     enclose,
     normalize,
 )
 from .fitting import Fit, FitWarning, MomentAccumulator, max_likelihood, moment_match
-from .infer import MLEGuide, ProjectedNormalReparam, SVIGuide, WarmStartWarning, init_to_moment_match, reparam
+from .infer import (
+    MLEGuide,
+    Posterior,
+    ProjectedNormalReparam,
+    SVIGuide,
+    WarmStartWarning,
+    init_to_moment_match,
+    posterior,
+    reparam,
+)
 from .maths import Moments, isotropic_moments
 from .models.population import PopulationModel, PopulationPosterior
 
@@ -29,10 +40,12 @@ __all__ = [
     "Moments",
     "PopulationModel",
     "PopulationPosterior",
+    "Posterior",
     "ProjectedNormal",
     "ProjectedNormalB",
     "ProjectedNormalBc",
     "ProjectedNormalC",
+    "ProjectedNormalMultinomial",
     "ProjectedNormalReparam",
     "SVIGuide",
     "WarmStartWarning",
@@ -45,5 +58,7 @@ __all__ = [
     "moment_match",
     "normalize",
     "plot",
+    "posterior",
+    "read_recording",
     "reparam",
 ]

@@ -1,17 +1,20 @@
-"""Pyro inference: reparameterisation, the warm start and the guides."""
+"""Pyro inference: reparameterisation, the warm start, the guides, and a posterior in one call."""
 
+from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
-from .init import init_to_moment_match
-from .program import rehearsal
+from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
-from .warm_start import WarmStartWarning
+from .start import WarmStartWarning, init_to_moment_match
+from .tracing import rehearsal
 
 __all__ = [
     "MLEGuide",
+    "Posterior",
     "ProjectedNormalReparam",
     "SVIGuide",
     "WarmStartWarning",
     "init_to_moment_match",
+    "posterior",
     "rehearsal",
     "reparam",
 ]

@@ -11,10 +11,8 @@ from pyro.infer import reparam as pyro_reparam
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..distributions import ProjectedNormalBase
-from . import sites
-from .program import Program, rehearsal
-from .sites import Site
+from ..distributions import ProjectedNormalBase, parts_of
+from .tracing import Program, Site, rehearsal, sites
 
 
 class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
@@ -32,7 +30,7 @@ class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
         ['z_normal']
     """
 
-    def apply(self, msg: Any) -> Any:
+    def apply(self, msg: Site) -> Site:
         fn, value = msg["fn"], msg["value"]
         if msg["is_observed"]:
             return {"fn": fn, "value": value, "is_observed": True}
@@ -45,28 +43,28 @@ class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
             )
         noise_fn = dist.Normal(base.loc.new_zeros(()), 1.0).expand(base.loc.shape).to_event(1)
         noise_fn = noise_fn if mask is None else noise_fn.mask(mask)
-        start = None if value is None else base._to_noise(value)
+        start = None if value is None else parts_of(base).to_noise(value)
         noise = _auxiliary(f"{msg['name']}_normal", noise_fn.to_event(extra), start)
-        return _determined(fn, base._from_noise(noise) if value is None else value)
+        return _determined(fn, parts_of(base).from_noise(noise) if value is None else value)
 
 
 class _FreeReparam(pyro_reparam.reparam.Reparam):
     """Reparameterise a site through the bijection onto its support of the moment, as ``f"{name}_free"``."""
 
-    def apply(self, msg: Any) -> Any:
+    def apply(self, msg: Site) -> Site:
         fn, value = msg["fn"], msg["value"]
-        transform = sites.chart(fn.support)
+        transform = sites.transform_onto(fn.support)
         start = None if value is None else transform.inv(value)
         free = _auxiliary(f"{msg['name']}_free", dist.TransformedDistribution(fn, [transform.inv]), start)
         return _determined(fn, transform(free) if value is None else value)
 
 
-def _auxiliary(name: str, fn: Any, start: Tensor | None) -> Tensor:
+def _auxiliary(name: str, fn: dist.TorchDistribution, start: Tensor | None) -> Tensor:
     """A latent site. Pyro's way to give it an initial value is to observe that, and deny having done so."""
     return pyro.sample(name, fn, obs=start, infer={"is_observed": False})
 
 
-def _determined(fn: Any, value: Tensor) -> Any:
+def _determined(fn: dist.TorchDistribution, value: Tensor) -> Site:
     return {"fn": _Determined(fn, value), "value": value, "is_observed": True}
 
 
@@ -80,12 +78,12 @@ class _Determined(dist.TorchDistribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     has_rsample = True
 
-    def __init__(self, original: Any, value: Tensor) -> None:
+    def __init__(self, original: dist.TorchDistribution, value: Tensor) -> None:
         self._original, self._value = original, value
         super().__init__(original.batch_shape, original.event_shape, validate_args=False)
 
     @constraints.dependent_property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint | None:
         return self._original.support
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
@@ -128,7 +126,7 @@ class _Reparameterised:
             self._moving = _moving_supports(self._model, args, kwargs)
         return poutine.reparam(self._model, config=self._config)(*args, **kwargs)
 
-    def _config(self, site: Site) -> Any:
+    def _config(self, site: Site) -> pyro_reparam.reparam.Reparam | None:
         if site["is_observed"]:
             return None
         base, moving = sites.unwrap(site["fn"])[0], site["name"] in (self._moving or ())
@@ -147,5 +145,5 @@ def _moving_supports(model: Callable, args: tuple, kwargs: dict) -> set[str]:
             name
             for name, site in program.first.sites.items()
             for tensor in sites.support_tensors(site["fn"].support)
-            if not site["fn"].support.is_discrete and program.parents(tensor) & program.coordinates.keys()
+            if not site["fn"].support.is_discrete and program.parents([tensor]) & program.coordinates.keys()
         }

@@ -1,21 +1,29 @@
 """Minimising a function of one flat tensor. Nothing here knows of distributions."""
 
+from .curvature import Probe, Root, remeasure, signs, softest
 from .broyden import find_root
 from .differences import jacobian, newton_stretch
 from .lbfgs import minimise
 from .marquardt import least_squares
 from .problem import Minimum, Objective, Residuals
 from .rounds import Round, minimise_in_rounds
+from .stochastic import minimise_noisily
 
 __all__ = [
     "Minimum",
     "Objective",
+    "Probe",
     "Residuals",
+    "Root",
     "Round",
     "find_root",
     "jacobian",
     "least_squares",
     "minimise",
     "minimise_in_rounds",
+    "minimise_noisily",
     "newton_stretch",
+    "remeasure",
+    "signs",
+    "softest",
 ]

@@ -345,7 +345,7 @@ def test_it_hands_over_copies_and_leaves_the_caller_alone():
     assert torch.equal(init(site), before)
 
 
-def test_a_site_that_it_cannot_help_is_named_and_gets_the_default():
+def test_a_site_that_it_cannot_help_is_named_and_still_searched_for():
     def model(y):
         pyro.sample(
             "other", dist.Normal(pyro.sample("unrelated", dist.Normal(50.0, 0.1)), 1), obs=torch.tensor(0.0)
@@ -354,20 +354,7 @@ def test_a_site_that_it_cannot_help_is_named_and_gets_the_default():
 
     with pytest.warns(pn.WarmStartWarning, match=r"\['unrelated'\].*default"):
         values = start(model, truth().sample((100,)))
-    assert values["unrelated"] == pytest.approx(50, abs=0.3)
-
-
-def test_a_mixture_is_left_to_the_default():
-    def model(y):
-        locs = pyro.sample("locs", dist.Normal(torch.zeros(2, 3), 3).to_event(2))
-        with pyro.plate("rows", len(y)):
-            component = pyro.sample(
-                "component", dist.Categorical(torch.ones(2)), infer={"enumerate": "parallel"}
-            )
-            pyro.sample("y", pn.ProjectedNormal(locs[component]), obs=y)
-
-    with pytest.warns(pn.WarmStartWarning, match=r"\['locs'\]"):
-        pn.init_to_moment_match(model, truth().sample((50,)))
+    assert values["unrelated"] == pytest.approx(50 / 1.01, abs=0.01)
 
 
 @every_family

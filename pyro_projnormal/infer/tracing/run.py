@@ -1,22 +1,25 @@
 """Running a model with its latent sites set from unconstrained coordinates."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.distributions.util import sum_rightmost
+from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.subsample_messenger import SubsampleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import Distribution, Transform
 
 from . import sites
+from .isolation import seeded
+from .minibatches import Minibatch
 from .sites import Site
+
+Coordinates = dict[str, Tensor]
 
 
 @dataclass
@@ -47,57 +50,78 @@ class Placed:
         return torch.where(mask, term, anchor) if isinstance(mask, Tensor) else anchor
 
 
-def place(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> Placed:
+def place_site(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> Placed:
     """Map coordinates that span whole plates onto the support of a site."""
     fn = site["fn"]
-    transform = sites.chart(fn.support)
+    transform = sites.transform_onto(fn.support)
     event_dim = coordinate_event_dim(fn, transform)
     coordinate = sites.take_subsample(coordinate, site, event_dim, indices)
     return Placed(site, coordinate, transform(coordinate), event_dim, transform)
 
 
-def coordinate_event_dim(fn: Any, transform: Any) -> int:
+def coordinate_event_dim(fn: Distribution, transform: Transform) -> int:
     """How many trailing dimensions of a site's coordinates make one event."""
-    return fn.event_dim + transform.domain.event_dim - transform.codomain.event_dim
+    return len(fn.event_shape) + transform.domain.event_dim - transform.codomain.event_dim
 
 
 class _Finished(Exception):
     pass
 
 
-class Substitute(Messenger):
+class _Enumerator(EnumMessenger):
+    """Pyro's reads the shape of a value through ``.data``, which ``vmap`` forbids."""
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        if isinstance(msg["value"], Tensor):
+            super()._pyro_post_sample(msg | {"value": torch.empty(msg["value"].shape, device="meta")})
+
+
+class Run(Messenger):
     """One run of a model, hidden from every other handler, that records its sites.
 
     Args:
         coordinates: unconstrained values by site name, spanning whole plates.
-        fill: called for any other latent site. It returns a value, or None to have the site sampled.
-        indices: the minibatch to use in each plate. Those that the model draws are added to it.
+        fill: called for any other latent site. It returns a value, or None to leave the site to Pyro.
+        batch: the minibatch. A plate that it does not name draws its own.
         original: set a reparameterised site itself, as an initialisation strategy would, instead of the
             auxiliary site that replaces it.
         until: stop once these sites have been seen.
+
+    Attributes:
+        indices: those of every plate.
+        drawn: the full size and the indices of each plate that drew a minibatch of its own.
+        params: the values of the ``pyro.param``s.
     """
 
     def __init__(
         self,
         coordinates: Mapping[str, Tensor],
         fill: Callable[[Site], Tensor | None] = lambda site: None,
-        indices: dict[str, Tensor] | None = None,
+        batch: Minibatch | None = None,
         original: bool = False,
-        until: set[str] | None = None,
+        until: Collection[str] | None = None,
     ) -> None:
         super().__init__()
         self._coordinates = coordinates
         self._fill = fill
         self._original = original
         self._until = until
-        self.indices = {} if indices is None else indices
+        self.batch = batch or Minibatch({}, {})
+        self.indices = dict(self.batch.indices)
+        self.drawn: dict[str, tuple[int, Tensor]] = {}
         self.sites: dict[str, Site] = {}
         self.placed: dict[str, Placed] = {}
-        self.params: list[str] = []
+        self.params: dict[str, Tensor] = {}
 
-    def run(self, model: Callable, args: tuple, kwargs: dict) -> "Substitute":
-        """Call the model, and return this record of it."""
-        with suppress(_Finished), poutine.block(), self:
+    def call(self, model: Callable, args: tuple, kwargs: dict, nesting: int | None = None) -> "Run":
+        """Call the model, and return this record of it. With ``nesting``, enumerate left of that many dims."""
+        with (
+            suppress(_Finished),
+            nullcontext() if self.batch.seed is None else seeded(self.batch.seed),
+            poutine.block(),
+            nullcontext() if nesting is None else _Enumerator(-1 - nesting),
+            self,
+        ):
             model(*args, **kwargs)
         return self
 
@@ -107,11 +131,15 @@ class Substitute(Messenger):
             return
         if site_is_subsample(msg):
             msg["value"] = self.indices.get(name)
+            if msg["value"] is None:
+                msg["value"] = msg["fn"].sample()
+                if len(msg["value"]) < msg["fn"].size:
+                    self.drawn[name] = msg["fn"].size, msg["value"]
             return
         if name not in self._coordinates:
             msg["value"] = self._fill(msg)
         if name in self._coordinates:  # `fill` may have added it.
-            self.placed[name] = place(msg.copy(), self._coordinates[name], self.indices)
+            self.placed[name] = place_site(msg.copy(), self._coordinates[name], self.indices)
             msg["value"] = self.placed[name].value
 
     def _pyro_post_sample(self, msg: Site) -> None:
@@ -119,33 +147,12 @@ class Substitute(Messenger):
             self.indices[msg["name"]] = msg["value"]
             return
         self.sites[msg["name"]] = msg
-        if self._until is not None and self._until <= self.sites.keys():
+        if self._until is not None and all(name in self.sites for name in self._until):
             raise _Finished
 
     def _pyro_post_param(self, msg: Site) -> None:
-        if msg["name"] not in self.params:
-            self.params.append(msg["name"])
+        self.params.setdefault(msg["name"], msg["value"])
 
     def _pyro_get_init_messengers(self, msg: Site) -> None:
         if self._original:
             msg["value"] = [*(msg["value"] or []), self]
-
-
-@contextmanager
-def whole_plates() -> Iterator[None]:
-    """Make every plate ignore its ``subsample_size``. Indices that the model passes are left as they are.
-
-    A handler cannot do this, because a plate checks its indices against that size after the handlers ran.
-    """
-    original = SubsampleMessenger.__dict__["_subsample"]
-
-    def widened(
-        name: str, size: Any = None, subsample_size: Any = None, subsample: Any = None, *rest: Any
-    ) -> Any:
-        return original(name, size, None if subsample is None else subsample_size, subsample, *rest)
-
-    SubsampleMessenger._subsample = staticmethod(widened)  # type: ignore[method-assign, assignment]
-    try:
-        yield
-    finally:
-        SubsampleMessenger._subsample = original  # type: ignore[method-assign]

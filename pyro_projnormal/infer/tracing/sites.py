@@ -6,20 +6,20 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import scale_and_mask
+from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor
-from torch.distributions import Independent, Transform, biject_to, constraints, transform_to
+from torch.distributions import Distribution, Independent, Transform, biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform
 
-from ..distributions import ellipsoid
-from ..maths import diagonal
+from ...distributions import constraints as supports
+from ...maths import diagonal
 
 # A Pyro message of type "sample".
 Site = Any
 Mask = Tensor | bool | None
 
 
-def unwrap(fn: Any) -> tuple[Any, int, Mask]:
+def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
     """Strip ``to_event`` and ``mask``: the distribution, how many batch dimensions became events, the mask.
 
     The mask is aligned with the batch shape of the distribution returned.
@@ -33,7 +33,7 @@ def unwrap(fn: Any) -> tuple[Any, int, Mask]:
     return fn, 0, None
 
 
-def weights(site: Site) -> Tensor:
+def element_weights(site: Site) -> Tensor:
     """The weight in the log density of each batch element of the unwrapped distribution; 0 where masked."""
     _, extra, mask = unwrap(site["fn"])
     mask = _both(mask, _pad(site["mask"], extra))
@@ -49,12 +49,7 @@ def site_mask(site: Site) -> Mask:
     return _both(mask, site["mask"])
 
 
-def log_density(site: Site) -> Tensor:
-    """The scaled and masked log density of a site, summed in float64."""
-    return total(scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"]))
-
-
-def total(tensor: Tensor) -> Tensor:
+def wide_sum(tensor: Tensor) -> Tensor:
     """A sum in float64, where the device has it."""
     return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)
 
@@ -75,7 +70,13 @@ def plate_scale(site: Site) -> float:
     return math.prod((frame.full_size or frame.size) / frame.size for frame in site["cond_indep_stack"])
 
 
-def subsampled_dims(site: Site, event_dim: int) -> list[tuple[Any, int]]:
+def enumerated_dims(site: Site, shape: torch.Size) -> dict[int, int]:
+    """The dimensions of a site's batch shape that enumerate a discrete latent, each with that latent's id."""
+    ids = site["infer"].get("_dim_to_id", {})
+    return {dim: id_ for dim, id_ in ids.items() if len(shape) >= -dim and shape[dim] > 1}
+
+
+def subsampled_dims(site: Site, event_dim: int) -> list[tuple[CondIndepStackFrame, int]]:
     """The subsampled plates around a site, each with its dimension in a tensor of that ``event_dim``."""
     frames = (frame for frame in site["cond_indep_stack"] if frame.vectorized)
     return [
@@ -90,25 +91,51 @@ def take_subsample(tensor: Tensor, site: Site, event_dim: int, indices: Mapping[
     return tensor
 
 
-def base_support(support: Any) -> Any:
+def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor]) -> Tensor:
+    """Write a site's value for one minibatch into a tensor that spans whole plates, or begin one."""
+    value = site["value"]
+    frames = {dim: frame for frame, dim in subsampled_dims(site, site["fn"].event_dim)}
+    frames = {dim: f for dim, f in frames.items() if value.dim() >= -dim and value.shape[dim] == f.size}
+    if not frames:
+        return value if whole is None else whole
+    dims = range(-value.dim(), max(frames) + 1)
+    if whole is None:
+        sizes = (
+            frames[dim].full_size if dim in frames else value.shape[dim] for dim in range(-value.dim(), 0)
+        )
+        whole = value.new_zeros(*sizes)
+    places = [indices[frames[dim].name] if dim in frames else torch.arange(value.shape[dim]) for dim in dims]
+    grid = (
+        place.to(value.device).reshape(-1, *[1] * (dims[-1] - dim))
+        for place, dim in zip(places, dims, strict=True)
+    )
+    return whole.index_put(tuple(grid), value)
+
+
+def base_support(support: constraints.Constraint) -> constraints.Constraint:
     """A support, without the wrappers that only regroup its dimensions."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
 
 
-def is_surface(support: Any) -> bool:
+def is_surface(support: constraints.Constraint) -> bool:
     """Whether a support is a sphere or an ellipsoid, which no bijection reaches."""
     support = base_support(support)
-    return isinstance(support, ellipsoid) or support is dist.constraints.sphere
+    return isinstance(support, supports.ellipsoid) or support is dist.constraints.sphere
 
 
-def support_tensors(support: Any) -> list[Tensor]:
+def is_elementwise(support: constraints.Constraint) -> bool:
+    """Whether a support constrains each element alone."""
+    return base_support(support).event_dim == 0
+
+
+def support_tensors(support: constraints.Constraint) -> list[Tensor]:
     """The tensors that define a support, such as the ends of an interval or the B of an ellipsoid."""
     return [value for value in vars(base_support(support)).values() if isinstance(value, Tensor)]
 
 
-def chart(support: Any) -> Transform:
+def transform_onto(support: constraints.Constraint) -> Transform:
     """A map onto a support from unconstrained coordinates. It is a bijection except onto a surface."""
     if is_surface(support):
         return transform_to(support)

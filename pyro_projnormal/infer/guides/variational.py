@@ -1,0 +1,160 @@
+"""The guide that is a Gaussian posterior."""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor
+
+from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
+from ..start import Start, fit_spread, gaussian_start
+from ..tracing import Coordinates, Energy, Placed, Program, sites
+from .base import SiteDensity, WarmGuide
+from .gaussian import Gaussian, marginals
+from .stored import stored_under
+
+# They put a 5% quantile within about 0.03 standard deviations.
+_QUANTILE_DRAWS = 4000
+
+
+class SVIGuide(WarmGuide):
+    """A Gaussian posterior over a model's unconstrained latents, started at the moment match.
+
+    Its start is never worse, in the ELBO, than that of Pyro's ``AutoNormal``, and holds the posterior's
+    correlations from the first step. A latent direction gets a projected normal posterior, and needs no reparameteriser.
+    Its parameters are in units of that spread, so a learning rate of 0.01 to 0.1 suits any model.
+
+    Args:
+        model: a Pyro model.
+        rank: the rank of the covariance beyond its diagonal. 0 is mean field. None takes a dense covariance
+            for up to 2,500 coordinates, and rank 10 for more, or where the data make that too slow.
+        create_plates: as for Pyro's autoguides.
+
+    Example:
+        >>> def model(y):
+        ...     loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 5).to_event(1))
+        ...     with pyro.plate("rows", len(y)):
+        ...         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
+        >>> y = pn.ProjectedNormal(torch.tensor([3.0, 1.0])).sample((2000,))
+        >>> pn.SVIGuide(model)(y)["loc"].round().tolist()
+        [3.0, 1.0]
+    """
+
+    def __init__(
+        self, model: Callable, *, rank: int | None = None, create_plates: Callable | None = None
+    ) -> None:
+        if rank is not None and (isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 0):
+            raise ValueError(f"rank must be None or an integer of at least 0, not {rank!r}.")
+        super().__init__(model, create_plates)
+        self._rank = rank
+
+    def _start(self, program: Program) -> Start:
+        return gaussian_start(program, self._rank, auxiliary=True)
+
+    def _prepare(self, state: Coordinates, start: Start | None) -> None:
+        if not state:
+            return
+        self._dtypes = {name: value.dtype for name, value in state.items()}
+        if start is None:
+            stored = stored_under(f"{self._pyro_name}.gaussian.")
+            self.gaussian = Gaussian(stored["unit"], stored["shape"], reshapes="reshaping" in stored)
+            return
+        energy, spread = start.energy, start.spread
+        names = [name for name in energy.names if name in state]
+        if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
+            energy = Energy(start.program, start.state, names, start.program.potential)
+            spread = fit_spread(energy, start.roles, self._rank, rounds=0)[0]
+        assert spread is not None
+        places = dict(zip(names, torch.arange(energy.latents).split(energy.sizes[: len(names)]), strict=True))
+        order = torch.cat([places[name] for name in state]).to(spread.x.device)
+        dtype = reduce(torch.promote_types, self._dtypes.values())
+        self.gaussian = Gaussian.of_spread(spread, order, self._rank, dtype, start.is_cold)
+
+    def _posterior(self) -> dist.TorchDistribution:
+        # The starts are stored to be saved, not to be trained. A JIT trace takes them as constants.
+        if not torch.jit.is_tracing():
+            with poutine.block():
+                self._origin = torch.cat([loc.detach().reshape(-1) for loc in self._locs().values()])
+        return self.gaussian(self._origin)
+
+    def _split(self, flat: Tensor) -> Coordinates:
+        """Coordinates by site. Any batch dimensions of ``flat`` are plates, to the left of the sites' own."""
+        parts = flat.split([shape.numel() for shape in self._shapes.values()], dim=-1)
+        result = {}
+        for (name, shape), part in zip(self._shapes.items(), parts, strict=True):
+            batch = flat.shape[:-1] + (1,) * self._event_dims[name]
+            result[name] = part.reshape(torch.broadcast_shapes(shape, batch) if flat.dim() > 1 else shape)
+        return result
+
+    def _typed(self, coordinates: Coordinates) -> Coordinates:
+        return {name: value.to(self._dtypes[name]) for name, value in coordinates.items()}
+
+    def _centre(self) -> Coordinates:
+        return self._typed(self._split(self._posterior().mean)) if self._shapes else {}
+
+    def _draw(self) -> tuple[Coordinates, SiteDensity]:
+        if not self._shapes:
+            return {}, lambda *_: 0.0
+        posterior = self._posterior()
+        flat = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+
+        def log_density(placed: Placed, indices: Mapping[str, Tensor]) -> Tensor:
+            term = placed.log_jacobian
+            if term is None:
+                index = self._split(torch.arange(flat.shape[-1], device=flat.device))[placed.site["name"]]
+                index = sites.take_subsample(index, placed.site, placed.event_dim, indices)
+                term = _log_radial_density(placed, *marginals(posterior, index))
+            return -placed.where_counted(term)
+
+        return self._typed(self._split(flat)), log_density
+
+    def _quantiles(self, levels: Tensor, values: Callable[[Coordinates], Coordinates]) -> dict[str, Tensor]:
+        if not self._shapes:
+            return {}
+        posterior = self._posterior()
+
+        def stacked(points: Tensor) -> dict[str, Tensor]:
+            def one(flat: Tensor) -> Coordinates:
+                return values(self._typed(self._split(flat)))
+
+            if not self._varies:
+                return torch.func.vmap(one)(points)
+            results = [one(point) for point in points]
+            return {name: torch.stack([result[name] for result in results]) for name in results[0]}
+
+        # A map that takes each coordinate alone carries its quantiles along. The others need draws.
+        plain = [
+            name
+            for name in self._shapes
+            if sites.is_elementwise(self._sites[name]["fn"].support) and not self._varies
+        ]
+        result = {}
+        if len(plain) < len(self._sites):
+            draws = stacked(posterior.sample(torch.Size([_QUANTILE_DRAWS])))
+            ranks = (levels * _QUANTILE_DRAWS).long()
+            result = {name: x.sort(0).values[ranks.to(x.device)] for name, x in draws.items()}
+        if plain:
+            normal = torch.special.ndtri(levels).to(posterior.mean).unsqueeze(-1) * posterior.stddev
+            ends = [stacked(posterior.mean + sign * normal) for sign in (1, -1)]
+            for name in plain:  # A map may fall, as onto the negative numbers.
+                rising = (ends[0][name] >= ends[1][name]) == (levels >= 0.5).to(normal.device).view(
+                    -1, *[1] * len(self._shapes[name])
+                )
+                result[name] = ends[0][name].where(rising, ends[1][name])
+        return result
+
+
+def _log_radial_density(placed: Placed, mean: Tensor, covariance: Tensor) -> Tensor:
+    """log q(x) − log q(y), for Gaussian coordinates x and their projection y.
+
+    Taking this from the guide's density integrates out the length of x, on which the model does not depend.
+    """
+    form = Dense(torch.linalg.cholesky(covariance))
+    B = getattr(sites.base_support(placed.site["fn"].support), "B", None)
+    (z,), half_log_det = form.whiten(placed.coordinate - mean)
+    gaussian = -0.5 * (quadratic(z, None) + z.shape[-1] * LOG_2PI) - half_log_det
+    return sum_rightmost(gaussian - surface_log_density(placed.value, mean, form, B), placed.event_dim - 1)

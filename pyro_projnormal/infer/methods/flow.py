@@ -1,0 +1,110 @@
+"""A family of posteriors that bends a Gaussian where hierarchical models need it.
+
+A Gaussian is too narrow for a weakly determined scale, because it cannot widen the effects as the scale
+grows. So here the spread and the mean of every coordinate may depend on the last few, which hold the
+scales, and each may be skewed. All of it acts in the coordinates that the warm start whitened.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# The coordinates that steer the others, and the last ones whose correlations are trained in full.
+_STEERING, _MIXED = 6, 48
+# Beyond this many coordinates, what is learned for each alone costs more in noise than it gains.
+_DETAILED = 300
+
+
+class _Pieces(NamedTuple):
+    shift: Tensor
+    log_width: Tensor
+    skew: Tensor
+    widening: Tensor  # Steering coordinates x all: how each log width follows them.
+    bending: Tensor  # The same for each mean, on the coordinates and on their squares.
+    mixing: Tensor
+    soft: Tensor  # V in I + V'V.
+
+
+class Flow:
+    """An invertible map from standard normal noise, whose parameters are one flat vector.
+
+    At 0 the map is the identity, or near it. A step of 1 in every parameter changes it by about 1.
+
+    Args:
+        sizes: of the sites.
+        outer: how many of the last coordinates do not act linearly.
+        soft: orthonormal rows, along which a diagonal spread may be trained to grow.
+    """
+
+    def __init__(self, sizes: list[int], outer: int, soft: Tensor) -> None:
+        self._size, self._soft = sum(sizes), soft
+        self._steering, self._mixed = min(outer, _STEERING), min(self._size, _MIXED)
+        self._steered = size = self._size - self._steering
+        counts = torch.tensor(sizes, device=soft.device)
+        self._site = torch.arange(len(sizes), device=soft.device).repeat_interleave(counts)[:size]
+        self._detail = size if self._size <= _DETAILED else 0
+        self._shapes = [
+            *[(self._size,)] * 2,
+            (self._detail + self._steering,),
+            (self._steering, len(sizes)),
+            (self._steering, self._detail),
+            (2 * self._steering, size),
+            (self._mixed, self._mixed),
+            tuple(soft.shape),
+        ]
+        self._counts = [math.prod(shape) for shape in self._shapes]
+        self.count = sum(self._counts)
+
+    def pieces(self, flat: Tensor) -> _Pieces:
+        """The parameters, each scaled down by the number that add up in one coordinate."""
+        parts = (part.view(shape) for part, shape in zip(flat.split(self._counts), self._shapes, strict=True))
+        shift, log_width, skew, by_site, by_coordinate, bending, mixing, soft = parts
+        share = 0.5 / math.sqrt(max(self._steering, 1))
+        widening = by_site[:, self._site]
+        widening = widening + by_coordinate / 2 if self._detail else widening
+        return _Pieces(
+            shift,
+            log_width,
+            pad(0.9 * (skew / 2).tanh(), (self._size - len(skew), 0)),
+            pad(share * widening, (0, self._steering)),
+            pad(share * bending, (0, self._steering)),
+            mixing.tril(-1) / math.sqrt(self._mixed) + torch.eye(self._mixed).to(flat),
+            0.2 * self._soft + soft / math.sqrt(self._size),
+        )
+
+    def _steer(self, pieces: _Pieces, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The log widths and the means, given the noise of the steering coordinates."""
+        features = torch.cat([noise, (noise * noise - 1) / 2], -1)
+        return pieces.log_width + noise @ pieces.widening, features @ pieces.bending
+
+    def push(self, pieces: _Pieces, noise: Tensor) -> Tensor:
+        """The draws for rows of noise."""
+        log_widths, means = self._steer(pieces, noise[:, self._steered :])
+        z = (noise + pieces.skew * ((1 + noise * noise).sqrt() - 1)) * log_widths.exp() + means
+        split = self._size - self._mixed
+        z = torch.cat([z[:, :split], z[:, split:] @ pieces.mixing], -1)
+        return pieces.shift + (z + (z @ pieces.soft.T) @ pieces.soft if len(pieces.soft) else z)
+
+    def log_prob(self, pieces: _Pieces, z: Tensor) -> Tensor:
+        """The log density of draws, up to a constant."""
+        z, log_det, split = z - pieces.shift, 0.0, self._size - self._mixed
+        if len(pieces.soft):
+            inner = torch.eye(len(pieces.soft)).to(z) + pieces.soft @ pieces.soft.T
+            z, log_det = z - (z @ pieces.soft.T) @ torch.linalg.solve(inner, pieces.soft), inner.logdet()
+        mixed = torch.linalg.solve_triangular(pieces.mixing, z[:, split:], upper=False, left=False)
+        z = torch.cat([z[:, :split], mixed], -1)
+        last = slice(self._steered, None)
+        steering = _unskew(z[:, last] / pieces.log_width[last].exp(), pieces.skew[last])
+        log_widths, means = self._steer(pieces, steering)
+        noise = _unskew((z - means) / log_widths.exp(), pieces.skew)
+        slope = 1 + pieces.skew * noise * (1 + noise * noise).rsqrt()
+        return -(noise * noise / 2 + log_widths + slope.log()).sum(-1) - log_det
+
+
+def _unskew(y: Tensor, skew: Tensor) -> Tensor:
+    """The ε with ε + a (sqrt(1 + ε²) − 1) = y."""
+    y, rest = y + skew, 1 - skew * skew
+    return (y - skew * (y * y + rest).sqrt()) / rest

@@ -1,0 +1,147 @@
+"""Variational inference from the warm start, with no setting left to the user."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from ...optimise import minimise_noisily
+from ..start import Start, work
+from ..tracing import Energy
+from .flow import Flow
+from .result import Inference
+
+# A step may handle about this many numbers before they cost more than Python's overhead does.
+_STEP_WORK = 300_000
+_MOST_PARTICLES = 16
+# Particles x steps in a window, for its average to be right to about a tenth of a standard deviation.
+_WINDOW_DRAWS, _SHORTEST_WINDOW, _LONGEST_WINDOW = 200, 25, 50
+# The work allowed for Pareto k, and the fewest and the most draws for it.
+_CHECK_WORK, _FEWEST_CHECKED, _MOST_CHECKED = 6e7, 100, 2000
+# Above this, importance weights have no usable mean (Vehtari et al. 2024).
+_PARETO_K = 0.7
+
+
+def fit_svi(start: Start, count: int, max_steps: int, tick: Callable[[], object]) -> Inference:
+    """Train a flow, and draw from it."""
+    energy, spread = start.energy, start.spread
+    assert spread is not None
+    size, like = energy.latents, spread.x
+    # A model may draw from the global generator, and processes that share one must stay in step.
+    generator = torch.Generator().manual_seed(int(torch.initial_seed()))
+
+    def normal(rows: int) -> Tensor:
+        return torch.randn(rows, size, generator=generator, dtype=like.dtype).to(like)
+
+    def paired(rows: int) -> Tensor:
+        half = normal((rows + 1) // 2)
+        return torch.cat([half, -half])[:rows]
+
+    sizes, offsets = energy.sizes[: len(start.roles.order)], spread.whitening()
+    outer = sum(start.state[name].numel() for name in start.roles.outer)
+    flow = Flow(sizes, outer, spread.soft_directions()[0])
+
+    def centre(flat: Tensor) -> Tensor:
+        return like + spread.root.push(torch.nn.functional.pad(flat[flow.count :], (size, 0)))
+
+    each = work(energy) / len(energy.batches)
+    together = int(min(max(_STEP_WORK / (2 * each), 1), len(energy.batches)))
+    particles = int(min(max(_STEP_WORK / (each * together), 1), _MOST_PARTICLES))
+    particles = max(particles - particles % 2, 1) if energy.program.vectorises else 1
+    window = min(max(_WINDOW_DRAWS // particles, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+    parts = _minibatches(energy, together, generator)
+
+    def gradient(flat: Tensor) -> Tensor:
+        tick()
+        flat = flat.detach().requires_grad_()
+        x, z = centre(flat), flow.push(flow.pieces(flat[: flow.count]), paired(particles))
+        moves = offsets(z)
+        values, by_move, by_centre = next(parts).around(x.detach(), moves.detach())
+        # The flow's own parameters are held in its density. That term has mean 0, and only adds noise.
+        own = flow.log_prob(flow.pieces(flat.detach()[: flow.count]), z)
+        total = (moves * by_move).sum() + x @ by_centre + own.sum()
+        return torch.autograd.grad(total / particles, flat)[0] + 0 * values.sum()
+
+    def log_weights(flat: Tensor, noise: Tensor) -> Tensor:
+        pieces = flow.pieces(flat[: flow.count])
+        z = flow.push(pieces, noise)
+        return -energy.values(centre(flat), offsets(z)) - flow.log_prob(pieces, z)
+
+    fixed = paired(4 if each * len(energy.batches) > 10 * _STEP_WORK else max(8 * particles, 16))
+    end = minimise_noisily(
+        gradient,
+        lambda flat: -float(log_weights(flat, fixed).mean()),
+        like.new_zeros(flow.count + len(like) - size),
+        window=max(window, math.ceil(len(energy.batches) / together)),
+        gain=0.03 + size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
+        max_iterations=max_steps,
+    )
+    checked = int(
+        min(
+            max(_CHECK_WORK / work(energy) / (1 if energy.program.vectorises else 8), _FEWEST_CHECKED),
+            _MOST_CHECKED,
+        )
+    )
+    weights = torch.cat([log_weights(end.x, normal(rows)) for rows in _in_chunks(checked, size)])
+    pieces, x = flow.pieces(end.x[: flow.count]), centre(end.x)
+    energy.commit(x)
+    draws = torch.cat(
+        [x[:size] + offsets(flow.push(pieces, normal(rows))) for rows in _in_chunks(count, size)]
+    )
+    diagnostics = {
+        "pareto_k": pareto_k(weights),
+        "kl": float(weights.logsumexp(0) - weights.mean()) - math.log(checked),
+    }
+    converged, message = _verdict(end.converged, end.message, end.iterations, size, diagnostics)
+    return Inference(draws, converged, message, end.iterations, diagnostics)
+
+
+def _in_chunks(count: int, size: int) -> list[int]:
+    """Counts of rows that add up to ``count``, few enough at a time to keep the flow's temporaries small."""
+    step = max(1_000_000 // max(size, 1), 1)
+    return [min(step, count - first) for first in range(0, count, step)]
+
+
+def _minibatches(energy: Energy, together: int, generator: torch.Generator) -> Iterator[Energy]:
+    """The energy on a few minibatches at a time, each once in an epoch. A random model gets new seeds."""
+    batches, seeds = energy.batches, itertools.count(len(energy.batches))
+    while True:
+        order = torch.randperm(len(batches), generator=generator)
+        for chunk in order.tensor_split(math.ceil(len(batches) / together)):
+            chosen = [batches[index] for index in chunk.tolist()]
+            yield energy.over([b if b.seed is None else b._replace(seed=next(seeds)) for b in chosen])
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """The shape of the tail of the importance weights, as in Pareto smoothed importance sampling."""
+    weights = (log_weights - log_weights.max()).exp().sort().values
+    tail = math.ceil(min(0.2 * len(weights), 3 * math.sqrt(len(weights))))
+    excess = weights[-tail:] - weights[-tail - 1]
+    if not excess[tail // 4] > 0:  # The weights are all equal, or a few dwarf the rest.
+        return 0.0 if weights[-tail] > 0.5 else math.inf
+    return float(fit_generalized_pareto(excess.cpu())[0])
+
+
+def _verdict(
+    settled: bool, why: str, steps: int, size: int, diagnostics: dict[str, float]
+) -> tuple[bool, str]:
+    k, kl = diagnostics["pareto_k"], diagnostics["kl"]
+    if not settled:
+        if why == "reached max_iterations":
+            return False, f"The fit had not converged in {steps} steps. Raise max_steps."
+        return False, f"The fit {why}. Make every support hold the data at every value of the latents."
+    if k <= _PARETO_K:
+        return True, f"Converged in {steps} steps. Pareto k is {k:.2f}."
+    # k grows with the number of coordinates even where each is fitted well, so it does not decide alone.
+    if kl <= 0.2 + size / 10:
+        return True, (
+            f"Converged in {steps} steps. Pareto k is {k:.2f}, so the far tails are not to be trusted, "
+            f"but the fit is within about {kl / size:.1g} nats a coordinate."
+        )
+    return False, (
+        f"The fit is poor: Pareto k is {k:.2f}, and it is about {kl:.2g} nats from the posterior. "
+        "Its intervals may be too narrow. Use method='nuts'."
+    )

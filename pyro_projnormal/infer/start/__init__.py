@@ -1,0 +1,36 @@
+"""The warm start: where a model's latents and params should begin, and with what spread."""
+
+from .descent import PointDescent, work
+from .laplace import Spread
+from .roles import Roles
+from .strategy import init_to_moment_match
+from .support import require_support
+from .warm_start import (
+    COLD_WIDTH,
+    DEFAULT_RANK,
+    Start,
+    WarmStartWarning,
+    fit_spread,
+    gaussian_start,
+    given_start,
+    point_start,
+    unmatched,
+)
+
+__all__ = [
+    "COLD_WIDTH",
+    "DEFAULT_RANK",
+    "PointDescent",
+    "Roles",
+    "Spread",
+    "Start",
+    "WarmStartWarning",
+    "fit_spread",
+    "gaussian_start",
+    "given_start",
+    "init_to_moment_match",
+    "point_start",
+    "require_support",
+    "unmatched",
+    "work",
+]

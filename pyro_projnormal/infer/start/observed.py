@@ -1,0 +1,240 @@
+"""The rows of an observed site, and their lift back to x, where fitting is a Gaussian problem.
+
+With c > 0 the lift is exact. On a surface, the radius of each row is drawn from the moment match.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily
+
+from ...distributions import (
+    Parts,
+    ProjectedNormalBase,
+    ProjectedNormalBc,
+    ProjectedNormalMultinomial,
+    parts_of,
+    require_shape,
+)
+from ...fitting import Fit, max_likelihood, moment_match
+from ...maths import Covariance, Diagonal, diagonal, dot, from_interior, quadratic, typical_radius
+from ...optimise import signs
+from ..tracing import Run, Site, sites
+
+# Above these dimensions a fit with a full matrix costs more than it saves.
+_LARGEST_FULL_COVARIANCE = 16
+_LARGEST_FITTED_B = 12
+# Fewer rows than this to a loc say too little about it, and all the rows are pooled.
+_ROWS_PER_GROUP = 5
+
+
+def emitter(fn: Distribution) -> tuple[Distribution, int | None]:
+    """The distribution of one row inside any mixture or chain, and its batch dimension of components."""
+    fn = sites.unwrap(fn)[0]
+    if isinstance(fn, MixtureSameFamily | dist.DiscreteHMM):
+        inner = fn.component_distribution if isinstance(fn, MixtureSameFamily) else fn.observation_dist
+        base, extra, _ = sites.unwrap(inner)
+        return base, -1 - extra
+    return fn, None
+
+
+def projected_normal_in(fn: Distribution) -> ProjectedNormalBase | None:
+    """The projected normal behind a site's rows or counts, if there is one."""
+    fn = emitter(fn)[0]
+    fn = fn.direction if isinstance(fn, ProjectedNormalMultinomial) else fn
+    return fn if isinstance(fn, ProjectedNormalBase) else None
+
+
+class ObservedSite:
+    """The rows of one observed projected normal site, in one minibatch.
+
+    Attributes:
+        components: the shape of a mixture's components, aligned with the batch, and with one element if none.
+        weights: what each row counts for, which is 0 where it is masked. It has size 1 along the components.
+        rows: the data, with each masked row replaced by a counted one.
+        is_rough: whether the rows only approximate y, and say little of Σ.
+        shares: ``weights``, given to the component that ``lift`` was told.
+        x: the lifted rows, in no particular gauge, once ``lift`` has run.
+    """
+
+    x: Tensor
+    shares: Tensor
+
+    def __init__(self, site: Site, scale: float) -> None:
+        self.name = site["name"]
+        outer = sites.unwrap(site["fn"])[0]
+        (inner, dim), fn = emitter(outer), projected_normal_in(outer)
+        assert fn is not None
+        value, weights = (
+            site["value"].detach().to(parts_of(fn).loc.dtype),
+            sites.element_weights(site) / scale,
+        )
+        extra = 0
+        if dim is not None:
+            value = value.unsqueeze(dim - 1) if value.dim() >= -dim else value
+            extra = len(outer.event_shape)
+            weights = weights.reshape(weights.shape + (1,) * extra)
+        require_shape(fn, value)
+        self.is_rough = inner is not fn
+        if self.is_rough:  # Counts, whose roots are near y. The 3/8 is Anscombe's, and evens out their noise.
+            weights = weights * (value.nansum(-1) > 0)
+            value = value.where(~value.isnan(), value.nanmean(-1, keepdim=True))
+            value = torch.nn.functional.normalize((value + 3 / 8).sqrt(), dim=-1)
+        extra += sites.unwrap(site["fn"])[1]
+        self.variables = sites.enumerated_dims(site, site["fn"].batch_shape)
+        dims = [*(place - extra for place in self.variables), *([] if dim is None else [dim])]
+        shape = torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape)
+        self.components = torch.Size(shape[i] if i in dims else 1 for i in range(-len(shape), 0))
+        shape = torch.Size(1 if i in dims else shape[i] for i in range(-len(shape), 0))
+        self.weights = weights.to(value.dtype).expand(shape)
+        self.counted = self.weights > 0
+        self.total = float(self.weights.sum())
+        self.rows = value.expand(*shape, -1)
+        if self.total and not self.counted.all():
+            self.rows = torch.where(self.counted.unsqueeze(-1), self.rows, self.rows[self.counted][0])
+
+    def distribution(self, run: Run) -> ProjectedNormalBase:
+        """This site's projected normal in one run of the model."""
+        fn = projected_normal_in(run.sites[self.name]["fn"])
+        assert fn is not None
+        return fn
+
+    def parts(self, run: Run) -> Parts:
+        """Its parameters."""
+        return parts_of(self.distribution(run))
+
+    def is_regression(self, parts: Parts) -> bool:
+        """Whether loc differs from row to row, within a component."""
+        shape = torch.broadcast_shapes(parts.loc.shape[:-1], self.components)
+        if shape.numel() == self.components.numel():
+            return False
+        return len(self._keys(parts).unique()) > 1
+
+    def _keys(self, parts: Parts) -> Tensor:
+        """For each counted row, a number that rows with the same loc share."""
+        keys = dot(parts.loc.detach(), torch.randn(parts.loc.shape[-1]).to(parts.loc))
+        keys = keys.expand(torch.broadcast_shapes(keys.shape, self.weights.shape))
+        return keys[tuple(slice(size) for size in self.weights.shape)][self.counted]
+
+    def _groups(self, parts: Parts) -> Tensor:
+        """Number the counted rows by the loc they share. In a regression few do, and all are pooled."""
+        distinct, groups = self._keys(parts).unique(return_inverse=True)
+        return groups if len(groups) >= _ROWS_PER_GROUP * len(distinct) else torch.zeros_like(groups)
+
+    def reach(self, parts: Parts) -> Tensor:
+        """A good y'By for each row, for a site whose B is not known."""
+        if parts.c is None or parts.B is None:
+            return torch.ones_like(self.weights)
+        B = parts.B.detach()
+        rows, n = self.rows[self.counted], self.rows.shape[-1]
+        if n <= _LARGEST_FITTED_B and len(rows) >= 4 * n * n:
+            entries = diagonal(B)
+            structure = "full" if (entries.diag_embed() != B).any() else "diagonal"
+            if structure == "diagonal" and (entries == entries[..., :1]).all():
+                structure = "isotropic"
+            options = {"B": structure, "groups": self._groups(parts), "weights": self.weights[self.counted]}
+            fit = _quietly(max_likelihood, rows, ProjectedNormalBc, **options, max_iterations=30)
+            if fit is not None:
+                return quadratic(self.rows, fit.params["B"])
+        reach = quadratic(self.rows, B)
+        return 0.9 * reach / reach.max()
+
+    def points(self, parts: Parts) -> Tensor:
+        """The rows as directions, since those do not depend on B, or as x itself where c > 0."""
+        if parts.c is None:
+            return torch.nn.functional.normalize(self.rows, dim=-1)
+        return from_interior(self.rows, None if parts.B is None else parts.B.detach(), 1.0)
+
+    @torch.no_grad()
+    def lift(self, parts: Parts, shaped: bool, labels: Tensor | None = None) -> None:
+        """Set ``x`` and ``shares``, given the site's parameters at a generic point.
+
+        Args:
+            shaped: whether the model can fit the shape of Σ, so that the match should find one.
+            labels: for a mixture, the component of each counted row, or −1 to leave the row out.
+        """
+        self.shares, self.x = self.weights, self.points(parts)
+        if labels is not None:
+            whole = labels.new_full(self.weights.shape, -1).masked_scatter(self.counted, labels)
+            numbers = torch.arange(self.components.numel(), device=labels.device).view(self.components)
+            self.shares = self.weights * (whole == numbers)
+        if parts.c is None:
+            rows, weights = self.x[self.counted], self.weights[self.counted]
+            groups = self._groups(parts) if labels is None else labels.unique(return_inverse=True)[1]
+            loc, form = (shaped and _full_match(rows, groups, weights)) or _plain_match(rows, groups, weights)
+            radii = torch.ones_like(self.weights).masked_scatter(self.counted, _draw_radii(rows, loc, form))
+            self.x = self.x * (radii / radii[self.counted].mean()).unsqueeze(-1)
+
+    @torch.no_grad()
+    def relift(self, parts: Parts) -> None:
+        """In a regression, draw the radii again about each row's own loc, now that the model has found it."""
+        if parts.c is None and self.is_regression(parts):
+            self.x = self.rows * _draw_radii(self.rows, parts.loc, _isotropic(parts)).unsqueeze(-1)
+
+    def shortfall(self, parts: Parts) -> float:
+        """How much less the lifted rows lie along their locs than along one best direction, in rows."""
+        x = (self.shares.unsqueeze(-1) * self.x).reshape(-1, self.x.shape[-1])
+        along = self.shares * dot(self.x, torch.nn.functional.normalize(parts.loc.detach(), dim=-1))
+        return float((x.sum(0).norm() - along.sum()) / x.norm(dim=-1).sum().clamp(min=1e-30)) * self.total
+
+    def gaussian_loss(self, parts: Parts, isotropic: bool) -> Tensor:
+        """The negative log-likelihood of the lifted rows under N(μ, Σ), in the gauge that suits the model."""
+        n, form = self.x.shape[-1], _isotropic(parts) if isotropic else parts.covariance
+        (u, w), half_log_det = form.whiten(self.x, parts.loc)
+        if isotropic:  # Nothing else would hold the shape of Σ, so charge for its distance from isotropy.
+            half_log_det = 2 * half_log_det - parts.covariance.half_log_det()
+        if parts.c is not None:
+            gauge = parts.c.sqrt()
+        else:
+            # The loss is stationary in the gauge, so no gradient flows through it.
+            shares = self.shares / self.shares.sum().clamp(min=1e-30)
+            a, b = (sites.wide_sum(shares * dot(u.detach(), v.detach())) for v in (u, w))
+            root = (b * b + 4 * a * n).sqrt() + 1e-30
+            gauge = torch.where(b > 0, (b + root) / (2 * a), 2 * n / (root - b)).to(u.dtype)
+        squares = quadratic(gauge.unsqueeze(-1) * u - w, None)
+        return sites.wide_sum(self.shares * (squares / 2 + half_log_det - n * gauge.log()))
+
+
+def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance] | None:
+    """Each unit row's loc, and Σ, under the moment match, if the rows allow one."""
+    count, n = rows.shape
+    if n > _LARGEST_FULL_COVARIANCE or count <= int(groups.max()) + 4 * n:
+        return None
+    options = {"groups": groups, "weights": weights / weights.mean(), "shrinkage": min(2 * n / count, 0.5)}
+    fit = _quietly(moment_match, rows, **options, max_iterations=3)
+    return fit and (fit.params["loc"][groups], parts_of(fit.distribution).covariance)
+
+
+def _plain_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:
+    """The isotropic match in which E[x] = E[y], and the scatter is spread over n − 1 directions."""
+    (count, n), size = rows.shape, int(groups.max()) + 1
+    sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
+    means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
+    scatter = dot(weights, quadratic(rows - means, None)) / weights.sum() if count > size else 0.1
+    return means, Diagonal(rows.new_full((n,), max(float(scatter / (n - 1)) ** 0.5, 1e-6)))
+
+
+def _draw_radii(rows: Tensor, loc: Tensor, form: Covariance) -> Tensor:
+    """A radius for each row, from about the law that N(loc, Σ) gives it."""
+    mean = typical_radius(rows, loc, form)
+    precision = quadratic(form.whiten(rows)[0][0], None) + rows.shape[-1] / mean.square()
+    return mean + signs(*mean.shape, like=mean) * precision.rsqrt()
+
+
+def _isotropic(parts: Parts) -> Covariance:
+    """The mean variance of Σ, times I."""
+    variances = parts.covariance.products(parts.loc.new_zeros(parts.loc.shape[-1]))[1]
+    return Diagonal(variances.mean(-1, keepdim=True).sqrt().expand_as(variances))
+
+
+def _quietly(fitter: Callable[..., Fit], *args: object, **options: object) -> Fit | None:
+    """A rough fit, or None if the rows do not allow one. It is only a first step, so it need not converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return fitter(*args, **options, tolerance=1e-3, progress=False)
+        except ValueError:
+            return None

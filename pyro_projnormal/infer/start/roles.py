@@ -1,0 +1,106 @@
+"""What each latent site does in a model, read from the operations that it goes through."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...distributions import parts_of
+from ..tracing import Program, is_unconstrained, parameters_of, reached_through, sites
+from .observed import emitter, projected_normal_in
+
+# Through these a latent sets a size, and through those a place: a phase, a threshold, a change point.
+_STRETCHING = ("Exp", "Expm1", "Softplus", "Pow", "Sqrt", "Rsqrt", "Abs", "Reciprocal", "Log", "Log1P")
+_WINDING = (
+    "Sin",
+    "Cos",
+    "Tan",
+    "Tanh",
+    "Sigmoid",
+    "Erf",
+    "Atan",
+    "Atan2",
+    "Remainder",
+    "Fmod",
+    "Relu",
+    "Clamp",
+)
+# A site of more coordinates than this holds effects, not hyperparameters.
+_SMALL = 32
+
+
+class Roles:
+    """The latent sites of a program, sorted by what a search must know of them.
+
+    Attributes:
+        order: the sites to fit: large ones, then small ones that act linearly, then the outer ones.
+        outer: the small sites that do not act linearly. The others' spread depends on them.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program, placed = program, program.first.placed
+        self._sizes = {k: x.numel() for k, x in program.coordinates.items() if k not in program.missing}
+        self._values = {name: placed[name].value for name in self._sizes}
+        counted = {name: program.first.sites[name] for name in program.dependencies}
+        self._inputs = {name: parameters_of(site["fn"]) for name, site in counted.items()}
+        self._curved = self._through([x for xs in self._inputs.values() for x in xs], _STRETCHING + _WINDING)
+        self._curved |= {
+            name
+            for name in self._sizes
+            if not (is_unconstrained(placed[name]) or sites.is_surface(placed[name].site["fn"].support))
+        }
+        self.outer = [name for name in self._sizes if name in self._curved and self._sizes[name] <= _SMALL]
+        self.outer.sort(key=lambda name: (name in self.scales, -self._sizes[name]))
+        inner = [name for name in self._sizes if name not in self.outer]
+        self.order = sorted(inner, key=lambda name: -max(self._sizes[name], _SMALL)) + self.outer
+
+    def _through(self, tensors: list[Tensor], operations: tuple[str, ...]) -> set[str]:
+        return reached_through(tensors, operations, self._values)
+
+    @cached_property
+    def _locations(self) -> list[Tensor]:
+        """What places the rows of each observed site."""
+        found = []
+        for name, inputs in self._inputs.items():
+            site = self._program.first.sites[name]
+            if site["is_observed"]:
+                ours = projected_normal_in(site["fn"])
+                loc = getattr(emitter(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
+                found += [loc] if isinstance(loc, Tensor) else inputs
+        return found
+
+    @cached_property
+    def scales(self) -> set[str]:
+        """The sites that set the size of other latents.
+
+        At a joint mode such a scale collapses or explodes, so it waits until the others have a spread.
+        """
+        program, result = self._program, set()
+        for name in self._sizes:
+            result |= (program.dependencies.get(name, set()) - {name}) & self._curved
+        placing = program.parents(self._locations) & self._sizes.keys()
+        effects = sum(self._sizes[name] for name in placing - self._curved)
+        # A few coefficients among many rows are pinned by the data, and give a scale no room to run away.
+        if effects > max(8, program.rows / 20):
+            sizing = (placing & self._curved) - self._through(self._locations, _WINDING)
+            result |= {name for name in sizing if self._sizes[name] <= effects}
+        return result
+
+    @cached_property
+    def winding(self) -> list[str]:
+        """The sites in which the rows' places are far from linear, so that there may be many optima."""
+        bent = self._through(self._locations, _STRETCHING + _WINDING) - self.scales
+        return [name for name in self.order if name in bent]
+
+    def loosest(self, names: list[str], with_priors: bool) -> Tensor:
+        """For the coordinates of these sites and params, a spread that no flat direction is given more of."""
+        program, parts = self._program, []
+        for name in names:
+            if name in program.coordinates and with_priors:
+                # Far enough out to leave the curvature of a Gaussian prior right to a part in a thousand.
+                part = 30 * program.ranges[name].width.clamp(min=1)
+                part = part.where(~program.unseen[name], 1.0) if name in program.unseen else part
+            else:
+                part = torch.full_like((program.params | program.coordinates)[name], 1e6)
+            parts.append(part.detach().reshape(-1))
+        return torch.cat(parts)

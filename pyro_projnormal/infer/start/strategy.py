@@ -1,0 +1,124 @@
+"""The warm start as an initialisation strategy for Pyro's own autoguides and samplers."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.infer.autoguide import init_to_median
+from torch import Tensor
+
+from ..tracing import Kept, Program, Site, rehearsal, sites, typical_value, unblocked
+from .warm_start import Start, WarmStartWarning, gaussian_start, unmatched
+
+
+def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "InitStrategy":
+    """Return an ``init_loc_fn`` or ``init_strategy`` that starts a model at the moment match of its data.
+
+    It runs ``model(*args, **kwargs)``, matches the observed projected normal sites, and solves for the
+    latents that bring the model to that match. The start is the centre of the Gaussian with the best ELBO, of
+    that one and Pyro's default. ``pyro.param``s are set in the parameter store, unless they fit better already.
+    A ``WarmStartWarning`` says if the match was dropped, fell short, or says nothing about a site. The random
+    state is left alone.
+
+    For several chains, pass the result's ``dispersed``. It searches afresh for each, from a draw of the priors.
+
+    Example:
+        >>> def model(y):
+        ...     loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 5).to_event(1))
+        ...     with pyro.plate("rows", len(y)):
+        ...         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
+        >>> y = pn.ProjectedNormal(torch.tensor([3.0, 1.0])).sample((2000,))
+        >>> guide = pyro.infer.autoguide.AutoDelta(model, pn.init_to_moment_match(model, y))
+        >>> guide(y)["loc"].round().tolist()
+        [3.0, 1.0]
+    """
+    model = unblocked(model)
+    with rehearsal():
+        start = gaussian_start(Program(model, args, kwargs, original=True, moves_params=True))
+        strategy = InitStrategy(start, Kept((model, args, kwargs)))
+        start.cautions.extend(unmatched(start.program))
+    start.warn()
+    return strategy
+
+
+def _values(start: Start) -> dict[str, Tensor]:
+    """The continuous latent sites, over whole plates."""
+    program, values = start.program, dict[str, Tensor]()
+    is_local = any(sites.subsampled_dims(placed.site, 0) for placed in program.first.placed.values())
+    with torch.no_grad():
+        for batch in program.batches if is_local else program.batches[:1]:
+            run = program.run(start.state, batch)
+            for name, placed in run.placed.items():
+                value = typical_value(placed.site) if name in program.missing else placed.value
+                if name in program.unseen and name not in values:
+                    values[name] = placed.transform(start.state[name])
+                values[name] = sites.put_subsample(
+                    values.get(name), placed.site | {"value": value}, run.indices
+                )
+    return values
+
+
+class InitStrategy:
+    """Values by site name. A class, so that it can be pickled for parallel chains."""
+
+    def __init__(self, start: Start, call: Kept[tuple[Callable, tuple, dict]]) -> None:
+        self._values, self._call, found = _values(start), call, start.program.first.sites
+        self._known = set(found)
+        self._reparameterised = {name for name in self._values if found[name]["is_observed"]}
+
+    @property
+    def dispersed(self) -> Callable[..., Any]:
+        """A strategy that searches afresh for each chain, so that a second mode can show."""
+        return _Dispersed(self._call)
+
+    def __call__(self, site: Site = None) -> Any:
+        if site is None:
+            return self
+        name, fn = site["name"], site["fn"]
+        value, shape = self._values.get(name), fn.batch_shape + fn.event_shape
+        if value is not None and value.dim() <= len(shape):
+            # Copies, because AutoDelta trains in place the tensors that it is given.
+            sizes = list(zip(value.shape, shape[len(shape) - value.dim() :], strict=True))
+            batch = value[tuple(slice(wanted) for _, wanted in sizes)]
+            if all(size in (1, wanted) for size, wanted in sizes):
+                return value.expand(shape).clone(memory_format=torch.contiguous_format)
+            if "cond_indep_stack" not in site:  # A messenger guide, which sizes the value to its plates.
+                return value.clone()
+            if batch.shape == shape and sites.subsampled_dims(site, 0):
+                if name in self._reparameterised or sites.is_surface(fn.support):
+                    return batch.clone()
+                # An autoguide tiles a minibatch over the whole plate, which would start each element at
+                # another's value. So its trace gets the whole plate, and the model then gets a minibatch.
+                site["continuation"] = lambda msg: msg.update(value=batch.clone())
+                return value.clone()
+        if value is not None or name not in self._known:
+            warnings.warn(
+                f"The site {name!r} of shape {tuple(shape)} was not in the model that init_to_moment_match "
+                "ran, so it falls back to Pyro's default start. Pass both the same model and arguments.",
+                WarmStartWarning,
+                stacklevel=2,
+            )
+        return init_to_median(site)
+
+
+class _Dispersed:
+    """Starts each run of a model at a draw from the Gaussian that a new search finds."""
+
+    def __init__(self, call: Kept[tuple[Callable, tuple, dict]]) -> None:
+        self._call = call
+        self._present: InitStrategy | None = None
+        self._served: set[str] = set()
+
+    def __call__(self, site: Site = None) -> Any:
+        if site is None:
+            return self
+        if self._present is None or site["name"] in self._served:
+            with rehearsal(int(torch.randint(2**31, ()))):
+                program = Program(*self._call.get("A dispersed start"), original=True)
+                start = gaussian_start(program, dispersed=True)
+                if start.spread is not None:
+                    start.energy.commit(start.spread.draw(start.energy))
+                self._present, self._served = InitStrategy(start, self._call), set()
+        self._served.add(site["name"])
+        return self._present(site)

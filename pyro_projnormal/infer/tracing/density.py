@@ -1,0 +1,119 @@
+"""The log density of one run of a model, with its enumerated sites summed out."""
+
+from collections import OrderedDict
+from collections.abc import Collection
+
+import torch
+from opt_einsum import get_symbol
+from pyro.distributions.util import scale_and_mask, sum_rightmost
+from pyro.ops import packed
+from pyro.ops.contract import contract_tensor_tree
+from pyro.ops.rings import LogRing
+from torch import Tensor
+from torch.distributions.transforms import IndependentTransform, identity_transform
+
+from . import sites
+from .run import Placed, Run
+from .sites import Site
+
+# A surface site does not depend on the length of its coordinates, which is held near 1 with this spread.
+_RADIAL_SD = 0.2
+# Up to this many dimensions (a plate or two, and a transition), broadcasting beats an optimised contraction.
+_FEW_DIMS = 4
+
+
+def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
+    """The sum over the sites, other than those to skip, with their scales and masks."""
+    result: Tensor | float = 0.0
+    factors = []
+    for name, site in run.sites.items():
+        if name in skip or sites.site_mask(site) is False:
+            continue
+        term = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
+        if sites.enumerated_dims(site, term.shape):
+            factors.append((site, term))
+        else:
+            result = result + weighted_sum(run, site, term, site["scale"])
+    return result + _sum_out(run, factors) if factors else result
+
+
+def log_volume(run: Run, skip: Collection[str] = ()) -> Tensor | float:
+    """What turns the density of the latent sites on their supports into one on their coordinates."""
+    return sum(
+        weighted_sum(run, placed.site, placed.where_counted(_volume(placed)), sites.plate_scale(placed.site))
+        for name, placed in run.placed.items()
+        if name not in skip and not (is_unconstrained(placed) and sites.site_mask(placed.site) is None)
+    )
+
+
+def is_unconstrained(placed: Placed) -> bool:
+    """Whether a site's coordinates are its value."""
+    transform = placed.transform
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    return transform is identity_transform
+
+
+def _volume(placed: Placed) -> Tensor:
+    if placed.log_jacobian is not None:
+        return placed.log_jacobian
+    error = (torch.linalg.vector_norm(placed.coordinate, dim=-1) - 1) / _RADIAL_SD
+    return -0.5 * sum_rightmost(error.square(), placed.event_dim - 1)
+
+
+def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:
+    """The sum of a term over a site's batch, with each row counted for its share of the minibatch."""
+    for share in _shares(run, site):
+        term = term * share
+    if isinstance(scale, Tensor):
+        return sites.wide_sum(term * scale)
+    return sites.wide_sum(term) if scale == 1 else sites.wide_sum(term) * scale
+
+
+def _shares(run: Run, site: Site) -> list[Tensor]:
+    frames = (frame for frame in site["cond_indep_stack"] if frame.name in run.batch.shares)
+    shares = run.batch.shares
+    return [
+        shares[frame.name].reshape(-1, *[1] * (-1 - frame.dim))
+        if frame.vectorized
+        else shares[frame.name][frame.counter - 1]
+        for frame in frames
+    ]
+
+
+class _PlainLogRing(LogRing):
+    """Pyro's ring, with small products in operations that ``vmap`` can batch."""
+
+    def sumproduct(self, terms: list[Tensor], dims: Collection[str]) -> Tensor:
+        if len(set().union(*(term._pyro_dims for term in terms))) > _FEW_DIMS:  # type: ignore[attr-defined]
+            return super().sumproduct(terms, dims)
+        first, *rest = packed.broadcast_all(*terms)
+        result, names = sum(rest, first), first._pyro_dims
+        summed = [position for position, name in enumerate(names) if name in dims]
+        result = result.logsumexp(summed) if summed else result.view_as(result)
+        result._pyro_dims = "".join(name for name in names if name not in dims)
+        return result
+
+
+def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
+    """Variable elimination. As in ``TraceEnum_ELBO``, masks apply inside the sum and the scale outside."""
+    tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
+    plates: dict[str, str] = {}
+    variables: set[str] = set()
+    scale: Tensor | float = 1.0
+    for site, term in factors:
+        scale = site["scale"]
+        for share in _shares(run, site):
+            # A filler row's discrete latents keep their priors, which sum to 1.
+            if "_enumerate_dim" not in site["infer"]:
+                term = term * (share > 0)
+            scale = scale * share.max()
+        frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+        in_plates = {f.dim: plates.setdefault(f.name, get_symbol(2 * len(plates))) for f in frames}
+        ids = {dim: get_symbol(2 * id_ + 1) for dim, id_ in sites.enumerated_dims(site, term.shape).items()}
+        undeclared = [dim for dim in range(-term.dim(), 0) if dim not in in_plates and dim not in ids]
+        term = term.sum(undeclared, keepdim=True) if undeclared else term
+        tree.setdefault(frozenset(in_plates.values()), []).append(packed.pack(term, in_plates | ids))
+        variables.update(ids.values())
+    left = contract_tensor_tree(tree, variables, ring=_PlainLogRing())
+    return scale * torch.stack([sites.wide_sum(term) for terms in left.values() for term in terms]).sum()

@@ -1,0 +1,115 @@
+"""Running a user's model without leaving a mark on their random state, settings or parameters."""
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.util import get_rng_state, set_rng_state
+from torch import Tensor
+
+T = TypeVar("T")
+
+_UNCHECKED = dict.fromkeys(
+    ("validate_distributions_pyro", "validate_distributions_torch", "validate_poutine", "validate_infer"),
+    False,
+)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch, NumPy and Python, and put their states back afterwards."""
+    state = get_rng_state()
+    try:
+        pyro.set_rng_seed(seed % 2**32)
+        yield
+    finally:
+        set_rng_state(state)
+
+
+def random_position() -> tuple[object, ...]:
+    """Something that differs once a number has been drawn from any of those three generators."""
+    state = get_rng_state()
+    return state["torch"].numpy().tobytes(), state["random"], np.hstack(state["numpy"][1:3]).tobytes()
+
+
+@contextmanager
+def rehearsal(seed: int = 0) -> Iterator[None]:
+    """Run models unseen by any handler, with gradients on, validation off and a fixed seed."""
+    with (
+        seeded(seed),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        pyro.settings.context(**_UNCHECKED),
+        poutine.block(),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap, which is our choice.
+        yield
+
+
+@contextmanager
+def borrowed_store() -> Iterator[None]:
+    """A parameter store that starts as a copy of the caller's, and is dropped afterwards."""
+    store = pyro.get_param_store()
+    state = store.get_state()
+    state["params"] = {
+        name: value if isinstance(value, torch.nn.Parameter) else value.detach().clone().requires_grad_()
+        for name, value in state["params"].items()
+    }
+    with store.scope(state):
+        yield
+
+
+def differentiable(value: object) -> object:
+    """An argument that autograd can use, which a tensor made in inference mode is not."""
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
+class Kept(Generic[T]):
+    """Holds a user's model or arguments. Copies share it, and a pickle leaves it out if it has to."""
+
+    def __init__(self, value: T | None) -> None:
+        self._value = value
+
+    def __bool__(self) -> bool:
+        return self._value is not None
+
+    def get(self, purpose: str) -> T:
+        """What is held."""
+        if self._value is None:
+            raise ValueError(
+                f"{purpose} needs the model, which could not be pickled and was left out. Define the model at "
+                "the top level of a module, and pass it its data as arguments."
+            )
+        return self._value
+
+    def __deepcopy__(self, memo: dict) -> "Kept[T]":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[T | None]]:
+        try:
+            pickle.dumps(self._value)
+        except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+            return Kept, (None,)
+        return Kept, (self._value,)
+
+
+def unblocked(model: Callable) -> Callable:
+    """The model inside any ``poutine.block`` that wraps it.
+
+    Blocking is how a guide is told which sites are its own. Its start still depends on all of them.
+    """
+    while isinstance(model, partial) and isinstance(model.func, partial):
+        handler, *inner = model.func.args or (None,)
+        if not isinstance(handler, BlockMessenger) or len(inner) != 1:
+            break
+        model = inner[0]
+    return model

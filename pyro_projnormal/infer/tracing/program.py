@@ -1,0 +1,349 @@
+"""A Pyro model and its arguments, seen as a function of unconstrained coordinates."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+
+import pyro
+import torch
+from torch import Tensor
+
+from ...distributions import ProjectedNormalBase
+from . import sites
+from .density import log_density, log_volume
+from .graph import leaves_behind
+from .isolation import differentiable, random_position
+from .minibatches import Minibatch, cover
+from .priors import PriorRange, prior_range
+from .run import Coordinates, Run, coordinate_event_dim
+from .sites import Site
+
+# A model that draws its own random numbers is averaged over this many seeds, each of which costs a run.
+_SEEDS = 8
+# A density may save nothing and compute much. A projected normal's row costs about this many numbers more.
+_ROW_COST = 12
+
+
+class Program:
+    """A model on all of its rows, with its discrete latents summed out where it allows that.
+
+    Args:
+        original: whether a reparameterised site is set itself, or through its auxiliary site.
+        moves_params: whether its ``pyro.param``s may be fitted, in place.
+        values: where to start the sites it names. The others start in the middle of their priors.
+
+    Attributes:
+        coordinates: the start of each continuous latent site, spanning whole plates.
+        ranges: where their priors lie.
+        unseen: for a site in a plate whose indices the caller chose, the coordinates that those leave out.
+        discrete: the discrete latent sites.
+        held: the values of those that cannot be enumerated, and ``obstacle``, the reason.
+        batches: the mean of a density over these is that of all the rows.
+        first: a run at ``coordinates``, on the first of them.
+        cost: about how many numbers a gradient of one run handles.
+        nesting: how many batch dimensions lie to the right of the enumerated ones, if there are any.
+        vectorises: whether the model runs under ``torch.func.vmap``, until that is found to be false.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        args: tuple,
+        kwargs: dict,
+        *,
+        original: bool = False,
+        moves_params: bool = False,
+        values: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        self.model, self.args = model, tuple(map(differentiable, args))
+        self.kwargs = {name: differentiable(value) for name, value in kwargs.items()}
+        self._original, self._values = original, values or {}
+        self.coordinates: Coordinates = {}
+        self.ranges: dict[str, PriorRange] = {}
+        self.held: dict[str, Tensor] = {}
+        self.obstacle = ""
+        self.vectorises = True
+        self.nesting: int | None = None
+
+        found = Run(self.coordinates, self._start_site, None, original).call(model, self.args, self.kwargs)
+        self.moves_params = moves_params
+        if moves_params:
+            _copy_params(found.params)
+        self.batches = cover(found.drawn)
+        _refuse_subsampled_loops(found)
+        self.discrete = {name: found.sites[name] for name in self.held}
+        self.unseen = {name: mask for name in found.placed if (mask := _unseen(found, name)) is not None}
+        if self.held:
+            self._enumerate(found)
+        position = random_position()
+        self._trace_first()
+        if position != random_position():
+            count = max(_SEEDS, len(self.batches))
+            self.batches = [self.batches[i % len(self.batches)]._replace(seed=i) for i in range(count)]
+            self.unseen = {}
+            self._trace_first()
+
+    def _trace_first(self) -> None:
+        self.first, self._log_probs, self.cost = self._measured(self.coordinates)
+        self._costs: dict[tuple[str, ...], int] = {}
+
+    def _measured(self, coordinates: Coordinates) -> tuple[Run, dict[str, Tensor], int]:
+        """A run, the log densities of its sites, and how many numbers autograd saved on the way."""
+        sizes = [1]
+
+        def count(tensor: Tensor) -> Tensor:
+            sizes.append(tensor.numel() * tensor.requires_grad)
+            return tensor.detach()
+
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+            run = self.run(coordinates)
+            counted = {name: site for name, site in run.sites.items() if sites.site_mask(site) is not False}
+            terms = {name: site["fn"].log_prob(site["value"]) for name, site in counted.items()}
+        for name, term in terms.items():
+            base, extra, _ = sites.unwrap(counted[name]["fn"])
+            inner = getattr(base, "component_distribution", base)
+            rows = max(
+                term.numel() * counted[name]["fn"].event_shape[:extra].numel(), inner.batch_shape.numel()
+            )
+            rows = max(rows, term.numel() * inner.batch_shape[-1]) if inner is not base else rows
+            sizes.append(
+                rows * (inner.event_shape.numel() + _ROW_COST * isinstance(inner, ProjectedNormalBase))
+            )
+        return run, terms, sum(sizes)
+
+    def cost_in(self, names: Collection[str]) -> int:
+        """``cost``, without the work that none of these sites affects."""
+        key = tuple(names)
+        if key not in self._costs:
+            moving = {name: x.detach().requires_grad_(name in names) for name, x in self.coordinates.items()}
+            self._costs[key] = self._measured(moving)[2]
+        return self._costs[key]
+
+    def run(
+        self, coordinates: Coordinates, batch: Minibatch | None = None, until: Collection[str] | None = None
+    ) -> Run:
+        """Run the model at these coordinates, by default on the first minibatch. A site they omit is sampled."""
+        record = Run(coordinates, self._fill, batch or self.batches[0], self._original, until)
+        return record.call(self.model, self.args, self.kwargs, self.nesting)
+
+    def _fill(self, site: Site) -> Tensor | None:
+        if site["name"] in self.held:
+            return self.held[site["name"]]
+        if site["name"] in self.coordinates:
+            return None
+        if not site["fn"].support.is_discrete:
+            raise NotImplementedError(
+                f"The latent site {site['name']!r} appears in some runs of the model and not in others. "
+                "Give the model the same latent sites on every run, and mask those that it does not use."
+            )
+        site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
+        return None
+
+    def _start_site(self, site: Site) -> Tensor | None:
+        name, fn = site["name"], site["fn"]
+        if fn.support.is_discrete:
+            return self.held.setdefault(name, fn.sample())
+        transform = sites.transform_onto(fn.support)
+        dims = sites.subsampled_dims(site, coordinate_event_dim(fn, transform))
+
+        def whole(tensor: Tensor) -> Tensor:
+            for frame, dim in dims:
+                if tensor.shape[dim] != frame.full_size:
+                    tensor = tensor.median(dim, keepdim=True).values.repeat_interleave(frame.full_size, dim)
+            return tensor
+
+        with torch.no_grad():
+            self.ranges[name] = PriorRange(*map(whole, prior_range(fn, transform)))
+            start = self.ranges[name].middle
+            if name in self._values:
+                start = _given(name, transform.inv(self._values[name]), start)
+            if sites.is_surface(fn.support):
+                start = torch.nn.functional.normalize(start, dim=-1)
+        self.coordinates[name] = start.clone().requires_grad_()
+        return None
+
+    def _enumerate(self, plain: Run) -> None:
+        """Sum out the discrete sites that have a finite support, if the model broadcasts over them."""
+        draws, runs = self.held, plain.sites.items()
+        self.held = {
+            name: x for name, x in draws.items() if not plain.sites[name]["fn"].has_enumerate_support
+        }
+        self.obstacle = "its support is not finite" if self.held else ""
+        if len(self.held) == len(draws):
+            return
+        shapes = {name: site["fn"].log_prob(site["value"]).shape for name, site in runs}
+        self.nesting = max(map(len, shapes.values()))
+        try:
+            for name in draws.keys() - self.held.keys():
+                frames = plain.sites[name]["cond_indep_stack"]
+                if shapes[name].numel() != torch.Size(f.size for f in frames if f.vectorized).numel():
+                    raise ValueError(f"the site {name!r} has batch dimensions outside any pyro.plate")
+            run = self.run(self.coordinates)
+            for name in shapes.keys() & run.sites.keys():
+                site = run.sites[name]
+                if sites.site_mask(site) is not False:
+                    shape = site["fn"].log_prob(site["value"]).shape
+                    rest = shape.numel()
+                    for dim in sites.enumerated_dims(site, shape):
+                        rest //= shape[dim]
+                    if rest != shapes[name].numel():
+                        raise ValueError(f"the site {name!r} takes the shape {tuple(shape)}")
+            log_density(run)
+        except (
+            RuntimeError,
+            ValueError,
+            IndexError,
+            AssertionError,
+            TypeError,
+            NotImplementedError,
+        ) as error:
+            self.held, self.nesting = draws, None
+            self.obstacle = f"the model does not broadcast over its values ({str(error).splitlines()[0]})"
+
+    # Densities.
+
+    def potential(self, run: Run, skip: Collection[str] = ()) -> Tensor:
+        """The negative log posterior density of the coordinates, leaving out the sites to skip."""
+        result = self.surprise(run, skip) - log_volume(run, self.missing)
+        return torch.as_tensor(result)
+
+    def surprise(self, run: Run, skip: Collection[str] = ()) -> Tensor:
+        """The negative log density of the sites' values, leaving out the sites to skip."""
+        return torch.as_tensor(-log_density(run, {*skip, *self.missing}) / self.scale)
+
+    @cached_property
+    def scale(self) -> float:
+        """A ``poutine.scale`` that all the latent sites share. A guide is scaled alike, so it cancels."""
+        counted = [self.first.sites[name] for name in self.coordinates or self._log_probs]
+        scales = [float(torch.as_tensor(s["scale"]).detach().max()) / sites.plate_scale(s) for s in counted]
+        return min(max(1.0, min(scales, default=1.0)), max(scales, default=1.0)) or 1.0
+
+    @cached_property
+    def rows(self) -> float:
+        """How many observations the model scores. Gains in a density are judged against this."""
+        count = 0.0
+        for name, term in self._log_probs.items():
+            site = self.first.sites[name]
+            if site["is_observed"]:
+                base = sites.unwrap(site["fn"])[0]
+                size = max(
+                    site["value"].shape[: site["value"].dim() - min(len(base.event_shape), 1)].numel(), 1
+                )
+                count += (size if site["value"].numel() else term.numel()) * sites.plate_scale(site)
+        return max(count, 1.0)
+
+    def is_repeatable(self) -> bool:
+        """False for a model that scores other rows at every call, whatever the seed."""
+        again = self.run(self.coordinates).sites
+        return again.keys() == self.first.sites.keys() and all(
+            term.allclose(again[name]["fn"].log_prob(again[name]["value"]), equal_nan=True)
+            for name, term in self._log_probs.items()
+        )
+
+    # What depends on what.
+
+    def parents(self, tensors: Iterable[Tensor]) -> set[str]:
+        """The latent sites and ``pyro.param``s that tensors from the first run depend on."""
+        return {self._names[leaf] for leaf in leaves_behind(tensors) if leaf in self._names}
+
+    @cached_property
+    def params(self) -> dict[str, Tensor]:
+        """The unconstrained tensors behind the model's ``pyro.param``s, wherever they are kept."""
+        found = {name: leaves_behind([value]) for name, value in self.first.params.items()}
+        return {name: leaves[0] for name, leaves in found.items() if len(leaves) == 1}
+
+    @cached_property
+    def trainable(self) -> list[str]:
+        """The params that may be fitted, and that the density depends on."""
+        used = set().union(*self.dependencies.values()) if self.moves_params else ()
+        return [name for name in self.params if name in used]
+
+    def param_values(self) -> dict[str, Tensor]:
+        """The params as the model now sees them."""
+        with torch.no_grad():
+            run = self.run(self.coordinates) if self.params else self.first
+        store = pyro.get_param_store()  # It has the whole of a param that a plate subsamples.
+        return {
+            name: (store[name] if name in store else run.params[name]).detach().clone()
+            for name in self.params
+        }
+
+    @contextmanager
+    def params_at(self, unconstrained: Mapping[str, Tensor]) -> Iterator[None]:
+        """Set any of the params, and put all of them back afterwards."""
+        before = {name: param.detach().clone() for name, param in self.params.items()}
+        try:
+            for name in unconstrained.keys() & self.params.keys():
+                self.params[name].data.copy_(unconstrained[name])
+            yield
+        finally:
+            for name, value in before.items():
+                self.params[name].data.copy_(value)
+
+    @cached_property
+    def _names(self) -> dict[Tensor, str]:
+        return {leaf: name for name, leaf in (self.params | self.coordinates).items()}
+
+    @cached_property
+    def dependencies(self) -> dict[str, set[str]]:
+        """For each site that counts, what its log density depends on."""
+        return {name: self.parents([term]) for name, term in self._log_probs.items()}
+
+    @cached_property
+    def childless(self) -> set[str]:
+        """The latent sites that no other site's density depends on."""
+        used = set().union(*(parents - {name} for name, parents in self.dependencies.items()))
+        return self.coordinates.keys() - used
+
+    @cached_property
+    def missing(self) -> set[str]:
+        """The masked latent sites that nothing depends on, such as ``obs_mask`` makes for missing rows.
+
+        Given the other latents, their posterior is their prior. Fitting them like data would bias a mode
+        and narrow a factorised posterior, so they are left out and sampled.
+        """
+        placed = self.first.placed
+        masked = {name for name in placed if sites.site_mask(placed[name].site) is not None}
+        return masked and masked & self.childless
+
+
+def _copy_params(names: Collection[str]) -> None:
+    """The store may hold the very tensor that the user gave to ``pyro.param``, so it is given a copy."""
+    store = pyro.get_param_store()
+    for name, tensor in list(store.named_parameters()):
+        if name in names and tensor.requires_grad and not isinstance(tensor, torch.nn.Parameter):
+            store[name] = store[name].detach().clone()
+
+
+def _given(name: str, coordinate: Tensor, like: Tensor) -> Tensor:
+    try:
+        coordinate = coordinate.to(like).expand(like.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"The start given for the site {name!r} has coordinates of shape {tuple(coordinate.shape)}, "
+            f"but the site has {tuple(like.shape)}. Give a value that spans its whole plates."
+        ) from None
+    if not coordinate.isfinite().all():
+        raise ValueError(f"The start given for the site {name!r} is not inside its support. Move it inside.")
+    return coordinate
+
+
+def _unseen(run: Run, name: str) -> Tensor | None:
+    placed, seen = run.placed[name], None
+    for frame, dim in sites.subsampled_dims(placed.site, placed.event_dim):
+        if frame.name not in run.drawn:
+            along = torch.zeros(frame.full_size, dtype=torch.bool, device=placed.value.device)
+            along[run.indices[frame.name]] = True
+            along = along.reshape(-1, *[1] * (-1 - dim))
+            seen = along if seen is None else seen & along
+    return None if seen is None else ~seen
+
+
+def _refuse_subsampled_loops(run: Run) -> None:
+    for name, placed in run.placed.items():
+        for frame in placed.site["cond_indep_stack"]:
+            if not frame.vectorized and frame.size != (frame.full_size or frame.size):
+                raise NotImplementedError(
+                    f"The latent site {name!r} is in the sequential plate {frame.name!r}, which subsamples, so "
+                    f"each run has other sites. Write `with pyro.plate({frame.name!r}, ...)`, or do not subsample."
+                )
