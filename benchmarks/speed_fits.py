@@ -1,13 +1,14 @@
-"""The two fitters against projnormal's, each with its defaults, on one of the paper's draws per n.
+"""The two fitters against projnormal's, each with its defaults, over draws of the paper's parameters.
 
-projnormal runs once, between two runs of ours, of which the faster counts. Both start from the data alone.
+projnormal runs once a draw, between two runs of ours, of which the faster counts. Both start from the data
+alone: the rows for ``max_likelihood``, and their moments for ``moment_match``.
 """
 
+import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from projnormal.classes import ProjNormal
@@ -16,21 +17,28 @@ from torch import Tensor
 import pyro_projnormal as pn
 
 from .draws import draw_pn, error_percent
-from .timing import milliseconds, print_table, with_ratios
+from .timing import milliseconds, print_table
 
-DIMENSIONS = (3, 12, 48)
+# By n. At 48 a fit of projnormal's takes ten seconds.
+DRAWS = {3: 8, 12: 8, 48: 2}
 SCALE = 0.5
-ROWS = 2000
+ROWS = 5000
+
+Fitted = tuple[Tensor, Tensor]
+# Our score and theirs, then our time and theirs.
+Result = tuple[float, float, float, float]
 
 
-def _truth(n: int) -> pn.ProjectedNormal:
-    params = draw_pn(n, SCALE, torch.Generator().manual_seed(n))
-    return pn.ProjectedNormal(
-        *(params[k].to(torch.get_default_dtype()) for k in ("loc", "covariance_matrix"))
-    )
+def _cases(n: int) -> Iterator[tuple[pn.ProjectedNormal, Tensor, pn.Moments]]:
+    for seed in range(DRAWS[n]):
+        params = draw_pn(n, SCALE, torch.Generator().manual_seed(seed))
+        truth = pn.ProjectedNormal(**{k: v.to(torch.get_default_dtype()) for k, v in params.items()})
+        torch.manual_seed(seed)
+        y = truth.sample((ROWS,))
+        yield truth, y, pn.Moments(y.mean(0), y.T.cov(correction=0))
 
 
-def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
+def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> Fitted | None:
     model, observed = ProjNormal(n_dim=len(moments.mean)), moments._asdict()
     model.moment_init(observed)
     if rows is None:
@@ -43,45 +51,72 @@ def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> tuple[Tensor, 
     return model.mean_x.detach(), model.covariance_x.detach()
 
 
-def _contest(ours: Callable[[], pn.Fit], theirs: Callable[[], Any]) -> tuple[list[Any], list[float]]:
-    """Our μ and Σ and theirs, and the two times."""
+def _contest(
+    ours: Callable[[], pn.Fit], theirs: Callable[[], Fitted | None], score: Callable[[Tensor, Tensor], float]
+) -> Result | None:
     results, times = [], []
     with warnings.catch_warnings(action="ignore", category=pn.FitWarning):  # A singular Σ is an answer too.
         for work in (ours, theirs, ours):
             start = time.perf_counter()
             results.append(work())
             times.append(time.perf_counter() - start)
-    fitted = results[0].distribution
-    return [(fitted.loc, fitted.covariance_matrix), results[1]], [min(times[0], times[2]), times[1]]
+    if results[1] is None:
+        return None
+    return score(*results[0].params.values()), score(*results[1]), min(times[0], times[2]), times[1]
 
 
-def _report(title: str, quality: str, rows: list[tuple[int, list[float], list[str]]]) -> None:
-    header = ["n", f"our {quality}", f"their {quality}", "ours, ms", "projnormal, ms", "projnormal / ours"]
-    table = [([n, *scores, *map(milliseconds, times)], [times[1] / times[0]]) for n, times, scores in rows]
-    print_table(title, header, with_ratios(table))
+def _report(title: str, quality: str, results: dict[int, list[Result | None]]) -> None:
+    table = []
+    for n, attempts in results.items():
+        if len(done := [result for result in attempts if result]) < len(attempts):
+            print(f"projnormal's fit ends in NaN in {len(attempts) - len(done)} draws at n = {n}.\n")
+        if done:
+            *scores, ours, theirs = map(statistics.median, zip(*done, strict=True))
+            ratios = [result[3] / result[2] for result in done]
+            spread = f"{statistics.geometric_mean(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+            cells = [milliseconds(ours), milliseconds(theirs), spread, *(f"{x:.3g}" for x in scores)]
+            table.append([n, len(done), *cells])
+    header = [
+        "n",
+        "draws",
+        "ours, ms",
+        "projnormal, ms",
+        "projnormal / ours",
+        f"{quality}: ours",
+        "projnormal",
+    ]
+    print_table(
+        f"{title} The ratio is a geometric mean, with its range; the rest are medians.", header, table
+    )
+
+
+def _error(truth: pn.ProjectedNormal, loc: Tensor, covariance: Tensor) -> float:
+    return error_percent(covariance, truth.covariance_matrix)
+
+
+def _gain(truth: pn.ProjectedNormal, y: Tensor, loc: Tensor, covariance: Tensor) -> float:
+    """One density, in float64, judges both."""
+    fitted = pn.ProjectedNormal(loc.double(), covariance.double(), validate_args=False)
+    return float((fitted.log_prob(y.double()) - truth.log_prob(y.double())).sum())
 
 
 def moment_match(dtype: str, seconds: float) -> None:
-    rows = []
-    for n in DIMENSIONS:
-        truth = _truth(n)
-        moments = truth.moments("exact")
-        fits, times = _contest(partial(pn.moment_match, moments), partial(_fit_peer, moments))
-        errors = [error_percent(covariance, truth.covariance_matrix) for _, covariance in fits]
-        rows.append((n, times, [f"{error:.2g}" for error in errors]))
-    _report(f"`moment_match` to the true moments, {dtype}:", "error in Σ, %", rows)
+    results = {
+        n: [
+            _contest(partial(pn.moment_match, moments), partial(_fit_peer, moments), partial(_error, truth))
+            for truth, _, moments in _cases(n)
+        ]
+        for n in DRAWS
+    }
+    _report(f"`moment_match` to the moments of {ROWS:,} rows, {dtype}.", "error in Σ, %", results)
 
 
 def max_likelihood(dtype: str, seconds: float) -> None:
-    rows = []
-    for n in DIMENSIONS:
-        y = _truth(n).sample((ROWS,))
-        moments = pn.Moments(y.mean(0), y.T.cov())
-        fits, times = _contest(partial(pn.max_likelihood, y), partial(_fit_peer, moments, y))
-        if fits[1] is None:
-            print(f"projnormal's fit ends in NaN at n = {n}, in {dtype}.\n")
-            continue
-        # One density, in float64, judges both.
-        judged = (pn.ProjectedNormal(loc.double(), cov.double(), validate_args=False) for loc, cov in fits)
-        rows.append((n, times, [f"{d.log_prob(y).sum():.2f}" for d in judged]))
-    _report(f"`max_likelihood` of {ROWS:,} rows, {dtype}:", "log-likelihood", rows)
+    results = {
+        n: [
+            _contest(partial(pn.max_likelihood, y), partial(_fit_peer, moments, y), partial(_gain, truth, y))
+            for truth, y, moments in _cases(n)
+        ]
+        for n in DRAWS
+    }
+    _report(f"`max_likelihood` of {ROWS:,} rows, {dtype}.", "log-likelihood above the truth's", results)

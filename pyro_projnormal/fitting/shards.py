@@ -54,7 +54,7 @@ def read_own_labels(
     """``read_labels``, with the levels of every process. None if those that have rows all gave None."""
     own, count = None, len(rows.values)
     with processes.together():
-        if count and labels is not None:
+        if labels is not None and (count or not _is_empty(labels)):
             own = read_labels(labels, rows, name, row=row)
     if processes.size == 1:
         return own
@@ -72,7 +72,7 @@ def read_own_labels(
 
 
 def _is_empty(data: Data) -> bool:
-    return (isinstance(data, list | tuple) and not data) or 0 in getattr(data, "shape", ())
+    return (isinstance(data, list | tuple) and not data) or tuple(getattr(data, "shape", ()))[:1] == (0,)
 
 
 def _without_codes(labels: Labels | None) -> Labels | None:

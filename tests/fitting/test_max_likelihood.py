@@ -105,3 +105,21 @@ def test_a_low_rank_fit_of_many_dimensions():
     fit = pn.max_likelihood(true.sample((60,)), covariance=1)
     cosine = torch.cosine_similarity(fit.params["cov_factor"], true.cov_factor, dim=0)
     assert fit.converged and cosine.abs() > 0.95
+
+
+@edges_allowed
+@pytest.mark.parametrize(
+    ("family", "options"), [(pn.ProjectedNormal, {}), (pn.ProjectedNormalBc, {"B": "isotropic"})]
+)
+def test_the_nested_searches_that_many_rows_skip_would_add_nothing(family, options):
+    y = rows(family=family)
+    quick = pn.max_likelihood(y, family, **options)
+    # Weights that add up to 1 count as too few rows.
+    assert_same(pn.max_likelihood(y, family, weights=torch.ones(300) / 300, **options), quick)
+
+
+def test_rows_are_differentiated_in_chunks_to_the_same_end(monkeypatch):
+    y, options = rows(), {"covariance": "isotropic", "groups": [0, 1, 2] * 100}
+    whole = pn.max_likelihood(y, **options)
+    monkeypatch.setattr("pyro_projnormal.fitting.evidence.sample._CHUNK_ELEMENTS", 200)
+    assert_same(pn.max_likelihood(y, **options), whole, 1e-10)

@@ -1,4 +1,6 @@
-from .reading import figure
+import runpy
+
+from .reading import TUTORIALS, figure
 
 
 def test_choosing_a_covariance(tutorial):
@@ -9,3 +11,8 @@ def test_choosing_a_covariance(tutorial):
 def test_fitting_from_moments(tutorial):
     out = tutorial("fitting_from_moments")
     assert figure("exact: Σ is off by", out) < figure("taylor: Σ is off by", out) / 10
+
+
+def test_many_machines_runs_on_one(capsys):
+    runpy.run_path(str(TUTORIALS / "many_machines.py"))
+    assert abs(figure(r"loc\[coast, 2\] +", capsys.readouterr().out) - 0.8) < 0.05

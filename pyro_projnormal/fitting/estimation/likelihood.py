@@ -127,10 +127,19 @@ class Maximiser:
             )
             init = match(rough, Target(Scatter.of(sample).moments(), sample.shares), self._tick)[1].point
         loss, best = self._search(model, init, math.inf)
-        many = min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
-        if matched and many and best.converged and init and loss.value(init) - best.value < _AGREEMENT:
+        if (
+            matched
+            and self._has_many_rows(model)
+            and best.converged
+            and init
+            and loss.value(init) - best.value < _AGREEMENT
+        ):
             return loss, best
         return loss, self._improve(loss, best, math.inf) if self._thorough else best
+
+    def _has_many_rows(self, model: Model) -> bool:
+        sample = self._sample
+        return min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
 
     def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, Descent]:
         sample = self._sample
@@ -161,7 +170,11 @@ class Maximiser:
         return best
 
     def _nested(self, model: Model) -> Iterator[Model]:
-        inner = [replace(model, structure=structure) for structure in model.structure.nested(model.n)]
+        # At each B a closed form is the best Σ of all. Those nested in it would only be more starts for B.
+        closed = model.family.has_c and model.structure.has_closed_form and self._has_many_rows(model)
+        inner = [
+            replace(model, structure=kind) for kind in ([] if closed else model.structure.nested(model.n))
+        ]
         if model.B_structure == Full():
             inner.append(replace(model, B_structure=DiagonalPlusRank(0)))
             if self._sample.largest(quadratic, None) < 1:

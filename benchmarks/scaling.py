@@ -1,0 +1,90 @@
+"""One process with all the rows against two with half each: ``python -m benchmarks.scaling``.
+
+Each has one thread, and they talk by gloo over the loopback interface. Bytes are those of the messages that
+rank 1 receives and sends, without gloo's own framing.
+"""
+
+import os
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import torch
+from torch import distributed
+
+import pyro_projnormal as pn
+
+from .draws import draw_pn
+from .timing import milliseconds, print_setting, print_table
+
+# The estimator, n and the rows.
+CASES = [
+    (pn.max_likelihood, 12, 10_000),
+    (pn.max_likelihood, 12, 100_000),
+    (pn.max_likelihood, 12, 1_000_000),
+    (pn.max_likelihood, 48, 200_000),
+    (pn.moment_match, 12, 1_000_000),
+]
+
+
+def _timed(work: Callable[[], pn.Fit | None]) -> tuple[pn.Fit | None, float]:
+    """The faster of two runs, which the processes begin together."""
+    times = []
+    for _ in range(2):
+        distributed.barrier()
+        start = time.perf_counter()
+        fit = work()
+        times.append(time.perf_counter() - start)
+    return fit, min(times)
+
+
+def _traffic(work: Callable[[], pn.Fit]) -> tuple[int, int, int]:
+    """The number of exchanges in the search, and the bytes of the commonest and of all."""
+    with (
+        mock.patch.object(
+            distributed, "broadcast_object_list", wraps=distributed.broadcast_object_list
+        ) as down,
+        mock.patch.object(distributed, "gather_object", wraps=distributed.gather_object) as up,
+    ):
+        work()
+    received = [len(call.args[0][0]) for call in down.call_args_list]
+    sent = [len(call.args[0]) for call in up.call_args_list]
+    return len(sent), statistics.mode(map(sum, zip(received, sent, strict=False))), sum(received + sent)
+
+
+def _run(rank: int, store: str) -> None:
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", store, world_size=2, rank=rank)
+    table = []
+    for fitter, n, rows in CASES:
+        torch.manual_seed(0)
+        y = pn.ProjectedNormal(**draw_pn(n, 0.5, torch.Generator().manual_seed(0))).sample((rows,))
+        fit = partial(fitter, progress=False)
+        shared = partial(fit, y.chunk(2)[rank], process_group=distributed.group.WORLD)
+        (one, alone), (two, together) = _timed(partial(fit, y) if rank else lambda: None), _timed(shared)
+        exchanges, step, total = _traffic(shared)
+        if one and two:
+            gap = max(float((one.params[name] - value).abs().max()) for name, value in two.params.items())
+            times = [milliseconds(alone), milliseconds(together), f"{alone / together:.2f}"]
+            traffic = [exchanges, f"{step:,}" if fitter is pn.max_likelihood else "none", f"{total:,}"]
+            table.append([f"`{fitter.__name__}`", n, f"{rows:,}", *times, *traffic, f"{gap:.0e}"])
+    if rank:
+        print_setting()
+        header = ["Estimator", "n", "Rows", "One, ms", "Two, ms", "Speed-up", "Exchanges", "Bytes a step"]
+        print_table("A full Σ, in float64:", [*header, "Bytes in all", "Largest gap in `params`"], table)
+    distributed.destroy_process_group()
+
+
+def main() -> None:
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_run, ((Path(folder) / "store").as_uri(),), nprocs=2)
+
+
+if __name__ == "__main__":
+    main()
