@@ -1,7 +1,8 @@
 """One process with all the rows against two with half each: ``python -m benchmarks.scaling``.
 
-Each has one thread, and they talk by gloo over the loopback interface. Bytes are those of the messages that
-rank 1 receives and sends, without gloo's own framing.
+Each has one thread, and they talk by gloo over the loopback interface. "Apart" is the machine's own limit:
+both fit their halves at once and send nothing. Bytes are those of the messages that rank 1 receives and
+sends, without gloo's own framing.
 """
 
 import os
@@ -67,15 +68,31 @@ def _run(rank: int, store: str) -> None:
         fit = partial(fitter, progress=False)
         shared = partial(fit, y.chunk(2)[rank], process_group=distributed.group.WORLD)
         (one, alone), (two, together) = _timed(partial(fit, y) if rank else lambda: None), _timed(shared)
+        apart = _timed(partial(fit, y.chunk(2)[rank]))[1]
         exchanges, step, total = _traffic(shared)
         if one and two:
             gap = max(float((one.params[name] - value).abs().max()) for name, value in two.params.items())
-            times = [milliseconds(alone), milliseconds(together), f"{alone / together:.2f}"]
+            times = [
+                milliseconds(alone),
+                milliseconds(together),
+                milliseconds(apart),
+                f"{alone / together:.2f}",
+            ]
             traffic = [exchanges, f"{step:,}" if fitter is pn.max_likelihood else "none", f"{total:,}"]
             table.append([f"`{fitter.__name__}`", n, f"{rows:,}", *times, *traffic, f"{gap:.0e}"])
     if rank:
         print_setting()
-        header = ["Estimator", "n", "Rows", "One, ms", "Two, ms", "Speed-up", "Exchanges", "Bytes a step"]
+        header = [
+            "Estimator",
+            "n",
+            "Rows",
+            "One, ms",
+            "Two, ms",
+            "Apart, ms",
+            "Speed-up",
+            "Exchanges",
+            "Bytes a step",
+        ]
         print_table("A full Σ, in float64:", [*header, "Bytes in all", "Largest gap in `params`"], table)
     distributed.destroy_process_group()
 
