@@ -42,7 +42,7 @@ MOVED: dict[str, dict[str, str]] = {
     "infer.reparam": {"ProjectedNormalReparam": "ProjectedNormalReparam", "reparam": "reparam"},
     "infer.warm_start": {"WarmStartWarning": "WarmStartWarning"},
     "population": {"PopulationModel": "PopulationModel", "PopulationPosterior": "PopulationPosterior"},
-    "population.inference": {"Outcome": "models.population.inference.Outcome"},
+    "population.inference": {"Outcome": "models.population.storage.Ending"},
     "population.model": {"PopulationModel": "PopulationModel"},
     "population.posterior": {"PopulationPosterior": "PopulationPosterior"},
     "population.recording": {"Recording": "models.population.recording.Recording"},

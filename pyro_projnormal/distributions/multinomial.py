@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..data import first_index, is_eager, place, refuse_rows, widen
-from ..maths import Diagonal, LowRank
-from ..maths.counts import counts_log_prob, share_moments
+from ..maths import Diagonal, LowRank, counts_log_prob, share_moments
 from .core import parts_of, require_shape
 from .families import ProjectedNormal
 

@@ -40,7 +40,7 @@ class EvenMoments(NamedTuple):
         else:
             values, rows = counts.long().unique(return_inverse=True)
             distinct = tuple(values.tolist())
-        table = torch.as_tensor(_table(distinct, counts.element_size()), device=counts.device)
+        table = torch.as_tensor(_joined_pieces(distinct, counts.element_size()), device=counts.device)
         return cls(table, rows.int() * (_PIECES + 1))
 
     def at(self, xi: Tensor, order: int) -> list[Tensor]:
@@ -61,7 +61,7 @@ class EvenMoments(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _table(counts: tuple[int, ...], width: int) -> np.ndarray:
+def _joined_pieces(counts: tuple[int, ...], width: int) -> np.ndarray:
     return np.concatenate([_pieces(k) for k in counts], axis=1, dtype=f"f{width}")
 
 

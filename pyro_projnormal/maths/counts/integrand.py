@@ -109,6 +109,22 @@ def expected_curvature(trials: Trials, point: Tensor) -> Tensor:
     return _precision((weight * power.square()).sum(-1) / 4, products)
 
 
+def regress_on_factors(trials: Trials) -> Tensor:
+    """A rough z: one Gauss-Newton step from 0, on residuals that are compressed to the scale of √k."""
+    loc, factor = trials.loc, trials.factor
+    power = loc.square().add_(1)
+    mean = power * trials.variance
+    mean *= (trials.total / mean.sum(-1)).unsqueeze(-1)
+    slope = 2 * loc / power
+    weight = mean / (mean * slope.square()).add_(1)  # The precision of the log of a count.
+    residual = ((trials.counts + 1) / (mean + 1)).sqrt_().sub_(1).mul_(2).mul_(mean + 1).div_(mean + 1e-9)
+    columns = torch.cat([torch.ones_like(loc), slope * factor, residual], 1)
+    products = (columns[:, :-1] * weight) @ columns.mT
+    precision = products[..., :-1].contiguous()
+    precision.diagonal(dim1=1, dim2=2)[:, 1:] += 1
+    return torch.linalg.solve_ex(precision, products[..., -1]).result[:, 1:].nan_to_num(0, 0, 0)
+
+
 def _precision(corner: Tensor, rest: Tensor) -> Tensor:
     """The symmetric matrix with this entry for w and these columns for z, plus the prior's precision."""
     matrix = torch.cat([torch.cat([corner, rest[:, 0]], -1).unsqueeze(-1), rest], -1)

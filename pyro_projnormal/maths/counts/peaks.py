@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import diagonal, dot
-from .integrand import Trials, expected_curvature, newton_terms
+from .integrand import Trials, expected_curvature, newton_terms, regress_on_factors
 
 _MOST_STEPS = 60
 # The longest step, in log t or in prior standard deviations: the integrand is far from quadratic beyond.
@@ -43,9 +43,9 @@ class Peaks(NamedTuple):
 
 
 def nearest_peak(trials: Trials) -> Peaks:
-    """The peak that is uphill from z = 0, to within a fraction of its width."""
-    start = trials.loc.new_zeros(trials.factor.shape[:2])
-    return Peaks(*(tensor.unsqueeze(1) for tensor in _climb(trials, start, 0.25)))
+    """The peak that is uphill from a linear estimate of z, to within a fraction of its width."""
+    start = regress_on_factors(trials)
+    return Peaks(*(tensor.unsqueeze(1) for tensor in _climb(trials, start, 0.3)))
 
 
 def all_peaks(trials: Trials) -> Peaks:

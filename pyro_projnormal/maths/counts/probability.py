@@ -22,6 +22,8 @@ from .quadrature import integrate, integrate_adaptively, integrate_fast
 _CHUNK = 1 << 16
 # Below this total, rounding in float32 costs less than the fast rule's own error, and halves the time.
 _LARGEST_NARROW = 3000
+# The fast rule takes about as long as this many plain operations on the parameters.
+_FAST_PASSES = 12
 # The relative step of the central difference that turns the gradient into a Hessian-vector product.
 _STEP = 1e-5
 
@@ -130,12 +132,15 @@ class _LogIntegral(torch.autograd.Function):
         parameters, counts, *ctx.options = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(parameters, counts, output[1])
+        # Inference budgets its evaluations by the size of what autograd saves. A view, which takes no memory,
+        # stands for the passes that the quadrature made.
+        passes = _FAST_PASSES if ctx.options[0] else _FAST_PASSES << parameters.shape[-2]
+        ctx.save_for_backward(parameters, counts, output[1], parameters.expand(passes, *parameters.shape))
         ctx.save_for_forward(parameters, counts, output[1])
 
     @staticmethod
     def _gradient(ctx: Any) -> Tensor:
-        (parameters, counts, gradient), (fast, precise, wanted) = ctx.saved_tensors, ctx.options
+        (parameters, counts, gradient, *_), (fast, precise, wanted) = ctx.saved_tensors, ctx.options
         if not wanted:
             gradient = _LogIntegral.apply(parameters.detach(), counts, fast, precise, True)[1]
         return _Gradient.apply(parameters, counts, gradient, precise)
@@ -200,6 +205,7 @@ class _HessianProduct(torch.autograd.Function):
                     moved = rows[here] + sign * _STEP * directions[here] / reach[here]
                     shifted = anchor._replace(loc=moved[:, :1], variance=moved[:, 1:2], factor=moved[:, 2:])
                     gradient = integrate(shifted, anchor, peaks.select(chosen), order, True).gradient
+                    assert gradient is not None
                     result[here] += sign * reach[here] / (2 * _STEP) * gradient
         return result.view(parameters.shape).to(parameters.dtype)
 

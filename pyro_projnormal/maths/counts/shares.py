@@ -35,14 +35,24 @@ class _Tilted(NamedTuple):
     power: Tensor  # E_t[t x²]
 
 
+def _count_nodes(t: Tensor, loc: Tensor, diag: Tensor, factor: Tensor, mean_q: Tensor) -> int:
+    """How many nodes matter, by a bound on Z from the least and the greatest variance of x."""
+    least, greatest = (
+        diag.amin(-1, keepdim=True),
+        (diag.amax(-1) + factor.square().sum((-2, -1))).unsqueeze(-1),
+    )
+    bound = -loc.shape[-1] / 2 * (2 * t * least).log1p() - t * dot(loc, loc).unsqueeze(-1) / (
+        1 + 2 * t * greatest
+    )
+    gone = bound + 2 * (t * mean_q.unsqueeze(-1)).log() < _NEGLIGIBLE
+    return int((~gone).reshape(-1, t.shape[-1]).any(0).nonzero().max()) + 1
+
+
 def _tilt(loc: Tensor, diag: Tensor, factor: Tensor) -> _Tilted:
     mean_q = (loc.square() + diag + factor.square().sum(-1)).sum(-1)
     t, weights = rule(mean_q)
     if is_eager() and t.numel():
-        # Z is at most what D alone gives, and for every neuron at most what the least variance gives.
-        bound = -loc.shape[-1] / 2 * (2 * t * diag.detach().amin(-1, keepdim=True)).log1p()
-        bound = bound + 2 * (t * mean_q.detach().unsqueeze(-1)).log()
-        count = int((bound > _NEGLIGIBLE).reshape(-1, t.shape[-1]).any(0).nonzero().max()) + 1
+        count = _count_nodes(t, *(tensor.detach() for tensor in (loc, diag, factor, mean_q)))
         t, weights = t[..., :count], weights[:count]
     t, loc, factor = t.unsqueeze(-1), loc.unsqueeze(-2), factor.mT.unsqueeze(-3)
     b = 2 * t * diag.unsqueeze(-2)

@@ -2,5 +2,6 @@
 
 from .model import PopulationModel
 from .posterior import PopulationPosterior
+from .stimuli import Circular, Continuous
 
-__all__ = ["PopulationModel", "PopulationPosterior"]
+__all__ = ["Circular", "Continuous", "PopulationModel", "PopulationPosterior"]

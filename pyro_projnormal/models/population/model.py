@@ -1,46 +1,55 @@
 """The hierarchical Pyro model of a population's responses."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, Self
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...data import as_float, read_labels, read_rows
-from ...distributions import ProjectedNormal, ProjectedNormalBase, enclose, require_valid
-from ...fitting import require_family
-from .inference import infer
+from ...data import Data, Rows, as_float, column_names, column_order, in_column_order, read_labels
+from ...distributions import ProjectedNormal, ProjectedNormalBase, ProjectedNormalMultinomial, require_valid
+from ...fitting import Processes
+from .hierarchy import SITES, Hierarchy
+from .inference import FitOptions, infer_draws
 from .posterior import PopulationPosterior
-from .recording import read_recording
+from .program import likelihood_of, sample_parameters
+from .recording import Family, in_support, is_counts, read_trials, require_fittable
+from .setting import Setting
+from .sharing import joined, read_own_trials
+from .stimuli import Circular, Continuous, Tuning, read_tuning
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 _B_STRUCTURES = ("isotropic", "diagonal", "rank1", "full")
-_SITES = (
-    *("log_noise", "log_factor_scale", "loadings"),
-    *("baseline", "log_tuning_scale", "log_tuning", "log_shift_scale", "offset", "shift"),
-    *("log_pool", "log_pool_weights", "pool_direction", "pool_correlation", "log_c"),
-)
 
 
-class PopulationModel:
-    """A Pyro model of ``(responses, conditions)``: trials x neurons, and a label per trial.
+class PopulationModel(Hierarchy):
+    """A Pyro model of ``(responses, conditions)``: trials x neurons, and a label or a stimulus per trial.
 
         y = x / sqrt(x'Bx + c),  x ~ N(loc[condition], D + WW')
 
     The drives ``loc`` are partially pooled, and the conditions share the rest. The gauge is fixed by
-    measuring x in units of the noise, so that the mean of D is 1. To extend the model, override ``noise``,
-    ``drive`` or ``denominator``.
+    measuring x in units of the noise, so that the mean of D is 1. Counts are Multinomial(N, y²) with a
+    negative binomial N, and their x is in root spikes. To extend the model, override ``noise``,
+    ``denominator``, and ``drive`` or, with tuning, ``curves``.
 
     Args:
-        family: one of the four families. ``ProjectedNormalBc`` takes raw rates; the others take rows that
-            ``pn.normalize`` has put in their support.
+        family: ``ProjectedNormalMultinomial`` takes raw counts, with NaN for a neuron that was not recorded.
+            ``ProjectedNormalBc`` takes raw rates. The other three take rows in their support.
         rank: the number of columns of W.
+        tuning: for each column of the stimuli, ``pn.Circular(period)``, ``pn.Continuous()``, or None for a
+            plain label. One entry need not be in a tuple. By default the conditions are unrelated labels.
+        normalize: take raw responses, in the fit and ever after, and scale them onto the family's surface.
         B: a known matrix, which ``ProjectedNormalB`` requires. For ``ProjectedNormalBc`` it may instead be
             ``"isotropic"`` (the default), ``"diagonal"``, ``"rank1"`` or ``"full"``.
         priors: distributions by site name, which replace the default priors. Each is broadcast to its site.
-        noise_floor: the least that an entry of D can be. Without it, the likelihood of a silent or a
-            duplicated neuron would be unbounded.
+        noise_floor: the least that an entry of D can be, over their mean. Without it, the likelihood of a
+            silent or a duplicated neuron would be unbounded.
 
     Example:
         >>> responses = pn.ProjectedNormal(8 * torch.eye(4)[:2]).sample((10,)).reshape(20, 4)
@@ -49,125 +58,114 @@ class PopulationModel:
         ['left']
     """
 
+    tuning: Tuning | None = None
+    normalize = False
+    _setting: Setting | None = None
+    _B_names: list | None = None
+
     def __init__(
         self,
-        family: type[ProjectedNormalBase] = ProjectedNormal,
+        family: Family = ProjectedNormal,
         *,
         rank: int = 2,
-        B: Any = None,
-        priors: Mapping[str, Any] | None = None,
+        tuning: Circular | Continuous | Tuning | None = None,
+        normalize: bool = False,
+        B: Data = None,
+        priors: Mapping[str, dist.TorchDistribution] | None = None,
         noise_floor: float = 0.005,
     ) -> None:
-        require_family(family)
+        if not (
+            isinstance(family, type) and issubclass(family, ProjectedNormalBase | ProjectedNormalMultinomial)
+        ):
+            raise ValueError(
+                "family must be one of the classes ProjectedNormal, ProjectedNormalC, ProjectedNormalB, "
+                f"ProjectedNormalBc and ProjectedNormalMultinomial, not {family!r}."
+            )
         if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 0:
             raise ValueError(f"rank must be an integer of at least 0, not {rank!r}.")
+        if is_counts(family) and rank > (most := ProjectedNormalMultinomial.max_rank):
+            raise ValueError(f"rank must be at most {most} for counts, not {rank}.")
         if not 0 < noise_floor < 1:
             raise ValueError(f"noise_floor must be between 0 and 1, not {noise_floor!r}.")
-        self.family, self.rank, self.B = family, int(rank), _read_B(family, B)
+        if normalize and getattr(family, "has_c", True):
+            raise ValueError(
+                f"normalize=True scales responses onto a surface, where {family.__name__} does not lie. "
+                "Leave it out: ProjectedNormalBc takes raw rates, and ProjectedNormalMultinomial raw counts."
+            )
+        self.family, self.rank, self.B = family, int(rank), _read_pool(family, B)
+        self.tuning, self.normalize = read_tuning(tuning), bool(normalize)
         self.priors, self.noise_floor = dict(priors or {}), noise_floor
+        self._B_names = None if isinstance(B, str) else column_names(B)
+        kind = type(self)
+        if self.tuning is not None and kind.drive is not Hierarchy.drive and kind.curves is Hierarchy.curves:
+            raise ValueError(f"{kind.__name__} overrides drive, but tuning uses curves. Override that.")
         for name, prior in self.priors.items():
-            if name not in _SITES:
-                raise ValueError(f"priors names the site {name!r}, but the sites are {', '.join(_SITES)}.")
+            if name not in SITES:
+                raise ValueError(f"priors names the site {name!r}, but the sites are {', '.join(SITES)}.")
             if not isinstance(prior, dist.Distribution):
                 raise ValueError(f"priors[{name!r}] must come from pyro.distributions, not be {prior!r}.")
 
-    def __call__(self, responses: Any, conditions: Any, batch_size: int | None = None) -> Tensor:
-        """The model. With ``batch_size``, each run scores that many trials, drawn at random."""
+    def prepare(self, responses: Data, conditions: Data) -> Self:
+        """Fix the conditions, the basis and the scales from a whole recording, and return the model.
+
+        Every later call of the model is then a minibatch of it. Without this, the first call sets them.
+        """
+        rows = read_trials(responses, self.family, conditions)
+        labels = read_labels(conditions, rows, "conditions", row="trial")
+        self._setting = Setting.of(self._checked(rows), labels, self.tuning, self.normalize)._replace(
+            pinned=True
+        )
+        return self
+
+    @property
+    def _known_B(self) -> Tensor | None:
+        return self.B if isinstance(self.B, Tensor) else None
+
+    def _checked(self, rows: Rows) -> Rows:
+        """The trials in the family's support. A known B with names takes the order of their neurons."""
+        if isinstance(self.B, Tensor) and (order := column_order(self._B_names, rows.columns, "B", "neuron")):
+            self.B, self._B_names = self.B[order][:, order], rows.columns
+        return replace(rows, values=in_support(rows, self.family, self._known_B, self.normalize))
+
+    def __call__(self, responses: Data, conditions: Data, batch_size: int | None = None) -> Tensor:
+        """The model. With ``batch_size``, each run scores that many trials, drawn at random.
+
+        It may also be called on minibatches of one recording: see ``prepare``.
+        """
         if responses is None:
             raise ValueError(
                 "responses is required. To simulate, use poutine.uncondition or posterior.sample."
             )
-        if not (isinstance(responses, Tensor) and responses.is_floating_point()):
-            responses = read_rows(responses, "responses", row="trial", column="neuron").values
-        if isinstance(conditions, Tensor) and conditions.shape == responses.shape[:1]:
-            labels, codes = conditions.unique(return_inverse=True)
-        else:
-            labels, codes = read_labels(conditions, len(responses), "conditions")
-
-        noise = self.noise(responses)
-        loc = self.drive(len(labels), noise)
-        shared = noise | self.denominator(responses)
-        with pyro.plate("drives", len(labels), dim=-1):
-            pyro.deterministic("loc", loc, event_dim=1)
-        for name, value in shared.items():
-            pyro.deterministic(name, value, event_dim=self.family.arg_constraints[name].event_dim)
-        with pyro.plate("trials", len(responses), subsample_size=batch_size, dim=-1):
-            codes = pyro.subsample(codes.to(loc.device), event_dim=0)
-            rows = pyro.subsample(responses, event_dim=1)
-            arguments: dict[str, Any] = {"loc": loc.index_select(-2, codes), **shared}
-            return pyro.sample("responses", self.family(**arguments), obs=rows)
-
-    def noise(self, responses: Tensor) -> dict[str, Tensor]:
-        """Sample the covariance of x: ``cov_diag``, which is D, and ``cov_factor``, which is W."""
-        n, zero = responses.shape[-1], responses.new_zeros(())
-        share = self._sample("log_noise", dist.Normal(zero, 1.0), n).softmax(-1)
-        variance = self.noise_floor + (1 - self.noise_floor) * n * share
-        if not self.rank:
-            return {"cov_diag": variance, "cov_factor": responses.new_zeros(n, 1)}
-        size = self._sample("log_factor_scale", dist.Normal(zero - 1, 1.0), self.rank).exp()
-        loadings = self._sample("loadings", dist.Normal(zero, 1.0), n, self.rank)
-        return {
-            "cov_diag": variance,
-            "cov_factor": variance.sqrt().unsqueeze(-1) * loadings * size.unsqueeze(-2),
-        }
-
-    def drive(self, count: int, noise: Mapping[str, Tensor]) -> Tensor:
-        """Sample ``loc``, as conditions x neurons.
-
-        A condition departs from the baseline neuron by neuron, and along the noise factors.
-        """
-        log_sd, factor = noise["cov_diag"].log() / 2, noise["cov_factor"]
-        n, zero = log_sd.shape[-1], log_sd.new_zeros(())
-        baseline = self._sample("baseline", dist.Cauchy(zero, 3.0), n)
-        log_scale = self._sample("log_tuning_scale", dist.Normal(zero, 1.5))
-        tuning = self._sample("log_tuning", dist.Normal(log_scale.unsqueeze(-1) + log_sd, 0.5), n).exp()
-        shift_scale = self._sample("log_shift_scale", dist.Normal(zero, 1.0)).exp()
-        with pyro.plate("conditions", count, dim=-1):
-            offset = self._sample("offset", dist.Normal(zero, tuning), n)
-            shift = self._sample("shift", dist.Normal(zero, 1.0), factor.shape[-1])
-        departure = offset + shift_scale.unsqueeze(-1) * (factor * shift.unsqueeze(-2)).sum(-1)
-        # Centring leaves the baseline as the only thing that moves all the conditions together.
-        return baseline + departure - departure.mean(-2, keepdim=True)
-
-    def denominator(self, responses: Tensor) -> dict[str, Tensor]:
-        """Sample ``B`` and ``c``, where the family has them, in units set by the mean squared response."""
-        result = {"B": self.B.to(responses)} if isinstance(self.B, Tensor) else {}
-        if not self.family.has_c:
-            return result
-        n, zero = responses.shape[-1], responses.new_zeros(())
-        power = torch.linalg.vector_norm(responses).square() / responses.numel()
-        result["c"] = self._sample("log_c", dist.Normal(zero, 3.0)).exp() / power
-        if isinstance(self.B, str):
-            pool = torch.eye(n).to(responses)
-            if self.B == "rank1":
-                direction = self._sample("pool_direction", dist.Normal(zero, 1.0), n)
-                pool = pool + direction.unsqueeze(-1) * direction.unsqueeze(-2)
-            if self.B == "full":
-                lower = self._sample("pool_correlation", dist.LKJCholesky(n, zero + 2))
-                pool = lower @ lower.mT
-            if self.B in ("diagonal", "full"):
-                root = (self._sample("log_pool_weights", dist.Normal(zero, 1.0), n) / 2).exp()
-                pool = pool * root.unsqueeze(-1) * root.unsqueeze(-2)
-            strength = self._sample("log_pool", dist.Normal(zero, 3.0)).exp() / (n * power)
-            result["B"] = enclose(strength[..., None, None] * pool, responses)
-        return result
-
-    def _sample(self, name: str, default: Any, *shape: int) -> Tensor:
-        """Sample a site of this event shape, from the user's prior if there is one."""
-        prior = self.priors.get(name, default)
-        missing = shape[: len(shape) - (prior.event_dim - default.event_dim)]
+        with torch.inference_mode(False):  # What is kept may later meet a gradient.
+            rows = read_trials(responses, self.family, conditions)
+            labels = read_labels(conditions, rows, "conditions", row="trial")
+            if not (
+                self._setting and self._setting.admits(rows, labels, getattr(self.family, "has_c", False))
+            ):
+                self._setting = Setting.of(self._checked(rows), labels, self.tuning, self.normalize)
+        recording = self._setting.recording
+        if rows.columns != recording.neurons or labels.columns != recording.columns or self._setting.pinned:
+            rows = read_trials(responses, self.family, conditions, recording)
+            labels = recording.match_labels(conditions, rows)
+        values = in_support(rows, self.family, self._known_B, self.normalize)
         try:
-            prior = prior.expand(torch.broadcast_shapes(prior.batch_shape, missing)).to_event(len(missing))
-        except RuntimeError:
+            design = recording.design(labels)
+        except ValueError as error:
             raise ValueError(
-                f"priors[{name!r}] has shape {tuple(prior.shape())}, which does not broadcast to {shape}."
+                f"{error} The model keeps the conditions of its first call. Before minibatches, or for "
+                "another recording, call model.prepare(responses, conditions) with all the trials."
             ) from None
-        return pyro.sample(name, prior).to(default.concentration if default.event_dim else default.loc)
+        if isinstance(responses, Tensor) and responses.is_floating_point():
+            values = values.to(responses.dtype) if self.normalize else responses
+        parameters = sample_parameters(self, self._setting, values.dtype)
+        with pyro.plate("trials", len(values), subsample_size=batch_size, dim=-1):
+            batch = (pyro.subsample(tensor, event_dim=tensor.dim() - 1) for tensor in (values, design))
+            return likelihood_of(self, rows.values).observe(parameters, *batch)
 
     def fit(
         self,
-        responses: Any,
-        conditions: Any,
+        responses: Data,
+        conditions: Data,
         *,
         method: Literal["svi", "map", "nuts"] = "svi",
         seed: int = 0,
@@ -175,30 +173,47 @@ class PopulationModel:
         num_samples: int | None = None,
         max_steps: int | None = None,
         batch_size: int | None = None,
+        process_group: "ProcessGroup | None" = None,
     ) -> PopulationPosterior:
-        """Infer the posterior from the moment match, in float64. A fit that does not converge warns.
+        """Infer the posterior with ``pn.posterior``, in float64. A fit that does not converge warns.
 
         The caller's data, random state and parameter store are left alone.
 
         Args:
-            responses: trials x neurons, as a tensor, an array, a DataFrame or nested lists.
+            responses: trials x neurons, as a tensor, an array, a table or nested lists.
             conditions: a label per trial: strings, numbers, tuples, a categorical, or several label columns.
-            method: ``"svi"`` runs ``SVIGuide``, ``"map"`` runs ``MLEGuide(use_prior=True)``, and ``"nuts"``
-                runs one chain from ``init_to_moment_match``.
+                With tuning, a column for each of its entries.
+            method: ``"svi"``, ``"map"``, or ``"nuts"``, which runs one chain.
             seed: the same seed gives the same posterior.
             progress: whether to show a bar. By default one shows when someone is watching.
             num_samples: how many draws to keep. The default is 1000, or what fits in about 100 MB.
-            max_steps: the most steps of SVI (5000), or the warm-up steps of NUTS (300).
-            batch_size: trials in each step of SVI. The default is all of up to 1000, and 500 beyond.
+            max_steps: the most steps of SVI or MAP, or the warm-up steps of NUTS.
+            batch_size: trials in a minibatch of SVI. By default a small recording has no minibatches.
+            process_group: a ``torch.distributed`` group, whose processes each pass their own trials and
+                share the work. All return the posterior of all the trials.
         """
-        recording = read_recording(responses, conditions, self.family, self.B)
-        options = {"num_samples": num_samples, "max_steps": max_steps, "batch_size": batch_size}
-        draws, outcome = infer(self, recording, method, seed, progress, **options)
-        return PopulationPosterior(self.family, recording, draws, outcome)
+        processes, model = Processes(process_group), copy.copy(self)
+        options = FitOptions(method, seed, num_samples, max_steps, batch_size)
+        with torch.inference_mode(False), torch.enable_grad():
+            with processes.together():
+                options.require_valid()
+            processes.require_same(
+                **options._asdict(),
+                **{name: getattr(self, name) for name in ("rank", "tuning", "B", "normalize", "noise_floor")},
+                family=self.family.__name__,
+                priors=repr(sorted(self.priors.items())),
+            )
+            rows, labels = read_own_trials(processes, responses, conditions, is_counts(self.family))
+            with processes.together():
+                rows = model._checked(rows)
+            setting = Setting.of(*joined(processes, rows, labels), self.tuning, self.normalize)
+            require_fittable(setting.recording)
+            draws, ending = infer_draws(model, setting, options, progress, processes)
+        return PopulationPosterior(self.family, setting.recording, draws, ending)
 
 
-def _read_B(family: type[ProjectedNormalBase], B: Any) -> Tensor | str | None:
-    if not family.has_B:
+def _read_pool(family: Family, B: Data) -> Tensor | str | None:
+    if not (issubclass(family, ProjectedNormalBase) and family.has_B):
         if B is not None:
             raise ValueError(f"{family.__name__} has no B. Leave it out, or use ProjectedNormalBc.")
         return None
@@ -211,7 +226,7 @@ def _read_B(family: type[ProjectedNormalBase], B: Any) -> Tensor | str | None:
         if B not in (None, *_B_STRUCTURES):
             raise ValueError(f"B must be a matrix or one of {_B_STRUCTURES}, not {B!r}.")
         return B or "isotropic"
-    B = as_float(B, "B").detach().to(torch.float64, copy=True)
+    B = as_float(in_column_order(B, column_names(B), "B", axes=2), "B").detach().to(torch.float64, copy=True)
     if B.dim() != 2 or len(B) != B.shape[1]:
         raise ValueError(f"B must be a neurons x neurons matrix, not of shape {tuple(B.shape)}.")
     require_valid("B", B)

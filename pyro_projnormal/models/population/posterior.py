@@ -1,177 +1,226 @@
 """The posterior of a population model, held as draws of its parameters."""
 
-import math
 import os
 import warnings
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from ...data import Data, Labels, Rows
 from ...distributions import ProjectedNormalBase
-from ...maths import dot, exact_mean, from_interior, quadratic, radial
+from ...maths import diagonal, quadratic
 from . import report, storage
-from .inference import Outcome
-from .recording import Recording, require_support
+from .draws import CountDraws, DensityDraws, Draws
+from .recording import Family, Recording
+from .stimuli import Tuning
+from .storage import Ending
 
-# The exact mean needs an eigendecomposition per draw. Above this many neurons, Taylor's is used.
-_LARGEST_EXACT = 256
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+# By default a read-out has as many draws as fit in this many numbers, and no fewer than the next.
+_MOST_NUMBERS, _FEWEST_DRAWS = 12_000_000, 20
 
 
 class PopulationPosterior:
     """What ``PopulationModel.fit`` returns, and ``load`` reads back.
 
-    Every prediction averages over the same stored draws, so it is repeatable. New responses are matched to
-    the fitted neurons by name if both came as DataFrames, and by position otherwise.
+    Every prediction comes from the same stored draws, so it is repeatable. New responses and label columns
+    are matched to the fitted ones by name if both have names, and by position otherwise. With tuning, any
+    ``conditions`` may be stimuli that were never seen.
 
     Attributes:
         family: the distribution class.
-        conditions: the sorted labels, in the order of every conditions axis.
-        neurons: the column names of the fitted DataFrame, or else 0, 1, 2, ...
-        draws: float64 draws of ``loc`` (draws x conditions x neurons), ``cov_diag``, ``cov_factor``, and in
-            their families ``B`` and ``c``. A MAP fit has one draw, as has a known B.
+        tuning: the kind of each stimulus column, or None.
+        conditions: the distinct labels in order, which is that of every conditions axis by default.
+        neurons: the names of the fitted columns of responses, or else 0, 1, 2, ...
+        columns: the names of the label columns, or None.
+        responses, codes: the fitted trials, and the index of each in ``conditions``.
+        draws: float64 draws of ``loc`` (draws x conditions x neurons) or, with tuning, ``loc_weights``; of
+            ``cov_diag`` and ``cov_factor``; and in their families of ``B``, ``c``, ``log_gain`` and
+            ``total_dispersion``. A MAP fit has one draw, as has a known B.
         method, converged, steps, message: how the fit was made, and how it ended.
     """
 
     def __init__(
-        self,
-        family: type[ProjectedNormalBase],
-        recording: Recording,
-        draws: dict[str, Tensor],
-        outcome: Outcome,
+        self, family: Family, recording: Recording, draws: dict[str, Tensor], outcome: Ending
     ) -> None:
         self.family, self.draws = family, draws
+        self.tuning: Tuning | None = None if recording.basis is None else recording.basis.tuning
         self.conditions: list[Hashable] = list(recording.conditions)
         self.neurons: list[Hashable] = list(recording.neurons or range(recording.responses.shape[1]))
+        self.columns, self.responses, self.codes = recording.columns, recording.responses, recording.codes
         self.method, self.converged, self.steps, self.message = outcome
-        self._recording, self._outcome = recording, outcome
-        self._count = len(draws["loc"])
+        self._recording, self._ending = recording, outcome
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.conditions)} conditions, {len(self.neurons)} neurons, {self._count} draws"
+        sizes = f"{len(self.conditions)} conditions, {len(self.neurons)} neurons, {self._model.count} draws"
         return f"PopulationPosterior({self.family.__name__}, {sizes}, converged={self.converged})"
 
-    def _distribution(self, draw: int, loc: Tensor) -> Any:
-        shared = {name: value[draw % len(value)] for name, value in self.draws.items() if name != "loc"}
-        return self.family(loc, **shared, validate_args=False)  # type: ignore[arg-type]
+    @property
+    def _model(self) -> Draws:
+        if issubclass(self.family, ProjectedNormalBase):
+            return DensityDraws(self.draws, self.family)
+        return CountDraws(self.draws)
 
-    def _read(self, responses: Any) -> tuple[Tensor, torch.dtype]:
-        values, dtype = self._recording.match_responses(responses)
-        if not (self.family.has_B and self.family.has_c):
-            require_support(values, self.family, self.draws["B"][0] if self.family.has_B else None)
-        return values, dtype
+    def _read(self, responses: Data, beside: Data = None) -> Rows:
+        known = self.draws["B"][0] if "B" in self.draws and "c" not in self.draws else None
+        return self._recording.match_responses(responses, self.family, known, beside)
 
-    def _log_likelihoods(self, values: Tensor, codes: Tensor) -> Iterator[Tensor]:
-        for draw, loc in enumerate(self.draws["loc"]):
-            yield self._distribution(draw, loc[codes]).log_prob(values)
+    def _labels(self, conditions: Data, name: str = "conditions") -> Labels:
+        if conditions is None:
+            return Labels(self.conditions, torch.arange(len(self.conditions)), self.columns)
+        return self._recording.match_labels(conditions, name=name)
 
-    def _average(self, log_densities: Iterator[Tensor]) -> Tensor:
-        result = next(log_densities)
-        for log_density in log_densities:
-            result = torch.logaddexp(result, log_density)
-        return result - math.log(self._count)
+    # Scoring, decoding and simulating.
 
-    def log_prob(self, responses: Any, conditions: Any) -> Tensor:
+    def log_prob(self, responses: Data, conditions: Data) -> Tensor:
         """The posterior predictive log density of each trial, against the family's reference measure.
 
-        A trial outside the ellipsoid of every draw scores −inf, with a warning.
+        For counts it is the log probability of those recorded, their total included. A trial outside the
+        ellipsoid of every draw scores −inf, with a warning.
         """
-        values, dtype = self._read(responses)
-        codes = self._recording.match_conditions(conditions, len(values))
-        result = self._average(self._log_likelihoods(values, codes))
+        rows = self._read(responses, conditions)
+        design = self._recording.design(self._recording.match_labels(conditions, rows))
+        result = self._model.log_prob(rows.values, design)
         if outside := result.isneginf().nonzero().flatten().tolist():
             warnings.warn(
                 f"{len(outside)} trials, first trial {outside[0]}, lie outside the fitted ellipsoid and "
                 "score -inf. Fit a simpler B, or compare models by the median.",
                 stacklevel=2,
             )
-        return result.to(dtype)
+        return result.to(rows.dtype)
 
-    def predict_proba(self, responses: Any) -> Tensor:
-        """The probability of each condition under equal priors, as trials x conditions.
+    def predict_proba(self, responses: Data, candidates: Data = None) -> Tensor:
+        """The probability of each candidate under equal priors, as trials x candidates.
 
-        A trial outside the ellipsoid of every draw is decoded by its direction: it is scaled back to the
-        edge of the fitted trials.
+        The candidates are by default the fitted conditions. A trial outside the ellipsoid of every draw is
+        decoded by its direction: it is scaled back to the edge of the fitted trials.
         """
-        values, dtype = self._read(responses)
-        scores = self._average(self._all_conditions(values))
-        outside = scores.isneginf().all(-1)
-        if outside.any():
+        rows, design = self._read(responses), self._recording.design(self._labels(candidates, "candidates"))
+        scores = self._model.scores(rows.values, design)
+        if (outside := scores.isneginf().all(-1)).any():
             B = self.draws["B"].mean(0)
-            rows = values[outside] / values[outside].abs().amax(-1, keepdim=True)
-            shrink = (quadratic(self._recording.responses, B).max() / quadratic(rows, B)).sqrt()
-            scores[outside] = self._average(self._all_conditions(rows * shrink.unsqueeze(-1)))
-        return scores.softmax(-1).to(dtype)
+            values = rows.values[outside] / rows.values[outside].abs().amax(-1, keepdim=True)
+            shrink = (quadratic(self.responses, B).max() / quadratic(values, B)).sqrt()
+            scores[outside] = self._model.scores(values * shrink.unsqueeze(-1), design)
+        return scores.softmax(-1).to(rows.dtype)
 
-    def _all_conditions(self, values: Tensor) -> Iterator[Tensor]:
-        """For each draw, the log density of every trial under every condition.
+    def predict(self, responses: Data, candidates: Data = None) -> list[Hashable]:
+        """The most probable candidate for each trial."""
+        labels = self._labels(candidates, "candidates")
+        best = self.predict_proba(responses, candidates).argmax(-1).cpu()
+        return [labels.levels[code] for code in labels.codes[best].tolist()]
 
-        It is the density at loc = 0 times a ratio that depends on loc through one inner product, so a
-        matrix product serves in place of a trials x conditions x neurons array.
-        """
-        n = values.shape[1]
-        for draw, loc in enumerate(self.draws["loc"]):
-            centred = self._distribution(draw, loc.new_zeros(n))
-            base = centred.log_prob(values).unsqueeze(-1)
-            x = from_interior(values, centred._B, centred._c) if centred.has_c else values
-            (u, w), _ = centred._covariance.whiten(x, loc)
-            ratio = u @ w.T
-            if not centred.has_c:
-                alpha = ratio / u.norm(dim=-1, keepdim=True)
-                ratio = (
-                    radial(alpha, n).log_integral - radial(loc.new_zeros(1), n).log_integral + alpha**2 / 2
-                )
-            yield torch.where(base.isneginf(), base, base + ratio - dot(w, w) / 2)
+    def sample(self, conditions: Data) -> Tensor:
+        """Simulate one trial for each label, from the posterior predictive. It uses torch's random state."""
+        design = self._recording.design(self._recording.match_labels(conditions))
+        return self._model.sample(design).to(self._recording.dtype)
 
-    def predict(self, responses: Any) -> list[Hashable]:
-        """The most probable label of each trial."""
-        return [self.conditions[index] for index in self.predict_proba(responses).argmax(-1).tolist()]
+    # Read-outs, as draws.
 
-    def mean_response(self, num_samples: int | None = None) -> Tensor:
-        """Draws of E[y], as samples x conditions x neurons. By default, one for each stored draw.
-
-        More samples than stored draws repeat them. The mean is exact up to 256 neurons, and Taylor's above.
-        """
-        num_samples = self._count if num_samples is None else num_samples
+    def _choose(self, num_samples: int | None, size: int) -> Tensor:
+        """The indices of the draws for a read-out that has ``size`` numbers in each."""
+        if num_samples is None:
+            num_samples = min(self._model.count, max(_MOST_NUMBERS // size, _FEWEST_DRAWS))
         if not hasattr(num_samples, "__index__") or num_samples < 1:
             raise ValueError(f"num_samples must be an integer of at least 1, not {num_samples!r}.")
-        wanted, repeats = (torch.arange(num_samples) * self._count // num_samples).unique(return_inverse=True)
-        means = []
-        for draw in wanted.tolist():
-            d = self._distribution(draw, self.draws["loc"][draw])
-            small = len(self.neurons) <= _LARGEST_EXACT
-            means.append(exact_mean(d._loc, d._covariance.dense(), d._B, d._c) if small else d.mean)
-        return torch.stack(means).to(self._recording.dtype)[repeats]
+        return self._model.evenly(num_samples)
 
-    def sample(self, conditions: Any) -> Tensor:
-        """Simulate one trial for each label, from the posterior predictive. It uses torch's random state."""
-        single = isinstance(conditions, str) or (
-            isinstance(conditions, tuple) and conditions in self.conditions
+    def _read_out(
+        self, conditions: Data, num_samples: int | None, order: int, function: Callable[..., Tensor]
+    ) -> Tensor:
+        design, n = self._recording.design(self._labels(conditions)), len(self.neurons)
+        shape = (len(design), *[n] * max(order, 1))
+        stored = not order and conditions is None and self.tuning is None
+        which, repeats = self._choose(num_samples, 1 if stored else torch.Size(shape).numel()).unique(
+            return_inverse=True
         )
-        if single or not hasattr(conditions, "__len__"):
-            raise ValueError(f"conditions must hold a label per trial. For one trial, pass [{conditions!r}].")
-        codes = self._recording.match_conditions(conditions, len(conditions))
-        chosen = torch.randint(self._count, codes.shape, device=codes.device)
-        trials = self.draws["loc"][chosen, codes]
-        for draw in chosen.unique().tolist():
-            trials[chosen == draw] = self._distribution(draw, trials[chosen == draw]).sample()
-        return trials.to(self._recording.dtype)
+        result = self.responses.new_empty(len(which), *shape, dtype=self._recording.dtype)
+        for draws, rows, moments in self._model.moments(design, which, order):
+            result[draws, rows] = function(*moments)
+        return result if len(which) == len(repeats) else result[repeats]
+
+    def mean_response(self, num_samples: int | None = None, conditions: Data = None) -> Tensor:
+        """Draws of E[y], or of the expected counts, as samples x conditions x neurons.
+
+        As in every read-out, the default is one for each stored draw, or what fits in about 100 MB, and more
+        samples than stored draws repeat them. E[y] is exact up to 256 neurons, and Taylor's above.
+        """
+        return self._read_out(conditions, num_samples, 0, lambda mean: mean)
+
+    def fano_factors(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
+        """Draws of each response's variance over its mean, as samples x conditions x neurons.
+
+        For counts, 1 is Poisson. For the other families it has the unit of the responses.
+        """
+        return self._read_out(conditions, num_samples, 1, lambda mean, variance: variance / mean)
+
+    def noise_correlations(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
+        """Draws of the correlation matrix of the responses, as samples x conditions x neurons x neurons."""
+
+        def correlation(_: Tensor, covariance: Tensor) -> Tensor:
+            inverse = diagonal(covariance).rsqrt()
+            return (covariance * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)).clamp(-1, 1)
+
+        return self._read_out(conditions, num_samples, 2, correlation)
+
+    def fisher_information(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
+        """Draws of the linear Fisher information of one trial, per squared unit of the stimulus.
+
+            J = f'(s)ᵀ Σ(s)⁻¹ f'(s),  for the mean f and the covariance Σ of the responses
+
+        The result is samples x conditions. With k > 1 smooth columns, each entry is a k x k matrix.
+        """
+        basis = self._recording.basis
+        if basis is None or not any(basis.tuning):
+            raise ValueError(
+                "Fisher information needs a stimulus that can change smoothly. Fit with "
+                "tuning=pn.Circular(period) or pn.Continuous()."
+            )
+        labels, model = self._labels(conditions), self._model
+        design = self._recording.design(labels)
+        which, slopes = self._choose(num_samples, len(design) * model.n**2), []
+        for step, *sides in basis.neighbours(labels):
+            slope = self.responses.new_zeros(len(which), len(design), model.n)
+            for sign, side in zip((1, -1), sides, strict=True):
+                for draws, rows, (mean,) in model.moments(side[labels.codes].to(design), which, 0):
+                    slope[draws, rows] += sign * mean / (2 * step)
+            slopes.append(slope)
+        gradient = torch.stack(slopes, -1)
+        result = gradient.new_empty(len(which), len(design), len(slopes), len(slopes))
+        for draws, rows, (_, covariance) in model.moments(design, which, 2):
+            result[draws, rows] = gradient[draws, rows].mT @ torch.linalg.solve(
+                covariance, gradient[draws, rows]
+            )
+        return (result[..., 0, 0] if len(slopes) == 1 else result).to(self._recording.dtype)
+
+    # Reports and files.
 
     def summary(self, prob: float = 0.9, max_rows: int = 20) -> str:
         """A table of medians and central intervals, for up to ``max_rows`` conditions and neurons."""
-        return report.summary(self, self._recording, prob, max_rows)
+        return report.population_summary(self, self._recording, self._model, prob, max_rows)
 
-    def to_arviz(self) -> Any:
-        """An ``arviz.InferenceData`` with labelled draws, and the pointwise log-likelihood that LOO needs."""
-        recording = self._recording
-        return report.to_arviz(self, recording, self._log_likelihoods(recording.responses, recording.codes))
+    def to_arviz(self) -> "InferenceData":
+        """An ``arviz.InferenceData`` with labelled draws, and the pointwise log-likelihood that LOO needs.
+
+        Counts are costly to score, so for a large recording of them it holds only some of the draws.
+        """
+        return report.population_data(self, self._recording, self._model)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the draws and the fitted trials to one file. If that fails, an older file stays as it was."""
-        storage.write(path, self.family, self._recording, self.draws, self._outcome)
+        storage.save_posterior(path, storage.Contents(self.family, self._recording, self.draws, self._ending))
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "PopulationPosterior":
         """Read a saved posterior, running no pickled code. A damaged or newer file raises ``ValueError``."""
-        return cls(*storage.read(path))
+        return cls(*storage.load_posterior(path))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_plain(storage.Contents(self.family, self._recording, self.draws, self._ending))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        PopulationPosterior.__init__(self, *storage.from_pickle(state))

@@ -1,52 +1,74 @@
 """A population posterior as text, and as ArviZ data."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ...data import as_coordinates, format_table, import_extra
 from ...maths import diagonal
-from .recording import Recording
+from .draws import CountDraws, Draws
+from .recording import Recording, spread_over
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+    from .posterior import PopulationPosterior
 
 _SUMMARY_DRAWS = 200
-_DIMS = {
-    "loc": ["condition", "neuron"],
-    "mean_response": ["condition", "neuron"],
-    "cov_diag": ["neuron"],
-    "cov_factor": ["neuron", "factor"],
-    "B": ["neuron", "other_neuron"],
-    "responses": ["trial", "neuron"],
-    "trial_condition": ["trial"],
-}
+# With tuning there can be a stimulus for every trial, so a report shows only so many, evenly spaced.
+_MOST_STIMULI = 64
+# Scoring this many counts takes some ten seconds. LOO gets no fewer draws than the second figure.
+_MOST_SCORED, _FEWEST_SCORED_DRAWS = 30_000_000, 100
 
 
-def summary(posterior: Any, recording: Recording, prob: float, max_rows: int) -> str:
+def _shown(recording: Recording, most: int = _MOST_STIMULI) -> list[int]:
+    count = len(recording.conditions)
+    shown = count if recording.basis is None else min(count, most)
+    return [index * count // shown for index in range(shown)]
+
+
+def population_summary(
+    posterior: "PopulationPosterior", recording: Recording, model: Draws, prob: float, max_rows: int
+) -> str:
     """The text of ``PopulationPosterior.summary``."""
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, such as 0.9, not {prob!r}.")
-    draws = posterior.draws
-    count = len(draws["loc"])
-    means = posterior.mean_response(min(count, _SUMMARY_DRAWS)).double()
+    draws, count, shown = posterior.draws, model.count, _shown(recording)
+    conditions, counts = [posterior.conditions[index] for index in shown], isinstance(model, CountDraws)
+    means = posterior.mean_response(min(count, _SUMMARY_DRAWS), conditions).double()
+    listed = torch.arange(len(shown))
+    if recording.basis is not None and len(shown) > max_rows > 0:
+        listed = listed[:max_rows] * len(shown) // max_rows
+    labels = [conditions[index] for index in listed.tolist()]
 
     def intervals(values: Tensor) -> list[str]:
         levels = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2])
         template = "{:.3g} [{:.3g}, {:.3g}]" if len(values) > 1 else "{:.3g}"
         return [template.format(*row) for row in values[:, :max_rows].quantile(levels, dim=0).T.tolist()]
 
-    by_condition = {
-        "condition": posterior.conditions,
-        "trials": recording.codes.bincount().tolist(),
-        "drive (rms of loc)": intervals(draws["loc"].square().mean(-1).sqrt()),
-        "distance from the mean response": intervals((means - means.mean(1, keepdim=True)).norm(dim=-1)),
+    title = "condition" if recording.columns is None else ", ".join(map(str, recording.columns))
+    by_condition: dict[str, list] = {
+        title: labels,
+        "trials": recording.codes.bincount()[shown][listed].tolist(),
     }
+    if counts:
+        by_condition["mean total count"] = intervals(means.sum(-1)[:, listed])
+    else:
+        loc = spread_over(recording.design(recording.match_labels(labels[:max_rows])), model.drives)
+        by_condition["drive (rms of loc)"] = intervals(loc.square().mean(-1).sqrt())
+    distance = (means - means.mean(1, keepdim=True)).norm(dim=-1)
+    by_condition["distance from the mean response"] = intervals(distance[:, listed])
     by_neuron = {
         "neuron": posterior.neurons,
-        "prefers": [posterior.conditions[index] for index in means.mean(0).argmax(0).tolist()],
-        "mean response": intervals(means.mean(1)),
+        "prefers": [conditions[index] for index in means.mean(0).argmax(0).tolist()],
+        "mean count" if counts else "mean response": intervals(means.mean(1)),
         "range over conditions": intervals(means.amax(1) - means.amin(1)),
-        "noise sd": intervals((draws["cov_diag"] + draws["cov_factor"].square().sum(-1)).sqrt()),
     }
+    if counts:
+        by_neuron["Fano factor"] = intervals(posterior.fano_factors(conditions, len(means)).double().mean(1))
+    else:
+        by_neuron["noise sd"] = intervals((draws["cov_diag"] + draws["cov_factor"].square().sum(-1)).sqrt())
     if "B" in draws:
         by_neuron["pool weight (B)"] = intervals(diagonal(draws["B"]))
     lines = [
@@ -56,48 +78,59 @@ def summary(posterior: Any, recording: Recording, prob: float, max_rows: int) ->
         if count > 1
         else "A point estimate: no intervals.",
     ]
+    if posterior.tuning is not None:
+        kinds = ", ".join(str(kind or "label") for kind in posterior.tuning)
+        lines.append(f"Tuning: {kinds}. {len(labels)} of the {len(posterior.conditions)} stimuli are listed.")
     if "c" in draws:
         lines.append(f"c = {intervals(draws['c'].unsqueeze(-1))[0]}")
-    return "\n".join([*lines, "", *_table(by_condition, max_rows), "", *_table(by_neuron, max_rows)])
+    if counts:
+        spread = intervals(draws["total_dispersion"].sqrt().unsqueeze(-1))[0]
+        lines.append(f"From trial to trial the total's gain has a coefficient of variation of {spread}.")
+    return "\n".join(
+        [*lines, "", *format_table(by_condition, max_rows), "", *format_table(by_neuron, max_rows)]
+    )
 
 
-def _table(columns: dict[str, list], max_rows: int) -> Iterator[str]:
-    cells = [[title, *map(str, values[:max_rows])] for title, values in columns.items()]
-    widths = [max(map(len, column)) for column in cells]
-    for row in zip(*cells, strict=True):
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-    if (more := len(next(iter(columns.values()))) - max_rows) > 0:
-        yield f"... and {more} more"
-
-
-def to_arviz(posterior: Any, recording: Recording, log_likelihoods: Iterable[Tensor]) -> Any:
+def population_data(posterior: "PopulationPosterior", recording: Recording, model: Draws) -> "InferenceData":
     """The result of ``PopulationPosterior.to_arviz``."""
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError(
-            'to_arviz needs the "arviz" extra. In a clone, run: pip install ".[arviz]"'
-        ) from error
-
-    count = len(posterior.draws["loc"])
-    draws = {name: value for name, value in posterior.draws.items() if len(value) == count}
-    draws["mean_response"] = posterior.mean_response()
-    conditions, neurons = _axis(posterior.conditions), _axis(posterior.neurons)
+    arviz = import_extra("arviz", "arviz", "to_arviz")
+    count, responses = model.count, recording.responses
+    if isinstance(model, CountDraws):
+        count = min(count, max(_MOST_SCORED // responses.numel(), _FEWEST_SCORED_DRAWS))
+    which, shown = model.evenly(count), _shown(recording)
+    draws = {name: value[which] for name, value in posterior.draws.items() if len(value) == model.count}
+    draws["mean_response"] = posterior.mean_response(count, [posterior.conditions[index] for index in shown])
+    conditions, neurons = as_coordinates(posterior.conditions), as_coordinates(posterior.neurons)
+    codes = recording.codes.tolist()
+    constants = {"trial_condition": [conditions[code] for code in codes]}
+    for j, name in enumerate(recording.columns or ()):
+        column = as_coordinates([label[j] for label in posterior.conditions])  # type: ignore[index]
+        constants[f"trial_{name}"] = [column[code] for code in codes]
+    dims = {
+        "loc": ["condition", "neuron"],
+        "loc_weights": ["function", "neuron"],
+        "log_gain": ["condition" if recording.basis is None else "function"],
+        "mean_response": ["condition", "neuron"],
+        "cov_diag": ["neuron"],
+        "cov_factor": ["neuron", "factor"],
+        "B": ["neuron", "other_neuron"],
+        "responses": ["trial", "neuron"],
+    }
     result = arviz.from_dict(
-        posterior={name: value.cpu().numpy()[None].copy() for name, value in draws.items()},
-        observed_data={"responses": recording.responses.cpu().numpy().copy()},
-        constant_data={"trial_condition": [conditions[code] for code in recording.codes.tolist()]},
-        coords={"condition": conditions, "neuron": neurons, "other_neuron": neurons},
-        dims=_DIMS,
+        posterior={name: value.cpu().numpy()[None] for name, value in draws.items()},
+        observed_data={"responses": responses.cpu().numpy().copy()},
+        constant_data=constants,
+        coords={
+            "condition": [conditions[index] for index in shown],
+            "neuron": neurons,
+            "other_neuron": neurons,
+        },
+        dims=dims | {name: ["trial"] for name in constants},
     )
-    pointwise = torch.stack(list(log_likelihoods)).cpu().numpy()[None]
-    result.extend(arviz.from_dict(log_likelihood={"responses": pointwise}, dims={"responses": ["trial"]}))
+    pointwise = torch.stack(list(model.log_likelihoods(responses, recording.design(recording.labels), which)))
+    result.extend(
+        arviz.from_dict(
+            log_likelihood={"responses": pointwise.cpu().numpy()[None]}, dims={"responses": ["trial"]}
+        )
+    )
     return result
-
-
-def _axis(labels: list) -> list:
-    """Labels as coordinates: as they are if they are all of one simple type, and as text otherwise."""
-    kinds = {type(label) for label in labels}
-    return (
-        labels if len(kinds) == 1 and kinds <= {str, int, float, bool} else [str(label) for label in labels]
-    )

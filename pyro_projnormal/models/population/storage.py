@@ -1,135 +1,170 @@
-"""The file format of a population posterior.
+"""A population posterior as plain data, for files and pickles.
 
-A file is a NumPy ``.npz`` archive of plain arrays. ``header`` holds UTF-8 JSON, with the format's name and
-version, the family, the labels and the outcome. ``responses`` and ``codes`` hold the fitted trials, and
-each parameter has an array of its draws. Any change needs a new version, and a reader for the old.
+The header has the format's version, the family, the labels, the tuning and how the fit ended. The arrays
+are the fitted trials (``responses``, ``codes``), the basis (``products``, ``projection``) and the draws of
+each parameter. Version 1 had no counts, tuning, label columns or ``normalize``. Any change needs a new
+version, and a reader for the old.
 """
 
-import json
 import os
-import uuid
-from pathlib import Path
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ...data import label_from_json, label_to_json, read_archive, write_archive
 from ...distributions import (
     ProjectedNormal,
     ProjectedNormalB,
-    ProjectedNormalBase,
     ProjectedNormalBc,
     ProjectedNormalC,
+    ProjectedNormalMultinomial,
 )
-from .inference import Outcome
-from .recording import Recording
+from .basis import Basis
+from .recording import Family, Recording, is_counts
+from .stimuli import Circular, Continuous
 
-_FORMAT = "pyro_projnormal.PopulationPosterior"
-_VERSION = 1
-_FAMILIES = {f.__name__: f for f in (ProjectedNormal, ProjectedNormalC, ProjectedNormalB, ProjectedNormalBc)}
+_KIND, _VERSION = "PopulationPosterior", 2
+_FAMILIES: dict[str, Family] = {
+    family.__name__: family
+    for family in (
+        ProjectedNormal,
+        ProjectedNormalC,
+        ProjectedNormalB,
+        ProjectedNormalBc,
+        ProjectedNormalMultinomial,
+    )
+}
 _DTYPES = {str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
+# The entries of the header that hold labels.
+_LABELLED = ("conditions", "neurons", "columns", "axes")
 
 
-def write(
-    path: str | os.PathLike, family: type, recording: Recording, draws: dict[str, Tensor], outcome: Outcome
-) -> None:
-    """Write beside the target, then rename over it."""
-    if _FAMILIES.get(family.__name__) is not family:
-        raise ValueError(
-            f"Only the four families can be saved, not {family.__name__}. Store posterior.draws."
-        )
-    header = {
-        "format": _FORMAT,
+class Ending(NamedTuple):
+    """How a fit ended."""
+
+    method: str
+    converged: bool
+    steps: int
+    message: str
+
+
+class Contents(NamedTuple):
+    """The arguments of ``PopulationPosterior``."""
+
+    family: Family
+    recording: Recording
+    draws: dict[str, Tensor]
+    ending: Ending
+
+
+def to_plain(contents: Contents) -> dict[str, Any]:
+    """The header, with the arrays under ``tensors``. A family of the user's own stays a class."""
+    family, recording, draws, ending = contents
+    basis, tensors = recording.basis, {"responses": recording.responses, "codes": recording.codes, **draws}
+    if basis is not None:
+        tensors |= {"products": basis.products, "projection": basis.projection}
+    return {
         "version": _VERSION,
-        "family": family.__name__,
+        "family": family.__name__ if _FAMILIES.get(family.__name__) is family else family,
         "conditions": recording.conditions,
         "neurons": recording.neurons,
+        "columns": recording.columns,
+        "normalize": recording.normalize,
+        "tuning": basis and [kind and asdict(kind) for kind in basis.tuning],
+        "axes": basis and basis.axes,
         "dtype": str(recording.dtype),
-        "outcome": outcome._asdict(),
+        "outcome": ending._asdict(),
+        "tensors": tensors,
     }
-    tensors = {"responses": recording.responses, "codes": recording.codes, **draws}
-    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    arrays["header"] = np.frombuffer(json.dumps(header, default=_plain).encode(), dtype=np.uint8)
 
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist. Create it."
+
+def from_pickle(state: dict[str, Any]) -> Contents:
+    """Read what ``to_plain`` made, or the attributes that a posterior was pickled with before it."""
+    if "version" not in state:
+        return Contents(state["family"], state["_recording"], state["draws"], state["_outcome"])
+    if state["version"] > _VERSION:
+        raise ValueError(
+            f"This posterior has format version {state['version']}, which is newer than the version "
+            f"{_VERSION} that this release reads. Upgrade pyro_projnormal."
         )
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    return _assemble(state, state["tensors"])
 
 
-def _plain(label: Any) -> Any:
-    if isinstance(label, np.number | np.bool_):
-        return label.item()
-    raise ValueError(
-        f"The label {label!r} is a {type(label).__name__}, which cannot be saved. "
-        "Fit with labels and column names that are strings, numbers or tuples of those."
+def save_posterior(path: str | os.PathLike, contents: Contents) -> None:
+    """Write an archive."""
+    header = to_plain(contents)
+    if not isinstance(header["family"], str):
+        raise ValueError(
+            f"Only the package's own families can be saved, not {contents.family.__name__}. Use pickle."
+        )
+    version, tensors = header.pop("version"), header.pop("tensors")
+    write_archive(
+        path, _KIND, version, header | {name: label_to_json(header[name]) for name in _LABELLED}, tensors
     )
 
 
-def read(path: str | os.PathLike) -> tuple[type[ProjectedNormalBase], Recording, dict[str, Tensor], Outcome]:
-    """The arguments of ``PopulationPosterior``."""
-    with open(path, "rb") as file:
-        try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            if archive.zip is None or archive.zip.testzip() is not None:
-                raise ValueError("a checksum does not match")
-            header = json.loads(archive["header"].tobytes())
-            if header["format"] != _FORMAT:
-                raise ValueError("it holds another format")
-            if header["version"] <= _VERSION:
-                return _contents(header, archive)
-        except MemoryError:
-            raise
-        except Exception as error:  # zipfile, NumPy and json have a dozen ways to say the same thing.
-            raise ValueError(
-                f"{path} is damaged, or is not a saved PopulationPosterior ({error}). "
-                "Restore it from a copy, or fit and save again."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the version {_VERSION} that "
-        "this release reads. Upgrade pyro_projnormal."
+def load_posterior(path: str | os.PathLike) -> Contents:
+    """Read an archive of this version or an older one."""
+
+    def build(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
+        contents = _assemble(
+            header | {name: label_from_json(header.get(name)) for name in _LABELLED}, tensors
+        )
+        _require_consistent(contents)
+        return contents
+
+    return read_archive(path, _KIND, _VERSION, build)
+
+
+def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
+    draws, basis = dict(tensors), None
+    if header.get("tuning"):
+        tuning = tuple(
+            None if kind is None else (Circular if "period" in kind else Continuous)(**kind)
+            for kind in header["tuning"]
+        )
+        basis = Basis(tuning, header["axes"], draws.pop("products"), draws.pop("projection"))
+    neurons, columns = (
+        None if header.get(name) is None else list(header[name]) for name in ("neurons", "columns")
     )
-
-
-def _contents(
-    header: dict, archive: Any
-) -> tuple[type[ProjectedNormalBase], Recording, dict[str, Tensor], Outcome]:
-    family = _FAMILIES[header["family"]]
-    names = ["loc", "cov_diag", "cov_factor", *["B"] * family.has_B, *["c"] * family.has_c]
-    tensors = {name: torch.from_numpy(archive[name]) for name in ("responses", "codes", *names)}
-    conditions = list(_tuples(header["conditions"]))
-    neurons = None if header["neurons"] is None else list(_tuples(header["neurons"]))
-
-    count, (trials, n) = len(tensors["loc"]), tensors["responses"].shape
-    shapes: dict[str, list[tuple[int, ...]]] = {
-        "responses": [(trials, len(neurons or range(n)))],
-        "codes": [(trials,)],
-        "loc": [(count, len(conditions), n)],
-        "cov_diag": [(count, n)],
-        "cov_factor": [(count, n, tensors["cov_factor"].shape[-1])],
-        "B": [(count, n, n), (1, n, n)],
-        "c": [(count,)],
-    }
-    for name, tensor in tensors.items():
-        if tensor.shape not in shapes[name] or not tensor.isfinite().all():
-            raise ValueError(f"{name} has the wrong shape or is not finite")
     recording = Recording(
-        tensors["responses"], tensors["codes"], conditions, neurons, _DTYPES[header["dtype"]]
+        draws.pop("responses"),
+        draws.pop("codes"),
+        list(header["conditions"]),
+        neurons,
+        _DTYPES[header["dtype"]],
+        columns,
+        header.get("normalize", False),
+        basis,
     )
-    return family, recording, {name: tensors[name] for name in names}, Outcome(**header["outcome"])
+    family = _FAMILIES[header["family"]] if isinstance(header["family"], str) else header["family"]
+    return Contents(family, recording, draws, Ending(**header["outcome"]))
 
 
-def _tuples(value: Any) -> Any:
-    """JSON wrote tuples as lists, and a label is never a list."""
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def _require_consistent(contents: Contents) -> None:
+    family, recording, draws, _ = contents
+    basis, (trials, n) = recording.basis, recording.responses.shape
+    count, size = len(draws["cov_diag"]), len(recording.conditions if basis is None else basis.products)
+    shapes: dict[str, list[tuple[int, ...]]] = {
+        "loc" if basis is None else "loc_weights": [(count, size, n)],
+        "cov_diag": [(count, n)],
+        "cov_factor": [(count, n, draws["cov_factor"].shape[-1])],
+    }
+    if is_counts(family):
+        shapes |= {"log_gain": [(count, size)], "total_dispersion": [(count,)]}
+    if getattr(family, "has_B", False):
+        shapes["B"] = [(count, n, n), (1, n, n)]
+    if getattr(family, "has_c", False):
+        shapes["c"] = [(count,)]
+    if shapes.keys() != draws.keys():
+        raise ValueError(f"it has draws of {sorted(draws)}, not of {sorted(shapes)}")
+    tensors = draws | {"responses": recording.responses, "codes": recording.codes}
+    shapes |= {"responses": [(trials, len(recording.neurons or range(n)))], "codes": [(trials,)]}
+    if basis is not None:
+        tensors["projection"], shapes["projection"] = basis.projection, [(size, size)]
+    for name, tensor in tensors.items():
+        bad = tensor.isinf() if name == "responses" and is_counts(family) else ~tensor.isfinite()
+        if tensor.shape not in shapes[name] or bad.any():
+            raise ValueError(f"{name} has the wrong shape or is not finite")

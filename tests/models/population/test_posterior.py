@@ -55,7 +55,7 @@ def test_single_rows_of_a_frame_are_matched_by_name(fitted):
 
 def test_wrong_neurons_labels_and_rows_are_named(fitted):
     _, frame, labels, posterior = fitted
-    with pytest.raises(ValueError, match=r"lacks the fitted neurons \['c'\].*unknown ones \['z'\]"):
+    with pytest.raises(ValueError, match=r"lacks the .*neurons \['c'\].*unknown \w+ \['z'\]"):
         posterior.predict(frame.rename(columns={"c": "z"}))
     with pytest.raises(ValueError, match="5 neurons, but 6"):
         posterior.predict(frame.values[:, :5])

@@ -1,0 +1,231 @@
+"""The functions of the stimulus that tuning curves are sums of.
+
+Each stimulus column has features: a constant, and then waves or one indicator per label. Their products
+over the columns are the main effects and the interactions, and have independent priors that fall with
+frequency. The products are then rotated to be orthogonal over the fitted trials. So the weights are nearly
+independent in the posterior too, and those that the trials say nothing of can stay out of the fit.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+from torch import Tensor
+
+from ...data import Labels, few
+from .stimuli import Circular, Continuous, Tuning
+
+# The products kept, by prior variance: this many, and 16 more for each further combination of labels.
+_MOST_PRODUCTS = 240
+# A function with less than this share of the variance over the fitted trials is unseen.
+_UNSEEN = 1e-9
+# The quantiles that stretch a continuous axis. Few enough that the stretch is smooth.
+_KNOTS = 9
+# The step of a central difference, over the period or the closest knots. Its error is then about 1e-5.
+_SLOPE_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions of the stimulus, of which the first is the constant 1.
+
+    Attributes:
+        tuning: the kind of each column.
+        axes: for each column, its labels, or the knots of a continuous axis.
+        products: for each product of features, which feature of each column it takes.
+        projection: from the products to the functions, with the constant in the first row and column.
+    """
+
+    tuning: Tuning
+    axes: Sequence[Sequence[Hashable]]
+    products: Tensor
+    projection: Tensor
+
+    def __call__(self, stimuli: Labels) -> Tensor:
+        """The functions at each distinct stimulus, as levels x functions."""
+        return self._at(_split_columns(stimuli, self.tuning))
+
+    def neighbours(self, stimuli: Labels) -> Iterator[tuple[float, Tensor, Tensor]]:
+        """For each smooth column: a small step, and the functions that far above and below each stimulus."""
+        columns = _split_columns(stimuli, self.tuning)
+        for j, (kind, axis) in enumerate(zip(self.tuning, self.axes, strict=True)):
+            if kind is not None:
+                width = kind.period if isinstance(kind, Circular) else np.diff(np.array(axis)).min()
+                step, values = _SLOPE_STEP * float(width), np.array(columns[j], dtype=float)
+                above, below = (
+                    self._at([*columns[:j], (values + s).tolist(), *columns[j + 1 :]]) for s in (step, -step)
+                )
+                yield step, above, below
+
+    def _at(self, columns: Sequence[Sequence[Hashable]]) -> Tensor:
+        return _multiply(self.tuning, self.axes, self.products, columns).to(self.projection) @ self.projection
+
+
+class Spectrum(NamedTuple):
+    """The prior standard deviations of the functions after the constant, as they depend on the smoothness.
+
+    A band is one frequency of one column, or all of a column's labels.
+
+    Attributes:
+        column, frequency: of each band.
+        bands: which bands each product of features holds, as bands x products.
+        mixing: the squared rotation, as products x functions.
+        share: the mean square over the fitted trials of each function that they see. Those come first.
+    """
+
+    column: Tensor
+    frequency: Tensor
+    bands: Tensor
+    mixing: Tensor
+    share: Tensor
+
+    def __call__(self, log_smoothness: Tensor, log_column_scale: Tensor, band_offset: Tensor) -> Tensor:
+        """A Matérn 5/2 spectrum that each band may depart from, scaled to a variance of 1 over the trials."""
+        frequency, bands, mixing, share = (tensor.to(band_offset) for tensor in self[1:])
+        length = 0.25 * (2 * log_smoothness).exp()[..., self.column]
+        log_sd = 1.5 * (length.log1p() - (length * frequency.square()).log1p()) - _reference(frequency)
+        variance = ((2 * (log_sd + log_column_scale[..., self.column]) + band_offset) @ bands).exp() @ mixing
+        return (variance / (variance[..., : len(share)] @ share).unsqueeze(-1)).sqrt()
+
+
+def _reference(frequency: Tensor) -> Tensor:
+    """The log standard deviation that the rotation assumes: that of a cubic spline, and 0 at frequency 1."""
+    return math.log(2) - frequency.square().log1p()
+
+
+def build_basis(tuning: Tuning, stimuli: Labels) -> tuple[Basis, Spectrum]:
+    """The basis for these trials, and the form of its prior."""
+    columns = _split_columns(stimuli, tuning)
+    axes = [_axis(kind, values, j) for j, (kind, values) in enumerate(zip(tuning, columns, strict=True))]
+    combinations = math.prod(len(axis) for kind, axis in zip(tuning, axes, strict=True) if kind is None)
+    products, log_sd = torch.zeros(1, 0, dtype=torch.long), torch.zeros(1, dtype=torch.float64)
+    frequencies = [_frequencies(kind, axis) for kind, axis in zip(tuning, axes, strict=True)]
+    for j, (kind, frequency) in enumerate(zip(tuning, frequencies, strict=True)):
+        own = _reference(frequency)
+        # Each column is a little weaker than the last, or two of one kind would tie and be mixed.
+        own = own - (0 if kind is None else (2 * own).logsumexp(0) / 2) - 0.3 - 0.07 * j
+        log_sd = (log_sd.unsqueeze(-1) + torch.nn.functional.pad(own, (1, 0))).flatten()
+        added = torch.arange(len(own) + 1).repeat(len(products)).unsqueeze(-1)
+        products = torch.cat([products.repeat_interleave(len(own) + 1, 0), added], 1)
+        most = min(_MOST_PRODUCTS + 16 * (combinations - 1), len(log_sd))
+        kept = log_sd >= log_sd.topk(most).values[-1] - 1e-9
+        products, log_sd = products[kept], log_sd[kept]
+
+    features = _multiply(tuning, axes, products, columns)[:, 1:] * log_sd[1:].exp()
+    weights = stimuli.codes.cpu().bincount(minlength=len(features)).double() / len(stimuli.codes)
+    centre = weights @ features
+    variances, rotation = torch.linalg.eigh(((features - centre).T * weights) @ (features - centre))
+    variances, rotation, total = variances.flip(0), rotation.flip(1), variances.sum()
+    if total < _UNSEEN:
+        raise ValueError("Every trial has the same stimulus, so there is no tuning to fit. Leave out tuning.")
+    scaled = torch.cat([-centre.unsqueeze(0), log_sd[1:].exp().diag()]) @ rotation / total.sqrt()
+    projection = torch.cat([torch.eye(len(products), 1).to(scaled), scaled], 1)
+
+    column, bands, band_frequencies = [], [], []
+    for j, frequency in enumerate(frequencies):
+        distinct, band = frequency.unique(return_inverse=True)
+        column += [j] * len(distinct)
+        band_frequencies.append(distinct)
+        bands.append(
+            torch.arange(len(distinct)).unsqueeze(-1)
+            == torch.cat([torch.tensor([-1]), band])[products[1:, j]]
+        )
+    share = variances[variances > _UNSEEN * total] / total
+    spectrum = Spectrum(
+        torch.tensor(column), torch.cat(band_frequencies), torch.cat(bands).double(), rotation.square(), share
+    )
+    return Basis(tuning, axes, products, projection), spectrum
+
+
+def _split_columns(stimuli: Labels, tuning: Tuning) -> list[list[Hashable]]:
+    """The distinct stimuli column by column, checked against the kind of each."""
+    rows = []
+    for code, level in enumerate(stimuli.levels):
+        whole = not isinstance(level, tuple) or (len(tuning) == 1 and tuning[0] is None and len(level) > 1)
+        row = (level,) if whole or not isinstance(level, tuple) else level
+        if len(row) != len(tuning):
+            raise ValueError(
+                f"tuning has {len(tuning)} entries, but trial {_first(stimuli, code)} has the stimulus "
+                f"{level!r}. Give one column of stimuli for each entry, and one row for each trial."
+            )
+        for j, (kind, value) in enumerate(zip(tuning, row, strict=True)):
+            if kind is not None and not (isinstance(value, Real | Decimal) and math.isfinite(value)):
+                name = j if stimuli.columns is None else repr(stimuli.columns[j])
+                raise ValueError(
+                    f"Trial {_first(stimuli, code)} has {value!r} in stimulus column {name}, but {kind} "
+                    "needs a finite number. Convert that column, or make its entry of tuning None."
+                )
+        rows.append(row)
+    return [list(column) for column in zip(*rows, strict=True)]
+
+
+def _first(stimuli: Labels, code: int) -> int:
+    return int((stimuli.codes == code).nonzero()[0])
+
+
+def _axis(kind: Circular | Continuous | None, values: list[Hashable], column: int) -> list[Hashable]:
+    if kind is None:
+        return list(dict.fromkeys(values))
+    distinct = np.unique(np.array(values, dtype=float))
+    if isinstance(kind, Circular):
+        return []
+    if len(distinct) < 2:
+        raise ValueError(
+            f"Stimulus column {column} is always {distinct[0]:g}. Drop it, and its entry of tuning."
+        )
+    return np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct)))).tolist()
+
+
+def _frequencies(kind: Circular | Continuous | None, axis: Sequence[Hashable]) -> Tensor:
+    """Of the features after the constant. A wave of frequency 1 has about one peak over the stimuli."""
+    if isinstance(kind, Circular):
+        return torch.arange(1, kind.harmonics + 1).double().repeat(2)
+    if isinstance(kind, Continuous):
+        return torch.arange(1, kind.terms + 1).double() / 3
+    return torch.ones(len(axis), dtype=torch.float64)
+
+
+def _features(
+    kind: Circular | Continuous | None, axis: Sequence[Hashable], values: Sequence[Hashable]
+) -> Tensor:
+    """The features after the constant, as values x features."""
+    if kind is None:
+        position = {label: index for index, label in enumerate(axis)}
+        if unknown := [value for value in values if value not in position]:
+            raise ValueError(
+                f"The label {unknown[0]!r} was not fitted, and only a Circular or Continuous stimulus "
+                f"can take new values. Use one of {few(axis)}."
+            )
+        return torch.nn.functional.one_hot(
+            torch.tensor([position[value] for value in values]), len(axis)
+        ).double()
+    x = np.array(values, dtype=float)
+    if isinstance(kind, Circular):
+        phase = np.outer(x / kind.period % 1, math.tau * np.arange(1, kind.harmonics + 1))
+        return torch.from_numpy(math.sqrt(2) * np.hstack([np.cos(phase), np.sin(phase)]))
+    # Half of the position is linear in the value and half in its rank. The cosines span twice the range.
+    knots = np.array(axis, dtype=float)
+    linear = (knots - knots[0]) / (knots[-1] - knots[0])
+    stretch = PchipInterpolator(knots, (linear + np.linspace(0, 1, len(knots))) / 2)
+    inside = x.clip(knots[0], knots[-1])
+    slope = np.maximum(stretch(inside, 1), 0.5 / (knots[-1] - knots[0]))
+    place = (stretch(inside) + slope * (x - inside) + 0.5).clip(0, 2) / 2
+    return torch.from_numpy(math.sqrt(2) * np.cos(np.outer(place, math.pi * np.arange(1, kind.terms + 1))))
+
+
+def _multiply(
+    tuning: Tuning,
+    axes: Sequence[Sequence[Hashable]],
+    products: Tensor,
+    columns: Sequence[Sequence[Hashable]],
+) -> Tensor:
+    result = torch.ones((), dtype=torch.float64)
+    for kind, axis, taken, values in zip(tuning, axes, products.cpu().T, columns, strict=True):
+        result = result * torch.nn.functional.pad(_features(kind, axis, values), (1, 0), value=1.0)[:, taken]
+    return result
