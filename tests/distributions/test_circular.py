@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.distributions import Categorical, MixtureSameFamily
 
 import pyro_projnormal as pn
-from pyro_projnormal.distributions.circular import cdf
+from pyro_projnormal.angles import cdf
 
 pytestmark = pytest.mark.usefixtures("float64")
 
