@@ -1,0 +1,142 @@
+"""The rows at which effects are reported: chosen values of some columns, averaged over the others."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data import Data, few, import_extra
+from .design import Design
+from .estimate import Predictors
+from .expressions import Call, ColumnName, columns_in
+from .table import closest_name, is_categorical, labels_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Enough points for a smooth curve on a page.
+_CURVE = 50
+# An interaction is averaged over at most this many rows, which places the mean to 2% of a deviation.
+_AVERAGED = 2000
+# The most rows to code at once.
+_STACKED = 100_000
+
+
+def is_discrete(design: Design, column: str) -> bool:
+    """Whether a column holds labels, or the formula takes it as labels, or it has only two values."""
+    factors = [
+        *design.fixed.levels,
+        *(factor for grouping in design.groupings for factor in grouping.factors),
+    ]
+    marked = any(
+        isinstance(f, Call) and f.arguments[:1] == (ColumnName(column),) and f.makes_labels for f in factors
+    )
+    values = design.table[column]
+    return (
+        marked or column not in design.formula.covariates or is_categorical(values) or values.nunique() <= 2
+    )
+
+
+def spread_of(design: Design, column: str, quantiles: Sequence[float] | None = None) -> list:
+    """A column's levels; or else values at these quantiles, or evenly over its range."""
+    values = design.table[column]
+    if not is_discrete(design, column):
+        if quantiles is not None:
+            chosen = values.quantile(quantiles, interpolation="nearest").unique().tolist()
+            return chosen if len(chosen) > 1 else [values.min(), values.max()]
+        low, high = values.min(), values.max()
+        return [*(low + (high - low) * (i / (_CURVE - 1)) for i in range(_CURVE - 1)), high]
+    return labels_of(values, column)[0]
+
+
+def make_grid(
+    design: Design,
+    columns: Sequence[str],
+    at: Mapping[str, Data] | None,
+    quantiles: Sequence[float] | None = None,
+) -> tuple["DataFrame", list[str]]:
+    """Every combination of the values, and the columns that vary in it, which ``at`` can add to."""
+    pandas = import_extra("pandas", "regression", "pn.Regression")
+    at, known = dict(at or {}), list(dict.fromkeys(design.formula.covariates + design.formula.groups))
+    shown = [part for name in columns for part in ([name] if name in known else str(name).split(":"))]
+    for name in (*shown, *at):
+        if name not in known:
+            near = closest_name(str(name), known)
+            raise ValueError(
+                f"{name!r} is not a column on the right of the formula. "
+                + (f"Did you mean {near!r}? " if near else "")
+                + f"Choose from {few(known, 20)}."
+            )
+    shown = list(dict.fromkeys([*shown, *(name for name, value in at.items() if np.ndim(value))]))
+    values = {name: spread_of(design, name, quantiles) for name in shown if name not in at}
+    values |= {
+        name: pandas.Series(value if np.ndim(value) else [value]).tolist() for name, value in at.items()
+    }
+    grid = pandas.DataFrame(list(itertools.product(*values.values())), columns=list(values))
+    if not len(grid) or grid.isna().any(axis=None):
+        raise ValueError(f"at must give at least one value for each column, and none missing: {at!r}.")
+    groups = [name for name in values if name not in design.formula.covariates]
+    if groups:
+        # A level of a group brings along whatever is the same in all its rows, as a bird does its species.
+        counts = design.table.groupby(groups, observed=True).nunique().max()
+        brought = [name for name in known if name not in values and counts[name] == 1]
+        grid = grid.merge(design.table[groups + brought].drop_duplicates(groups), on=groups)
+        if not len(grid):
+            raise ValueError(
+                f"No fitted row has those levels of {few(groups)}. Leave them out for a typical one."
+            )
+    return grid, shown
+
+
+def averaged_predictors(design: Design, grid: "DataFrame") -> Predictors:
+    """The design at each row of the grid, averaged over the fitted rows' values of the other columns.
+
+    A group that the grid does not name is at a typical level, which has no effect.
+    """
+    named = [g for g in design.groupings if set(g.label_columns) <= set(grid.columns)]
+    owners = [*design.fixed.owners, *(term for grouping in named for term in grouping.owners)]
+    varied = [name for name in grid.columns if name in design.formula.covariates]
+    moving = [bool(set(columns_in(*term)) & set(varied)) for term in owners]
+
+    def matrix(table: "DataFrame") -> Tensor:
+        return torch.cat([design.fixed.matrix(table), *(grouping.matrix(table) for grouping in named)], 1)
+
+    means = torch.cat([design.matrix.mean(0), *(grouping.matrix(design.table).mean(0) for grouping in named)])
+    rows = means.repeat(len(grid), 1)
+    if any(moving):
+        partners = columns_in(*itertools.chain(*itertools.compress(owners, moving)))
+        base, weights = _representatives(design.table, [name for name in partners if name not in varied])
+        step = max(1, _STACKED // len(base))
+        for start in range(0, len(grid), step):
+            part = grid.iloc[start : start + step]
+            stacked = base.iloc[np.tile(np.arange(len(base)), len(part))].reset_index(drop=True)
+            stacked = stacked.assign(**{name: part[name].repeat(len(base)).array for name in varied})
+            stacked.index = part.index.repeat(len(base))
+            rows[start : start + step, moving] = (weights @ matrix(stacked).view(len(part), len(base), -1))[
+                :, moving
+            ]
+    fixed, *columns = rows.split([len(design.fixed.names), *(len(grouping.names) for grouping in named)], 1)
+    given = dict(zip(named, columns, strict=True))
+    typical = torch.full((len(grid),), -1)
+    return Predictors(
+        fixed,
+        [
+            (given[g], g.codes(grid)) if g in given else (fixed.new_zeros(len(grid), len(g.names)), typical)
+            for g in design.groupings
+        ],
+    )
+
+
+def _representatives(table: "DataFrame", columns: list[str]) -> tuple["DataFrame", Tensor]:
+    """Rows that stand for the joint distribution of these columns, and the share that each stands for."""
+    codes = table.groupby(columns, observed=True).ngroup().to_numpy() if columns else np.zeros(len(table))
+    _, rows, counts = np.unique(codes, return_index=True, return_counts=True)
+    if len(rows) > _AVERAGED:
+        rows = codes.argsort(kind="stable")[
+            ((np.arange(_AVERAGED) + 0.5) * len(table) / _AVERAGED).astype(int)
+        ]
+        counts = np.ones(_AVERAGED, dtype=int)
+    return table.iloc[rows], torch.from_numpy(counts / counts.sum())

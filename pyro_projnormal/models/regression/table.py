@@ -1,0 +1,80 @@
+"""The columns of a user's table that a formula names, and the labels in them."""
+
+import difflib
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...data import Data, as_data_frame, few, import_extra, read_labels
+from .expressions import Categories
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# difflib's likeness, from 0 to 1, above which a name is taken for a slip of the pen: one letter in four.
+_ALIKE = 0.75
+
+
+def select_columns(
+    table: Data, required: Sequence[str], units: Mapping[Hashable, str], optional: Sequence[str] = ()
+) -> "DataFrame":
+    """Those columns, indexed by row number. An optional one that is not there has only missing values."""
+    pandas = import_extra("pandas", "regression", "pn.Regression")
+    frame = as_data_frame(table, "table", units)
+    if not len(frame):
+        raise ValueError("table has no rows.")
+    present = {str(title): title for title in frame.columns}
+    # pandas keeps the columns that a table was grouped or indexed by in its index.
+    indexed = [name for name in frame.index.names if name is not None and name not in present]
+    columns = {}
+    for name in dict.fromkeys([*required, *optional]):
+        if name in present:
+            column = frame[present[name]]
+        elif name in indexed:
+            column = frame.index.get_level_values(name).to_series()
+        else:
+            near = closest_name(name, [title for title in present if title not in (*required, *optional)])
+            if near is not None or name in required:
+                raise ValueError(
+                    f"The formula uses {name!r}, which is not a column of the table. "
+                    + (f"Did you mean {near!r}? " if near else "")
+                    + f"The columns are {few(present, 20)}. An unusual name goes in `backquotes`."
+                )
+            column = pandas.Series([None] * len(frame))
+        if column.dtype == object and pandas.api.types.infer_dtype(column) == "date":
+            column = pandas.to_datetime(column)
+        columns[name] = column.reset_index(drop=True)
+    chosen = pandas.DataFrame(columns, index=pandas.RangeIndex(len(frame)))
+    chosen.attrs["units"] = {name: unit for name, unit in frame.attrs["units"].items() if name in columns}
+    return chosen
+
+
+def closest_name(name: str, names: Sequence[str]) -> str | None:
+    """The one that ``name`` may be a misspelling of."""
+    folded = {other.casefold().strip(): other for other in names}
+    return next(
+        (folded[near] for near in difflib.get_close_matches(name.casefold(), folded, 1, _ALIKE)), None
+    )
+
+
+def complete_rows(table: "DataFrame", columns: Sequence[str]) -> tuple[np.ndarray, str]:
+    """Which rows have a value in each of these columns, and a phrase that counts the others."""
+    missing = table[list(dict.fromkeys(columns))].isna()
+    complete = ~missing.to_numpy(dtype=bool).any(1)
+    counts = ", ".join(f"{count} in {name!r}" for name, count in missing.sum().items() if count)
+    phrase = f"{(~complete).sum()} of {len(table)} rows have missing values ({counts})"
+    if not complete.any():
+        raise ValueError(f"No row is complete: {phrase}. Fill them in, or leave a column out of the formula.")
+    return complete, phrase
+
+
+def is_categorical(value: Data) -> bool:
+    return isinstance(value, Categories) or value.dtype.kind not in "iufMm"
+
+
+def labels_of(value: Data, name: str) -> tuple[list[Hashable], np.ndarray]:
+    """The levels that occur, in the order of the column's categories or else sorted, and each row's code."""
+    column = value.values if isinstance(value, Categories) else value
+    labels = read_labels(column.cat.as_ordered() if hasattr(column, "cat") else column, None, name)
+    return labels.levels, labels.codes.numpy()
