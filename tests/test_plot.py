@@ -10,6 +10,7 @@ import pytest
 import scipy.stats
 import torch
 from matplotlib.figure import Figure
+from scipy.integrate import trapezoid
 
 import pyro_projnormal as pn
 
@@ -28,7 +29,7 @@ def cells(ax):
     corners = np.asarray(mesh.get_coordinates())
     first, second = corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:]
     area = np.abs(first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]) / 2
-    return (corners[1:, 1:] + corners[:-1, :-1]) / 2, area, np.asarray(mesh.get_array())
+    return (corners[1:, 1:] + corners[:-1, :-1]) / 2, area, np.asarray(mesh.get_array()).reshape(area.shape)
 
 
 @pytest.mark.parametrize("length", [0.0, 1.0, 300.0])
@@ -48,9 +49,9 @@ def test_curve_and_histogram_stand_on_the_support_at_one_scale(ax, length, pool)
     assert f"{expected.max():.3g}" in ax.lines[1].get_label()
     arc = np.append(0, np.linalg.norm(np.diff(base, axis=0), axis=1).cumsum())
     bars = np.linalg.norm(ax.patches[1].get_xy()[: len(base)] - base, axis=1)
-    assert np.trapezoid(scale * height, arc) == pytest.approx(1, abs=1e-3)
-    assert np.trapezoid(scale * bars, arc) == pytest.approx(1, abs=0.02)
-    assert np.trapezoid(scale * abs(bars - height), arc) < 0.25
+    assert trapezoid(scale * height, arc) == pytest.approx(1, abs=1e-3)
+    assert trapezoid(scale * bars, arc) == pytest.approx(1, abs=0.02)
+    assert trapezoid(scale * abs(bars - height), arc) < 0.25
     np.testing.assert_allclose(ax.collections[0].get_offsets(), y)
 
 
@@ -167,7 +168,7 @@ CIRCLE = pn.ProjectedNormal(LOC)
         ),
         (lambda: pn.plot.density(CIRCLE, [10.0, 20.0, 30.0]), r"\(rows, 2\).*pn\.angles"),
         (lambda: pn.plot.density(CIRCLE, [[1, 0], [3, 4]]), r"row 1 of data.*pn\.normalize"),
-        (lambda: pn.plot.density(CIRCLE, ax=Figure().add_subplot(polar=True)), "ordinary axes"),
+        (lambda: pn.plot.density(CIRCLE, ax=Figure().add_subplot(projection="3d")), "ordinary axes"),
         (lambda: pn.plot.moments(CIRCLE, [[1, 0], [math.nan, 0]]), "row 1 of data holds NaN"),
         (lambda: pn.plot.moments(CIRCLE, [[1, 0]]), "at least two"),
         (lambda: pn.plot.tuning_curves(posterior([1]), ["z"]), "'z' is unknown"),

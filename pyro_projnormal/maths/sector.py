@@ -45,7 +45,7 @@ class _Swept(torch.autograd.Function):
         return whole + turn.sign() * (torch.special.ndtr(across) / 2 - owen)
 
     @staticmethod
-    def backward(context: FunctionCtx, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # type: ignore[override]
+    def backward(context: FunctionCtx, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         first, second, edge = context.saved_tensors  # type: ignore[attr-defined]
         cos, sin = edge.cos(), edge.sin()
         across, along = first * sin - second * cos, first * cos + second * sin

@@ -1,9 +1,12 @@
-"""Pictures of densities, moments and tuning curves. Each takes ``ax`` and returns its axes.
+"""Pictures of densities, fits, checks and tuning curves. Each takes ``ax`` and returns its axes.
 
 Drawing needs matplotlib, which the ``plot`` extra installs. It is imported on first use.
 """
 
 from ._density import density
+from ._effects import effects
+from ._polar import polar
+from ._quantiles import quantiles
 from ._summaries import moments, tuning_curves
 
-__all__ = ["density", "moments", "tuning_curves"]
+__all__ = ["density", "effects", "moments", "polar", "quantiles", "tuning_curves"]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +20,7 @@ def unit_vectors(angle: Tensor) -> Tensor:
     return torch.stack([angle.cos(), angle.sin()], dim=-1)
 
 
-class Chart(ABC):
+class Projection(ABC):
     """A support as the polar coordinates up to ``radius``."""
 
     radius: float
@@ -45,13 +46,13 @@ class Chart(ABC):
         return self.position(*self.polar(y))
 
 
-class Disc(Chart):
+class Disc(Projection):
     """The ellipse y'By ≤ 1, drawn as it is. ``root`` is the symmetric root of B."""
 
     radius = 1.0
 
-    def __init__(self, root: Tensor) -> None:
-        self.root = root
+    def __init__(self, root: Tensor, names: Sequence[Hashable] | None = None) -> None:
+        self.root, self.names = root, names or ("$y_1$", "$y_2$")
 
     def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
         first, second = (y @ self.root).unbind(-1)
@@ -63,17 +64,22 @@ class Disc(Chart):
     position = point
 
     def label(self, ax: "Axes") -> None:
-        ax.set(xlabel="$y_1$", ylabel="$y_2$")
+        ax.set(xlabel=str(self.names[0]), ylabel=str(self.names[1]))
 
 
-class Globe(Chart):
+class Globe(Projection):
     """Lambert's azimuthal projection about the mean of ``draws``: the radius is the chord from there."""
 
     radius = 2.0
 
-    def __init__(self, draws: Tensor) -> None:
+    def __init__(self, draws: Tensor, names: Sequence[Hashable] | None = None) -> None:
+        self.names = names
         middle = draws.mean(0)
-        if middle.norm() < 0.1:  # Opposite modes, or a girdle: look along the axis that they avoid.
+        # The cap beyond 150° has a quarter of the area of the belt from 90° to 120°, and is drawn as the rim.
+        cosines = draws @ middle / middle.norm()
+        cap, belt = (cosines < -(0.75**0.5)).sum(), ((cosines < 0) & (cosines > -0.5)).sum()
+        behind = cap > max(belt / 2, 0.02 * len(draws))
+        if behind or middle.norm() < 0.1:  # Opposite modes, or a girdle: look along the axis that they avoid.
             middle = torch.linalg.eigh(draws.T @ draws).eigenvectors[:, 0]
             middle = middle if middle[2] >= 0 else -middle
         self.lat, self.lon = to_lat_lon(middle, unit="rad")
@@ -133,4 +139,8 @@ class Globe(Chart):
             near = self.project(from_lat_lon(np.clip(spot, *lats), np.array(value), unit="deg"))
             draw(along, np.array(value), text, (float(near[0]), float(near[1])))
         ax.set(xticks=[], yticks=[])
+        if self.names:
+            ax.set_xlabel(
+                "0°E is along {}, 90°E along {}, and north along {}".format(*self.names), fontsize="small"
+            )
         ax.set_frame_on(reach < 180)

@@ -1,45 +1,60 @@
 """Densities on a closed curve, inside it, and on the sphere."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..data import AngleUnit, Data
 from ..distributions import constraints
+from ..fitting import Fit
 from ..maths import symmetric_root
-from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, read_rows, repeatable, require_single
-from ._charts import Chart, Disc, Globe, unit_vectors
+from ..models.mixture import MixtureFit
+from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, drawn_model, drawn_rows, repeatable
+from ._charts import Disc, Globe, Projection, unit_vectors
+from ._knots import DRAWS, component_densities, knots, turn_knots
+from ._polar import polar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS = 4000
 # The window closes in on the mass once that spans less than this share of the support.
 _ZOOM_BELOW = 0.5
 
 
-def density(distribution: Distribution, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def density(
+    distribution: Distribution | Fit | MixtureFit,
+    data: Data = None,
+    *,
+    ax: "Axes | None" = None,
+    unit: AngleUnit | None = None,
+    compass: bool = False,
+) -> "Axes":
     """Draw a density, with the data over it.
 
     On the circle or an ellipse, the density is the height of a curve above it, beside a histogram on the
     same scale. Inside them it is a colour. The sphere is drawn in Lambert's equal-area projection about
-    the mean direction, north up. Coloured pictures close in on a concentrated density.
+    the mean direction, north up. Coloured pictures close in on a concentrated density. The components of a
+    mixture are dashed curves, or are numbered at their centres.
 
     Args:
-        distribution: one member of any family with n = 2, a ``ProjectedNormal`` with n = 3, or a
-            ``MixtureSameFamily`` of those with one B.
-        data: rows, of shape ``(..., n)``.
-        ax: ordinary (not polar or 3-D) axes. The default is a new figure.
+        distribution: one member of any family with n = 2, a ``ProjectedNormal`` with n = 3, a
+            ``MixtureSameFamily`` of those with one B, or a fit of any of these.
+        data: rows, of shape ``(..., n)``. Named columns are matched to a fit's, and label the axes.
+        ax: the axes to draw on. The default is a new figure.
+        unit, compass: with either, or with polar axes, the circle is drawn by ``pn.plot.polar``.
 
     Example:
         >>> d = pn.ProjectedNormal(torch.tensor([1.0, 1.0]))
         >>> ax = pn.plot.density(d, d.sample((100,)))
     """
-    require_single(distribution)
-    support: Any = getattr(distribution.support, "base_constraint", distribution.support)
+    if unit is not None or compass or getattr(ax, "name", None) == "polar":
+        return polar(distribution, data, unit=unit, compass=compass, ax=ax)
+    distribution, names = drawn_model(distribution)
+    support: Data = getattr(distribution.support, "base_constraint", distribution.support)
     n, on_surface = distribution.event_shape[0], isinstance(support, constraints.ellipsoid)
     if not (on_surface or isinstance(support, constraints.open_ellipsoid)):
         raise ValueError(f"distribution must be a projected normal, not {type(distribution).__name__}.")
@@ -50,48 +65,30 @@ def density(distribution: Distribution, data: Any = None, *, ax: "Axes | None" =
             "Use pn.plot.moments, which serves any dimension."
         )
     B = torch.eye(n).double() if support.B is None else support.B.detach().cpu().double()
-    rows = None if data is None else read_rows(data, n)
+    table = None if data is None else drawn_rows(data, n, names)
+    rows, names = (None, names) if table is None else (table.values, table.columns)
     if rows is not None and on_surface:
         constraints.ellipsoid(None if support.B is None else B).require(rows, "data")
     ax = axes(ax)
     with repeatable():
-        sample = distribution.sample((_DRAWS,))
-        draws = sample.cpu().double()
-
-        def evaluate(points: Tensor) -> Tensor:
-            return distribution.log_prob(points.to(sample.device)).exp().cpu()
-
-        if n == 3:
-            _draw_region(ax, Globe(draws), evaluate, draws, rows)
-        elif on_surface:
-            _draw_curve(ax, Disc(symmetric_root(B)), evaluate, draws, rows)
+        draws = distribution.sample((DRAWS,)).cpu().double()
+        chart = Globe(draws, names) if n == 3 else Disc(symmetric_root(B), names)
+        if on_surface and isinstance(chart, Disc):
+            _draw_curve(ax, chart, distribution, draws, rows)
         else:
-            _draw_region(ax, Disc(symmetric_root(B)), evaluate, draws, rows)
+            _draw_region(ax, chart, distribution, draws, rows)
     ax.set_aspect("equal")
     return ax
 
 
-def _knots(low: float, high: float, count: int, draws: Tensor) -> Tensor:
-    """An even grid, refined where the draws lie, so that no peak falls between two knots."""
-    quantiles = draws.quantile(torch.linspace(0, 1, count // 2, dtype=draws.dtype))
-    span = quantiles[-1] - quantiles[0]
-    near = quantiles[0] + span * torch.linspace(-0.5, 1.5, count, dtype=draws.dtype)
-    even = torch.linspace(low, high, count, dtype=draws.dtype)
-    return torch.cat([even, quantiles, near]).clamp(low, high).unique()
-
-
-def _angles(chart: Chart, draws: Tensor, count: int) -> Tensor:
-    """Knots around one full turn, cut opposite the mean direction of the draws."""
-    angle = chart.polar(draws)[1]
-    start = float(torch.atan2(angle.sin().mean(), angle.cos().mean())) - math.pi
-    return _knots(start, start + math.tau, count, (angle - start) % math.tau + start)
-
-
-def _draw_curve(ax: "Axes", chart: Disc, evaluate: Any, draws: Tensor, rows: Tensor | None) -> None:
-    angles = _angles(chart, draws, 720)
+def _draw_curve(
+    ax: "Axes", chart: Disc, distribution: Distribution, draws: Tensor, rows: Tensor | None
+) -> None:
+    angles = turn_knots(chart, draws, 720)
     base = chart.point(torch.ones(()), angles)
     normal = torch.nn.functional.normalize(unit_vectors(angles) @ chart.root, dim=-1)
-    heights = evaluate(base)
+    parts = component_densities(distribution, base)
+    heights = parts.sum(-1)
     counted = torch.zeros_like(heights) if rows is None else _histogram(chart, angles, base, rows)
     peak = float(max(heights.max(), counted.max()))
     lift = normal * (0.8 * base.norm(dim=-1).max() / peak)
@@ -103,10 +100,15 @@ def _draw_curve(ax: "Axes", chart: Disc, evaluate: Any, draws: Tensor, rows: Ten
     ax.fill(*band(heights), color=MODEL_COLOUR, alpha=0.15, linewidth=0)
     curve = (base + lift * heights[:, None]).numpy().T
     ax.plot(*curve, color=MODEL_COLOUR, label=f"density (peak {heights.max():.3g})")
+    for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
+        label = "_" if k else "components"
+        ax.plot(
+            *(base + lift * part[:, None]).numpy().T, "--", color=MODEL_COLOUR, linewidth=0.8, label=label
+        )
     if rows is not None:
         ax.fill(*band(counted), color=DATA_COLOUR, alpha=0.4, linewidth=0, label="data")
         ax.scatter(rows[:, 0], rows[:, 1], s=8, color=DATA_COLOUR, linewidths=0, zorder=3)
-    ax.set(xlabel="$y_1$", ylabel="$y_2$")
+    chart.label(ax)
     ax.legend(frameon=False, fontsize="small")
 
 
@@ -127,19 +129,30 @@ def _histogram(chart: Disc, angles: Tensor, base: Tensor, rows: Tensor) -> Tenso
     return torch.from_numpy(heights[np.searchsorted(edges[1:-1], angles.numpy())])
 
 
-def _draw_region(ax: "Axes", chart: Chart, evaluate: Any, draws: Tensor, rows: Tensor | None) -> None:
+def _draw_region(
+    ax: "Axes", chart: Projection, distribution: Distribution, draws: Tensor, rows: Tensor | None
+) -> None:
     from matplotlib.colors import PowerNorm
 
-    radii = _knots(0.0, chart.radius * (1 - 1e-9), 100, chart.polar(draws)[0])[:, None]
-    angles = _angles(chart, draws, 180)
+    radii = knots(0.0, chart.radius * (1 - 1e-9), 100, chart.polar(draws)[0])[:, None]
+    angles = turn_knots(chart, draws, 180)
     corners = chart.position(radii, angles)
-    values = evaluate(chart.point((radii[1:] + radii[:-1]) / 2, (angles[1:] + angles[:-1]) / 2))
+    middles = chart.point((radii[1:] + radii[:-1]) / 2, (angles[1:] + angles[:-1]) / 2)
+    parts = component_densities(distribution, middles)
+    values = parts.sum(-1)
     colours = PowerNorm(0.5, vmin=0)  # A linear scale would leave the tails white.
     mesh = ax.pcolormesh(*corners.numpy().transpose(2, 0, 1), values.numpy(), cmap="Blues", norm=colours)
     mesh.set_rasterized(True)
     ax.figure.colorbar(mesh, ax=ax, label="density", shrink=0.8)
     rim = corners[-1]
     ax.plot(*rim.numpy().T, color=GUIDE_COLOUR, linewidth=1)
+    for k, peak in enumerate(parts.flatten(0, 1).argmax(0) if parts.shape[-1] > 1 else ()):
+        x, y = chart.project(middles.flatten(0, 1)[peak]).tolist()
+        box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
+        arrow = {"arrowstyle": "-", "color": "0.3", "linewidth": 0.6}
+        ax.annotate(
+            str(k), (x, y), (16, 16), textcoords="offset points", bbox=box, arrowprops=arrow, size="small"
+        )
     shown = chart.project(draws)
     if rows is not None:
         spots = chart.project(rows)

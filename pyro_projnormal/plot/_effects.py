@@ -1,0 +1,177 @@
+"""The effect of a column in a regression."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..angles import to_angle, to_lat_lon
+from ..data import Data, few, full_turn
+from ..models.regression import RegressionFit
+from ._canvas import axes, mark_angles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+# Beyond this many rows the points are thinned evenly, and beyond this many coordinates only the most
+# variable are drawn.
+_MOST_POINTS = 3000
+_MOST_COORDINATES = 6
+_SPREADS = ("concentration", "resultant_length")
+
+
+def effects(
+    fit: RegressionFit,
+    column: str,
+    by: str | None = None,
+    *,
+    quantity: str | None = None,
+    at: Mapping[str, Data] | None = None,
+    prob: float = 0.9,
+    data: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw ``fit.effects``: a curve in a band along a covariate, or a point and a bar for each level.
+
+    An axis of angles runs on through 360°, so a curve does not jump, and each row is drawn on the turn that
+    is nearest to the curve.
+
+    Args:
+        fit: what ``Regression.fit`` returned.
+        column: the column of the table that goes along the horizontal axis.
+        by: another column, with a colour for each of its levels, or for three of its values.
+        quantity: a column of ``fit.effects``, such as ``"concentration"``. The default is the direction: its
+            angle, its latitude and longitude, or its coordinates.
+        at, prob: as in ``fit.effects``.
+        data: whether to draw the fitted rows behind a direction.
+        ax: the axes to draw on. The default is a new figure.
+
+    Example:
+        >>> table = {"wind": [1, 2, 3, 4, 5, 6, 7, 8], "heading": [330, 345, 340, 0, 15, 10, 35, 30]}
+        >>> ax = pn.plot.effects(pn.Regression("heading ~ wind").fit(table, method="mle"), "wind")
+    """
+    if not isinstance(fit, RegressionFit):
+        raise ValueError(f"fit must be what Regression.fit returns, not {type(fit).__name__}.")
+    at, table = dict(at or {}), fit.table
+    if by is not None and by in table and by not in at and by not in fit.discrete:
+        at[by] = table[by].quantile([0.1, 0.5, 0.9], interpolation="nearest").unique().tolist()
+    frame = fit.effects(*filter(None, (column, by)), at=at, prob=prob)
+    if frame.index.nlevels != 1 + (by is not None):
+        raise ValueError("The picture shows one column, or two with `by`. Give one value to any other in at.")
+    quantities = _quantities(frame, quantity)
+    observed = _fitted_directions(fit, list(frame.columns)) if data else {}
+    ax = axes(ax)
+    levels = frame.index.get_level_values(0).unique().tolist() if column in fit.discrete else None
+    series = [(None, frame)] if by is None else list(frame.groupby(level=1, sort=False))
+    turn, count = full_turn(fit.unit), len(series) * len(quantities)
+    middle: dict[str, float] = {}
+    for j, (name, (level, part)) in enumerate((name, one) for name in quantities for one in series):
+        values, centre = part.index.get_level_values(0), part[name].to_numpy()
+        ends = [part.get(f"{name}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
+        if circular := name in ("direction", "lon"):
+            centre = _continuous(centre, turn, levels is None)
+            centre = centre - turn * round((centre.mean() - middle.setdefault(name, centre.mean())) / turn)
+        label = ", ".join([name] * (len(quantities) > 1) + [_level_name(level)] * (by is not None)) or None
+        colour, dodge = f"C{j}", 0.6 * ((j + 0.5) / count - 0.5)
+        if levels is None:
+            ax.plot(values, centre, color=colour, label=label)
+            ax.fill_between(values, centre + ends[0], centre + ends[1], color=colour, alpha=0.22, linewidth=0)
+        else:
+            places = np.array([levels.index(value) for value in values]) + dodge
+            ax.plot(places, centre, "o", color=colour, label=label, zorder=3)
+            ax.vlines(places, centre + ends[0], centre + ends[1], color=colour, linewidth=2, zorder=3)
+        if name not in observed:
+            continue
+        own = np.ones(len(table), dtype=bool) if by not in fit.discrete else (table[by] == level).to_numpy()
+        own = own if levels is None else own & table[column].isin(values).to_numpy()
+        rows = np.flatnonzero(own)[:: 1 + len(table) // _MOST_POINTS]
+        x, y = table[column].iloc[rows], observed[name][rows]
+        nearest = (
+            values.get_indexer(x)
+            if levels is not None
+            else np.abs(x.to_numpy()[:, None] - values.to_numpy()).argmin(1)
+        )
+        if circular:
+            y = y - turn * np.round((y - centre[nearest]) / turn)
+        if levels is not None:  # The golden ratio spreads them evenly, with no random numbers.
+            x = places[nearest] + (np.arange(len(rows)) * 0.618034 % 1 - 0.5) * 0.35 / count
+        shared = by is not None and by not in fit.discrete
+        if not shared or level == series[len(series) // 2][0]:
+            size = min(14.0, max(2.0, 3000 / len(table)))
+            ax.scatter(x, y, s=size, color="0.5" if shared else colour, alpha=0.35, linewidths=0, zorder=1)
+    _label_effects(ax, fit, column, by, levels, quantities, prob if f"{quantities[0]}_low" in frame else None)
+    return ax
+
+
+def _quantities(frame: "DataFrame", quantity: str | None) -> list[str]:
+    known = [name for name in frame.columns if not name.endswith(("_low", "_high")) and name != "cone"]
+    if quantity is not None and quantity not in known:
+        raise ValueError(f"quantity must be one of {few(known)}, not {quantity!r}.")
+    direction = [name for name in known if name not in _SPREADS]
+    chosen = (
+        frame[direction].std().nlargest(_MOST_COORDINATES).index
+        if len(direction) > _MOST_COORDINATES
+        else direction
+    )
+    return [quantity] if quantity else [name for name in direction if name in chosen]
+
+
+def _fitted_directions(fit: RegressionFit, columns: list[str]) -> dict[str, np.ndarray]:
+    """The fitted rows, by the names that ``fit.effects`` gives to the parts of a direction."""
+    y = fit.directions
+    if y.shape[1] == 2:
+        return {"direction": to_angle(y, unit=fit.unit).numpy()}
+    if columns[0] == "lat":
+        return {
+            name: part.numpy()
+            for name, part in zip(("lat", "lon"), to_lat_lon(y, unit=fit.unit), strict=True)
+        }
+    return dict(
+        zip((name for name in columns if not name.endswith(("_low", "_high"))), y.numpy().T, strict=False)
+    )
+
+
+def _continuous(angles: np.ndarray, turn: float, ordered: bool) -> np.ndarray:
+    """The same angles, with no jump along a curve, or with the widest gap between levels left outside."""
+    if ordered:
+        return np.unwrap(angles, period=turn)
+    ring = np.sort(angles)
+    first = ring[(np.diff(ring, append=ring[0] + turn).argmax() + 1) % len(ring)]
+    return first + (angles - first) % turn
+
+
+def _level_name(level: object) -> str:
+    return f"{level:.6g}" if isinstance(level, float) else str(level)
+
+
+def _label_effects(
+    ax: "Axes",
+    fit: RegressionFit,
+    column: str,
+    by: str | None,
+    levels: list | None,
+    quantities: list[str],
+    prob: float | None,
+) -> None:
+    if levels is not None:
+        names = [_level_name(level) for level in levels]
+        slanted = sum(map(len, names)) > 45
+        ax.set_xticks(
+            range(len(names)),
+            names,
+            rotation=60 * slanted,
+            ha="right" if slanted else "center",
+            rotation_mode="anchor",
+        )
+        ax.set_xlim(-0.6, len(names) - 0.4)
+    elif fit.table[column].dtype.kind == "M":
+        ax.tick_params(axis="x", labelrotation=30)
+    if quantities[0] in ("direction", "lat", "lon"):
+        ax.autoscale_view()
+        mark_angles(ax.yaxis, fit.unit, signed="lat" in quantities or fit.signed)
+    response = fit.formula.partition("~")[0].strip().strip("`")
+    what = response if len(quantities) > 1 or quantities == ["direction"] else quantities[0].replace("_", " ")
+    ax.set(xlabel=column, ylabel=what if prob is None else f"{what}, with {100 * prob:g}% interval")
+    if by is not None or len(quantities) > 1:
+        ax.legend(title=by, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,171 @@
+"""The circle on polar axes: a rose histogram, and a density on the same scale."""
+
+import math
+import numbers
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..angles import from_angle
+from ..data import AngleUnit, Data, full_turn, refuse_rows
+from ..distributions import constraints
+from ..fitting import Fit
+from ..models.mixture import MixtureFit
+from ._canvas import (
+    DATA_COLOUR,
+    GUIDE_COLOUR,
+    MODEL_COLOUR,
+    angle_label,
+    axes,
+    drawn_model,
+    drawn_rows,
+    repeatable,
+)
+from ._charts import Disc, unit_vectors
+from ._knots import DRAWS, component_densities, turn_knots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Petals of 30°, 20°, 10°, 5°, 2° and 1°: widths that angles are rounded to, or multiples of them.
+_BINS = (12, 18, 36, 72, 180, 360)
+# With more rows than this, dots on the rim would merge.
+_MOST_DOTS = 300
+_COMPASS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
+
+
+def polar(
+    distribution: Distribution | Fit | MixtureFit | None = None,
+    data: Data = None,
+    *,
+    unit: AngleUnit | None = None,
+    compass: bool = False,
+    bins: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a rose histogram of directions on the circle, a density, or both on one scale.
+
+    Area is proportional to probability, so the radius is its square root. The rings give the share of the
+    rows in a petal. The components of a mixture are dashed, and up to 300 rows are dots on the rim.
+
+    Args:
+        distribution: a ``ProjectedNormal`` with n = 2, a mixture of them, or a fit of either.
+        data: unit vectors of shape ``(rows, 2)``, or a column of angles in ``unit``.
+        unit: ``"deg"`` or ``"rad"``, for the ticks. It may be left out, for degrees, unless data are angles.
+        compass: whether angles are bearings: 0 is north, at the top, and they grow clockwise.
+        bins: the number of petals, of which the first is centred on 0. By default it suits the data.
+        ax: polar axes. The default is a new figure.
+
+    Example:
+        >>> headings = [350, 10, 5, 20, 40, 185, 15, 355]
+        >>> fit = pn.max_likelihood(pn.angles.from_angle(headings, unit="deg"), covariance="isotropic")
+        >>> ax = pn.plot.polar(fit, headings, unit="deg", compass=True)
+    """
+    if distribution is None and data is None:
+        raise ValueError("polar needs a distribution, data, or both.")
+    if bins is not None and not (isinstance(bins, numbers.Integral) and bins >= 2):
+        raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
+    full_turn(unit or "deg")
+    law, names = (None, None) if distribution is None else drawn_model(distribution)
+    if law is not None:
+        support = getattr(law.support, "base_constraint", law.support)
+        if law.event_shape != (2,) or not isinstance(support, constraints.ellipsoid) or support.B is not None:
+            raise ValueError(
+                f"polar draws ProjectedNormal with n = 2, not {support} at n = {law.event_shape[0]}. Use "
+                "pn.plot.density on ordinary axes, without unit or compass."
+            )
+    angles = None if data is None else _observed_angles(data, unit, names)
+    ax = axes(ax, "polar")
+    count = bins or (36 if angles is None else _petal_count(angles))
+    width, peak = math.tau / count, 0.0
+    if angles is not None:
+        # The nudge sends every angle that lies on an edge the same way, whatever its rounding error.
+        shares = np.bincount(
+            np.floor(angles / width + 0.5 + 1e-4).astype(int) % count, minlength=count
+        ) / len(angles)
+        style = {"color": DATA_COLOUR, "alpha": 0.55, "edgecolor": "white", "linewidth": 0.5 * (count <= 72)}
+        ax.bar(np.arange(count) * width, shares**0.5, width, label=f"data ({len(angles)} rows)", **style)  # type: ignore[arg-type]
+        peak = shares.max()
+    if law is not None:
+        with repeatable():
+            knots = turn_knots(Disc(torch.eye(2).double()), law.sample((DRAWS,)).cpu().double(), 720)
+            parts = component_densities(law, unit_vectors(knots)) * width
+        ax.plot(knots, parts.sum(-1).sqrt(), color=MODEL_COLOUR, linewidth=1.8, label="model", zorder=3)
+        for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
+            ax.plot(
+                knots, part.sqrt(), "--", color=MODEL_COLOUR, linewidth=0.8, label="_" if k else "components"
+            )
+        peak = max(peak, float(parts.sum(-1).max()))
+    rim = 1.08 * peak**0.5
+    if angles is not None and len(angles) <= _MOST_DOTS:
+        _rim_dots(ax, angles, rim)
+    _mark_polar(ax, unit, compass, rim, width)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1.05))
+    return ax
+
+
+def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> np.ndarray:
+    """Radians, from angles or from unit vectors."""
+    if np.ndim(data.detach().cpu() if isinstance(data, Tensor) else data) == 1:
+        if unit is None:
+            raise ValueError("data is a column of angles, so polar needs unit='deg' or unit='rad'.")
+        data, names = from_angle(data, unit=unit), None
+        refuse_rows(data.isnan().any(-1), "data", "is missing. Drop it.")
+    rows = drawn_rows(data, 2, names).values
+    constraints.sphere.require(rows, "data")
+    return torch.atan2(rows[:, 1], rows[:, 0]).numpy()
+
+
+def _petal_count(angles: np.ndarray) -> int:
+    """The most petals that leave about √N of them in use, and are no narrower than the data's rounding."""
+    degrees = np.degrees(angles)
+    chosen = _BINS[0]
+    for count in _BINS[1:]:
+        used = len(np.unique(np.floor(degrees * count / 360 + 0.5 + 1e-4) % count))
+        if used > 2 * len(angles) ** 0.5 or used > 40 or used == len(np.unique(degrees.round(2) % 360)):
+            break
+        chosen = count
+    return chosen
+
+
+def _rim_dots(ax: "Axes", angles: np.ndarray, rim: float) -> None:
+    """Dots that would overlap are stacked outward from the rim, and the ticks make room for them."""
+    angles = np.sort(angles % math.tau)
+    cells = np.round(np.degrees(angles) / 2.5).astype(int) % 144
+    heights = np.array([(cells[:i] == cell).sum() for i, cell in enumerate(cells)])
+    step = min(0.04, 0.16 / max(heights.max(), 1))
+    radii = rim * (1.03 + step * heights)
+    ax.scatter(angles, radii, s=9, color=DATA_COLOUR, linewidths=0, clip_on=False, zorder=4)
+    ax.tick_params(axis="x", pad=8 + 130 * step * heights.max())
+
+
+def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, width: float) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    if compass:
+        ax.set_theta_zero_location("N")
+        ax.set_theta_direction(-1)
+    turn = full_turn(unit or "deg")
+    labels = [angle_label(turn * k / 8, unit or "deg") for k in range(8)]
+    if compass:
+        labels = [point if unit is None or k % 2 == 0 else labels[k] for k, point in enumerate(_COMPASS)]
+    ax.set_xticks(np.arange(8) * math.tau / 8, labels)
+    shares = [v for v in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, rim**2) if 0 < v < 0.95 * rim**2]
+    ax.set_yticks(
+        np.sqrt(shares), [f"{100 * share:.3g}%" for share in shares], fontsize="x-small", color="0.3"
+    )
+    ax.set_ylim(0, rim)
+    # The rings are labelled in the middle of the emptiest sector.
+    drawn = [line.get_xydata() for line in ax.lines] + [
+        [(b.get_x() + width / 2, b.get_height())] for b in ax.patches
+    ]
+    angle, radius = np.concatenate(drawn).T
+    sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
+    ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
+    petal = angle_label(width * turn / math.tau, "deg") if unit != "rad" else f"{width:.3g} rad"
+    ax.set_xlabel(f"rings: share per {petal}", fontsize="small", color="0.3")
+    ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
+    ax.set_axisbelow(True)
