@@ -62,6 +62,10 @@ class Root(NamedTuple):
         """The diagonal, whose product is the determinant."""
         return torch.cat([self.unit, self.block.diagonal()])
 
+    def marginal(self) -> Tensor:
+        """The standard deviation of each entry."""
+        return torch.cat([self.unit, self.block.norm(dim=1)])
+
     def conditional(self) -> Tensor:
         """The standard deviation of each entry, given all the others."""
         return torch.cat([self.unit, _invert_upper(self.block).norm(dim=0).reciprocal()])

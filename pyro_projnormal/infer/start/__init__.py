@@ -1,7 +1,7 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
 from .descent import PointDescent, work
-from .laplace import Spread
+from .spread import Spread
 from .roles import Roles
 from .strategy import init_to_moment_match
 from .support import require_support

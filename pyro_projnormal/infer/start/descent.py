@@ -82,7 +82,6 @@ def in_rounds(
     size: int,
     move: Callable[[Tensor], None],
     settled: Callable[[Round], bool],
-    *,
     reach: float,
     tolerance: float,
     like: Tensor,

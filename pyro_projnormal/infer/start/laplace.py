@@ -3,94 +3,37 @@
 A joint mode is no centre. With a latent per row it lies at an absurd scale, and in a hierarchy in the neck
 of a funnel. So each round measures the Hessian H, and then minimises the energy averaged over a few fixed,
 opposite draws from N(0, H⁻¹). That average has the gradient of the nested Laplace objective,
-energy + ½ log det H, in every coordinate, and so needs no list of which latents are scales.
+energy + ½ log det H, in every coordinate, and so no scale can run away, however it is written.
+
+With H held, a round moves the scales only part of the way, as a step of EM does. So those that can be
+recognised are then carried further by a secant rule, and the other latents are solved for again.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...optimise import Root, Round, remeasure, signs, softest
+from ...optimise import Root, Round, minimise, remeasure, signs, softest
 from ..tracing import Energy
-from .descent import first_root, in_rounds, probe_at, stops, work
+from .descent import STEPS, first_root, in_rounds, probe_at, stops, work
 from .roles import Roles
+from .spread import Spread
 
+# With the secant rule most models take 2 to 8 rounds.
 _ROUNDS = 25
+# The scales leap at most this many times their last move, and at most by a factor of e.
+_LONGEST_LEAP = 6.0
+# A kernel's length can have a second optimum, where the signal passes for noise. It is tried this far off, in logs.
+_ELSEWHERE, _MOST_TRIED = 1.5, 4
 # The last coordinates each learn their own width. The others share one with their site.
 _OWN_WIDTHS = 32
 # Between rounds, the spread of the outer coordinates may grow threefold. Their curvature can pass through 0.
 _LEAST_OUTER_CURVATURE = 0.1
 # The spread along a column is checked at this many standard deviations.
 _CHECKED_AT = 1.5
-# Four pairs of draws cost little more than one where a gradient handles fewer numbers than this.
-_CHEAP_GRADIENT = 100_000
-
-
-class Spread(NamedTuple):
-    """A Gaussian over the latent coordinates, with covariance RR' + F'F, at some values of the params.
-
-    Attributes:
-        x: its mean, and then the params.
-        root: R, with further entries for the params that only give their scale.
-        factor: F, a few rows.
-    """
-
-    x: Tensor
-    root: Root
-    factor: Tensor
-
-    @classmethod
-    def independent(cls, x: Tensor, width: Tensor, latents: int) -> "Spread":
-        """A Gaussian with no correlations."""
-        return cls(x, Root.of_diagonal(width.expand_as(x), 0), x.new_zeros(0, latents))
-
-    def whitening(self) -> Callable[[Tensor], Tensor]:
-        """The map from standard normal noise to draws about the mean."""
-        root = self.root.leading(self.factor.shape[1])
-        if not len(self.factor):
-            return root.push
-        directions, widths = self.soft_directions()
-        return lambda noise: root.push(noise + ((noise @ directions.T) * (widths - 1)) @ directions)
-
-    def soft_directions(self) -> tuple[Tensor, Tensor]:
-        """F as orthonormal rows, and the spread along them, in the units of R. With an F, R is diagonal."""
-        within = self.factor / self.root.diagonal()[: self.factor.shape[1]]
-        _, lengths, directions = torch.linalg.svd(within, full_matrices=False)
-        return directions, (1 + lengths.square()).sqrt()
-
-    def log_det(self) -> Tensor:
-        """Of the root of the covariance."""
-        result = self.root.diagonal()[: self.factor.shape[1]].log().sum()
-        return result + self.soft_directions()[1].log().sum() if len(self.factor) else result
-
-    def loss(self, energy: Energy, noise: Tensor) -> float:
-        """The negative ELBO up to a constant, from standard normal noise and its opposite."""
-        return float(
-            energy.values(self.x, self.whitening()(torch.cat([noise, -noise]))).mean() - self.log_det()
-        )
-
-    def draw(self, energy: Energy) -> Tensor:
-        """A random point, or the mean if the model cannot be evaluated there."""
-        offset = self.whitening()(torch.randn(1, energy.latents).to(self.x))
-        offset = offset[0] * energy.values(self.x, offset).isfinite()
-        return self.x + torch.nn.functional.pad(offset, (0, len(self.x) - len(offset)))
-
-    def limited(self, rank: int) -> "Spread":
-        """The nearest Gaussian whose covariance is diagonal plus this rank, if it has more."""
-        size = self.factor.shape[1]
-        root = self.root.leading(size)
-        if rank >= size and not len(root.unit):
-            return self
-        unit, first = root.conditional(), len(root.unit)
-        basis, widths, _ = torch.linalg.svd(root.block / unit[first:, None])
-        soft = (basis * (widths.square() - 1).clamp(min=0).sqrt()).T[:rank]
-        rows = torch.cat([torch.nn.functional.pad(soft, (first, 0)), self.factor / unit])
-        _, lengths, directions = torch.linalg.svd(rows, full_matrices=False)
-        whole = torch.cat([unit, self.root.diagonal()[size:]])
-        return Spread(self.x, Root.of_diagonal(whole, 0), (lengths[:, None] * directions * unit)[:rank])
+# Pairs of draws. They matter for the scales, whose gradient is all in the noise, as far as this much work allows.
+_PAIRS, _PAIRS_WITH_SCALES, _BLUR_WORK = 2, 16, 400_000
 
 
 class GaussianDescent:
@@ -105,8 +48,8 @@ class GaussianDescent:
         self._x = x = energy.flatten()
         self._loosest = roles.loosest(energy.names, True)
         self._inner, self._ends = stops(energy, roles)
-        cheap = work(energy) <= _CHEAP_GRADIENT and energy.program.vectorises
-        noise = signs(4 if cheap else 2 if work(energy) <= 20 * _CHEAP_GRADIENT else 1, self._size, like=x)
+        most = _PAIRS_WITH_SCALES if roles.scales else _PAIRS
+        noise = signs(int(min(max(_BLUR_WORK / work(energy), 1 + bool(roles.scales)), most)), self._size, like=x)
         self._noise = torch.cat([noise, -noise])
 
         sizes = torch.tensor(energy.sizes, device=x.device)
@@ -115,36 +58,79 @@ class GaussianDescent:
         groups[self._size - own :] = len(sizes) + torch.arange(own, device=x.device)
         _, self._groups, counts = groups.unique(return_inverse=True, return_counts=True)
         self._width_unit = (2 * counts.to(x)).rsqrt()
-        self._root = first_root(energy, x, dense)
+        self._root, self._origin = first_root(energy, x, dense), x.new_zeros(len(x) + len(counts))
+        self._reach = math.sqrt(energy.program.rows)
+        self._is_scale = energy.marks(roles.scales.intersection(roles.outer))
+        self._shapers = energy.marks(roles.shapers).nonzero()[:_MOST_TRIED, 0].tolist()
         self._last: tuple[Tensor, tuple[float, Tensor]] | None = None
 
-    def fit(self, gain: float, rounds: int = _ROUNDS) -> tuple[Spread, bool]:
-        """The best Gaussian found, and whether a round had come to gain less than ``gain`` nats."""
-        origin = self._x.new_zeros(len(self._x) + len(self._width_unit))
+    def fit(self, gain: float, rounds: int | None = None) -> tuple[Spread, bool]:
+        """The best Gaussian found, and whether it is within about ``gain`` nats of a local optimum.
+
+        Args:
+            rounds: stop after this many, and try no other optimum.
+        """
         self._measure(0.0)
-        best, best_value = (self._x, self._root), self._objective(origin)[0]
-        converged = False
+        value, converged = self._rounds(gain, _ROUNDS if rounds is None else rounds)
+        pending = [] if rounds is not None else [(i, side) for i in self._shapers for side in (-1, 1)]
+        for index, side in pending:
+            best = self._x, self._root
+            self._leap(side * _ELSEWHERE * (torch.arange(len(self._x), device=self._x.device) == index), gain)
+            if self._objective(self._origin)[0] < value:
+                value, converged = self._rounds(gain, _ROUNDS)
+            else:
+                self._x, self._root = best
+        return Spread(self._x, self._root, self._x.new_zeros(0, self._size)), converged
+
+    def _rounds(self, gain: float, most: int) -> tuple[float, bool]:
+        """Descend from the present Gaussian, and keep the best. Returns its loss, and whether that settled."""
+        best, lowest = (self._x, self._root), self._objective(self._origin)[0]
+        converged, failures, leap = False, 0, torch.zeros_like(self._x)
+        previous: tuple[Tensor, Tensor] | None = None
 
         def settled(done: Round) -> bool:
-            nonlocal best, best_value, converged
+            nonlocal best, lowest, converged, failures, leap, previous
+            x, root = self._at(done.end.x)
+            step, gained = (x - self._x) * self._is_scale, lowest - done.end.value
+            widths = root.marginal()
+            leap = _secant_leap(x, step, *previous, widths) if previous else 0 * step
+            # Until two rounds have shown the pace, a step may be a small part of the way.
+            left = float(((leap if previous else _LONGEST_LEAP * step) * step / widths**2).sum().abs()) / 2
+            previous = x, step
+            if gained > 0:
+                best, lowest = (x, root), done.end.value
+            if gained < -gain:
+                leap, previous = 0 * step, None
+            failures = 0 if gained > gain / 4 else failures + 1
             # A Hessian with no scale in it changes little as the mean moves, so a larger gain may be the last.
-            enough = gain if self._roles.scales or done.number or not done.end.converged else 10 * gain
-            converged = best_value - done.end.value < enough
-            if done.end.value < best_value:
-                best, best_value = self._at(done.end.x), done.end.value
-            return converged or done.number + 1 >= rounds
+            first = not (self._roles.scales or done.number) and done.end.converged
+            stops = (abs(gained) < (10 if first else 2) * gain and left < gain / 2) or failures > 2
+            converged = stops and (done.end.converged or done.end.iterations == STEPS)
+            return stops or done.number + 1 >= most
 
         def move(v: Tensor) -> None:
-            self._x, self._root = self._at(v)
-            self._measure(_LEAST_OUTER_CURVATURE)
+            self._x, self._root = self._at(v) if previous else best
+            self._leap(leap, gain)
 
-        if rounds and math.isfinite(best_value):
-            reach = math.sqrt(self._energy.program.rows)
-            in_rounds(
-                self._objective, len(origin), move, settled, reach=reach, tolerance=gain / 4, like=origin
-            )
+        if most and math.isfinite(lowest):
+            tolerance = gain / (20 if self._is_scale.any() else 4)
+            in_rounds(self._objective, len(self._origin), move, settled, self._reach, tolerance, self._origin)
         self._x, self._root = best
-        return Spread(*best, origin.new_zeros(0, self._size)), converged
+        return lowest, converged
+
+    def _leap(self, jump: Tensor, gain: float) -> None:
+        """Move the scales, solve for the rest with the old spread, and measure the new one."""
+        if jump.any():
+            before, self._x, self._last = self._x, self._x + jump, None
+            is_free = torch.arange(len(self._origin), device=jump.device) < self._inner
+
+            def objective(z: Tensor) -> tuple[float, Tensor]:
+                value, gradient = self._objective(self._reach * z)
+                return value / self._reach**2, gradient * is_free / self._reach
+
+            end = minimise(objective, self._origin, tolerance=gain / self._reach**2, max_iterations=STEPS)
+            self._x = self._at(self._reach * end.x)[0] if math.isfinite(end.value) else before
+        self._measure(_LEAST_OUTER_CURVATURE)
 
     def with_softest(self, rank: int) -> Spread:
         """The fitted Gaussian, widened along the directions that a diagonal holds too tightly."""
@@ -199,8 +185,7 @@ class GaussianDescent:
 
     def _excess(self) -> float:
         """How much more the draws raise the energy than they would a quadratic."""
-        origin = self._x.new_zeros(len(self._x) + len(self._width_unit))
-        blurred = self._objective(origin)[0] + float(self._root.diagonal()[: self._size].log().sum())
+        blurred = self._objective(self._origin)[0] + float(self._root.diagonal()[: self._size].log().sum())
         return blurred - self._energy(self._x)[0] - self._size / 2
 
     def _shrinkage(self, columns: Tensor) -> Tensor:
@@ -219,3 +204,12 @@ class GaussianDescent:
             if not len(pending):
                 break
         return factors
+
+
+def _secant_leap(x: Tensor, step: Tensor, last_x: Tensor, last_step: Tensor, widths: Tensor) -> Tensor:
+    """How much further the scales have to go, from two rounds' ends and steps, by Anderson's rule."""
+    change = (last_step - step) / widths
+    factor = float((step / widths) @ change / (change @ change + 1e-30))
+    # Below −1 the steps are growing, and the way is still forward.
+    leap = (1.0 if factor < -1 else min(max(factor, -0.5), _LONGEST_LEAP)) * (x - last_x) * (step != 0)
+    return leap / leap.abs().max().clamp(min=1)

@@ -32,12 +32,8 @@ class Match:
     """
 
     def __init__(self, program: Program) -> None:
-        self._program, self.batches = program, program.batches[:_BATCHES]
-        self._sites: dict[int, list[ObservedSite]] = {}
-        for number, batch in enumerate(self.batches):
-            run = program.run(program.coordinates, batch) if number else program.first
-            self._sites[id(batch)] = _observed_sites(program, run)
-        self.first = self._sites[id(self.batches[0])]
+        self._program, self.first = program, _observed_sites(program, program.first)
+        self._probes: dict[int, Tensor] = {}
         self.free_B, self._locs, self.shaped = {}, {}, False
         for site in self.first:
             parts, fn = site.parts(program.first), site.distribution(program.first)
@@ -46,10 +42,15 @@ class Match:
             self.shaped |= bool(program.parents(others)) and not site.is_rough
             if parts.B is not None and (parents := program.parents([parts.B])):
                 self.free_B[site.name] = parents
+            if (n := site.rows.shape[-1]) not in self._probes:
+                self._probes[n] = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(site.rows)
+        self.batches = program.batches if self.free_B else program.batches[:_BATCHES]  # B must hold every row.
+        self._sites = {id(self.batches[0]): self.first}
+        for batch in self.batches[1:]:
+            self._sites[id(batch)] = _observed_sites(program, program.run(program.coordinates, batch))
         self.is_mixture = any(site.components.numel() > 1 for site in self.first)
         self.is_regression = any(site.is_regression(site.parts(program.first)) for site in self.first)
         self._reach: dict[ObservedSite, Tensor] = {}
-        self._probes: dict[int, Tensor] = {}
         self._partitions: dict[tuple, Iterator[Tensor]] = {}
 
     def _each(self, state: Coordinates) -> Iterator[tuple[ObservedSite, Run]]:
@@ -184,8 +185,6 @@ class Match:
     def _log_condition(self, parts: Parts) -> Tensor:
         """log(tr Σ⁻¹ tr Σ), from a few fixed directions. It is blind to the scale of Σ."""
         n, form = parts.loc.shape[-1], parts.covariance
-        if n not in self._probes:
-            self._probes[n] = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(parts.loc)
         probes = self._probes[n].reshape(-1, *[1] * (form.scales().dim() - 1), n)
         traces = form.whiten(probes)[0][0].square().sum((0, -1)) * form.colour(probes).square().sum((0, -1))
         return sites.wide_sum(traces.log()) / traces.numel()

@@ -25,6 +25,7 @@ _WINDING = (
     "Relu",
     "Clamp",
 )
+_FACTORISING = ("LinalgCholeskyEx", "LinalgEigh", "LinalgSvd", "Sqrt")
 # A site of more coordinates than this holds effects, not hyperparameters.
 _SMALL = 32
 
@@ -79,18 +80,31 @@ class Roles:
         for name in self._sizes:
             result |= (program.dependencies.get(name, set()) - {name}) & self._curved
         placing = program.parents(self._locations) & self._sizes.keys()
-        effects = sum(self._sizes[name] for name in placing - self._curved)
+        small = {name for name in self._curved if self._sizes[name] <= _SMALL}
+        effects = sum(self._sizes[name] for name in placing - small)
         # A few coefficients among many rows are pinned by the data, and give a scale no room to run away.
         if effects > max(8, program.rows / 20):
-            sizing = (placing & self._curved) - self._through(self._locations, _WINDING)
-            result |= {name for name in sizing if self._sizes[name] <= effects}
+            sizing = placing & self._curved - self._through(self._locations, _WINDING)
+            linear = sum(self._sizes[name] for name in placing - self._curved)
+            result |= {name for name in sizing if name in small or self._sizes[name] <= linear}
+        # Effects that can come near every row leave nothing for the noise, whose scale then collapses too.
+        if effects > program.rows / 2:
+            observed = (name for name in self._inputs if program.first.sites[name]["is_observed"])
+            result |= program.parents(x for name in observed for x in self._inputs[name]) & small - placing
         return result
+
+    @cached_property
+    def shapers(self) -> list[str]:
+        """The scales that shape a kernel, such as its length."""
+        inputs = [x for name in self._sizes for x in self._inputs.get(name, ())] + self._locations
+        factorised = self._through(inputs, _FACTORISING) & self._through(inputs, ("Exp", "Sin", "Cos"))
+        return [name for name in self.outer if name in factorised & self.scales]
 
     @cached_property
     def winding(self) -> list[str]:
         """The sites in which the rows' places are far from linear, so that there may be many optima."""
         bent = self._through(self._locations, _STRETCHING + _WINDING) - self.scales
-        return [name for name in self.order if name in bent]
+        return [name for name in self.order if name in bent and self._sizes[name] <= 2 * _SMALL]
 
     def loosest(self, names: list[str], with_priors: bool) -> Tensor:
         """For the coordinates of these sites and params, a spread that no flat direction is given more of."""

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..tracing import Coordinates, Energy, Program, sites
 from .descent import LARGEST_DENSE, PointDescent, affords_dense
-from .laplace import GaussianDescent, Spread
+from .laplace import GaussianDescent
+from .spread import Spread
 from .observed import projected_normal_in
 from .roles import Roles
 from .search import Search
@@ -90,19 +91,21 @@ def gaussian_start(
     )
     loss = spread.loss(energy, noise)
     cold_loss, cold = min(((cold.loss(energy, noise), cold) for cold in colds), key=lambda pair: pair[0])
-    if cold_loss < loss or not math.isfinite(loss):
+    if not (converged and loss <= cold_loss):
         energy.commit(cold.x)
-        again, converged = fit_spread(energy, roles, rank)
-        spread = again if again.loss(energy, noise) < cold_loss else cold
+        again, settled = fit_spread(energy, roles, rank)
+        losses = [(loss, spread, converged), (again.loss(energy, noise), again, settled), (cold_loss, cold, settled)]
+        best, chosen, converged = min(losses, key=lambda entry: entry[0])
         # Params that were trained already are a cold start that deserves to win.
-        if loss - cold_loss > max(2.0, 10 * _GAIN * program.rows) and not search.params:
+        if loss - best > max(2.0, 10 * _GAIN * program.rows) and not search.params:
             start.cautions.append(
-                f"The start from the moment match had an ELBO {loss - cold_loss:.3g} nats below that of Pyro's "
+                f"The start from the moment match had an ELBO {loss - best:.3g} nats below one from Pyro's "
                 "default start, so it was dropped. The model may have optima that the match does not suit."
             )
-    elif not converged:
+        spread = chosen
+    if not converged:
         start.cautions.append(
-            "The warm start was still improving when it stopped, so it may fall short of the optimum. "
+            "The warm start had not settled when it stopped, so it may fall short of the optimum. "
             "Train for longer, or use pn.posterior, which stops by itself."
         )
     energy.commit(spread.x)
@@ -165,7 +168,7 @@ def fit_spread(
     # A given start with a given rank is a model's own choice of the cheap way.
     dense = wanted or (affords_dense(energy, roles) and (rank is None or rounds is None))
     descent = GaussianDescent(energy, roles, dense)
-    spread, converged = descent.fit(gain) if rounds is None else descent.fit(gain, rounds)
+    spread, converged = descent.fit(gain, rounds)
     rank = (size if dense else DEFAULT_RANK) if rank is None else rank
     if len(spread.root.unit) and rank:
         spread = descent.with_softest(rank)

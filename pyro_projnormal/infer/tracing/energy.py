@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import accumulate
 from typing import TypeVar
 
@@ -77,6 +77,11 @@ class Energy:
         """The vector of these tensors by name, and of the present values of any that they omit."""
         values = self.program.params | self._state | (values or {})
         return torch.cat([widen(values[name].detach()).reshape(-1) for name in self.names])
+
+    def marks(self, names: Collection[str]) -> Tensor:
+        """Which entries of the vector belong to these sites."""
+        marked = torch.tensor([name in names for name in self.names])
+        return marked.repeat_interleave(torch.tensor(self.sizes)).to(self.flatten().device)
 
     def unflatten(self, x: Tensor) -> Coordinates:
         """The coordinates of the sites in x, which may stop short at the end of a site."""
