@@ -29,7 +29,7 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "fitting.report": {"Report": "fitting.results.storage.OldRecord"},
     "fitting.sample": {"Sample": "fitting.results.storage.OldRecord"},
-    "fitting.search": {"Outcome": "fitting.estimation.descent.Descent"},
+    "fitting.search": {"Outcome": "fitting.estimation.descent.SearchEnd"},
     "fitting.structures": {
         "Factored": "fitting.parameters.matrices.Factored",
         **{

@@ -12,7 +12,7 @@ from ..maths import Moments
 from .estimation import Tick, read_init
 from .evidence import make_sample, read_moments
 from .fit import Fit, FitWarning
-from .parameters import read_options
+from .parameters import Options, read_options
 from .processes import Processes
 from .progress import progress_bar
 from .results import estimate_from_moments, estimate_from_rows
@@ -74,19 +74,13 @@ def moment_match(
                 "With a process_group, data must be each process's rows, not Moments. Or merge each one's "
                 "MomentAccumulator, and leave process_group out."
             )
-    options: dict[str, Data] = {
-        "family": family,
-        "covariance": covariance,
-        "B": B,
-        "c": c,
-        "shrinkage": shrinkage,
-    }
-    options |= {"tolerance": tolerance, "max_iterations": max_iterations}
-    options |= {"method": method, "covariance_weight": covariance_weight}
+    options = Options(
+        family, covariance, B, c, shrinkage, tolerance, max_iterations, method, covariance_weight
+    )
     with progress_bar("moment_match", progress, processes) as tick:
         if isinstance(data, Moments):
             target, dtype, columns, grouped = read_moments(data, groups, weights)
-            model = read_options(Rows(target.moments.mean, dtype, columns), **options)
+            model = read_options(options, Rows(target.moments.mean, dtype, columns))
             fit = Fit(estimate_from_moments(model, target, grouped, tick), None, columns)
         else:
             fit = _fit_rows(data, groups, weights, options, None, processes, tick)
@@ -132,14 +126,7 @@ def max_likelihood(
     with processes.together():
         if isinstance(data, Moments):
             raise ValueError("max_likelihood needs rows, but data is Moments. Use moment_match.")
-    options: dict[str, Data] = {
-        "family": family,
-        "covariance": covariance,
-        "B": B,
-        "c": c,
-        "shrinkage": shrinkage,
-    }
-    options |= {"tolerance": tolerance, "max_iterations": max_iterations}
+    options = Options(family, covariance, B, c, shrinkage, tolerance, max_iterations)
     with progress_bar("max_likelihood", progress, processes) as tick:
         fit = _fit_rows(data, groups, weights, options, init, processes, tick)
     return _warned(fit)
@@ -149,16 +136,16 @@ def _fit_rows(
     data: Data,
     groups: Data,
     weights: Data,
-    options: dict[str, Data],
+    options: Options,
     init: Fit | ProjectedNormalBase | Mapping[str, Data] | None,
     processes: Processes,
     tick: Tick,
 ) -> Fit:
     table = read_own_rows(processes, data, beside=weights if groups is None else groups)
     with processes.together():
-        model = read_options(table, **options)
+        model = read_options(options, table)
     processes.require_same(
-        **{"method": None} | options | ({} if model.known_B is None else {"B": model.known_B})
+        **options._replace(B=options.B if model.known_B is None else model.known_B)._asdict()
     )
     sample = make_sample(table, read_own_labels(processes, groups, table), weights, processes)
     start = None

@@ -1,7 +1,7 @@
 """Minimising a function of one flat tensor. Nothing here knows of distributions."""
 
-from .curvature import Probe, Root, remeasure, signs, softest
 from .broyden import find_root
+from .curvature import Probe, Root, remeasure, signs, softest
 from .differences import jacobian, newton_stretch
 from .lbfgs import minimise
 from .marquardt import least_squares

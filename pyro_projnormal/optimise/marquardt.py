@@ -6,6 +6,15 @@ from torch import Tensor
 from .differences import jacobian
 from .problem import Minimum, Residuals
 
+# The damping, as a part of the largest curvature. It starts at Marquardt's usual value. Below the least it
+# is lost in rounding, and above the most a step is too short to gain anything.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-15, 1e6
+# The acceleration is measured over this part of a step. Beyond this multiple of the step, the parabola that
+# it describes is not to be trusted.
+_PROBE, _LARGEST_BEND = 0.1, 1.5
+# Three steps in a row that each gain less than this part of the value show a residual that will not vanish.
+_SLOW = 1e-3
+
 
 def least_squares(
     residuals: Residuals, start: Tensor, *, batch: int, tolerance: float, max_iterations: int
@@ -17,7 +26,7 @@ def least_squares(
     in z, where x = Mz, is near 1.
     """
     x, residual = start, residuals(start)
-    value, damping, slow, iteration = float(residual @ residual) / 2, 1e-3, 0, 0
+    value, damping, slow, iteration = float(residual @ residual) / 2, _FIRST_DAMPING, 0, 0
     stretch = torch.eye(len(x), dtype=x.dtype, device=x.device)
     while value > tolerance and slow < 3 and iteration < max_iterations:
         rows = jacobian(residuals, x, batch)
@@ -27,20 +36,20 @@ def least_squares(
         values, basis = torch.linalg.eigh(rows @ rows.T)
         values, rows = values.clamp(min=0), basis.T @ rows
         before, top = value, float(values[-1])
-        while damping < 1e6:
+        while damping < _MOST_DAMPING:
             inverse = (values + damping * top).reciprocal()
             velocity = -inverse * (rows @ residual)
-            probes = residuals(x + torch.outer(x.new_tensor([0.1, -0.1]), basis @ velocity))
-            acceleration = -inverse * (rows @ (probes.sum(0) - 2 * residual)) / 0.1**2
-            if acceleration.norm() <= 1.5 * velocity.norm() or velocity.norm() < 1e-6:
+            probes = residuals(x + torch.outer(x.new_tensor([_PROBE, -_PROBE]), basis @ velocity))
+            acceleration = -inverse * (rows @ (probes.sum(0) - 2 * residual)) / _PROBE**2
+            if acceleration.norm() <= _LARGEST_BEND * velocity.norm() or velocity.norm() < 1e-6:
                 point = x + basis @ (velocity + acceleration / 2)
                 new = residuals(point)
                 if float(new @ new) / 2 < value:
                     x, residual, value = point, new, float(new @ new) / 2
-                    damping = max(damping / 10, 1e-15)
+                    damping = max(damping / 10, _LEAST_DAMPING)
                     break
             damping *= 3
-        stretch = basis * (values + max(min(damping, 1e-3), 1e-10) * top).rsqrt()
-        slow = 3 if value == before else slow + 1 if before - value < 1e-3 * before else 0
+        stretch = basis * (values + max(min(damping, _FIRST_DAMPING), 1e-10) * top).rsqrt()
+        slow = 3 if value == before else slow + 1 if before - value < _SLOW * before else 0
     message = "converged" if value <= tolerance else "slowed down" if slow >= 3 else "reached max_iterations"
     return Minimum(x, value, value <= tolerance, iteration, message), stretch

@@ -81,7 +81,7 @@ class Loss(ABC):
         return Coordinates(self.model, point, self.anchor, self.shares, self.only_B)
 
 
-class Descent(NamedTuple):
+class SearchEnd(NamedTuple):
     """Where a descent ended. ``edges`` names the matrices that it left singular."""
 
     point: Point
@@ -92,7 +92,7 @@ class Descent(NamedTuple):
     edges: tuple[str, ...] = ()
 
 
-def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Descent:
+def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> SearchEnd:
     """Find a local minimum, no higher than ``start``. Give up if it is not going to beat ``rival``."""
     chart = loss.chart(start)
     if loss.root_batch:
@@ -104,7 +104,7 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> De
             max_iterations=loss.model.max_iterations,
         )
         if root.converged:
-            return Descent(chart.at(root.x), root.value, True, root.iterations, root.message)
+            return SearchEnd(chart.at(root.x), root.value, True, root.iterations, root.message)
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
         return _rounds(loss, start, tick, rival)
@@ -115,7 +115,7 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> De
     return again if descent.converged else again._replace(converged=False, message=descent.message)
 
 
-def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> Descent:
+def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> SearchEnd:
     chart, (absolute, relative) = loss.chart(point), loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
@@ -144,12 +144,12 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
         recentre=recentre,
         squares=(residuals, loss.residual_batch) if loss.residual_batch else None,
     )
-    return Descent(
+    return SearchEnd(
         loss.complete(chart.at(end.x)), end.value, end.converged, used + end.iterations, end.message
     )
 
 
-def settle(loss: Loss, descent: Descent) -> Descent:
+def settle(loss: Loss, descent: SearchEnd) -> SearchEnd:
     """Move a matrix to its floor if that fits as well, and name the matrices that are there."""
     model, (absolute, relative) = loss.model, loss.tolerances()
     point, value, edges = descent.point, descent.value, []

@@ -20,7 +20,7 @@ from ..parameters import (
     Structure,
 )
 from . import starts
-from .descent import Descent, Loss, Tick, descend
+from .descent import Loss, SearchEnd, Tick, descend
 from .matching import match
 
 # Above this many entries in the groups' covariances, an exact match costs more than the steps that it saves.
@@ -117,7 +117,7 @@ class Maximiser:
         self._sample, self._tick, self._thorough = sample, tick, thorough
         self._tried: set[tuple[Structure, Structure | None]] = set()
 
-    def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, Descent]:
+    def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchEnd]:
         sample = self._sample
         # With c > 0 there is no need for a match: the moments of x itself are at hand.
         matched = init is None and not model.family.has_c and sample.groups * model.n**2 <= _LARGEST_MATCH
@@ -141,7 +141,7 @@ class Maximiser:
         sample = self._sample
         return min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
 
-    def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, Descent]:
+    def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, SearchEnd]:
         sample = self._sample
         if model.B_structure is None:
             points = [starts.from_rows(model, sample)]
@@ -153,13 +153,13 @@ class Maximiser:
         )
         if _is_solved(loss):
             value = LikelihoodLoss(model, sample, points[0]).value(points[0])
-            return loss, Descent(points[0], value, True, 0, "solved in closed form")
+            return loss, SearchEnd(points[0], value, True, 0, "solved in closed form")
         best = descend(loss, start or points[0], self._tick, rival)
         for point in [] if start else points[1:]:
             best = _better(best, descend(loss, point, self._tick, min(rival, best.value)))
         return loss, best
 
-    def _improve(self, loss: LikelihoodLoss, best: Descent, rival: float) -> Descent:
+    def _improve(self, loss: LikelihoodLoss, best: SearchEnd, rival: float) -> SearchEnd:
         """Go on from any nested structure that beats both ``best`` and ``rival``."""
         model = loss.model
         for inner in () if _is_solved(loss) else self._nested(model):
@@ -191,7 +191,7 @@ def _is_solved(loss: LikelihoodLoss) -> bool:
     return loss.only_B and loss.model.B_structure is None
 
 
-def _better(first: Descent, second: Descent) -> Descent:
+def _better(first: SearchEnd, second: SearchEnd) -> SearchEnd:
     return second if second.value < first.value else first
 
 

@@ -20,7 +20,7 @@ from ...optimise import jacobian
 from ..evidence import Sample, Shard, Target, per_row
 from ..parameters import Model, Point
 from . import starts
-from .descent import Descent, Loss, Tick, descend
+from .descent import Loss, SearchEnd, Tick, descend
 
 # Levenberg-Marquardt is used up to a Jacobian of 32 MB. It is taken in batches that stay in the cache.
 _LARGEST_JACOBIAN = 4_000_000
@@ -153,7 +153,9 @@ def _score_sums(shard: Shard, means: Tensor, linear: Tensor, square: Tensor) -> 
     return products, sums
 
 
-def match(model: Model, target: Target, tick: Tick, start: Point | None = None) -> tuple[MomentLoss, Descent]:
+def match(
+    model: Model, target: Target, tick: Tick, start: Point | None = None
+) -> tuple[MomentLoss, SearchEnd]:
     """The best match that is found from ``start``, or else from the first estimates."""
     moments, shares = target.moments, target.shares
     if model.B_structure is None:
@@ -165,7 +167,7 @@ def match(model: Model, target: Target, tick: Tick, start: Point | None = None) 
             for B in starts.denominators(model, moments, shares)
         ]
     loss = MomentLoss(model, target, points[0])
-    descents: list[Descent] = []
+    descents: list[SearchEnd] = []
     for point in [start] if start else points:
         best = min((descent.value for descent in descents), default=math.inf)
         descents.append(descend(loss, point, tick, best))

@@ -3,7 +3,7 @@
 from .coordinates import Coordinates
 from .matrices import Factored, Symmetric
 from .model import Model, Point
-from .options import read_options, read_structure, require_family
+from .options import Options, read_options, read_structure, require_family
 from .structures import DENOMINATORS, DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "IdentityPlusRankOne",
     "Isotropic",
     "Model",
+    "Options",
     "Point",
     "Structure",
     "Symmetric",

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -20,20 +21,23 @@ def require_family(family: object) -> None:
         )
 
 
-def read_options(
-    like: Rows,
-    *,
-    family: type[ProjectedNormalBase],
-    covariance: str | int,
-    B: Data,
-    c: float | None,
-    shrinkage: float,
-    tolerance: float,
-    max_iterations: int,
-    method: str | None = None,
-    covariance_weight: float | None = None,
-) -> Model:
+class Options(NamedTuple):
+    """The estimators' arguments of these names, as the caller gave them."""
+
+    family: type[ProjectedNormalBase]
+    covariance: str | int
+    B: Data
+    c: float | None
+    shrinkage: float
+    tolerance: float
+    max_iterations: int
+    method: str | None = None
+    covariance_weight: float | None = None
+
+
+def read_options(options: Options, like: Rows) -> Model:
     """The model that the options ask for, for vectors with the columns, dtype and device of ``like``."""
+    family, covariance, B, c, shrinkage, tolerance, max_iterations, method, covariance_weight = options
     require_family(family)
     n = like.values.shape[-1]
     structure = read_structure(covariance, n)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...maths import slack
-from ..estimation import Descent, Loss, Maximiser, Tick, admit, match, mean_log_density, settle
+from ..estimation import Loss, Maximiser, SearchEnd, Tick, admit, match, mean_log_density, settle
 from ..evidence import Sample, Scatter, Target, limits, prepare, require_bounded, require_possible
 from ..parameters import Model, Point
 from .arguments import Gauge
@@ -15,7 +15,7 @@ class Estimate(NamedTuple):
     """A search's end, the first estimate that scaled its loss, and the numbers that are reported."""
 
     gauge: Gauge
-    descent: Descent
+    descent: SearchEnd
     anchor: Point
     params: dict[str, Tensor]
     log_likelihood: float | None
@@ -53,7 +53,7 @@ def estimate_from_rows(
     return _conclude(loss, descent, sample, sample.labels is not None)
 
 
-def _conclude(loss: Loss, descent: Descent, sample: Sample | None, grouped: bool) -> Estimate:
+def _conclude(loss: Loss, descent: SearchEnd, sample: Sample | None, grouped: bool) -> Estimate:
     model, descent = loss.model, settle(loss, descent)
     gauge = Gauge.about(model, descent.point, grouped)
     score = None if sample is None else sample.total * float(mean_log_density(model, sample, descent.point))

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ... import distributions
-from ..estimation import Descent
+from ..estimation import SearchEnd
 from ..evidence import Sample, Shard
 from ..parameters import DENOMINATORS, Factored, Model, Point, read_structure
 from .arguments import Gauge
@@ -53,7 +53,7 @@ def from_state(state: State) -> tuple[Estimate, Sample | None]:
         model["family"] = getattr(distributions, model["family"])
     estimate = Estimate(
         Gauge(**state["gauge"] | {"model": Model(**model)}),
-        Descent(**state["descent"] | {"point": _point_from(state["descent"]["point"])}),
+        SearchEnd(**state["descent"] | {"point": _point_from(state["descent"]["point"])}),
         _point_from(state["anchor"]),
         state["params"],
         state["log_likelihood"],
