@@ -27,15 +27,22 @@ from .infer import (
     reparam,
 )
 from .maths import Moments, isotropic_moments
-from .models.population import PopulationModel, PopulationPosterior
+from .models.goodness import GoodnessOfFit, goodness_of_fit
+from .models.mixture import MixtureFit, fit_mixture
+from .models.population import Circular, Continuous, PopulationModel, PopulationPosterior
+from .models.regression import Regression, RegressionFit
 
 # isort: split
 from . import old_names as _old_names  # noqa: F401
 
 __all__ = [
+    "Circular",
+    "Continuous",
     "Fit",
     "FitWarning",
+    "GoodnessOfFit",
     "MLEGuide",
+    "MixtureFit",
     "MomentAccumulator",
     "Moments",
     "PopulationModel",
@@ -47,11 +54,15 @@ __all__ = [
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
     "ProjectedNormalReparam",
+    "Regression",
+    "RegressionFit",
     "SVIGuide",
     "WarmStartWarning",
     "angles",
     "constraints",
     "enclose",
+    "fit_mixture",
+    "goodness_of_fit",
     "init_to_moment_match",
     "isotropic_moments",
     "max_likelihood",

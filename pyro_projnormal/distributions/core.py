@@ -186,18 +186,6 @@ class ProjectedNormalBase(TorchDistribution):
         noise = torch.randn(shape, dtype=self._loc.dtype, device=self._loc.device)
         return parts_of(self).from_noise(noise).contiguous()
 
-    def _from_noise(self, noise: Tensor) -> Tensor:
-        return parts_of(self).from_noise(noise)
-
-    def _to_noise(self, y: Tensor) -> Tensor:
-        return parts_of(self).to_noise(y)
-
-    def _widened(self) -> Parts:
-        return parts_of(self).widened()
-
-    def _require_shape(self, value: Tensor) -> None:
-        require_shape(self, value)
-
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density, against surface area if c = 0 and against volume if c > 0.
 
