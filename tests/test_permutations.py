@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -69,6 +68,19 @@ def normalize_and_enclose(mix):
         by_name(pn.normalize(rows, mix(B), mix(WEIGHTS)), table.index, table.columns),
         by_name(pn.enclose(mix(B), rows, base=mix(B / 1000)), table.columns, table.columns),
     ]
+
+
+@case
+def distributions(mix):
+    table, loc = mix.with_array(RAW)
+    factor = mix(B[["a", "b"]], columns=False)
+    laws = [
+        pn.ProjectedNormalBc(loc, mix(B * B), B=mix(B), c=mix.with_array(WEIGHTS)[1]),
+        pn.ProjectedNormal(loc, scale=mix.with_array(RAW.abs())[1]),
+        pn.ProjectedNormal(loc, cov_factor=factor, cov_diag=mix(RAW.std())),
+    ]
+    means = [law.mean for law in laws] + [pn.isotropic_moments(loc, mix(WEIGHTS)).mean]
+    return [by_name(mean, table.index, table.columns) for mean in means]
 
 
 @case

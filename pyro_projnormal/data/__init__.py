@@ -1,5 +1,6 @@
 """The one door for what a user brings: arrays, tables, labels, angles and files."""
 
+from .arguments import in_one_order, require_count
 from .arrays import as_float, read_numbers, widen
 from .codec import label_from_json, label_to_json
 from .containers import Data
@@ -30,6 +31,7 @@ __all__ = [
     "full_turn",
     "import_extra",
     "in_column_order",
+    "in_one_order",
     "in_row_order",
     "is_eager",
     "label_from_json",
@@ -46,6 +48,7 @@ __all__ = [
     "read_weights",
     "refuse_rows",
     "replacing",
+    "require_count",
     "row_index",
     "vectors_last",
     "warn_caller",

@@ -20,6 +20,8 @@ def as_float(value: Data, name: str) -> Tensor:
     """
     if not isinstance(value, Tensor):
         value = _as_tensor(value, name)
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_floating_point():
         return value
     if value.is_complex():
@@ -97,6 +99,7 @@ def _read_array(data: Data, name: str, row: str, column: str) -> tuple[np.ndarra
 
 def _dtype_name(values: Data) -> str:
     dtype = getattr(values, "dtype", getattr(values, "type", ""))
+    dtype = getattr(dtype, "inner", dtype)  # A polars column of vectors.
     return str(getattr(dtype, "name", dtype)).lower().removesuffix("[pyarrow]").removeprefix("torch.")
 
 
@@ -125,8 +128,9 @@ def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = 
     """One array or column as numbers, with NaN where it is masked. A table's column has a ``title``."""
     if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
         data = data.toarray()
-    if is_a(data, "pandas", "Series") and title is None and data.dtype == object:
-        data = data.tolist()  # It may hold a vector in each row.
+    nested = is_a(getattr(data, "dtype", None), "polars", "List")
+    if title is None and (nested or (is_a(data, "pandas", "Series") and data.dtype == object)):
+        data = data.to_list()  # It may hold a vector in each row.
     if isinstance(data, list | tuple) and any(_is_more_than_numbers(item) for item in data):
         _require_equal_lengths(data, name, row)
         data = np.ma.stack(_in_one_unit(data, range(len(data)), name))

@@ -25,6 +25,8 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return list(data.items())
     if is_a(data, "pandas", "MultiIndex"):
         return [(i if n is None else n, data.get_level_values(i)) for i, n in enumerate(data.names)]
+    if is_a(getattr(data, "dtype", None), "polars", "Struct"):
+        data = data.struct.unnest()
     if is_a(data, "polars", "DataFrame", "LazyFrame"):
         return [(column.name, column) for column in data.lazy().collect().get_columns()]
     if is_a(data, "pyarrow", "Table", "RecordBatch"):

@@ -182,20 +182,22 @@ def require_distinct(names: Iterable[Hashable], name: str, column: str = "column
 def in_column_order(value: Data, columns: Sequence[Hashable] | None, name: str, axes: int = 1) -> Data:
     """A pandas or xarray vector, or matrix if ``axes`` is 2, in the order of the data's ``columns``.
 
-    Without ``columns``, a matrix has its rows put in the order of its own columns. An axis that is only
-    numbered 0, 1, 2, ... is taken by position, unless the columns are those numbers.
+    Without ``columns``, a matrix has its rows put in the order of its own columns. Where either side is only
+    numbered 0, 1, 2, ..., they are taken by position, unless the other has those numbers too.
     """
+    own = column_names(value)
+    if columns is not None and list(columns) == list(range(len(columns))) and set(own or ()) != set(columns):
+        columns = None
     if is_a(value, "pandas", "DataFrame", "Series"):
         indexes = value.axes
     elif is_a(value, "xarray", "DataArray"):
         indexes = [value.indexes.get(dim) for dim in value.dims]
     else:
-        order = column_order(column_names(value), columns, name)
+        order = column_order(own, columns, name)
         if order is None:
             return value
         table = np.stack([np.asarray(column) for _, column in aligned_columns(value, name) or ()], -1)
         return table[np.ix_(order, order)] if axes == 2 and len(table) == len(order) else table[:, order]
-    own = column_names(value)
     for axis in range(max(len(indexes) - axes, 0), len(indexes)):
         index = indexes[axis]
         if index is None or _is_default(index):  # Such rows follow the matrix's own columns.

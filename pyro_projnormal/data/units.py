@@ -48,8 +48,9 @@ def in_unit(value: Data, unit: str, name: str) -> Data:
         return value.map(lambda item: in_unit(item, unit, name))
     if isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
         return [in_unit(item, unit, name) for item in value]
-    if is_a(value, "astropy.table", "Table"):
-        return {title: in_unit(column, unit, name) for title, column in table_columns(value) or ()}
+    columns = table_columns(value) or ()
+    if any(carried_unit(column) for _, column in columns):
+        return {title: in_unit(column, unit, name) for title, column in columns}
     carried = carried_unit(value)
     if carried is None:
         return value

@@ -11,7 +11,7 @@ Example:
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from ..data import as_float, first_index, is_eager, place, widen
+from ..data import as_float, first_index, in_column_order, is_eager, place, widen
 from ..maths import quadratic, slack, squared_length
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
@@ -27,6 +27,8 @@ class _Support(Constraint):
     _remedies: tuple[str, str]
 
     def __init__(self, B: Tensor | None = None) -> None:
+        if not isinstance(B, Tensor | None):
+            B = in_column_order(B, None, "B", axes=2)
         self.B = B = None if B is None else as_float(B, "B")
         if B is not None and is_eager() and (B.dim() < 2 or B.shape[-1] != B.shape[-2]):
             raise ValueError(f"B must have shape (..., n, n), not {tuple(B.shape)}.")

@@ -4,18 +4,8 @@ import torch
 from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
-from ..data import (
-    Data,
-    as_float,
-    column_names,
-    in_column_order,
-    in_row_order,
-    is_eager,
-    refuse_rows,
-    row_index,
-    vectors_last,
-)
-from ..maths import edge_margin, quadratic, slack, to_interior, to_surface
+from ..data import Data, as_float, in_one_order, is_eager, refuse_rows, widen
+from ..maths import edge_margin, quadratic, slack, to_interior
 from . import constraints, parameters
 
 
@@ -37,13 +27,6 @@ def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
         >>> pn.normalize([[3.0, 4.0]])
         tensor([[0.6000, 0.8000]])
     """
-    if not isinstance(x, Tensor):
-        x = vectors_last(x, column_names(B))
-        c = in_row_order(c, row_index(x), "c") if getattr(x, "ndim", 0) > 1 else c
-    if not isinstance(B, Tensor | None):
-        B = in_column_order(B, column_names(x), "B", axes=2)
-    if not isinstance(x, Tensor | list | tuple) or column_names(x) is not None:
-        x = as_float(x, "x")
     tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
     parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
     x, B, c = tensors["x"], tensors.get("B"), tensors["c"]
@@ -58,12 +41,18 @@ def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
         if B is not None:
             parameters.require_valid("B", B)
 
-    # Dividing by the largest entry first keeps x'Bx from overflowing or underflowing.
+    # Dividing by a power of 2 near the largest entry keeps x'Bx in range, and rounds nothing. The factor
+    # keeps that power itself in range.
     unit = torch.maximum(size, c.detach().sqrt())
     usable = (unit > 0) & unit.isfinite()
-    unit = torch.where(usable, unit, 1.0)
+    unit = (0.99 * torch.where(usable, unit, 1.0).log2()).trunc().exp2()
     scaled = torch.where(usable.unsqueeze(-1), x, 1.0) / unit.unsqueeze(-1)
-    y = torch.where(on_surface.unsqueeze(-1), to_surface(scaled, B), to_interior(scaled, B, c / unit / unit))
+    inside = to_interior(scaled, B, c / unit / unit)
+    # A true division, where ``to_surface`` has a quicker product, so that (3, 4) gives (0.6, 0.8) exactly.
+    rays = torch.where(on_surface.unsqueeze(-1), scaled, 1.0)
+    if B is not None:  # x'Bx can cancel.
+        rays, B = widen(rays), widen(B)
+    y = torch.where(on_surface.unsqueeze(-1), (rays / quadratic(rays, B).sqrt().unsqueeze(-1)).to(x), inside)
     return torch.where(usable.unsqueeze(-1), y, x)
 
 
@@ -89,8 +78,8 @@ def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
         >>> pn.enclose(torch.eye(2), rows).diagonal()
         tensor([0.1000, 0.1000])
     """
-    rows = vectors_last(rows, column_names(A))
-    A, base = (in_column_order(M, column_names(rows), name, axes=2) for M, name in ((A, "A"), (base, "base")))
+    events = {"rows": "n", "A": "nn", "base": "nn"}
+    rows, A, base = in_one_order({"rows": rows, "A": A, "base": base}, events).values()
     A, rows = as_float(A, "A"), as_float(rows, "rows")
     if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
         raise ValueError(

@@ -8,7 +8,7 @@ from numbers import Number
 import torch
 from torch import Tensor
 
-from ..data import as_float, first_index, is_eager, place
+from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, place
 from ..maths import Covariance, Dense, Diagonal, Identity, LowRank, diagonal, invert_lower
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
@@ -25,11 +25,15 @@ _EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
 _SYMMETRY_TOLERANCE = 1e-4
 
 
-def read(given: Mapping[str, object]) -> dict[str, Tensor]:
-    """Make tensors of one dtype. Plain numbers and lists follow the tensors, without rounding on the way."""
+def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
+    """Make tensors of one dtype. Plain numbers and lists follow the tensors, without rounding on the way.
+
+    Arguments that carry names are put in the order of the first, which holds the vectors.
+    """
     ready = {name: value for name, value in given.items() if type(value) is Tensor}
     if len(ready) == len(given) and {t.dtype for t in ready.values()} in ({torch.float32}, {torch.float64}):
         return ready
+    given = in_one_order(given, _EVENT_SHAPES)
     arrays = {name: as_float(value, name) for name, value in given.items() if _has_own_dtype(value)}
     # As in torch, a scalar does not promote a vector.
     leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
@@ -45,6 +49,9 @@ def read(given: Mapping[str, object]) -> dict[str, Tensor]:
             raise ValueError(
                 f"{name} is a list of tensors, which would lose their gradients. Use torch.stack."
             )
+        if isinstance(value, list | tuple) and value and getattr(value[0], "shape", ()):
+            tensors[name] = as_float(value, name).to(leaders[0].device, dtype)
+            continue
         try:
             tensors[name] = torch.tensor(value, dtype=dtype, device=leaders[0].device)
         except (TypeError, ValueError, RuntimeError):
@@ -54,7 +61,7 @@ def read(given: Mapping[str, object]) -> dict[str, Tensor]:
 
 def _has_own_dtype(value: object) -> bool:
     """Whether this is an array or a table of some kind, and not numbers typed out."""
-    return hasattr(value, "shape") or not isinstance(value, Number | Sequence)
+    return hasattr(value, "shape") or not isinstance(value, Number | Sequence) or bool(column_names(value))
 
 
 def infer_shapes(shapes: Mapping[str, tuple[int, ...]], vector: str = "loc") -> tuple[torch.Size, torch.Size]:

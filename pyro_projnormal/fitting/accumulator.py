@@ -37,7 +37,7 @@ class MomentAccumulator:
 
     def update(self, data: Data, weights: Data = None) -> Self:
         """Add rows of shape ``(N, n)``, with an optional frequency each. Returns this accumulator."""
-        if getattr(data, "ndim", None) == 2 and not len(data):
+        if len(getattr(data, "shape", ())) == 2 and not data.shape[0]:
             return self
         table = read_rows(vectors_last(data, self.columns, weights))
         if weights is not None and not (weights := read_weights(weights, table)).any():

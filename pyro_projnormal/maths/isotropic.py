@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..data import Data, as_float, first_index, is_eager, place, widen
+from ..data import Data, as_float, first_index, in_one_order, is_eager, place, widen
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
 
 
-def isotropic_moments(loc: Data, scale: Tensor | float) -> Moments:
+def isotropic_moments(loc: Data, scale: Data) -> Moments:
     """The exact moments of y = x / ‖x‖ for x ~ N(μ, σ²I), differentiable to any order.
 
         E[y] = aμ,  Cov[y] = bμμ' + cI,  with z = −‖μ‖² / 2σ² and
@@ -27,6 +27,7 @@ def isotropic_moments(loc: Data, scale: Tensor | float) -> Moments:
         >>> pn.isotropic_moments(torch.tensor([1.0, 0.0, 0.0]), 0.5).mean
         tensor([0.7699, 0.0000, 0.0000])
     """
+    loc, scale = in_one_order({"loc": loc, "scale": scale}, {"loc": "n", "scale": ""}).values()
     loc = as_float(loc, "loc")
     dtype, loc = loc.dtype, widen(loc)
     variance = _read_scale(scale, loc).square()

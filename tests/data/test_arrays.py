@@ -11,7 +11,8 @@ import xarray as xr
 from astropy.table import QTable, Table
 from astropy.utils.masked import Masked
 
-from pyro_projnormal.data import as_data_frame, as_float, read_numbers, read_rows
+import pyro_projnormal as pn
+from pyro_projnormal.data import as_data_frame, as_float, read_angles, read_numbers, read_rows, require_count
 
 TABLE = {"a": [3, 1, 0], "b": [4, 2, 5]}
 VALUES = [[3, 4], [1, 2], [0, 5]]
@@ -30,6 +31,10 @@ UNNAMED = {
     "quantity": (ARRAY * u.Hz, DOUBLE),
     "list of arrays": (list(ARRAY), SINGLE),
     "column of arrays": (pd.Series(list(ARRAY)), SINGLE),
+    "polars lists": (pl.Series(ARRAY.astype(float).tolist()), DOUBLE),
+    "polars arrays": (pl.Series(ARRAY.astype(float)), DOUBLE),
+    "sparse tensor": (torch.tensor(VALUES).to_sparse(), SINGLE),
+    "list of tensors": (list(torch.tensor(VALUES)), SINGLE),
     "bare DataArray": (xr.DataArray(ARRAY), SINGLE),
 }
 NAMED = {
@@ -39,6 +44,7 @@ NAMED = {
     "big-endian pandas": (pd.DataFrame(ARRAY.astype(">f8"), columns=["a", "b"]), DOUBLE),
     "polars": (pl.DataFrame(TABLE).cast(pl.Float64), DOUBLE),
     "lazy polars": (pl.LazyFrame(TABLE), SINGLE),
+    "polars struct": (pl.DataFrame(TABLE).to_struct(), SINGLE),
     "dict": (TABLE, SINGLE),
     "records": ([dict(zip("ab", row, strict=True)) for row in VALUES], SINGLE),
     "list of Series": (
@@ -60,6 +66,28 @@ def test_every_container_gives_the_same_numbers(kind):
     assert (rows.values.tolist(), rows.dtype) == (VALUES, dtype)
     assert rows.columns == (["a", "b"] if kind in NAMED else None)
     assert (as_float(data, "x").tolist(), as_float(data, "x").dtype) == (VALUES, dtype)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", UNNAMED | NAMED)
+def test_every_container_passes_every_entrance(kind):
+    data, lengths = (UNNAMED | NAMED)[kind][0], np.linalg.norm(ARRAY, axis=1, keepdims=True)
+    np.testing.assert_allclose(pn.normalize(data), ARRAY / lengths, rtol=1e-6)
+    assert pn.ProjectedNormal(data).loc.tolist() == VALUES
+    np.testing.assert_allclose(pn.MomentAccumulator().update(data).moments().mean, ARRAY.mean(0))
+
+
+def test_a_table_of_angles_is_converted_column_by_column():
+    table = {"a": [np.pi] * u.rad, "b": [60] * u.arcmin}
+    for angles in table, QTable(table):
+        np.testing.assert_allclose(read_angles(angles, "angle", "deg"), [[180, 1]])
+
+
+@pytest.mark.parametrize("value", [0, True, 2.0, "2", None, np.float32(2), torch.tensor(2.5)])
+def test_a_count_is_an_integer(value):
+    assert [require_count("k", good) for good in (2, np.int8(2), torch.tensor(2))] == [2] * 3
+    with pytest.raises(ValueError, match="k must be an integer of at least 1"):
+        require_count("k", value)
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,10 @@ VARIANTS = {
     "total with no word": f"{TABLE}21,Summe,4.5,2,{SUMS}",
     "total on top": f"{HEADER}\n,all,4.5,2,{SUMS}{BODY}",
     "subtotal": TABLE.replace("3,arr", ",both total,1.5,0,3,11.5,1215,1\n3,arr"),
+    "pandas' row numbers": CLEAN.to_string(),
+    "NumPy's comment": "# " + CLEAN[NEURONS + LABELS].to_csv(index=False),
+    "NumPy's comment, with spaces": "# " + TABLE.replace(",", " "),
+    "mean to one decimal": f"{TABLE},Mean,0.8,0,2.5,5.1,204.3,0.8\n",
     "mean and sd": f"{TABLE},Mean,0.75,0,2.5,5.13,204.3,0.83\nSD,,,,2,3,480,0.7\n",
 }
 
@@ -86,6 +90,8 @@ def test_a_recording_is_read_however_it_was_saved(variant):
         (TABLE.replace("4,front", "second block\n4,front"), r"lines \[5\]"),
         (TABLE.replace("-1", "0"), "'feedback', which is not numbered as the neurons are"),
         (CLEAN.assign(stim2=1).to_csv(), "'stim2', which is not numbered as"),
+        (f"{TABLE},Mittelwert,0.75,0,2.5,5.13,204.3,0.83\n", r"lines \[8\] .*mean of"),
+        (CLEAN.assign(n5="'3").to_csv(), "'n5', which holds text"),
         (CLEAN.assign(n5=None).to_csv(), "'n5', which is empty"),
     ],
 )
@@ -119,6 +125,45 @@ def test_a_guess_comes_with_a_warning(contents, message):
 def test_a_doubtful_recording_is_refused_with_the_cause(contents, message):
     with pytest.raises(ValueError, match=message):
         read(contents)
+
+
+def counts_by(labels):
+    counts = np.random.default_rng(0).poisson(5, (len(labels), 4))
+    return pd.DataFrame(counts, columns=["V1_01", "V1_02", "LM_01", "LM_02"]).assign(k=labels)
+
+
+@pytest.mark.parametrize("word", ["{} Ergebnis", "小計", "{}"])
+def test_subtotals_are_known_by_their_arithmetic(word):
+    table = counts_by(np.repeat(["a", "b", "c"], 6))
+    parts = [
+        part
+        for k, rows in table.assign(trial=np.arange(18)).groupby("k")
+        for part in (rows, pd.DataFrame([rows.iloc[:, :4].sum()]).assign(k=word.format(k)))
+    ]
+    with pytest.warns(UserWarning, match=r"lines \[8, 15\] .*the sum"):
+        responses = read(pd.concat(parts).to_csv(index=False), "k")[0]
+    pd.testing.assert_frame_equal(responses, table.iloc[:, :4])
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.4, 3, 1e6])
+def test_trials_that_add_up_or_average_by_chance_are_kept(rate):
+    for seed in range(25):
+        counts = np.random.default_rng(seed).poisson(rate, (42, 2))
+        table = pd.DataFrame(counts, columns=["n1", "n2"]).assign(k=[*"abcdefg"] * 6)
+        if (counts.astype(bool).sum(0) > 4).all():  # With fewer spikes, the last trial may hold them all.
+            np.testing.assert_array_equal(read(table.to_csv(), "k")[0], counts)
+
+
+def test_a_condition_may_be_called_max_even_if_one_of_its_trials_adds_up():
+    rows = ["low,1,2", "low,2,1", "max,3,3", "low,1,1", "low,0,2", "max,7,4", "max,5,6"]
+    assert len(read("\n".join(["k,n1,n2", *rows]), "k")[0]) == 7
+
+
+def test_a_lone_label_and_a_lone_kind_of_name_get_a_warning():
+    with pytest.warns(UserWarning, match="Line 14 .*'Stabw' under 'k', and no other trial"):
+        assert len(read(counts_by([*"ab"] * 6 + ["Stabw"]).to_csv(), "k")[0]) == 13
+    with pytest.warns(UserWarning, match="'t0', which is not numbered as"):
+        assert read(counts_by([*"ab"] * 6).assign(t0=0.5).to_csv(), "k")[0].shape == (12, 4)
 
 
 def test_an_argument_settles_each_doubt():

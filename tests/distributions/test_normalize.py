@@ -12,6 +12,15 @@ import pyro_projnormal as pn
 from .cases import DTYPES, spd
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_whole_numbers_with_a_whole_length_are_divided_exactly(dtype):
+    sides = torch.tensor([[3, 4, 5], [5, 12, 13], [20, 21, 29], [119, 120, 169]], dtype=dtype)
+    limits = torch.finfo(dtype)
+    for gain in 1, 7, limits.tiny * limits.eps, 2 / limits.tiny / 128:
+        assert torch.equal(pn.normalize(gain * sides[:, :2]), sides[:, :2] / sides[:, 2:])
+
+
+
 def test_normalize_is_the_formula_and_broadcasts():
     x, B, c = (
         torch.randn(4, 1, 3, dtype=torch.float64),

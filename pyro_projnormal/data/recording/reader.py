@@ -11,17 +11,20 @@ import numpy as np
 
 from ..extras import import_extra
 from ..names import require_distinct
-from ..text import few
+from ..text import few, warn_caller
 from .decoding import read_text
+from .neurons import find_neurons
 from .numerals import find_decimal, is_blank, parse_column, without_unit
-from .selection import find_neurons, find_trials
 from .sheet import Sheet, read_sheet, tidy
+from .trials import find_trials
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 # "none" and "-" are blanks among numbers, but as labels they are the usual names of a control.
 _NO_LABEL = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
+# Where most conditions have this many trials, one with a single trial is probably a slip or a summary.
+_REPEATED = 5
 
 
 def read_recording(
@@ -101,7 +104,7 @@ def read_recording(
     # Between commas, a label such as "1,2" is more likely a pair than a number.
     mark = decimal or find_decimal(sheet, columns if sheet.delimiter == "," else columns + labels)
     values = np.stack([parse_column(sheet.cells[:, j], mark) for j in columns], axis=1)
-    trials = find_trials(sheet, values, labels)
+    trials = find_trials(sheet, values, labels, columns)
     if not trials.any():
         raise ValueError(f"{name} has no trials under its header. Check `neurons` and `decimal`.")
     sheet, values = sheet.rows(trials), values[trials]
@@ -176,7 +179,15 @@ def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np
                 "which differs only in letter case or spelling. Pass spellings='merge' if they are one "
                 "condition, or spellings='keep' if they are two."
             )
-    return [usual[_label_key(text)] for text in texts]
+    labels = [usual[_label_key(text)] for text in texts]
+    counts = Counter(labels)
+    lone = [label for label, count in counts.items() if count == 1]
+    if lone and np.median(list(counts.values())) >= _REPEATED:
+        warn_caller(
+            f"{sheet.where(labels.index(lone[0]), j)}, and no other trial has that label. If the line is no "
+            "trial, delete it; if it is a condition of its own, pass spellings='keep'."
+        )
+    return labels
 
 
 def _label_key(text: str) -> str:

@@ -89,8 +89,13 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
     }
     if not body:
         raise ValueError(f"{name} has no trials under its header, line {first}. It needs a row per trial.")
-    if all(len(row) == len(header) + 1 and row[0] == str(i) for i, row in enumerate(body.values(), 1)):
-        header = ["", *header]  # R's write.table gives the row numbers no name.
+    numbers, widths = [row[0] for row in body.values()], set(map(len, body.values()))
+    counted = any(numbers == [str(start + i) for i in range(len(numbers))] for start in (0, 1))
+    if counted and widths == {len(header) + 1}:
+        header = ["", *header]  # R's write.table and pandas' to_string give the row numbers no name.
+    # NumPy's savetxt writes the header as a comment.
+    marked = header[0] == "#" and widths == {len(header) - 1}
+    header = header[1:] if marked else [header[0].removeprefix("# "), *header[1:]]
     width = len(header)
     for line, row in body.items():
         if len(row) == width and row[-1].count(delimiter) < width - 1:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...data import Data, Rows, in_column_order, read_numbers
+from ...data import Data, Rows, in_column_order, read_numbers, require_count
 from ...distributions import ProjectedNormalBase, require_valid
 from .model import Model
 from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, Isotropic, Structure
@@ -50,8 +50,6 @@ def read_options(options: Options, like: Rows) -> Model:
         raise ValueError(f"shrinkage must be from 0 (none) to 1 (isotropic), not {shrinkage!r}.")
     if not 0 < _single(tolerance, "tolerance") < math.inf:
         raise ValueError(f"tolerance must be positive and finite, not {tolerance!r}.")
-    if not _is_whole(max_iterations) or max_iterations < 0:
-        raise ValueError(f"max_iterations must be a whole number of at least 0, not {max_iterations!r}.")
     if covariance_weight is not None and not 0 < _single(covariance_weight, "covariance_weight") < 1:
         raise ValueError(
             f"covariance_weight must be between 0 and 1, such as 0.9, not {covariance_weight!r}."
@@ -69,7 +67,7 @@ def read_options(options: Options, like: Rows) -> Model:
         c=None if c is None else float(c),
         shrinkage=float(shrinkage) % 1,
         tolerance=float(tolerance),
-        max_iterations=int(max_iterations),
+        max_iterations=require_count("max_iterations", max_iterations, 0),
         method=method,
         covariance_weight=None if covariance_weight is None else float(covariance_weight),
     )
@@ -81,15 +79,11 @@ def _single(value: Data, name: str) -> float:
     raise ValueError(f"{name} must be a single number, not {value!r}.")
 
 
-def _is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
 def read_structure(option: str | int, n: int) -> Structure:
     """The structure of Σ that the option ``covariance`` names."""
     if isinstance(option, str) and option in COVARIANCES:
         return COVARIANCES[option]
-    if _is_whole(option) and 0 <= int(option) < n:
+    if isinstance(option, numbers.Integral) and not isinstance(option, bool) and 0 <= int(option) < n:
         return DiagonalPlusRank(int(option))
     raise ValueError(
         f"covariance must be {', '.join(map(repr, COVARIANCES))}, or a rank from 0 to n − 1 = {n - 1}, "
