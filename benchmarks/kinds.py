@@ -113,7 +113,9 @@ def more_features_than_rows(rows: int = 50, features: int = 80) -> Case:
     table = torch.randn(rows, features)
 
     def law() -> dist.Distribution:
-        return pn.ProjectedNormal(free("level", 2, sd=5) + size("ridge") * table @ free("slopes", features, 2))
+        return pn.ProjectedNormal(
+            free("level", 2, sd=5) + size("ridge") * table @ free("slopes", features, 2)
+        )
 
     return simulated(rows, law, ridge=0.3, level=[3.0, 0.0])
 
@@ -126,7 +128,9 @@ def horseshoe(rows: int = 60, features: int = 40) -> Case:
         slopes = pyro.sample("overall", dist.HalfCauchy(0.2)) * local * free("slopes", features, 2)
         return pn.ProjectedNormal(table @ slopes)
 
-    return simulated(rows, law, overall=0.1, local=torch.where(torch.arange(features) < 3, 25.0, 0.7)[:, None])
+    return simulated(
+        rows, law, overall=0.1, local=torch.where(torch.arange(features) < 3, 25.0, 0.7)[:, None]
+    )
 
 
 def rough_field(rows: int = 100) -> Case:
@@ -151,7 +155,9 @@ def many_small_groups(groups: int = 80) -> Case:
 
 def latent_factors(rows: int = 100) -> Case:
     def law() -> dist.Distribution:
-        return pn.ProjectedNormal(free("level", 8, sd=5) + free("scores", rows, 2) @ free("loadings", 2, 8, sd=2))
+        return pn.ProjectedNormal(
+            free("level", 8, sd=5) + free("scores", rows, 2) @ free("loadings", 2, 8, sd=2)
+        )
 
     return simulated(rows, law)
 
@@ -235,7 +241,9 @@ def chain_in_a_loop(rows: int = 30) -> Case:
             pyro.sample(f"y_{step}", pn.ProjectedNormal(locs[state]), obs=y[step])
 
     truth = {"locs": torch.tensor([[5.0, 0], [0, 5]]), "moves": 0.2 + 0.6 * torch.eye(2)}
-    return Case(model, (pn.ProjectedNormal(truth["locs"][torch.arange(rows) // 5 % 2]).sample(),), rows, truth)
+    return Case(
+        model, (pn.ProjectedNormal(truth["locs"][torch.arange(rows) // 5 % 2]).sample(),), rows, truth
+    )
 
 
 # Badly scaled covariates.
@@ -284,7 +292,9 @@ def seasons_of_unknown_length(rows: int = 300) -> Case:
 
     def law() -> dist.Distribution:
         phase = days * torch.tensor(6.2832) / pyro.sample("period", dist.Uniform(5.0, 50.0))
-        return pn.ProjectedNormal(free("level", 2, sd=5) + torch.cat([phase.sin(), phase.cos()], 1) @ free("swing", 2, 2, sd=3))
+        return pn.ProjectedNormal(
+            free("level", 2, sd=5) + torch.cat([phase.sin(), phase.cos()], 1) @ free("swing", 2, 2, sd=3)
+        )
 
     return simulated(rows, law, period=13.0, level=[3.0, 0.0], swing=[[0.0, 3.0], [2.0, 0.0]])
 
@@ -319,3 +329,4 @@ COVARIATES = [
     pressure_and_subjects,
     seasons_of_unknown_length,
 ]
+ALL = MANY_LATENTS + MIXTURES + COVARIATES

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -12,15 +11,11 @@ from torch import Tensor
 
 import pyro_projnormal as pn
 
+from .kinds import Case
+
+NAMES = ("plain", "hierarchical", "regression")
 ROWS_PER_GROUP = 300
 GROUPS = 5
-
-
-class Problem(NamedTuple):
-    """A model, and its arguments, of which the first is the observed rows."""
-
-    model: Callable
-    args: tuple
 
 
 def scale_tril(n: int) -> Tensor:
@@ -56,22 +51,28 @@ def regression(y: Tensor, covariates: Tensor) -> None:
         pyro.sample("y", pn.ProjectedNormal(loc, scale_tril=lower), obs=y)
 
 
-def simulate(name: str, n: int, spread: float = 0.5) -> Problem:
+def simulate(name: str, n: int, spread: float = 0.5) -> Case:
     """Draw data for one of the three models, with noise of about ``spread`` times the length of loc."""
     basis = torch.linalg.qr(torch.randn(n, n)).Q
     variances = (torch.empty(n).exponential_() + 0.01) * spread**2 / n
     covariance = (basis * variances) @ basis.T
     centre, rows = pn.normalize(torch.randn(n)), ROWS_PER_GROUP
+    scale = covariance.diagonal().sqrt()
+    truth = {"scale": scale, "correlation": torch.linalg.cholesky(covariance / scale.outer(scale))}
     if name == "plain":
         model, loc, rest = plain, centre.expand(rows, n), ()
+        truth["loc"] = centre
     elif name == "hierarchical":
         group = torch.arange(GROUPS).repeat_interleave(rows)
-        model, loc, rest = hierarchical, (centre + 0.5 * torch.randn(GROUPS, n) / n**0.5)[group], (group,)
+        truth |= {"centre": centre, "spread": torch.tensor(0.5 / n**0.5)}
+        truth["loc"] = centre + 0.5 * torch.randn(GROUPS, n) / n**0.5
+        model, loc, rest = hierarchical, truth["loc"][group], (group,)
     else:
         covariates = torch.cat([torch.ones(rows, 1), torch.randn(rows, 2)], dim=1)
         slopes = torch.cat([centre[None], 0.4 * torch.randn(2, n) / n**0.5])
         model, loc, rest = regression, covariates @ slopes, (covariates,)
-    return Problem(model, (pn.ProjectedNormal(loc, covariance).sample(), *rest))
+        truth["slopes"] = slopes
+    return Case(model, (pn.ProjectedNormal(loc, covariance).sample(), *rest), len(loc), truth)
 
 
 def log_likelihood(model: Callable, values: dict[str, Tensor], *args: object) -> float:
@@ -81,7 +82,7 @@ def log_likelihood(model: Callable, values: dict[str, Tensor], *args: object) ->
         return float(trace.log_prob_sum(lambda name, _: name not in values))
 
 
-def optimum(problem: Problem) -> float:
+def optimum(problem: Case) -> float:
     """The greatest log-likelihood, without Pyro: by ``max_likelihood``, or for a regression by L-BFGS."""
     y, *rest = problem.args
     if problem.model is not regression:

@@ -1,93 +1,140 @@
-"""Steps and seconds for SVI to come within 0.05 nats a row of the optimum, from warm and cold starts.
+"""Seconds for SVI to come within 0.05 nats a row of a reference ELBO, from the warm start and from a cold one.
 
-Each guide runs under Adam at every learning rate, and is reported at the rate that gets there in the least
-time. A time includes the guide's set-up, and so the warm start. Figures are medians over simulated data sets.
+The reference is Pyro's AutoNormal, started at the truth and trained for 500 steps. ``SVIGuide`` runs at one
+learning rate, and the cold AutoNormal at its best of four. Each time includes the guide's set-up, and leaves out
+the checks of the ELBO. A run that never arrives counts as the time of 5,000 steps.
 """
 
 import argparse
 import math
+import runpy
 import time
-from collections.abc import Callable
-from itertools import product
-from statistics import median
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import pyro
 import torch
-from pyro.infer import SVI, Trace_ELBO
-from pyro.infer.autoguide import AutoDelta, AutoMultivariateNormal
-from pyro.optim import Adam
+from pyro import poutine
+from pyro.infer import ELBO, SVI, Trace_ELBO, TraceEnum_ELBO
+from pyro.infer.autoguide import AutoNormal, init_to_value
+from pyro.optim import Adam, ClippedAdam
 
 import pyro_projnormal as pn
 
-from .models import Problem, log_likelihood, optimum, simulate
-from .timing import print_table
+from . import kinds, models
+from .kinds import Case
+from .timing import print_setting, print_table, with_ratios
 
-RATES = (0.1, 0.03, 0.3, 0.01)
+WARM_RATE, COLD_RATES = 0.03, (0.01, 0.03, 0.1, 0.3)
 TARGET = 0.05
-MOST_STEPS = 2000
-PAIRS: dict[str, tuple[Callable, Callable]] = {
-    "MLEGuide against AutoDelta": (pn.MLEGuide, AutoDelta),
-    "SVIGuide against AutoMultivariateNormal": (pn.SVIGuide, AutoMultivariateNormal),
-}
+MOST_STEPS = 5000
 
 
-def race(make_guide: Callable, problem: Problem, best: float) -> tuple[float, float, float]:
-    """The seconds and steps at the best rate, and the shortfall at step 0 in nats a row."""
-    model, args = problem
-    result = (math.inf, math.inf, math.nan)
-    for rate in RATES:
+class Course:
+    """A case, and the means to train guides on it and to score them."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.free = case, pn.reparam(case.model)
+        nodes = poutine.trace(case.model).get_trace(*case.args).nodes
+        self.discrete = [name for name, site in nodes.items() if site.get("infer", {}).get("enumerate")]
+
+    def elbo(self) -> ELBO:
+        return TraceEnum_ELBO(max_plate_nesting=1) if self.discrete else Trace_ELBO()
+
+    def auto_normal(self, **options: object) -> AutoNormal:
+        return AutoNormal(poutine.block(self.free, hide=self.discrete), **options)
+
+    def loss(self, model: Callable, guide: Callable, draws: int) -> float:
+        """The negative ELBO, in nats a row."""
+        elbo = self.elbo()
+        return sum(elbo.loss(model, guide, *self.case.args) for _ in range(draws)) / draws / self.case.rows
+
+    def reference(self) -> float:
+        """The loss of an AutoNormal that starts at the truth."""
         pyro.clear_param_store()
-        pyro.set_rng_seed(0)
+        truth = {name: value.clone() for name, value in self.case.truth.items()}
+        guide = self.auto_normal(init_loc_fn=init_to_value(values=truth))
+        optimiser = ClippedAdam({"lr": 0.05, "lrd": 0.1 ** (1 / 500), "clip_norm": 1e9})
+        svi = SVI(self.free, guide, optimiser, self.elbo())
+        for _ in range(500):
+            svi.step(*self.case.args)
+        return self.loss(self.free, guide, 30)
+
+    def run(self, model: Callable, make: Callable, rate: float, goal: float) -> Iterator[tuple[float, bool]]:
+        """Train with a parameter store of its own. Yields the seconds so far, and whether it has arrived."""
+        store, args, steps = pyro.get_param_store(), self.case.args, 0
         clock = time.perf_counter()
-        guide = make_guide(model)
-        guide(*args)
-        svi = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO())
-        seconds = time.perf_counter() - clock
-        for step in range(MOST_STEPS):
-            values = guide.median(*args)
-            if not all(value.isfinite().all() for value in values.values()):  # This rate diverged.
-                break
-            shortfall = (best - log_likelihood(model, values, *args)) / len(args[0])
-            if step == 0:
-                result = (*result[:2], shortfall)
-            if shortfall < TARGET:
-                result = min(result, (seconds, step, result[2]))
-            if shortfall < TARGET or seconds > result[0]:
-                break
-            clock = time.perf_counter()
-            try:
-                svi.step(*args)
-            except ValueError:
-                break
-            seconds += time.perf_counter() - clock
-        if result[1] == 0:
-            break
-    return result
+        with store.scope() as state:
+            guide = make()
+            guide(*args)
+        svi, seconds = SVI(model, guide, Adam({"lr": rate}), self.elbo()), time.perf_counter() - clock
+        while True:
+            with store.scope(state) as state:
+                try:
+                    arrived = all(self.loss(model, guide, draws) <= goal + margin for draws, margin in _CHECKS)
+                except (ValueError, torch.linalg.LinAlgError):
+                    return
+            yield seconds, arrived
+            if steps == MOST_STEPS:
+                return
+            count, clock = min(max(steps // 8, 3), MOST_STEPS - steps), time.perf_counter()
+            with store.scope(state) as state:
+                try:
+                    for _ in range(count):
+                        svi.step(*args)
+                except (ValueError, torch.linalg.LinAlgError):  # This rate diverged.
+                    return
+            steps, seconds = steps + count, seconds + time.perf_counter() - clock
+
+    def first_to_arrive(self, model: Callable, make: Callable, rates: tuple, goal: float) -> tuple[float, bool]:
+        """The seconds at the best rate. The run that has used the least time always goes next."""
+        runs = {self.run(model, make, rate, goal): (0.0, False) for rate in rates}
+        longest = 0.0
+        while runs:
+            run = min(runs, key=runs.__getitem__)
+            if runs[run][1]:
+                return runs[run]
+            longest = max(longest, runs[run][0])
+            runs[run] = next(run, (math.inf, False))
+            runs = {run: end for run, end in runs.items() if end[0] < math.inf}
+        return longest, False
 
 
-def row(guides: tuple[Callable, Callable], name: str, n: int, draws: int) -> list[object]:
-    results = []
-    for seed in range(draws):
-        pyro.set_rng_seed(seed)
-        problem = simulate(name, n)
-        best = optimum(problem)
-        results.append([race(guide, problem, best) for guide in guides])
-    warm, cold = ([median(column) for column in zip(*side)] for side in zip(*results))  # noqa: B905
-    short, steps = f"{warm[2]:.3f}, {cold[2]:.1f}", f"{warm[1]:.0f}, {cold[1]:.0f}"
-    return [name, n, short, steps, f"{warm[0]:.2f}, {cold[0]:.2f}"]
+# Draws, and the nats a row that they may miss by. The few draws spare the many while a run is far off.
+_CHECKS = ((2, 0.5), (20, 0.0))
+
+
+def row(name: str, make: Callable[[], tuple], seed: int) -> tuple[list[object], list[float]]:
+    pyro.set_rng_seed(seed)
+    course = Course(Case(*make()))
+    model, goal = course.case.model, course.reference() + TARGET
+    warm = course.first_to_arrive(model, partial(pn.SVIGuide, model), (WARM_RATE,), goal)
+    cold = course.first_to_arrive(course.free, course.auto_normal, COLD_RATES, goal)
+    cells = [name, *(f"{seconds:.2f}" + " (never)" * (not arrived) for seconds, arrived in (warm, cold))]
+    print(*cells, flush=True)
+    return cells, [cold[0] / warm[0]]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3)
-    draws = parser.parse_args().draws
+    parser.add_argument("names", nargs="*", help="the cases to run, if not all")
+    parser.add_argument("--kinds", action="store_true", help="run the models of kinds.py")
+    parser.add_argument("--file", help="run a file's CASES, functions that return what a Case holds")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
-    race(pn.SVIGuide, simulate("plain", 3), -math.inf)  # Pays for imports and tables before any timing.
-    header = ["Model", "n", "Short at step 0: warm, cold", "Steps: warm, cold", "Seconds: warm, cold"]
-    for title, guides in PAIRS.items():
-        cells = product(("plain", "hierarchical", "regression"), (3, 12))
-        print_table(title, header, (row(guides, name, n, draws) for name, n in cells))
+    warnings.simplefilter("ignore", pn.WarmStartWarning)
+    if options.file or options.kinds:
+        listed = runpy.run_path(options.file)["CASES"] if options.file else kinds.ALL
+        cases = {case.__name__: case for case in listed}
+    else:
+        cases = {f"{name}_{n}": partial(models.simulate, name, n) for name in models.NAMES for n in (3, 12)}
+    row("warm-up", partial(models.simulate, "plain", 2), 0)  # Pays for imports and tables before any timing.
+    rows = [row(name, make, options.seed) for name, make in cases.items() if name in (options.names or cases)]
+    print_setting()
+    print_table("Seconds to arrive", ["Model", "Warm", "Cold", "Times faster"], with_ratios(rows))
 
 
 if __name__ == "__main__":

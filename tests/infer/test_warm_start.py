@@ -43,15 +43,15 @@ def assert_near_truth(model, true_log_prob, *args, values=None):
 @pytest.mark.parametrize("name", ["plain", "hierarchical", "regression"])
 def test_step_zero_is_near_the_optimum(name, n):
     problem = models.simulate(name, n)
-    model, args = problem
+    model, args = problem[:2]
     shortfall = models.optimum(problem) - models.log_likelihood(model, start(model, *args), *args)
     assert -0.01 < shortfall / len(args[0]) < 0.15
 
 
 @pytest.mark.parametrize(("name", "spread"), [("plain", 0.05), ("regression", 0.05), ("uncentred", 0.125)])
 def test_concentrated_rows_in_many_dimensions(name, spread, float64):
-    model, args = problem = models.simulate(name.replace("uncentred", "regression"), 12, spread)
-    best = models.optimum(problem)
+    problem = models.simulate(name.replace("uncentred", "regression"), 12, spread)
+    (model, args), best = problem[:2], models.optimum(problem)
     if name == "uncentred":
         args[1][:, 1] = 40 + 10 * args[1][:, 1]
     assert best - models.log_likelihood(model, pn.MLEGuide(model).median(*args), *args) < 0.15 * len(args[0])

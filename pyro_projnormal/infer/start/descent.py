@@ -54,9 +54,14 @@ def affords_dense(energy: Energy, roles: Roles) -> bool:
     return size * work(energy) <= _MOST_WORK or size * work(energy, inner) <= _MOST_WORK
 
 
-def first_root(energy: Energy, x: Tensor, dense: bool) -> Root:
+def block_size(energy: Energy, dense: bool) -> int:
+    """How many of the last coordinates have their correlations measured."""
+    size = sum(energy.sizes)
+    return size if dense else min(BLOCK, size) if size - energy.latents <= BLOCK else 0
+
+
+def first_root(x: Tensor, block: int) -> Root:
     """Steps short enough for a first measurement."""
-    block = len(x) if dense else min(BLOCK, len(x)) if len(x) - energy.latents <= BLOCK else 0
     return Root.of_diagonal(torch.full_like(x, 0.03), block)
 
 
@@ -145,7 +150,7 @@ class PointDescent:
         x, loosest = energy.flatten(), self._roles.loosest(energy.names, self._with_priors)
         before, ends, converged = energy(x)[0], stops(energy, self._roles)[1], False
         fresh, cheap = root is None, len(x) * work(energy) <= _CHEAP_WORK or len(x) <= BLOCK / 2
-        metric = root or first_root(energy, x, cheap)
+        metric = root or first_root(x, len(x) if cheap else 0)
         if not math.isfinite(before):
             return Descent(x, before, metric, False, 0)
         if fresh:
@@ -158,8 +163,8 @@ class PointDescent:
         def move(z: Tensor) -> None:
             nonlocal x, metric, fresh
             x = x + metric.push(z)
-            if len(metric.unit) and affords_dense(energy, self._roles):
-                metric = Root(metric.unit[:0], torch.block_diag(metric.unit.diag(), metric.block))
+            if not len(metric.block):
+                metric = Root.of_diagonal(metric.unit, block_size(energy, affords_dense(energy, self._roles)))
             metric, fresh = remeasure(probe_at(energy, x, loosest), metric, ends), True
 
         def settled(done: Round) -> bool:

@@ -14,9 +14,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...optimise import Root, Round, minimise, remeasure, signs, softest
-from ..tracing import Energy
-from .descent import STEPS, first_root, in_rounds, probe_at, stops, work
+from ...optimise import Probe, Root, Round, minimise, remeasure, signs, softest
+from ..tracing import Energy, sites
+from .descent import STEPS, block_size, first_root, in_rounds, probe_at, stops, work
 from .roles import Roles
 from .spread import Spread
 
@@ -32,6 +32,8 @@ _OWN_WIDTHS = 32
 _LEAST_OUTER_CURVATURE = 0.1
 # The spread along a column is checked at this many standard deviations.
 _CHECKED_AT = 1.5
+# The Gaussian nearest to a Laplace distribution is this many of its scales wide.
+_LAPLACE_WIDTH = math.sqrt(math.pi / 2)
 # Pairs of draws. They matter for the scales, whose gradient is all in the noise, as far as this much work allows.
 _PAIRS, _PAIRS_WITH_SCALES, _BLUR_WORK = 2, 16, 400_000
 
@@ -49,7 +51,9 @@ class GaussianDescent:
         self._loosest = roles.loosest(energy.names, True)
         self._inner, self._ends = stops(energy, roles)
         most = _PAIRS_WITH_SCALES if roles.scales else _PAIRS
-        noise = signs(int(min(max(_BLUR_WORK / work(energy), 1 + bool(roles.scales)), most)), self._size, like=x)
+        noise = signs(
+            int(min(max(_BLUR_WORK / work(energy), 1 + bool(roles.scales)), most)), self._size, like=x
+        )
         self._noise = torch.cat([noise, -noise])
 
         sizes = torch.tensor(energy.sizes, device=x.device)
@@ -58,7 +62,7 @@ class GaussianDescent:
         groups[self._size - own :] = len(sizes) + torch.arange(own, device=x.device)
         _, self._groups, counts = groups.unique(return_inverse=True, return_counts=True)
         self._width_unit = (2 * counts.to(x)).rsqrt()
-        self._root, self._origin = first_root(energy, x, dense), x.new_zeros(len(x) + len(counts))
+        self._root, self._origin = first_root(x, block_size(energy, dense)), x.new_zeros(len(x) + len(counts))
         self._reach = math.sqrt(energy.program.rows)
         self._is_scale = energy.marks(roles.scales.intersection(roles.outer))
         self._shapers = energy.marks(roles.shapers).nonzero()[:_MOST_TRIED, 0].tolist()
@@ -92,6 +96,7 @@ class GaussianDescent:
             nonlocal best, lowest, converged, failures, leap, previous
             x, root = self._at(done.end.x)
             step, gained = (x - self._x) * self._is_scale, lowest - done.end.value
+            would_repeat = gained <= 0 and self._x is best[0]
             widths = root.marginal()
             leap = _secant_leap(x, step, *previous, widths) if previous else 0 * step
             # Until two rounds have shown the pace, a step may be a small part of the way.
@@ -104,7 +109,8 @@ class GaussianDescent:
             failures = 0 if gained > gain / 4 else failures + 1
             # A Hessian with no scale in it changes little as the mean moves, so a larger gain may be the last.
             first = not (self._roles.scales or done.number) and done.end.converged
-            stops = (abs(gained) < (10 if first else 2) * gain and left < gain / 2) or failures > 2
+            stops = abs(gained) < (10 if first else 2) * gain and left < gain / 2
+            stops = stops or failures > 2 or (would_repeat and not left)
             converged = stops and (done.end.converged or done.end.iterations == STEPS)
             return stops or done.number + 1 >= most
 
@@ -135,7 +141,7 @@ class GaussianDescent:
     def with_softest(self, rank: int) -> Spread:
         """The fitted Gaussian, widened along the directions that a diagonal holds too tightly."""
         root = self._root.leading(self._size)
-        curvatures, directions = softest(probe_at(self._energy, self._x, self._loosest), root, rank)
+        curvatures, directions = softest(self._probe(), root, rank)
         widths = curvatures.clamp(1e-6, 1).rsqrt()
         columns = root.push(directions)
         widths = widths * self._shrinkage(columns * widths[:, None])
@@ -165,9 +171,21 @@ class GaussianDescent:
         self._last = v, (value if gradient.isfinite().all() else math.inf, gradient)
         return self._last[1]
 
+    def _probe(self) -> Probe:
+        """Differences miss the curvature of a Laplace prior, which is all in its kink, so it is put back."""
+        loosest, energy = self._loosest, self._energy
+        if self._roles.kinked:
+            with torch.no_grad():
+                run = energy.program.run(energy.program.coordinates | energy.unflatten(self._x))
+            widths = {name: sites.unwrap(run.sites[name]["fn"])[0].scale for name in self._roles.kinked}
+            shapes = {name: x.shape for name, x in energy.program.coordinates.items()}
+            widths = {name: _LAPLACE_WIDTH * width.expand(shapes[name]) for name, width in widths.items()}
+            loosest = energy.flatten(widths).where(energy.marks(widths), loosest)
+        return probe_at(energy, self._x, loosest)
+
     def _measure(self, least: float) -> None:
         """Renew the root, and narrow it where the energy is far from quadratic, as along a curved valley."""
-        probe = probe_at(self._energy, self._x, self._loosest)
+        probe = self._probe()
         self._root, self._last = remeasure(probe, self._root, self._ends, self._inner, least), None
         first = len(self._root.unit)
         for low, high in ((max(self._inner, first), self._size), (first, self._inner)):

@@ -44,7 +44,9 @@ class Match:
                 self.free_B[site.name] = parents
             if (n := site.rows.shape[-1]) not in self._probes:
                 self._probes[n] = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(site.rows)
-        self.batches = program.batches if self.free_B else program.batches[:_BATCHES]  # B must hold every row.
+        self.batches = (
+            program.batches if self.free_B else program.batches[:_BATCHES]
+        )  # B must hold every row.
         self._sites = {id(self.batches[0]): self.first}
         for batch in self.batches[1:]:
             self._sites[id(batch)] = _observed_sites(program, program.run(program.coordinates, batch))
@@ -102,6 +104,8 @@ class Match:
         """What sets the locs that point away from their rows, apart from what sets a B."""
         shortfalls: dict[frozenset[str], list[tuple[float, float]]] = defaultdict(list)
         for site, run in self._each(state):
+            if site.components.numel() > 1:  # A component may be meant to follow no rows, as for outliers.
+                continue
             names = frozenset(self._locs.get(site.name, ()))
             shortfalls[names].append((site.shortfall(site.parts(run)), site.total))
         lost: set[str] = set()

@@ -6,10 +6,9 @@ With c > 0 the lift is exact. On a surface, the radius of each row is drawn from
 import warnings
 from collections.abc import Callable
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily
+from torch.distributions import Distribution
 
 from ...distributions import (
     Parts,
@@ -31,19 +30,9 @@ _LARGEST_FITTED_B = 12
 _ROWS_PER_GROUP = 5
 
 
-def emitter(fn: Distribution) -> tuple[Distribution, int | None]:
-    """The distribution of one row inside any mixture or chain, and its batch dimension of components."""
-    fn = sites.unwrap(fn)[0]
-    if isinstance(fn, MixtureSameFamily | dist.DiscreteHMM):
-        inner = fn.component_distribution if isinstance(fn, MixtureSameFamily) else fn.observation_dist
-        base, extra, _ = sites.unwrap(inner)
-        return base, -1 - extra
-    return fn, None
-
-
 def projected_normal_in(fn: Distribution) -> ProjectedNormalBase | None:
     """The projected normal behind a site's rows or counts, if there is one."""
-    fn = emitter(fn)[0]
+    fn = sites.emitter(fn)[0]
     fn = fn.direction if isinstance(fn, ProjectedNormalMultinomial) else fn
     return fn if isinstance(fn, ProjectedNormalBase) else None
 
@@ -66,7 +55,7 @@ class ObservedSite:
     def __init__(self, site: Site, scale: float) -> None:
         self.name = site["name"]
         outer = sites.unwrap(site["fn"])[0]
-        (inner, dim), fn = emitter(outer), projected_normal_in(outer)
+        (inner, dim), fn = sites.emitter(outer), projected_normal_in(outer)
         assert fn is not None
         value, weights = (
             site["value"].detach().to(parts_of(fn).loc.dtype),

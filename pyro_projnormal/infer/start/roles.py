@@ -4,10 +4,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.distributions import Laplace
 
 from ...distributions import parts_of
 from ..tracing import Program, is_unconstrained, parameters_of, reached_through, sites
-from .observed import emitter, projected_normal_in
+from .observed import projected_normal_in
 
 # Through these a latent sets a size, and through those a place: a phase, a threshold, a change point.
 _STRETCHING = ("Exp", "Expm1", "Softplus", "Pow", "Sqrt", "Rsqrt", "Abs", "Reciprocal", "Log", "Log1P")
@@ -66,7 +67,9 @@ class Roles:
             site = self._program.first.sites[name]
             if site["is_observed"]:
                 ours = projected_normal_in(site["fn"])
-                loc = getattr(emitter(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
+                loc = (
+                    getattr(sites.emitter(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
+                )
                 found += [loc] if isinstance(loc, Tensor) else inputs
         return found
 
@@ -105,6 +108,17 @@ class Roles:
         """The sites in which the rows' places are far from linear, so that there may be many optima."""
         bent = self._through(self._locations, _STRETCHING + _WINDING) - self.scales
         return [name for name in self.order if name in bent and self._sizes[name] <= 2 * _SMALL]
+
+    @cached_property
+    def kinked(self) -> list[str]:
+        """The sites with a Laplace prior, as in a lasso."""
+        placed, whole = self._program.first.placed, self._program.coordinates
+        return [
+            name
+            for name in self._sizes
+            if isinstance(sites.unwrap(placed[name].site["fn"])[0], Laplace)
+            and placed[name].value.shape == whole[name].shape
+        ]
 
     def loosest(self, names: list[str], with_priors: bool) -> Tensor:
         """For the coordinates of these sites and params, a spread that no flat direction is given more of."""

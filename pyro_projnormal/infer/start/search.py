@@ -23,6 +23,8 @@ from .support import require_support
 
 # Gains too small to go on for, in nats a row: for a first aim, and where optima are to be told apart.
 _ROUGH, _FINE = 0.1, 0.005
+# Searches that end within this many nats a row have found the same optimum.
+_SAME = 3 * _FINE
 # Breaks the symmetry of a start at 0, where a low-rank factor has no gradient and a vector no direction.
 _JITTER = 0.05
 # The fewest starts for a mixture or a winding loc, for a mixture of regressions, and the most for any.
@@ -106,10 +108,13 @@ class Search:
                 self._redraw(energy, {*self._roles.winding, *(ends[-1][1] if ends else ())})
             ends.append(self._attempt(energy, _FINE if several or sure else _ROUGH, sure))
             best, self.astray = min(ends, key=lambda end: end[0].value)
-            agreed = sum(end.value <= best.value + 2 * _FINE * self._program.rows for end, _ in ends) > 1
-            if (agreed and len(ends) >= fewest) or not (self.astray or (several and not self._dispersed)):
-                if not self.astray or len(ends) > _FEWEST_FOR_REGRESSIONS:
-                    break
+            agreed = sum(end.value <= best.value + _SAME * self._program.rows for end, _ in ends) > 1
+            if self.astray:
+                done = agreed and len(ends) > _FEWEST_FOR_REGRESSIONS
+            else:
+                done = (agreed and len(ends) >= fewest) or self._dispersed or not several
+            if done:
+                break
         energy.commit(best.x)
         if not math.isfinite(best.value):
             require_support(self._program, self.state, self._program.batches)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...data import refuse_rows
 from ...distributions import ProjectedNormalBase, constraints
 from ..tracing import Coordinates, Minibatch, Program, Run, Site, sites
-from .observed import ObservedSite, emitter
+from .observed import ObservedSite
 
 
 @torch.no_grad()
@@ -16,7 +16,7 @@ def require_support(program: Program, state: Coordinates, batches: list[Minibatc
         run = program.run(state, batch)
         for name, site in run.sites.items():
             if site["is_observed"] and sites.site_mask(site) is not False:
-                is_ours = isinstance(emitter(site["fn"])[0], ProjectedNormalBase)
+                is_ours = isinstance(sites.emitter(site["fn"])[0], ProjectedNormalBase)
                 (_require_rows if is_ours else _require_values)(site, run, f"the observed site {name!r}")
 
 

@@ -94,7 +94,11 @@ def gaussian_start(
     if not (converged and loss <= cold_loss):
         energy.commit(cold.x)
         again, settled = fit_spread(energy, roles, rank)
-        losses = [(loss, spread, converged), (again.loss(energy, noise), again, settled), (cold_loss, cold, settled)]
+        losses = [
+            (loss, spread, converged),
+            (again.loss(energy, noise), again, settled),
+            (cold_loss, cold, settled),
+        ]
         best, chosen, converged = min(losses, key=lambda entry: entry[0])
         # Params that were trained already are a cold start that deserves to win.
         if loss - best > max(2.0, 10 * _GAIN * program.rows) and not search.params:

@@ -5,11 +5,13 @@ from collections.abc import Collection
 
 import torch
 from opt_einsum import get_symbol
+from pyro.distributions import DiscreteHMM
 from pyro.distributions.util import scale_and_mask, sum_rightmost
 from pyro.ops import packed
 from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.rings import LogRing
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
 from . import sites
@@ -20,6 +22,10 @@ from .sites import Site
 _RADIAL_SD = 0.2
 # Up to this many dimensions (a plate or two, and a transition), broadcasting beats an optimised contraction.
 _FEW_DIMS = 4
+# The same for the states of a chain, against products of matrices.
+_FEW_STATES = 8
+# Stands for the log of 0, whose sums have no gradient.
+_IMPOSSIBLE = -1e20
 
 
 def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
@@ -29,12 +35,26 @@ def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
     for name, site in run.sites.items():
         if name in skip or sites.site_mask(site) is False:
             continue
-        term = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
+        term = scale_and_mask(_log_prob(site["fn"], site["value"]), mask=site["mask"])
         if sites.enumerated_dims(site, term.shape):
             factors.append((site, term))
         else:
             result = result + weighted_sum(run, site, term, site["scale"])
     return result + _sum_out(run, factors) if factors else result
+
+
+def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
+    """``fn.log_prob``. That of Pyro's ``DiscreteHMM`` cannot run under ``vmap``, so it is done here."""
+    if type(fn) is not DiscreteHMM or fn.initial_logits.shape[-1] > _FEW_STATES:
+        return fn.log_prob(value)
+    emission = fn.observation_dist
+    steps = fn.transition_logits + emission.log_prob(value.unsqueeze(-1 - emission.event_dim)).unsqueeze(-2)
+    steps = steps.clamp(min=_IMPOSSIBLE)
+    while (count := steps.shape[-3]) > 1:  # Multiply neighbours, and so halve the chain.
+        first, second = steps[..., 0 : count - 1 : 2, :, :], steps[..., 1::2, :, :]
+        products = (first.unsqueeze(-1) + second.unsqueeze(-3)).logsumexp(-2)
+        steps = torch.cat([products, steps[..., -1:, :, :]], -3) if count % 2 else products
+    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
 
 
 def log_volume(run: Run, skip: Collection[str] = ()) -> Tensor | float:
@@ -63,14 +83,14 @@ def _volume(placed: Placed) -> Tensor:
 
 def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:
     """The sum of a term over a site's batch, with each row counted for its share of the minibatch."""
-    for share in _shares(run, site):
+    for share in _row_shares(run, site):
         term = term * share
     if isinstance(scale, Tensor):
         return sites.wide_sum(term * scale)
     return sites.wide_sum(term) if scale == 1 else sites.wide_sum(term) * scale
 
 
-def _shares(run: Run, site: Site) -> list[Tensor]:
+def _row_shares(run: Run, site: Site) -> list[Tensor]:
     frames = (frame for frame in site["cond_indep_stack"] if frame.name in run.batch.shares)
     shares = run.batch.shares
     return [
@@ -103,7 +123,7 @@ def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
     scale: Tensor | float = 1.0
     for site, term in factors:
         scale = site["scale"]
-        for share in _shares(run, site):
+        for share in _row_shares(run, site):
             # A filler row's discrete latents keep their priors, which sum to 1.
             if "_enumerate_dim" not in site["infer"]:
                 term = term * (share > 0)

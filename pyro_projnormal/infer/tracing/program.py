@@ -1,5 +1,6 @@
 """A Pyro model and its arguments, seen as a function of unconstrained coordinates."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -99,17 +100,7 @@ class Program:
             run = self.run(coordinates)
             counted = {name: site for name, site in run.sites.items() if sites.site_mask(site) is not False}
             terms = {name: site["fn"].log_prob(site["value"]) for name, site in counted.items()}
-        for name, term in terms.items():
-            base, extra, _ = sites.unwrap(counted[name]["fn"])
-            inner = getattr(base, "component_distribution", base)
-            rows = max(
-                term.numel() * counted[name]["fn"].event_shape[:extra].numel(), inner.batch_shape.numel()
-            )
-            rows = max(rows, term.numel() * inner.batch_shape[-1]) if inner is not base else rows
-            sizes.append(
-                rows * (inner.event_shape.numel() + _ROW_COST * isinstance(inner, ProjectedNormalBase))
-            )
-        return run, terms, sum(sizes)
+        return run, terms, sum(sizes) + sum(_density_cost(counted[name]) for name in terms)
 
     def cost_in(self, names: Collection[str]) -> int:
         """``cost``, without the work that none of these sites affects."""
@@ -305,6 +296,18 @@ class Program:
         placed = self.first.placed
         masked = {name for name in placed if sites.site_mask(placed[name].site) is not None}
         return masked and masked & self.childless
+
+
+def _density_cost(site: Site) -> int:
+    """About how many numbers a site's density handles: every row under every component."""
+    inner, dim = sites.emitter(site["fn"])
+    shape = site["value"].shape
+    shape = shape[: len(shape) - len(inner.event_shape)]
+    if dim is None:
+        rows = math.prod(torch.broadcast_shapes(shape, inner.batch_shape))
+    else:
+        rows = math.prod(shape) * inner.batch_shape[dim]
+    return rows * (math.prod(inner.event_shape) + _ROW_COST * isinstance(inner, ProjectedNormalBase))
 
 
 def _copy_params(names: Collection[str]) -> None:

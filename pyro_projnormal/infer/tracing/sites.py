@@ -8,7 +8,15 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform, biject_to, constraints, transform_to
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    Transform,
+    biject_to,
+    constraints,
+    transform_to,
+)
 from torch.distributions.transforms import IndependentTransform
 
 from ...distributions import constraints as supports
@@ -31,6 +39,16 @@ def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
         base, extra, mask = unwrap(fn.base_dist)
         return base, extra, _both(mask, _pad(fn._mask, extra))
     return fn, 0, None
+
+
+def emitter(fn: Distribution) -> tuple[Distribution, int | None]:
+    """The distribution of one row inside any mixture or chain, and its batch dimension of components."""
+    fn = unwrap(fn)[0]
+    if isinstance(fn, MixtureSameFamily | dist.DiscreteHMM):
+        inner = fn.component_distribution if isinstance(fn, MixtureSameFamily) else fn.observation_dist
+        base, extra, _ = unwrap(inner)
+        return base, -1 - extra
+    return fn, None
 
 
 def element_weights(site: Site) -> Tensor:
