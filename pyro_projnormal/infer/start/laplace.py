@@ -14,7 +14,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...optimise import Probe, Root, Round, minimise, remeasure, signs, softest
+from ...optimise import Probe, Root, Round, minimise, remeasure, softest
 from ..tracing import Energy, sites
 from .descent import STEPS, block_size, first_root, in_rounds, probe_at, stops, work
 from .roles import Roles
@@ -34,8 +34,9 @@ _LEAST_OUTER_CURVATURE = 0.1
 _CHECKED_AT = 1.5
 # The Gaussian nearest to a Laplace distribution is this many of its scales wide.
 _LAPLACE_WIDTH = math.sqrt(math.pi / 2)
-# Pairs of draws. They matter for the scales, whose gradient is all in the noise, as far as this much work allows.
-_PAIRS, _PAIRS_WITH_SCALES, _BLUR_WORK = 2, 16, 400_000
+# The fewest and the most pairs of draws, as far as this much work allows. A curved valley shows only in their
+# tails, and the gradient of a scale is all in their noise.
+_PAIRS, _PAIRS_IF_CURVED, _PAIRS_WITH_SCALES, _BLUR_WORK = (1, 2), (2, 12), (2, 16), 400_000
 
 
 class GaussianDescent:
@@ -50,10 +51,8 @@ class GaussianDescent:
         self._x = x = energy.flatten()
         self._loosest = roles.loosest(energy.names, True)
         self._inner, self._ends = stops(energy, roles)
-        most = _PAIRS_WITH_SCALES if roles.scales else _PAIRS
-        noise = signs(
-            int(min(max(_BLUR_WORK / work(energy), 1 + bool(roles.scales)), most)), self._size, like=x
-        )
+        fewest, most = _PAIRS_WITH_SCALES if roles.scales else _PAIRS_IF_CURVED if roles.outer else _PAIRS
+        noise = _even_noise(int(min(max(_BLUR_WORK / work(energy), fewest), most)), self._size).to(x)
         self._noise = torch.cat([noise, -noise])
 
         sizes = torch.tensor(energy.sizes, device=x.device)
@@ -231,3 +230,16 @@ def _secant_leap(x: Tensor, step: Tensor, last_x: Tensor, last_step: Tensor, wid
     # Below −1 the steps are growing, and the way is still forward.
     leap = (1.0 if factor < -1 else min(max(factor, -0.5), _LONGEST_LEAP)) * (x - last_x) * (step != 0)
     return leap / leap.abs().max().clamp(min=1)
+
+
+def _even_noise(count: int, size: int) -> Tensor:
+    """Rows of normal noise whose columns each hold evenly spaced quantiles, and have a mean square of 1.
+
+    If there are enough rows the columns are also orthogonal, so that the mean of a quadratic is exact.
+    """
+    levels = torch.special.ndtri(0.5 + (torch.arange(count) + 0.5) / (2 * count))
+    noise = levels[torch.rand(count, size).argsort(0)] * torch.randn(count, size).sign()
+    if count >= size:
+        left, _, right = torch.linalg.svd(noise, full_matrices=False)
+        noise = left @ right
+    return noise / noise.square().mean(0).sqrt()
