@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ...data import few, import_extra
-from .expressions import Categories, Evaluator, Expression
+from .expressions import Evaluator, Expression
 from .formula import Term, term_name
+from .functions import Categories
 from .table import is_categorical, labels_of
 
 if TYPE_CHECKING:
@@ -44,17 +45,17 @@ class Coding:
     def __init__(self, terms: Sequence[Term], table: "DataFrame", evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self.levels: dict[Expression, list[Hashable]] = {}
-        references, labels = {}, {}
+        labels = {}
         for factor in dict.fromkeys(itertools.chain(*terms)):
             value = evaluator.value(factor, table)
             if is_categorical(value):
                 self.levels[factor] = levels = labels_of(value, str(factor))[0]
-                references[factor] = _reference(factor, value, levels)
+                _check_levels(factor, value, levels)
                 labels[factor] = [f"{factor}[{level}]" for level in levels]
             else:
                 width = evaluator.numbers(factor, table).shape[1]
                 labels[factor] = [f"{factor}[{j}]" for j in range(width)] if width > 1 else [str(factor)]
-        self._blocks = self._choose_contrasts(terms, references)
+        self._blocks = self._choose_contrasts(terms)
         self.names: list[str] = []
         self.owners: list[Term] = []
         for term, factors in self._blocks:
@@ -69,8 +70,8 @@ class Coding:
             self.names += names
             self.owners += [term] * len(names)
 
-    def _choose_contrasts(self, terms: Sequence[Term], references: dict[Expression, int]) -> list[_Block]:
-        """Leave out a factor's reference level wherever an earlier term spans it."""
+    def _choose_contrasts(self, terms: Sequence[Term]) -> list[_Block]:
+        """Leave out a factor's first level wherever an earlier term spans it."""
         pick = import_extra("formulae.contrasts", "regression", "pn.Regression").pick_contrasts
         alike: dict[frozenset, dict[Term, list[Expression]]] = defaultdict(dict)
         for term in terms:
@@ -80,7 +81,7 @@ class Coding:
         def kept(factor: Expression, whole: dict[Expression, bool]) -> list[int] | None:
             if factor not in self.levels:
                 return None
-            return [j for j in range(len(self.levels[factor])) if whole[factor] or j != references[factor]]
+            return list(range(not whole[factor], len(self.levels[factor])))
 
         return [
             _Block(term, [(f, kept(f, whole)) for f in term if f in whole or f not in self.levels])
@@ -115,8 +116,7 @@ class Coding:
         return np.array([position[level] for level in levels])[codes]
 
 
-def _reference(factor: Expression, value: object, levels: list[Hashable]) -> int:
-    """Check the levels of a factor, and give the place of the one that the others are compared with."""
+def _check_levels(factor: Expression, value: object, levels: list[Hashable]) -> None:
     if len(levels) < 2:
         raise ValueError(f"{factor} is {levels[0]!r} in every row, so it has no effect to fit. Leave it out.")
     if not isinstance(value, Categories):
@@ -128,10 +128,8 @@ def _reference(factor: Expression, value: object, levels: list[Hashable]) -> int
                 f"{factor} holds numbers as text{f', beside {few(words)}' if words else ''}, so each value "
                 f"would be a category. Convert it with pandas.to_numeric, or write C({factor}) to keep them."
             )
-        return 0
-    if value.reference is not None and value.reference not in levels:
+    elif not set(value.leading) <= set(levels):
         raise ValueError(f"The reference of {factor} is not among its levels, {few(levels)}.")
-    return 0 if value.reference is None else levels.index(value.reference)
 
 
 def _spells_a_number(level: Hashable) -> bool:

@@ -28,7 +28,7 @@ class Grouping:
         name, group: the whole term, and the part after its bar.
         levels: the labels that occur; tuples, for ``a:b``.
         names, owners: the name and the term of each column.
-        factors: the categorical factors among the slopes.
+        factors: the levels of each categorical factor among the slopes.
         root: the R that takes orthonormal columns to these.
     """
 
@@ -50,7 +50,7 @@ class Grouping:
         self._centre = matrix.mean(0) * centred
         self._centre[0] = 0
         self.names, self.owners = self._coding.names[self._borrowed :], self._coding.owners[self._borrowed :]
-        self.factors = list(self._coding.levels)
+        self.factors = self._coding.levels
         self.root = triangular_root(self.matrix(table), self.names)
 
     @property
@@ -107,7 +107,7 @@ class Design:
 
     def __init__(self, formula: Formula, unit: AngleUnit | None, table: "DataFrame") -> None:
         self.formula, self.table = formula, table
-        self.response = Response.learn(formula, unit, table)
+        self.response = Response(formula, unit, table)
         self.y = self.response.vectors(table)
         evaluator = Evaluator()
         self.fixed = Coding(formula.terms, table, evaluator)

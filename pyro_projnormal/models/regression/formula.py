@@ -7,8 +7,8 @@ and builds a dense matrix of rows by groups.
 import itertools
 import math
 import re
-from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,9 +22,16 @@ Term: TypeAlias = tuple[Expression, ...]
 _Node: TypeAlias = Any
 
 _QUOTED = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")
-# Names that formulae reads only in backquotes, and that can mean nothing else: `wind speed`, `_id`.
-_AWKWARD_NAME = re.compile(r"(?<![\w.])(?:[^\W\d][\w.]*(?: +[\w.]+)+|_[\w.]*)(?![\w.]|\s*\()")
+# Names that formulae reads only in backquotes, and that can mean nothing else: `wind speed`, `_id`, `2nd`.
+_AWKWARD_NAME = re.compile(
+    r"(?<![\w.])(?:[^\W\d][\w.]*(?: +[\w.]+)+|(?:_|\.(?!\d)|\d+[^\W\d])[\w.]*)(?![\w.]|\s*\()"
+)
 _SCIENTIFIC = re.compile(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+(?![\w.])")
+# Other ways to write what formulae reads: a power, a function with its package, and a list.
+_RESPELT = ((r"\^", "**"), (r"\b\w+::", ""), (r"=\s*\[", "=c("), (r"\]", ")"))
+# Operators that formulae scans as several tokens, each with a kind of token that binds as tightly.
+_JOINED = {"||": "PIPE", "%%": "COLON", "%in%": "COLON"}
+_CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "math.pi": math.pi, "TRUE": True, "FALSE": False}
 
 
 @dataclass(frozen=True)
@@ -60,13 +67,48 @@ class Formula:
         return columns_in(*(factor for group_term in self.group_terms for factor in group_term.group))
 
     def angle_units(self, unit: str) -> dict[Hashable, str]:
-        """The columns that are angles as they stand, each with the unit to read it in."""
-        plain = [part.name for part in self.response if isinstance(part, ColumnName)]
-        return dict.fromkeys([] if self.form == "direction" else plain, unit)
+        """The columns that are angles, alone or in a sum, each with the unit to read it in."""
+        return dict.fromkeys([] if self.form == "direction" else _added_columns(*self.response), unit)
+
+    def for_columns(self, columns: Sequence[str]) -> "Formula":
+        """The formula for a table with these columns, where a dot stands for all that it does not name."""
+        formula = self
+        if "." in self.covariates:
+            used = [*columns_in(*self.response), *self.groups]
+            if not (others := " + ".join(f"`{name}`" for name in columns if name not in used)):
+                raise ValueError(f"The table has no other column for the dot in {self.text!r} to stand for.")
+            formula = read_formula(_replace_word(self.text, ".", f"({others})"))
+        if "pi" in columns and formula != replace(
+            read_formula(_replace_word(formula.text, "pi", "`pi`")), text=formula.text
+        ):
+            raise ValueError("The table has a column called pi. Write `pi` for it, or np.pi for the number.")
+        return formula
+
+
+def _replace_word(text: str, word: str, replacement: str) -> str:
+    alone = re.compile(rf"(?<![\w.])(?<![\w.] ){re.escape(word)}(?! ?[\w.])")
+    return _outside_quotes(text, lambda part: alone.sub(lambda _: replacement, part))
+
+
+def _outside_quotes(text: str, change: Callable[[str], str]) -> str:
+    return "".join(part if i % 2 else change(part) for i, part in enumerate(_QUOTED.split(text)))
+
+
+def _added_columns(*parts: Expression) -> Iterator[str]:
+    for part in parts:
+        if isinstance(part, ColumnName):
+            yield part.name
+        elif isinstance(part, Call) and part.function in ("I", "+", "-", "negative"):
+            yield from _added_columns(*part.arguments)
 
 
 def term_name(term: Term) -> str:
     return ":".join(map(str, term)) or "Intercept"
+
+
+def bare_name(name: str) -> str:
+    """What the spellings of a term have in common."""
+    return re.sub(r"np\.|[` ]", "", name).replace("^", "**").replace('"', "'")
 
 
 def read_formula(text: str) -> Formula:
@@ -89,24 +131,32 @@ def read_formula(text: str) -> Formula:
     terms, bars = _read_sum(tree.right)
     if not terms:
         raise ValueError(f"The formula {text!r} has no fixed term. Keep the intercept, or add a term.")
-    return Formula(text, form, tuple(map(_expression, response)), terms, tuple(_group_terms(bars)))
+    parts = tuple(map(_expression, response))
+    for part in set(parts).intersection(itertools.chain(*terms)):
+        raise ValueError(f"{part} is on both sides of the formula. Take it off the right.")
+    return Formula(text, form, parts, terms, tuple(_group_terms(bars)))
+
+
+def _respell(part: str) -> str:
+    part = _SCIENTIFIC.sub(lambda m: np.format_float_positional(float(m[0]), trim="0"), part)
+    for pattern, replacement in _RESPELT:
+        part = re.sub(pattern, replacement, part)
+    return _AWKWARD_NAME.sub(r"`\g<0>`", part)
 
 
 def _parse(text: str) -> _Node:
     scanner, parser = (
         import_extra(f"formulae.{m}", "regression", "pn.Regression") for m in ("scanner", "parser")
     )
-    parts = _QUOTED.split(text)
-    for i in range(0, len(parts), 2):
-        part = _SCIENTIFIC.sub(lambda m: np.format_float_positional(float(m[0]), trim="0"), parts[i])
-        parts[i] = _AWKWARD_NAME.sub(r"`\g<0>`", part).replace("^", "**")
     try:
         tokens: list[_Node] = []
-        for token in scanner.Scanner("".join(parts)).scan(add_intercept=False):
-            if tokens and token.kind == tokens[-1].kind == "PIPE":
-                tokens[-1].lexeme += "|"
-            else:
-                tokens.append(token)
+        for token in scanner.Scanner(_outside_quotes(text, _respell)).scan(add_intercept=False):
+            tokens.append(token)
+            for size in (2, 3):
+                if (sign := "".join(last.lexeme for last in tokens[-size:])) in _JOINED:
+                    token.kind, token.lexeme = _JOINED[sign], sign
+                    tokens[-size:] = [token]
+                    break
         reader = parser.Parser(tokens)
         tree = reader.parse()
         if not reader.at_end():  # formulae would drop the rest without a word.
@@ -115,7 +165,7 @@ def _parse(text: str) -> _Node:
         fault = "A backquote is not closed" if isinstance(error, IndexError) else str(error).rstrip(".")
         raise ValueError(
             f"Cannot read the formula {text!r}: {fault}. It should look like 'heading ~ wind + (1 | bird)', "
-            "with every column named, and any unusual name in `backquotes`."
+            "with any unusual name in `backquotes`."
         ) from None
     return tree
 
@@ -131,7 +181,7 @@ def _operator(node: _Node) -> str | None:
 def _callee(node: _Node) -> str:
     if _kind(node.callee) != "Variable":
         raise ValueError("A formula may call a function only by its name. Is a + missing before a bracket?")
-    return re.sub(r"^(np|numpy|as)\.", "", node.callee.name.lexeme)
+    return re.sub(r"^(np|numpy)\.", "", node.callee.name.lexeme)
 
 
 def _expression(node: _Node, inside: bool = False) -> Expression:
@@ -142,16 +192,14 @@ def _expression(node: _Node, inside: bool = False) -> Expression:
         return ColumnName(node.expression.lexeme[1:-1])
     if kind == "Variable" and node.level is None:
         name = node.name.lexeme
-        return Constant(math.pi) if inside and name in ("pi", "np.pi", "math.pi") else ColumnName(name)
+        return Constant(_CONSTANTS[name]) if inside and name in _CONSTANTS else ColumnName(name)
     if kind == "Literal":
         return Constant(node.value)
     if kind == "Call":
         if _callee(node) == "Q" and [_kind(part) for part in node.args] == ["Literal"]:
             return ColumnName(str(node.args[0].value))
         arguments = [_expression(part, True) for part in node.args if _kind(part) != "Assign"]
-        keywords = [
-            (p.name.name.lexeme, _expression(p.value, True)) for p in node.args if _kind(p) == "Assign"
-        ]
+        keywords = [(p.name.name.lexeme, _option(p.value)) for p in node.args if _kind(p) == "Assign"]
         return Call(_callee(node), tuple(arguments), tuple(keywords))
     if kind == "Unary":
         value = _expression(node.right, inside)
@@ -168,6 +216,12 @@ def _expression(node: _Node, inside: bool = False) -> Expression:
         f"The formula has {sign or ('=' if kind == 'Assign' else '[]')!r} where it has no meaning. "
         "A group term is added by itself, in brackets: 'heading ~ wind + (1 + wind | bird)'."
     )
+
+
+def _option(node: _Node) -> Expression:
+    """The value of a keyword, where R also has T and F."""
+    value = _expression(node, True)
+    return Constant(str(value) == "T") if _kind(node) == "Variable" and str(value) in ("T", "F") else value
 
 
 def _summands(node: _Node, added: bool = True) -> Iterator[tuple[_Node, bool]]:
@@ -192,7 +246,13 @@ def _read_sum(node: _Node, intercept: bool = True) -> tuple[tuple[Term, ...], li
             terms += _terms_of(part)
         else:
             removed = set(map(frozenset, _terms_of(part)))
-            terms = [term for term in terms if frozenset(term) not in removed]
+            kept = [term for term in terms if frozenset(term) not in removed]
+            if kept == terms and "." not in columns_in(*itertools.chain(*terms)):
+                raise ValueError(
+                    f"The formula takes away {term_name(_terms_of(part)[0])}, which is not among its terms. "
+                    "Arithmetic goes inside I(), and a column name that holds a hyphen goes in `backquotes`."
+                )
+            terms = kept
     return tuple(sorted(_distinct([()] * intercept + terms), key=len)), bars
 
 
@@ -213,10 +273,12 @@ def _terms_of(node: _Node) -> list[Term]:
         return [(_expression(bars[0]),)] if bars else list(terms)
     if sign == "**":
         base, power = _terms_of(node.left), getattr(node.right, "value", None)
-        if len(base) < 2 or not isinstance(power, int) or power < 1:
+        if (len(base) < 2 and base != [(ColumnName("."),)]) or not isinstance(power, int) or power < 1:
             raise ValueError("In a formula, (a + b)**2 means interactions. For a square, write I(x**2).")
         sizes = range(1, min(power, len(base)) + 1)
         return _distinct(sum(chosen, ()) for size in sizes for chosen in itertools.combinations(base, size))
+    if sign == "%in%" and _kind(node.right) not in ("Call", "Literal"):
+        sign = ":"
     if sign in (":", "*", "/"):
         left, right = _terms_of(node.left), _terms_of(node.right)
         products = [a + b for a in ([sum(left, ())] if sign == "/" else left) for b in right]

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import Data, few, import_extra
+from ...data import Data, as_data_frame, few, import_extra
 from .design import Design
 from .estimate import Predictors
-from .expressions import Call, ColumnName, columns_in
-from .table import closest_name, is_categorical, labels_of
+from .expressions import columns_in, labelled_column
+from .formula import bare_name, term_name
+from .table import closest_name, is_categorical, labels_of, like_fitted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,19 +26,17 @@ _AVERAGED = 2000
 _STACKED = 100_000
 
 
+def _marked_levels(design: Design, column: str) -> list | None:
+    """The levels of a column that the formula marks as labels, in the order that it gives them."""
+    factors = [design.fixed.levels, *(grouping.factors for grouping in design.groupings)]
+    return next((v for part in factors for f, v in part.items() if labelled_column(f) == column), None)
+
+
 def is_discrete(design: Design, column: str) -> bool:
     """Whether a column holds labels, or the formula takes it as labels, or it has only two values."""
-    factors = [
-        *design.fixed.levels,
-        *(factor for grouping in design.groupings for factor in grouping.factors),
-    ]
-    marked = any(
-        isinstance(f, Call) and f.arguments[:1] == (ColumnName(column),) and f.makes_labels for f in factors
-    )
-    values = design.table[column]
-    return (
-        marked or column not in design.formula.covariates or is_categorical(values) or values.nunique() <= 2
-    )
+    if column not in design.formula.covariates or _marked_levels(design, column):
+        return True
+    return is_categorical(design.table[column]) or design.table[column].nunique() <= 2
 
 
 def spread_of(design: Design, column: str, quantiles: Sequence[float] | None = None) -> list:
@@ -49,7 +48,15 @@ def spread_of(design: Design, column: str, quantiles: Sequence[float] | None = N
             return chosen if len(chosen) > 1 else [values.min(), values.max()]
         low, high = values.min(), values.max()
         return [*(low + (high - low) * (i / (_CURVE - 1)) for i in range(_CURVE - 1)), high]
-    return labels_of(values, column)[0]
+    return _marked_levels(design, column) or labels_of(values, column)[0]
+
+
+def _given_values(design: Design, column: str, value: Data) -> list:
+    """One value or several, in the unit that the column was fitted in."""
+    if not np.ndim(value):
+        value = value.reshape(1) if hasattr(value, "reshape") else [value]
+    given = as_data_frame({column: value}, "at", design.table.attrs["units"])[column]
+    return like_fitted(given, design.table[column]).tolist()
 
 
 def make_grid(
@@ -61,7 +68,13 @@ def make_grid(
     """Every combination of the values, and the columns that vary in it, which ``at`` can add to."""
     pandas = import_extra("pandas", "regression", "pn.Regression")
     at, known = dict(at or {}), list(dict.fromkeys(design.formula.covariates + design.formula.groups))
-    shown = [part for name in columns for part in ([name] if name in known else str(name).split(":"))]
+    terms = {bare_name(term_name(term)): columns_in(*term) for term in design.formula.terms}
+    terms |= {bare_name(name): [name] for name in known}
+    shown = [
+        part
+        for name in columns
+        for part in ([name] if name in known else terms.get(bare_name(str(name)), str(name).split(":")))
+    ]
     for name in (*shown, *at):
         if name not in known:
             near = closest_name(str(name), known)
@@ -72,9 +85,7 @@ def make_grid(
             )
     shown = list(dict.fromkeys([*shown, *(name for name, value in at.items() if np.ndim(value))]))
     values = {name: spread_of(design, name, quantiles) for name in shown if name not in at}
-    values |= {
-        name: pandas.Series(value if np.ndim(value) else [value]).tolist() for name, value in at.items()
-    }
+    values |= {name: _given_values(design, name, value) for name, value in at.items()}
     grid = pandas.DataFrame(list(itertools.product(*values.values())), columns=list(values))
     if not len(grid) or grid.isna().any(axis=None):
         raise ValueError(f"at must give at least one value for each column, and none missing: {at!r}.")

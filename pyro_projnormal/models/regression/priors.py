@@ -11,7 +11,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch.distributions import constraints
 
 from ...data import few
-from .formula import Formula, Term, term_name
+from .formula import Formula, Term, bare_name, term_name
 
 PriorOption: TypeAlias = "float | Mapping[str, float | dist.TorchDistribution] | None"
 
@@ -31,13 +31,12 @@ def read_priors(priors: PriorOption, formula: Formula) -> ChosenPriors:
         return ChosenPriors(_positive(priors, "priors", "a dict by term"), {}, {})
     chosen = ChosenPriors(None, {}, {})
     for key, prior in priors.items():
-        wanted = _bare_name(str(key))
-        terms = [term for term in formula.terms if _bare_name(term_name(term)) == wanted]
+        wanted = bare_name(str(key))
+        terms = [term for term in formula.terms if bare_name(term_name(term)) == wanted]
         groups = [
             str(term)
             for term in formula.group_terms
-            if wanted
-            in (_bare_name(str(term)), f"({_bare_name(str(term))})", _bare_name(term_name(term.group)))
+            if wanted in (bare_name(str(term)), f"({bare_name(str(term))})", bare_name(term_name(term.group)))
         ]
         if terms:
             chosen.terms[terms[0]] = _distribution(key, prior, signed=True)
@@ -49,10 +48,6 @@ def read_priors(priors: PriorOption, formula: Formula) -> ChosenPriors:
                 f"priors has the key {key!r}, which is not a term. The terms are {few(known, 20)}."
             )
     return chosen
-
-
-def _bare_name(name: str) -> str:
-    return name.replace("np.", "").replace("`", "").replace(" ", "")
 
 
 def _positive(value: object, name: str, alternative: str) -> float:

@@ -1,21 +1,24 @@
 """Regression of a direction on the columns of a table, from a formula."""
 
+import itertools
 import os
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ...data import AngleUnit, Data, few, full_turn, warn_caller
+from ...data import AngleUnit, Data, column_names, few, full_turn, warn_caller
 from ...fitting import FitWarning
 from ...infer import posterior, rehearsal
 from .design import Design, orthonormal
 from .estimate import Findings, FitRecord
-from .expressions import columns_in
+from .expressions import columns_in, taken_as_radians
 from .formula import read_formula, term_name
+from .functions import as_numbers
 from .model import RegressionModel
 from .noise import Noise, require_covariance
 from .priors import PriorOption, read_priors
+from .response import MOST_RADIANS
 from .result import RegressionFit
 from .start import Landscape, pilot
 from .table import complete_rows, select_columns
@@ -70,7 +73,8 @@ class Regression:
         if unit is not None:
             full_turn(unit)
         require_covariance(covariance)
-        self._priors = read_priors(priors, self._formula)
+        if "." not in self._formula.covariates:  # The terms of a dot are known only with the table.
+            read_priors(priors, self._formula)
         self.formula, self.unit, self.covariance, self.priors = formula, unit, covariance, priors
 
     def model(self, table: Data) -> RegressionModel:
@@ -134,7 +138,7 @@ class Regression:
             dropped=dropped,
             chains=found.num_chains,
             prior_scale=None if method == "mle" else model.scale,
-            own_priors=[*map(term_name, self._priors.terms), *self._priors.groups],
+            own_priors=[*map(term_name, model.priors.terms), *model.priors.groups],
             log_likelihood=float(law.log_prob(design.y).sum()) if method == "mle" else None,
         )
         return RegressionFit(Findings(design, model.noise, point, draws, record), model, found)
@@ -149,7 +153,9 @@ class Regression:
 
     def _tuned(self, design: Design, flat: bool) -> tuple[RegressionModel, dict[str, Tensor], bool]:
         """The model, a start for its sites, and whether the pilot's concentration came to rest."""
-        model = RegressionModel(design, Noise(self.covariance, design.y), self._priors)
+        model = RegressionModel(
+            design, Noise(self.covariance, design.y), read_priors(self.priors, design.formula)
+        )
         with rehearsal(), torch.no_grad():
             point, settled = pilot(model, ~_lone_rows(design))
             start = model.write(point)
@@ -161,17 +167,27 @@ class Regression:
 
     def _design(self, table: Data) -> tuple[Design, int]:
         """The design, and how many rows were dropped."""
-        formula = self._formula
+        formula = self._formula.for_columns([str(name) for name in column_names(table) or ()])
         columns = [*columns_in(*formula.response), *formula.covariates, *formula.groups]
         angle_units = formula.angle_units(self.unit or "deg")
         frame = select_columns(table, columns, angle_units)
+        if formula.form == "direction":
+            axes = [name for name in columns_in(*formula.response) if name in frame.attrs["units"]]
+            if len({frame.attrs["units"][name] for name in axes}) > 1:
+                frame = select_columns(table, columns, dict.fromkeys(axes, frame.attrs["units"][axes[0]]))
         complete, phrase = complete_rows(frame, columns)
         if not complete.all():
             warn_caller(f"{phrase}, and were dropped.")
         carried = any(name in frame.attrs["units"] for name in angle_units)
         design = Design(formula, self.unit or ("deg" if carried else None), frame[complete])
         if not carried:
-            design.response.caution(design.table)
+            design.response.caution()
+        for name in dict.fromkeys(taken_as_radians(*itertools.chain(formula.response, *formula.terms))):
+            if (largest := abs(as_numbers(design.table[name])).max()) > MOST_RADIANS:
+                warn_caller(
+                    f"sin() and cos() take radians, but {name} reaches {largest:g}. If it is in degrees, "
+                    f"write sin(radians({name}))."
+                )
         if (design.y - design.y[0]).abs().max() < 1e-12:
             raise ValueError(
                 f"All {len(design.y)} rows have the same direction, so there is no spread to fit."

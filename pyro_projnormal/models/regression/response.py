@@ -1,7 +1,6 @@
 """The left side of a formula: unit vectors from the table, and angles back in the user's terms."""
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,40 +17,50 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # Radians stray past one turn when noise is added to them, but not past two.
-_MOST_RADIANS = 2 * math.tau
+MOST_RADIANS = 2 * math.tau
 # 2π, as a table that is rounded to one decimal has it.
 _ONE_TURN = 6.3
 
 
-@dataclass(frozen=True)
 class Response:
-    """How the user writes directions. Angles run from 0° to 360°, or if ``signed`` from −180° to 180°."""
+    """How the user writes directions, as the fitted table shows. With no unit, they must be plainly degrees.
 
-    formula: Formula
-    unit: AngleUnit
-    signed: bool
+    Angles run from 0° to 360°, or if ``signed`` from −180° to 180°.
+    """
 
-    @staticmethod
-    def learn(formula: Formula, unit: AngleUnit | None, table: "DataFrame") -> "Response":
-        """Follow the conventions of the fitted table. With no unit, only what is plainly degrees will do."""
-        values = _response_values(formula, table)
-        if formula.form == "direction":
-            return Response(formula, unit or "deg", False)
-        if unit is None and values.abs().max() <= _MOST_RADIANS:
+    def __init__(self, formula: Formula, unit: AngleUnit | None, table: "DataFrame") -> None:
+        self.formula, self._evaluator = formula, Evaluator()
+        self.unit: AngleUnit = unit or "deg"
+        self._title = ", ".join(map(str, formula.response))
+        values = self._values(table)
+        self._largest = None if formula.form == "direction" else float(values.abs().max())
+        self.signed = formula.form != "direction" and bool(values[:, -1].min() < 0)
+        if unit is None and self._largest is not None and self._largest <= MOST_RADIANS:
             raise ValueError(
-                f"The angles in {_title(formula)} reach only {values.abs().max():.3g}, so they may be "
+                f"The angles in {self._title} reach only {self._largest:.3g}, so they may be "
                 "radians or degrees. Pass unit='rad' or unit='deg' to pn.Regression."
             )
-        return Response(formula, unit or "deg", bool(values[:, -1].min() < 0))
 
-    def caution(self, table: "DataFrame") -> None:
-        """Warn of degrees that look like radians. They may be small errors, so they are not refused."""
-        largest = _response_values(self.formula, table).abs().max()
-        if self.formula.form != "direction" and self.unit == "deg" and largest <= _ONE_TURN:
+    def caution(self) -> None:
+        """Warn of unlikely degrees. They may be small errors, or many turns, so they are not refused."""
+        if self.unit != "deg" or self._largest is None:
+            return
+        if self._largest <= _ONE_TURN:
             warn_caller(
-                f"unit='deg', but the angles in {_title(self.formula)} reach only {largest:.3g}, so they "
+                f"unit='deg', but the angles in {self._title} reach only {self._largest:.3g}, so they "
                 "look like radians. If they are, pass unit='rad'."
             )
+        elif self._largest > math.degrees(MOST_RADIANS):
+            warn_caller(
+                f"The angles in {self._title} reach {self._largest:g} in size, and are wrapped to one turn. "
+                "If that is a code for a missing value, replace it with NaN."
+            )
+
+    def _values(self, table: "DataFrame") -> Tensor:
+        parts = [self._evaluator.numbers(part, table) for part in self.formula.response]
+        if any(part.shape[1] > 1 for part in parts):
+            raise ValueError(f"Each part of the response {self._title} must be one column.")
+        return torch.from_numpy(np.concatenate(parts, axis=1))
 
     @property
     def axes(self) -> list[str]:
@@ -61,22 +70,20 @@ class Response:
 
     def vectors(self, table: "DataFrame") -> Tensor:
         """The unit vector of each row."""
-        form, values = self.formula.form, _response_values(self.formula, table)
+        form, values = self.formula.form, self._values(table)
 
         def refuse(bad: Tensor, fault: str) -> None:
             if bad.any():
                 i = int(bad.nonzero()[0])
                 shown = ", ".join(f"{value:g}" for value in values[i])
-                raise ValueError(
-                    f"Row {table.index[i]} of the table has {_title(self.formula)} = {shown}{fault}"
-                )
+                raise ValueError(f"Row {table.index[i]} of the table has {self._title} = {shown}{fault}")
 
         if form == "direction":
             refuse(~values.any(-1), ", which is no direction. Drop such rows, or mark them missing with NaN.")
             return to_surface(values / values.abs().amax(-1, keepdim=True), None)
         if self.unit == "rad":
             refuse(
-                (values.abs() > _MOST_RADIANS).any(-1),
+                (values.abs() > MOST_RADIANS).any(-1),
                 ", which looks like degrees, but unit='rad'. Pass unit='deg', or wrap radians to a turn.",
             )
         if form == "angle":
@@ -94,14 +101,3 @@ class Response:
 
     def in_unit(self, radians: Tensor) -> Tensor:
         return radians * (full_turn(self.unit) / math.tau)
-
-
-def _response_values(formula: Formula, table: "DataFrame") -> Tensor:
-    parts = [Evaluator().numbers(part, table) for part in formula.response]
-    if any(part.shape[1] > 1 for part in parts):
-        raise ValueError(f"Each part of the response {_title(formula)} must be one column.")
-    return torch.from_numpy(np.concatenate(parts, axis=1))
-
-
-def _title(formula: Formula) -> str:
-    return ", ".join(map(str, formula.response))

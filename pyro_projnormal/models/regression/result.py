@@ -28,7 +28,7 @@ from .grid import is_discrete, make_grid
 from .model import RegressionModel
 from .report import write_report
 from .storage import KIND, VERSION, pack_estimate, unpack_estimate
-from .table import complete_rows, select_columns
+from .table import complete_rows, like_fitted, select_columns
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -186,14 +186,15 @@ class RegressionFit:
             parts = estimate.log_densities(self._predictors(self._design.table), y, draws)
             pointwise = {"y": by_chain(torch.cat(list(parts), 1))}
         coords = {name: as_coordinates(labels) for _, dims in named.values() for name, labels in dims.items()}
+        rows = {"row": as_coordinates(self._design.table.index.tolist())}
         data = arviz.from_dict(
             posterior={name: by_chain(values) for name, (values, _) in named.items()},
             observed_data={"y": y.numpy().copy()},
-            coords=coords,
+            coords=coords | rows,
             dims={name: list(dims) for name, (_, dims) in named.items()} | {"y": ["row", "axis"]},
         )
         if pointwise is not None:
-            data.add_groups(log_likelihood=pointwise, dims={"y": ["row"]})
+            data.add_groups(log_likelihood=pointwise, coords=rows, dims={"y": ["row"]})
         return data
 
     def save(self, path: str | os.PathLike) -> None:
@@ -224,6 +225,8 @@ class RegressionFit:
         formula, units = self._design.formula, self._design.table.attrs["units"]
         required = [*response, *formula.covariates]
         frame = select_columns(table, required, formula.angle_units(self.unit) | units, formula.groups)
+        for name in frame:
+            frame[name] = like_fitted(frame[name], self._design.table[name])
         complete, phrase = complete_rows(frame, required)
         if whole and not complete.all():
             raise ValueError(f"{phrase}. Drop them.")

@@ -41,12 +41,16 @@ def pack_estimate(
         tensors |= {f"{stage} coefficients": at.coefficients, f"{stage} free": at.free}
         for j, (factor, effects) in enumerate(zip(at.factors, at.effects, strict=True)):
             tensors |= {f"{stage} factor {j}": factor, f"{stage} effects {j}": effects}
+    index = design.table.index
+    if index.dtype.kind == "i":
+        tensors["index"] = torch.from_numpy(np.array(index, dtype=np.int64))
     option = estimate.noise.option
     header = {
         "formula": design.formula.text,
         "unit": design.response.unit,
         "covariance": option if isinstance(option, str) else int(option),
         "columns": columns,
+        "index": None if "index" in tensors else [encode(label) for label in index.tolist()],
         "column_units": design.table.attrs["units"],
         "record": asdict(estimate.record),
     }
@@ -67,6 +71,8 @@ def unpack_estimate(
                 pandas.Categorical.from_codes(values, levels) if column["categorical"] else levels[values]
             )
         table[column["name"]] = values
+    labels = tensors["index"].numpy() if header["index"] is None else [*map(decode, header["index"])]
+    table.index = pandas.Index(labels, tupleize_cols=False)
     table.attrs["units"] = header["column_units"]
     design = Design(formula, header["unit"], table)
     root = tensors["root"]

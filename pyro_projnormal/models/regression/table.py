@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...data import Data, as_data_frame, few, import_extra, read_labels
-from .expressions import Categories
+from .functions import Categories, unmarked
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 # difflib's likeness, from 0 to 1, above which a name is taken for a slip of the pen: one letter in four.
 _ALIKE = 0.75
@@ -19,7 +19,7 @@ _ALIKE = 0.75
 def select_columns(
     table: Data, required: Sequence[str], units: Mapping[Hashable, str], optional: Sequence[str] = ()
 ) -> "DataFrame":
-    """Those columns, indexed by row number. An optional one that is not there has only missing values."""
+    """Those columns. An optional one that is not there has only missing values."""
     pandas = import_extra("pandas", "regression", "pn.Regression")
     frame = as_data_frame(table, "table", units)
     if not len(frame):
@@ -46,8 +46,19 @@ def select_columns(
             column = pandas.to_datetime(column)
         columns[name] = column.reset_index(drop=True)
     chosen = pandas.DataFrame(columns, index=pandas.RangeIndex(len(frame)))
+    chosen.index = frame.index.to_flat_index().rename(None)
     chosen.attrs["units"] = {name: unit for name, unit in frame.attrs["units"].items() if name in columns}
     return chosen
+
+
+def like_fitted(column: "Series", fitted: "Series") -> "Series":
+    """A new column, which holds dates just if the fitted one did. They may be written as text."""
+    if fitted.dtype.kind == "M" and is_categorical(column):
+        column = import_extra("pandas", "regression", "pn.Regression").to_datetime(column)
+    kinds = [{"M": "dates", "m": "durations"}.get(one.dtype.kind, "plain values") for one in (column, fitted)]
+    if kinds[0] != kinds[1] and column.notna().any():
+        raise ValueError(f"{fitted.name!r} held {kinds[1]} in the fit, and now holds {kinds[0]}. Convert it.")
+    return column
 
 
 def closest_name(name: str, names: Sequence[str]) -> str | None:
@@ -74,7 +85,12 @@ def is_categorical(value: Data) -> bool:
 
 
 def labels_of(value: Data, name: str) -> tuple[list[Hashable], np.ndarray]:
-    """The levels that occur, in the order of the column's categories or else sorted, and each row's code."""
-    column = value.values if isinstance(value, Categories) else value
+    """The levels that occur, and each row's code.
+
+    First come those that the formula puts first. The rest are in the order of their categories, or sorted.
+    """
+    column, leading = unmarked(value), value.leading if isinstance(value, Categories) else ()
     labels = read_labels(column.cat.as_ordered() if hasattr(column, "cat") else column, None, name)
-    return labels.levels, labels.codes.numpy()
+    ranks = [leading.index(level) if level in leading else len(leading) for level in labels.levels]
+    order = np.argsort(ranks, kind="stable")
+    return [labels.levels[j] for j in order], order.argsort()[labels.codes.numpy()]

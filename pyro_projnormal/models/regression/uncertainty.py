@@ -70,7 +70,7 @@ def redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.Ge
     """
     fixed, effects, count = draws.coefficients.clone(), list(draws.effects), len(model.deviations)
     for j, group in enumerate(model.groups if count else []):
-        gained, lost = _trades(model.columns[:, :count], group)
+        gained, lost = _trades(model.columns[:, :count], group, generator)
         precision = torch.cholesky_inverse(draws.factors[j])
         weighted = gained / model.deviations.square()
         products = torch.einsum("gak,gbl->abkl", lost, lost)
@@ -86,11 +86,13 @@ def redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.Ge
     return draws._replace(coefficients=fixed, effects=effects)
 
 
-def _trades(columns: Tensor, group: GroupEffects) -> tuple[Tensor, Tensor]:
+def _trades(columns: Tensor, group: GroupEffects, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Matrices A and V, with a column for each way to make the same vector as XA and as ZV."""
     root = torch.linalg.inv(torch.linalg.cholesky(columns.T @ columns)).T
     cross = torch.stack([group.total(z[:, None] * columns) for z in group.columns.T], 1) @ root
     fitted = torch.linalg.pinv(group.gram, rtol=1e-10, hermitian=True) @ cross
     explained, basis = torch.linalg.eigh(torch.einsum("gak,gal->kl", cross, fitted))
     basis = basis[:, explained > 1 - 1e-10]
+    # Rounding picks the eigenvectors within their span. A basis that the seed picks gives repeatable draws.
+    basis = basis @ (basis.T @ torch.randn(basis.shape, dtype=basis.dtype, generator=generator))
     return root @ basis, fitted @ basis
