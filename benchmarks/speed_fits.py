@@ -1,14 +1,15 @@
 """The two fitters against projnormal's, each with its defaults, over draws of the paper's parameters.
 
 projnormal runs once a draw, between two runs of ours, of which the faster counts. Both start from the data
-alone: the rows for ``max_likelihood``, and their moments for ``moment_match``.
+alone: the rows for ``max_likelihood``, and their moments for ``moment_match``. Its first fit in a process is
+not timed, since torch then spends a second or two importing what its optimisers need.
 """
 
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import torch
 from projnormal.classes import ProjNormal
@@ -19,7 +20,7 @@ import pyro_projnormal as pn
 from .draws import draw_pn, error_percent
 from .timing import milliseconds, print_table
 
-# By n. At 48 a fit of projnormal's takes ten seconds.
+# By n. At 48 a fit of projnormal's takes up to ten seconds.
 DRAWS = {3: 8, 12: 8, 48: 2}
 SCALE = 0.5
 ROWS = 5000
@@ -51,9 +52,16 @@ def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> Fitted | None:
     return model.mean_x.detach(), model.covariance_x.detach()
 
 
+@cache
+def _warm_up() -> None:
+    _, y, moments = next(_cases(3))
+    _fit_peer(moments, y[:100])
+
+
 def _contest(
     ours: Callable[[], pn.Fit], theirs: Callable[[], Fitted | None], score: Callable[[Tensor, Tensor], float]
 ) -> Result | None:
+    _warm_up()
     results, times = [], []
     with warnings.catch_warnings(action="ignore", category=pn.FitWarning):  # A singular Σ is an answer too.
         for work in (ours, theirs, ours):

@@ -16,6 +16,7 @@ from ..maths import quadratic, slack, squared_length
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
 
+# Unit vectors typed to three or four decimals pass, and rows that were never normalised do not.
 _RADIUS_TOLERANCE = 1e-3
 
 

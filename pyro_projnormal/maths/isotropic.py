@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..data import Data, as_float, first_index, in_one_order, is_eager, place, widen
+from ..data import Data, as_float, in_one_order, refuse_rows, widen
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
@@ -63,11 +63,6 @@ def _read_scale(scale: Data, loc: Tensor) -> Tensor:
             f"scale must be one number per loc, but has shape {shape} and loc has {tuple(loc.shape)}. "
             "For a scale per coordinate, use ProjectedNormal(loc, scale=scale).moments('exact')."
         )
-    if is_eager():
-        for name, bad, wanted in (
-            ("scale", ~((sigma > 0) & sigma.isfinite()), "positive and finite"),
-            ("loc", ~loc.isfinite().all(-1), "finite"),
-        ):
-            if bad.any():
-                raise ValueError(f"{place(name, first_index(bad))} must be {wanted}.")
+    refuse_rows(~((sigma > 0) & sigma.isfinite()), "scale", "must be positive and finite.")
+    refuse_rows(~loc.isfinite().all(-1), "loc", "must be finite.")
     return sigma

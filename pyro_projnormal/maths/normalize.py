@@ -97,11 +97,11 @@ class _Divide(torch.autograd.Function):
         )
 
 
-def edge_margin(x: Tensor, B: Tensor | None, square: Tensor | None = None) -> Tensor:
-    """A constant that exceeds the rounding error of ``square`` = x'Bx, which grows with |x|'|B||x|."""
+def edge_margin(x: Tensor, B: Tensor | None) -> Tensor:
+    """A constant that exceeds the rounding error of x'Bx, which grows with |x|'|B||x|."""
     x = x.detach()
     if B is None:
-        size = dot(x, x) if square is None else square.detach()
+        size = dot(x, x)
     else:
         B = B.detach()
         root = diagonal(B).clamp(min=torch.finfo(B.dtype).tiny).sqrt()

@@ -5,7 +5,8 @@ import math
 import torch
 from scipy.special import owens_t
 from torch import Tensor
-from torch.autograd.function import FunctionCtx
+
+from .context import Context
 
 
 def sector_mass(loc: Tensor, lower: Tensor, angle: Tensor) -> Tensor:
@@ -34,8 +35,8 @@ class _Swept(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(context: FunctionCtx, first: Tensor, second: Tensor, edge: Tensor) -> Tensor:
-        context.save_for_backward(first, second, edge)
+    def forward(ctx: Context, first: Tensor, second: Tensor, edge: Tensor) -> Tensor:
+        ctx.save_for_backward(first, second, edge)
         turn = edge - torch.atan2(second, first)
         whole = (turn / math.tau).round()
         turn = turn - math.tau * whole
@@ -45,8 +46,8 @@ class _Swept(torch.autograd.Function):
         return whole + turn.sign() * (torch.special.ndtr(across) / 2 - owen)
 
     @staticmethod
-    def backward(context: FunctionCtx, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        first, second, edge = context.saved_tensors  # type: ignore[attr-defined]
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        first, second, edge = ctx.saved_tensors
         cos, sin = edge.cos(), edge.sin()
         across, along = first * sin - second * cos, first * cos + second * sin
         height = grad * (-across.square() / 2).exp() / math.sqrt(math.tau)
