@@ -103,10 +103,10 @@ def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
 
 def angle_label(angle: float, unit: AngleUnit) -> str:
     """45°, or π/4."""
-    twelfths = 12 * angle / math.pi
-    if unit == "deg" or abs(twelfths - round(twelfths)) > 1e-6:
+    degrees = math.degrees(angle)
+    if unit == "deg" or abs(degrees - round(degrees)) > 1e-8:
         return f"{round(angle, 8) + 0.0:.8g}{'°' * (unit == 'deg')}".replace("-", "−")
-    top, bottom = Fraction(round(twelfths), 12).as_integer_ratio()
+    top, bottom = Fraction(round(degrees), 180).as_integer_ratio()
     multiple = {0: "0", 1: "π", -1: "−π"}.get(top, f"{top}π".replace("-", "−"))
     return multiple if bottom == 1 else f"{multiple}/{bottom}"
 

@@ -108,7 +108,7 @@ class Globe(Projection):
         sweep = 180.0 if abs(lat) + reach >= 90 else min(180.0, 2 * reach / math.cos(self.lat))
         lats, lons = (max(lat - reach, -90.0), min(lat + reach, 90.0)), (lon - sweep, lon + sweep)
         steps = [1, 1.5, 3, 6, 10] if reach > 15 else [1, 2, 5, 10]
-        parallels = [v for v in MaxNLocator(7, steps=steps).tick_values(*lats) if abs(v) < 90]
+        parallels = [float(v) for v in MaxNLocator(7, steps=steps).tick_values(*lats) if abs(v) < 90]
         meridians = [v for v in MaxNLocator(9, steps=steps).tick_values(*lons) if -sweep <= v - lon < sweep]
 
         taken: list[tuple[float, float]] = []
@@ -128,11 +128,11 @@ class Globe(Projection):
                 ax.text(x[best], y[best], text, fontsize="x-small", color="0.3", ha="center", va="center")
 
         for value in parallels:
-            text = f"{abs(value):.8g}°{'N' if value >= 0 else 'S'}"
+            text = f"{abs(value):.8g}°{'N' * (value > 0)}{'S' * (value < 0)}"
             draw(np.array(value), np.linspace(*lons, 361), text, (0.7 * left + 0.3 * right, 0.0))
         for value in meridians:
-            wrapped = (value + 180) % 360 - 180
-            text = f"{abs(wrapped):.8g}°{'E' if wrapped >= 0 else 'W'}"
+            wrapped = (float(value) + 180) % 360 - 180
+            text = f"{abs(wrapped):.8g}°{'E' * (wrapped > 0)}{'W' * (-180 < wrapped < 0)}"
             along = np.linspace(*lats, 181)
             # The label sits on the side of the equator, where the meridians are furthest apart.
             spot = np.clip(0.0, lat - 0.4 * reach, lat + 0.4 * reach) + 0.05 * reach

@@ -151,7 +151,14 @@ def _draw_region(
         box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
         arrow = {"arrowstyle": "-", "color": "0.3", "linewidth": 0.6}
         ax.annotate(
-            str(k), (x, y), (16, 16), textcoords="offset points", bbox=box, arrowprops=arrow, size="small"
+            str(k),
+            (x, y),
+            (16, 16),
+            textcoords="offset points",
+            bbox=box,
+            arrowprops=arrow,
+            size="small",
+            zorder=4,
         )
     shown = chart.project(draws)
     if rows is not None:

@@ -1,5 +1,6 @@
 """The effect of a column in a regression."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from ._canvas import axes, mark_angles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 # Beyond this many rows the points are thinned evenly, and beyond this many coordinates only the most
 # variable are drawn.
@@ -55,7 +56,7 @@ def effects(
         raise ValueError(f"fit must be what Regression.fit returns, not {type(fit).__name__}.")
     at, table = dict(at or {}), fit.table
     if by is not None and by in table and by not in at and by not in fit.discrete:
-        at[by] = table[by].quantile([0.1, 0.5, 0.9], interpolation="nearest").unique().tolist()
+        at[by] = _three_values(table[by])
     frame = fit.effects(*filter(None, (column, by)), at=at, prob=prob)
     if frame.index.nlevels != 1 + (by is not None):
         raise ValueError("The picture shows one column, or two with `by`. Give one value to any other in at.")
@@ -71,7 +72,9 @@ def effects(
         ends = [part.get(f"{name}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
         if circular := name in ("direction", "lon"):
             centre = _continuous(centre, turn, levels is None)
-            centre = centre - turn * round((centre.mean() - middle.setdefault(name, centre.mean())) / turn)
+            # The series of one angle share a turn. Beside a latitude, it is the one about 0.
+            wanted = middle.setdefault(name, 0.0 if name == "lon" else centre.mean())
+            centre = centre - turn * round((centre.mean() - wanted) / turn)
         label = ", ".join([name] * (len(quantities) > 1) + [_level_name(level)] * (by is not None)) or None
         colour, dodge = f"C{j}", 0.6 * ((j + 0.5) / count - 0.5)
         if levels is None:
@@ -102,6 +105,14 @@ def effects(
             ax.scatter(x, y, s=size, color="0.5" if shared else colour, alpha=0.35, linewidths=0, zorder=1)
     _label_effects(ax, fit, column, by, levels, quantities, prob if f"{quantities[0]}_low" in frame else None)
     return ax
+
+
+def _three_values(column: "Series") -> list:
+    """The 10th, 50th and 90th percentiles, with no more digits than a legend needs."""
+    values = column.quantile([0.1, 0.5, 0.9], interpolation="nearest")
+    if column.dtype.kind == "f" and (span := values.max() - values.min()) > 0:
+        values = values.round(1 - math.floor(math.log10(span))).clip(column.min(), column.max())
+    return values.unique().tolist()
 
 
 def _quantities(frame: "DataFrame", quantity: str | None) -> list[str]:

@@ -165,7 +165,7 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     angle, radius = np.concatenate(drawn).T
     sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
     ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
-    petal = angle_label(width * turn / math.tau, "deg") if unit != "rad" else f"{width:.3g} rad"
+    petal = angle_label(width * turn / math.tau, unit or "deg")
     ax.set_xlabel(f"rings: share per {petal}", fontsize="small", color="0.3")
     ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
     ax.set_axisbelow(True)

@@ -60,6 +60,18 @@ def test_it_has_power_beyond_the_circle(truth):
     assert check(isotropic(y), y).pvalue == 0.05
 
 
+def test_rounded_angles_are_no_cause_for_alarm():
+    d = pn.ProjectedNormal(torch.tensor([2.0, 1.0]))
+    centres, counts = ((pn.angles.to_angle(d.sample((3000,)), unit="deg") // 20) * 20 + 10).unique(
+        return_counts=True
+    )
+    y = pn.angles.from_angle(centres, unit="deg")
+    result = check(isotropic(y, weights=counts), y)
+    assert result.pvalue > 0.05 and "rounded to 20°" in result.message
+    assert check(d, y, weights=counts).pvalue > 0.05 and check(d, y.flip(-1), weights=counts).pvalue == 0.05
+    assert "rounded" not in check(d, d.sample((30,)).repeat(2, 1)).message
+
+
 def test_other_rows_are_held_out_and_not_fitted_again():
     d = pn.ProjectedNormal(torch.tensor([3.0, 0, 0]))
     fit, other = isotropic(d.sample((80,))), d.sample((80,))

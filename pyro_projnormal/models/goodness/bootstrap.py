@@ -16,6 +16,8 @@ from .subject import read_subject
 # Simulation stops once this many replicates fit as badly as the data (Besag and Clifford's rule). The
 # p-value stays valid, a sound fit costs a third of the replicates, and no p-value below 0.1 is changed.
 _EXCEEDANCES = 20
+# Rows that were drawn after torch.manual_seed(0) must not come back as the first replicate at seed=0.
+_STREAM = 0x5EED1E55
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def goodness_of_fit(
         p = (1 + the replicates that fit as badly) / (1 + the replicates)
 
     Each replicate is drawn from the fit and fitted in the same way, so the fitted parameters are allowed for.
-    A distribution is taken as known: one that was fitted to these rows would pass too easily.
+    A distribution is taken as known: one that was fitted to these rows would pass too easily. If the
+    angles on a circle are rounded, to 10° say, so are those of the replicates.
 
     Args:
         fit: a ``Fit``, a mixture, or a distribution. That may be a mixture, or have a batch entry per row.
@@ -83,7 +86,7 @@ def goodness_of_fit(
     if not isinstance(replicates, numbers.Integral) or replicates < 19:
         raise ValueError(f"replicates must be a whole number of at least 19, not {replicates!r}.")
     with torch.random.fork_rng(), progress_bar("goodness_of_fit", progress) as tick:
-        torch.manual_seed(seed)
+        torch.manual_seed(seed ^ _STREAM)
         subject = read_subject(fit, data, groups, weights)
         circle = on_a_curve(family_of(subject.distribution))
         measure = against_cdf if circle else against_draws

@@ -1,5 +1,6 @@
 """What is checked, and how to make another data set like the observed one."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ from ...data import Data, read_labels, read_rows, read_weights, refuse_rows
 from ...distributions import ProjectedNormalBase
 from ...fitting import Fit, refit, rows_of
 from ..mixture import MixtureFit, mixture_refitter
-from .discrepancy import family_of
+from .discrepancy import family_of, on_a_curve
+from .rounding import Rounding, find_rounding
 
 
 class Subject(NamedTuple):
@@ -61,11 +63,17 @@ def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data,
     rows, codes = rows[index], None if codes is None or labels is None else codes[index]
     if len(rows) < 3:
         raise ValueError(f"data has {len(rows)} rows, and a check needs at least 3.")
+    on_circle = on_a_curve(family) and not family.has_B
+    rounding = find_rounding(rows) if on_circle else None
+    note = (
+        ""
+        if rounding is None
+        else f" Its angles are rounded to {math.degrees(rounding.step):g}°, like the data."
+    )
     if fitted is None:
         _require_support(law, rows)
-        return Subject(
-            law, rows, lambda: (law, _simulated_rows(law, len(rows))), "The parameters are taken as known."
-        )
+        known = "The parameters are taken as known in each simulated data set."
+        return Subject(law, rows, lambda: (law, _simulated_rows(law, len(rows), rounding)), known + note)
 
     training = fitted.codes[_repeated_index(fitted.weights)]
     if isinstance(fit, MixtureFit):
@@ -75,14 +83,16 @@ def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data,
     _require_support(law, rows)
 
     def simulate() -> tuple[Distribution, Tensor]:
-        sample = _simulated_rows(source, len(training))
+        sample = _simulated_rows(source, len(training), rounding if same else None)
         again = (
             _by_row(refit(fit, sample, training), codes) if isinstance(fit, Fit) else refit_mixture(sample)
         )
-        return again, sample if same else _simulated_rows(law, len(rows))
+        return again, sample if same else _simulated_rows(law, len(rows), rounding)
 
     held_out = "These are not the fitted rows, so they are taken as independent of them. "
-    return Subject(law, rows, simulate, held_out * (not same) + "Each simulated data set is fitted again.")
+    return Subject(
+        law, rows, simulate, held_out * (not same) + "Each simulated data set is fitted again." + note
+    )
 
 
 def _same_rows(rows: Tensor, fitted: Tensor) -> bool:
@@ -109,8 +119,9 @@ def _by_row(fit: Fit, codes: Tensor | None) -> Distribution:
     return type(fit.distribution)(**arguments)
 
 
-def _simulated_rows(law: Distribution, count: int) -> Tensor:
-    return law.sample(() if law.batch_shape else (count,)).double()
+def _simulated_rows(law: Distribution, count: int, rounding: Rounding | None) -> Tensor:
+    rows = law.sample(() if law.batch_shape else (count,)).double()
+    return rows if rounding is None else rounding(rows)
 
 
 def _require_support(law: Distribution, rows: Tensor) -> None:

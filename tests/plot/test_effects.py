@@ -1,0 +1,84 @@
+"""The effects plot and the quantile plot draw the numbers of their fit."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import pyro_projnormal as pn
+
+from ..models.regression.cases import BIRDS, mle
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    order = pd.Categorical(BIRDS.species, ["wren", "robin", "tit"], ordered=True)
+    return mle("heading ~ wind * species", BIRDS.assign(species=order))
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_a_curve_runs_through_north_with_its_rows_beside_it(fit):
+    ax, table = pn.plot.effects(fit, "wind"), fit.effects("wind")
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(x, table.index)
+    np.testing.assert_allclose(y % 360, table["direction"])
+    assert np.ptp(table["direction"].values) > 300 and np.abs(np.diff(y)).max() < 5
+    band, rows = ax.collections[0].get_paths()[0].vertices, ax.collections[1].get_offsets()
+    assert band[:, 1].max() % 360 == pytest.approx(table["direction_high"].iloc[-1])
+    np.testing.assert_allclose(rows[:, 1] % 360, BIRDS.heading, atol=1e-8)
+    assert np.abs(rows[:, 1] - np.interp(rows[:, 0], x, y)).max() <= 181
+    assert {"315°", "0°", "45°"} <= set(texts(ax.get_yticklabels()))
+
+
+def test_levels_keep_their_order_and_a_covariate_gets_three_colours(fit):
+    ax = pn.plot.effects(fit, "species", "wind", quantity="concentration")
+    assert texts(ax.get_xticklabels()) == ["wren", "robin", "tit"]
+    for line, wind in zip(ax.lines, texts(ax.get_legend().get_texts()), strict=True):
+        expected = fit.effects("species", at={"wind": float(wind)})["concentration"]
+        np.testing.assert_allclose(line.get_ydata(), expected)
+    assert len(ax.lines) == 3 and len(wind) <= 4
+
+
+def test_latitude_and_longitude_share_an_axis():
+    sphere = mle("lat_lon(lat, heading) ~ wind")
+    lat, lon = (line.get_ydata() for line in pn.plot.effects(sphere, "wind").lines)
+    expected = pn.angles.to_lat_lon(sphere.predict(sphere.effects("wind").reset_index()), unit="deg")
+    np.testing.assert_allclose([lat, lon], torch.stack(expected))
+
+
+def test_the_quantiles_are_the_cdf_at_the_rows():
+    d = pn.ProjectedNormal(torch.tensor([-2.0, 0.0]).double())
+    y = d.sample((50,))
+    check = pn.goodness_of_fit(d, y, replicates=19)
+    ax = pn.plot.quantiles(check)
+    levels, observed = ax.lines[1].get_data()
+    np.testing.assert_allclose(levels, (np.arange(50) + 0.5) / 50)
+    np.testing.assert_allclose(
+        observed, pn.angles.cdf(d, pn.angles.to_angle(y, unit="deg"), unit="deg").sort()[0]
+    )
+    assert ax.get_title() == f"The angle: p = {check.pvalue:.2g}"
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda fit: pn.plot.effects(fit, "wnid"), "Did you mean 'wind'"),
+        (lambda fit: pn.plot.effects(fit, "wind", quantity="spread"), "quantity must be one of"),
+        (lambda fit: pn.plot.effects(fit, "wind", at={"species": ["tit", "wren"]}), "shows one column"),
+        (lambda fit: pn.plot.effects("a fit", "wind"), "must be what Regression.fit returns"),
+        (lambda fit: pn.plot.quantiles(fit), "a fit and its data"),
+    ],
+)
+def test_refusals(fit, draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(fit)
