@@ -1,121 +1,235 @@
-"""The population model: held-out scores on two recordings, coverage and pooling in simulation, and growth.
+"""The population model against its rivals, against known answers, and against an earlier release.
 
-python -m benchmarks.populations recordings monkey_reach.csv mouse_contrast.csv
-python -m benchmarks.populations simulation
-python -m benchmarks.populations growth
+python -m benchmarks.populations patterns monkey_reach.csv mouse_contrast.csv
+python -m benchmarks.populations counts monkey_reach.csv mouse_contrast.csv
+python -m benchmarks.populations unseen mouse_contrast.csv
+python -m benchmarks.populations coverage
+python -m benchmarks.populations speed monkey_reach.csv --release CHECKOUT
+python -m benchmarks.populations large --release CHECKOUT
 """
 
 import argparse
-import multiprocessing
-import resource
-import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import pandas as pd
+import numpy as np
 import torch
 from torch import Tensor
 
 import pyro_projnormal as pn
 
-from .timing import print_table
+from . import population_baselines as rivals
+from . import population_truths as truths
+from .timing import print_setting, print_table
 
 FOLDS = 5
+COUNTS = pn.ProjectedNormalMultinomial
+Contender = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def recordings(paths: list[Path]) -> Iterator[list[object]]:
-    """The i-th trial of each condition is held out in fold i mod 5."""
-    for path in paths:
-        table = pd.read_csv(path)
-        keys = [name for name in table if name == "condition" or name.startswith("contrast")]
-        labels = list(table[keys].itertuples(index=False, name=None))
-        rows = pn.normalize(table.filter(regex=r"^(n\d|VIS)").astype(float))
-        folds = torch.tensor(table.groupby(keys).cumcount().to_numpy()) % FOLDS
-        density, correct, slowest, converged = 0.0, 0, 0.0, 0
+class Session(NamedTuple):
+    """A recording. The i-th trial of each condition is held out in fold i mod 5."""
+
+    name: str
+    counts: Tensor
+    codes: Tensor
+    folds: Tensor
+    stimuli: list[tuple]
+
+    @classmethod
+    def read(cls, path: Path) -> "Session":
+        contrasts = "contrast_left" in path.read_text(encoding="utf-8")
+        keys = ["contrast_left", "contrast_right"] if contrasts else ["condition"]
+        counts, labels = pn.read_recording(path, keys, neurons="VIS*" if contrasts else "n*")
+        groups = counts.join(labels).groupby(keys)
+        codes, places = (torch.tensor(v.to_numpy()) for v in (groups.ngroup(), groups.cumcount()))
+        return cls(
+            path.stem, torch.tensor(counts.to_numpy()).double(), codes, places % FOLDS, [*groups.groups]
+        )
+
+    def thinned(self) -> "Session":
+        counts = np.random.default_rng(0).binomial(self.counts.long().numpy(), 0.1)
+        return self._replace(name=f"{self.name}, thinned", counts=torch.tensor(counts).double())
+
+    def held_out(self, contender: Contender) -> tuple[Tensor, Tensor]:
+        """Each trial's score under its own condition, and whether that condition scored best."""
+        scores = self.counts.new_empty(len(self.counts), len(self.stimuli))
         for fold in range(FOLDS):
-            held = folds == fold
-            train, test = ([labels[i] for i in mask.nonzero().flatten().tolist()] for mask in (~held, held))
-            clock = time.perf_counter()
-            posterior = pn.PopulationModel().fit(rows[~held], train, progress=False)
-            slowest, converged = max(slowest, time.perf_counter() - clock), converged + posterior.converged
-            density += float(posterior.log_prob(rows[held], test).sum())
-            correct += sum(a == b for a, b in zip(posterior.predict(rows[held]), test, strict=True))
-        scores = [f"{density / len(rows):.2f}", f"{correct / len(rows):.3f}"]
-        yield [path.name, *scores, f"{slowest:.0f}", f"{converged} of {FOLDS}"]
+            held = self.folds == fold
+            scores[held] = contender(self.counts[~held], self.codes[~held], self.counts[held])
+        return scores.gather(1, self.codes[:, None])[:, 0], (scores.argmax(-1) == self.codes).double()
 
 
-def population(neurons: int, conditions: int, tuning: float = 0.7) -> pn.ProjectedNormal:
-    """A truth that is not drawn from the model's priors. ``tuning`` is in units of the noise."""
-    sd = 0.6 + 0.8 * torch.rand(neurons)
-    loc = sd * (1 + 3 * torch.rand(neurons) + tuning * torch.randn(conditions, neurons))
-    return pn.ProjectedNormal(loc, cov_factor=0.4 * sd[:, None] * torch.randn(neurons, 2), cov_diag=sd**2)
+def ours(model: pn.PopulationModel) -> Contender:
+    """The default fit, as a contender. ``predict_proba`` gives each condition's score against the best's."""
+
+    def contender(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+        posterior = model.fit(train, codes, progress=False)
+        best, log_proba = posterior.predict(test), posterior.predict_proba(test).log()
+        return posterior.log_prob(test, best)[:, None] + log_proba - log_proba.amax(-1, keepdim=True)
+
+    return contender
 
 
-def trials(truth: pn.ProjectedNormal, each: int) -> tuple[Tensor, Tensor]:
-    """Responses and labels, with the same number of trials in every condition."""
-    return truth.sample((each,)).flatten(0, 1), torch.arange(len(truth.loc)).repeat(each)
+def compare(sessions: list[Session], own: Contender, others: dict[str, Contender]) -> Iterator[list[object]]:
+    """Each rival's gap comes with the standard error of the paired differences."""
+
+    def gap(differences: Tensor, digits: int) -> str:
+        return f"{differences.mean():+.{digits}f} ± {differences.std() / len(differences) ** 0.5:.{digits}f}"
+
+    for session in sessions:
+        score, right = session.held_out(own)
+        yield [session.name, "ours", f"{score.mean():.2f}", "", f"{right.mean():.3f}", ""]
+        for name, rival in others.items():
+            theirs, correct = session.held_out(rival)
+            density = (
+                ["", ""]
+                if rival is rivals.shrinkage_lda
+                else [f"{theirs.mean():.2f}", gap(score - theirs, 2)]
+            )
+            yield ["", name, *density, f"{correct.mean():.3f}", gap(right - correct, 3)]
 
 
-def simulation(draws: int = 4) -> Iterator[list[object]]:
-    """Separate fits are stood for by each condition's own sample mean, which is unbiased."""
-    for neurons, conditions, each, tuning in [
-        (30, 8, 5, 0.7),
-        (30, 8, 5, 0.2),
-        (30, 8, 30, 0.7),
-        (8, 4, 40, 2.0),
-        (80, 12, 10, 0.5),
-    ]:
-        covered, pooled, separate = 0.0, 0.0, 0.0
-        for seed in range(draws):
+def unseen(session: Session) -> Iterator[list[object]]:
+    """The pooled fit gives every other trial one label. Errors are in the mean counts of the pair."""
+    stimuli, rows = torch.tensor(session.stimuli)[session.codes], []
+    for code, pair in enumerate(session.stimuli):
+        held, row = session.codes == code, []
+        tuned = pn.PopulationModel(COUNTS, tuning=(pn.Continuous(), pn.Continuous()))
+        for model, labels in ((tuned, stimuli), (pn.PopulationModel(COUNTS), 0 * session.codes)):
+            posterior = model.fit(session.counts[~held], labels[~held], progress=False, num_samples=400)
+            row.append(float(posterior.log_prob(session.counts[held], labels[held]).mean()))
+            if model is tuned:
+                predicted = posterior.mean_response(conditions=[pair]).mean(0)[0]
+        for mean in (predicted, session.counts[~held].mean(0)):
+            row.append(float((mean - session.counts[held].mean(0)).square().mean()))
+        rows.append(row)
+        yield [pair, int(held.sum()), *(f"{value:.2f}" for value in row)]
+    yield ["mean of the pairs", "", *(f"{value:.2f}" for value in np.mean(rows, 0))]
+
+
+def coverage(seeds: int) -> Iterator[list[object]]:
+    def on_sphere(neurons: int, conditions: int, each: int, tuning: float) -> tuple[Tensor, Tensor]:
+        truth = truths.population(neurons, conditions, tuning)
+        posterior = pn.PopulationModel().fit(*truths.trials(truth, each), progress=False, num_samples=400)
+        return posterior.mean_response(), truth.moments("exact").mean
+
+    def of_counts(circuit: truths.Circuit, stimuli: Tensor, tuning: object = None) -> tuple[Tensor, Tensor]:
+        model = pn.PopulationModel(COUNTS, tuning=tuning)
+        posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=400)
+        checked = stimuli.unique(dim=0) if len(stimuli.unique(dim=0)) < 50 else torch.arange(0.0, 360, 10)
+        return posterior.mean_response(conditions=checked), circuit.mean(checked)
+
+    labels, turn = torch.arange(8).repeat(20), pn.Circular(360)
+    gratings = torch.cartesian_prod(22.5 * torch.arange(8), torch.tensor([0, 0.06, 0.12, 0.25, 0.5, 1]))
+    cases = {
+        "sphere: 30 neurons, 8 conditions x 5 trials": lambda: on_sphere(30, 8, 5, 0.7),
+        "sphere: 30 neurons, 8 x 30": lambda: on_sphere(30, 8, 30, 0.7),
+        "sphere: 80 neurons, 12 x 10": lambda: on_sphere(80, 12, 10, 0.5),
+        "counts: 40 neurons, 8 x 20, 3 spikes each": lambda: of_counts(truths.normalised(40, 3, 8), labels),
+        "counts: 40 neurons, 8 x 20, 0.3 spikes each": lambda: of_counts(
+            truths.normalised(40, 0.3, 8), labels
+        ),
+        "counts: 40 neurons, 400 angles": lambda: of_counts(
+            truths.normalised(40, 3), 360 * torch.rand(400), turn
+        ),
+        "another model: 30 head-direction cells, 3,000 angles": lambda: of_counts(
+            truths.head_direction(30), 360 * torch.rand(3000), turn
+        ),
+        "another model: 50 visual cells, 8 orientations x 6 contrasts x 10": lambda: of_counts(
+            truths.visual_cortex(50), gratings.repeat(10, 1), (pn.Circular(180), pn.Continuous())
+        ),
+    }
+    for name, case in cases.items():
+        shares = []
+        for seed in range(seeds):
             torch.manual_seed(seed)
-            truth = population(neurons, conditions, tuning)
-            responses, labels = trials(truth, each)
-            mean = truth.moments("exact").mean
-            means = pn.PopulationModel().fit(responses, labels, progress=False).mean_response(400)
-            low, high = means.quantile(torch.tensor([0.05, 0.95]), dim=0)
-            covered += float(((low < mean) & (mean < high)).double().mean()) / draws
-            pooled += float((means.mean(0) - mean).square().sum())
-            separate += float((responses.unflatten(0, (each, -1)).mean(0) - mean).square().sum())
-        yield [neurons, conditions, each, tuning, f"{covered:.1%}", f"{pooled / separate:.2f}"]
+            means, truth = case()
+            low, high = means.quantile(means.new_tensor([0.05, 0.95]), dim=0)
+            shares.append(float(((low < truth) & (truth < high)).double().mean()))
+        yield [name, f"{np.mean(shares):.1%}", f"{min(shares):.1%} to {max(shares):.1%}"]
 
 
-def timed_fit(neurons: int, count: int) -> tuple[float, float, int, bool]:
-    """Seconds, peak gigabytes of this process, steps and convergence, with 50 conditions."""
-    torch.manual_seed(0)
-    responses, labels = trials(population(neurons, 50), count // 50)
-    clock = time.perf_counter()
-    posterior = pn.PopulationModel().fit(responses, labels, progress=False)
-    seconds = time.perf_counter() - clock
-    return (
-        seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-        posterior.steps,
-        posterior.converged,
-    )
+def timed(
+    name: str, counts: Tensor, codes: Tensor, held: Tensor, fits: list[tuple[str, Path]]
+) -> Iterator[list]:
+    """Each fit is a family and a checkout. Its time is also given over the first's."""
+    first = None
+    for family, checkout in fits:
+        rows = counts if family == COUNTS.__name__ else pn.normalize(counts)
+        with tempfile.TemporaryDirectory() as folder:
+            job, result = Path(folder, "job"), Path(folder, "result")
+            torch.save((family, rows[~held], codes[~held], rows[held], codes[held]), job)
+            command = [sys.executable, Path(__file__).with_name("population_speed.py"), job, result]
+            subprocess.run(command, env=os.environ | {"PYTHONPATH": str(checkout)}, check=True)
+            seconds, gigabytes, score, converged = torch.load(result)
+        first = first or seconds
+        figures = [f"{seconds:.1f}", f"{seconds / first:.2f}", f"{gigabytes:.2f}", f"{score:.2f}", converged]
+        yield [name, family, checkout.name, *figures]
 
 
-def growth() -> Iterator[list[object]]:
-    largest = None
-    for neurons, count in [(500, 10_000), (500, 1000), (50, 10_000)]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            seconds, peak, steps, converged = process.submit(timed_fit, neurons, count).result()
-        largest = largest or seconds
-        yield [neurons, count, f"{seconds:.0f}", f"{largest / seconds:.1f}", f"{peak:.2f}", steps, converged]
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=["patterns", "counts", "unseen", "coverage", "speed", "large"])
+    parser.add_argument("paths", nargs="*", type=Path, help="the CSV files")
+    parser.add_argument("--release", type=Path, help="a checkout of another release, to time beside this one")
+    parser.add_argument("--seeds", type=int, default=4, help="the simulations in each row of `coverage`")
+    options = parser.parse_args()
+    if not options.paths and options.part not in ("coverage", "large"):
+        parser.error(f"{options.part} needs the paths of the CSV files")
+    torch.set_num_threads(1)
+    print_setting()
+    sessions, here = [Session.read(path) for path in options.paths], Path(__file__).resolve().parents[1]
+    fits = [("ProjectedNormal", root.resolve()) for root in (here, options.release) if root]
+    scores = ["Recording", "Model", "Score", "Ours is ahead by", "Decoding", "Ours is ahead by"]
+    times = [
+        "Data",
+        "Family",
+        "Checkout",
+        "Seconds",
+        "Over the first",
+        "Peak GB",
+        "Held-out score",
+        "Converged",
+    ]
+
+    if options.part == "patterns":
+        others = {"von Mises-Fisher": rivals.von_mises_fisher, "shrinkage LDA": rivals.shrinkage_lda}
+        rows = compare(sessions, ours(pn.PopulationModel(normalize=True)), others)
+        print_table("Held-out log density of the counts scaled to length 1:", scores, rows)
+    elif options.part == "counts":
+        others = {
+            "Poisson log-normal": rivals.poisson_log_normal,
+            **({"pyPLNmodels": rivals.pln_models} if importlib.util.find_spec("pyPLNmodels") else {}),
+            "independent Poisson": rivals.independent_poisson,
+            "shrinkage LDA": rivals.shrinkage_lda,
+        }
+        both = [version for session in sessions for version in (session, session.thinned())]
+        rows = compare(both, ours(pn.PopulationModel(COUNTS)), others)
+        print_table("Held-out log probability of the counts:", scores, rows)
+    elif options.part == "unseen":
+        header = ["Left out", "Trials", "Score, tuned", "Pooled", "Squared error, tuned", "Pooled"]
+        print_table("Predicting a pair of contrasts that was never seen:", header, unseen(sessions[0]))
+    elif options.part == "coverage":
+        print_table(
+            "90% intervals for the mean response:", ["Truth", "Cover", "Range"], coverage(options.seeds)
+        )
+    elif options.part == "speed":
+        fits.append((COUNTS.__name__, here))
+        rows = (row for s in sessions for row in timed(s.name, s.counts, s.codes, s.folds == 0, fits))
+        print_table("The default fit of four folds, scored on the fifth:", times, rows)
+    else:
+        torch.manual_seed(0)
+        responses, codes = truths.trials(truths.population(500, 50), 204)
+        rows = timed("500 x 50 x 10,000", responses, codes, torch.arange(len(codes)) >= 10_000, fits)
+        print_table("Neurons x conditions x trials:", times, rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=["recordings", "simulation", "growth"])
-    parser.add_argument("paths", nargs="*", type=Path, help="the CSV files, for `recordings`")
-    arguments = parser.parse_args()
-    if arguments.part == "recordings":
-        paths = arguments.paths or parser.error("recordings needs the paths of the CSV files")
-        header = ["Recording", "Log density per trial", "Decoding", "Seconds, slowest fold", "Converged"]
-        print_table("Held-out scores:", header, recordings(paths))
-    elif arguments.part == "simulation":
-        header = ["Neurons", "Conditions", "Trials each", "Tuning", "Covered", "Error, pooled / separate"]
-        print_table("90% intervals and squared error of the mean response:", header, simulation())
-    else:
-        header = ["Neurons", "Trials", "Seconds", "First row's time / this", "Peak GB", "Steps", "Converged"]
-        print_table("With 50 conditions:", header, growth())
+    main()

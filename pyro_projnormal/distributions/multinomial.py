@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..data import first_index, is_eager, place, refuse_rows, widen
-from ..maths import Diagonal, LowRank, counts_log_prob, share_moments
+from ..maths import Diagonal, LowRank, counts_log_prob, share_mean, share_moments
 from .core import parts_of, require_shape
 from .families import ProjectedNormal
 
@@ -200,7 +200,7 @@ class ProjectedNormalMultinomial(TorchDistribution):
     def mean(self) -> Tensor:
         """N E[y²], exactly."""
         total = self.total_count.unsqueeze(-1)
-        return total * share_moments(*map(widen, self._gaussian())).mean.to(total.dtype)
+        return total * share_mean(*map(widen, self._gaussian())).to(total.dtype)
 
     @property
     def variance(self) -> Tensor:

@@ -5,8 +5,10 @@ Drawing needs matplotlib, which the ``plot`` extra installs. It is imported on f
 
 from ._density import density
 from ._effects import effects
+from ._noise import noise
 from ._polar import polar
 from ._quantiles import quantiles
-from ._summaries import moments, tuning_curves
+from ._summaries import moments
+from ._tuning import tuning_curves
 
-__all__ = ["density", "effects", "moments", "polar", "quantiles", "tuning_curves"]
+__all__ = ["density", "effects", "moments", "noise", "polar", "quantiles", "tuning_curves"]

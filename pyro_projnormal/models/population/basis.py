@@ -18,7 +18,7 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from ...data import Labels, few
+from ...data import Labels, few, warn_caller
 from .stimuli import Circular, Continuous, Tuning
 
 # The products kept, by prior variance: this many, and 16 more for each further combination of labels.
@@ -89,12 +89,12 @@ class Spectrum(NamedTuple):
         """A Matérn 5/2 spectrum that each band may depart from, scaled to a variance of 1 over the trials."""
         frequency, bands, mixing, share = (tensor.to(band_offset) for tensor in self[1:])
         length = 0.25 * (2 * log_smoothness).exp()[..., self.column]
-        log_sd = 1.5 * (length.log1p() - (length * frequency.square()).log1p()) - _reference(frequency)
+        log_sd = 1.5 * (length.log1p() - (length * frequency.square()).log1p()) - _assumed_log_sd(frequency)
         variance = ((2 * (log_sd + log_column_scale[..., self.column]) + band_offset) @ bands).exp() @ mixing
         return (variance / (variance[..., : len(share)] @ share).unsqueeze(-1)).sqrt()
 
 
-def _reference(frequency: Tensor) -> Tensor:
+def _assumed_log_sd(frequency: Tensor) -> Tensor:
     """The log standard deviation that the rotation assumes: that of a cubic spline, and 0 at frequency 1."""
     return math.log(2) - frequency.square().log1p()
 
@@ -107,7 +107,7 @@ def build_basis(tuning: Tuning, stimuli: Labels) -> tuple[Basis, Spectrum]:
     products, log_sd = torch.zeros(1, 0, dtype=torch.long), torch.zeros(1, dtype=torch.float64)
     frequencies = [_frequencies(kind, axis) for kind, axis in zip(tuning, axes, strict=True)]
     for j, (kind, frequency) in enumerate(zip(tuning, frequencies, strict=True)):
-        own = _reference(frequency)
+        own = _assumed_log_sd(frequency)
         # Each column is a little weaker than the last, or two of one kind would tie and be mixed.
         own = own - (0 if kind is None else (2 * own).logsumexp(0) / 2) - 0.3 - 0.07 * j
         log_sd = (log_sd.unsqueeze(-1) + torch.nn.functional.pad(own, (1, 0))).flatten()
@@ -174,12 +174,24 @@ def _axis(kind: Circular | Continuous | None, values: list[Hashable], column: in
         return list(dict.fromkeys(values))
     distinct = np.unique(np.array(values, dtype=float))
     if isinstance(kind, Circular):
+        _check_unit(kind.period, distinct, column)
         return []
     if len(distinct) < 2:
         raise ValueError(
             f"Stimulus column {column} is always {distinct[0]:g}. Drop it, and its entry of tuning."
         )
     return np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct)))).tolist()
+
+
+def _check_unit(period: float, values: np.ndarray, column: int) -> None:
+    span, largest, turn = np.ptp(values), np.abs(values).max(), 1.001 * math.tau
+    in_radians = period >= 90 and span > 1 and largest <= turn
+    in_degrees = period <= turn and span >= 90 and largest <= 360
+    if in_radians or in_degrees:
+        warn_caller(
+            f"Stimulus column {column} runs from {values[0]:.4g} to {values[-1]:.4g}, as if in "
+            f"{'radians' if in_radians else 'degrees'}, but its period is {period:.4g}. Use one unit."
+        )
 
 
 def _frequencies(kind: Circular | Continuous | None, axis: Sequence[Hashable]) -> Tensor:

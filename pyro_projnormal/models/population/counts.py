@@ -6,8 +6,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ...data import widen
 from ...distributions import ProjectedNormalMultinomial
-from ...maths import dot, matvec, share_covariance, share_moments
+from ...maths import dot, matvec, share_covariance, share_mean, share_moments
 
 
 class CountLaw(NamedTuple):
@@ -53,6 +54,7 @@ class CountLaw(NamedTuple):
         if recorded is not None:
             share, variance = self._share(recorded.to(mean.dtype))
             mean, dispersion = mean * share, dispersion + (1 + dispersion) * variance / share.square()
+        mean, dispersion = widen(mean), widen(dispersion)  # Its log gammas cancel.
         return dist.NegativeBinomial(1 / dispersion, logits=(mean * dispersion).log(), validate_args=False)
 
     def _share(self, recorded: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,11 +79,15 @@ class CountLaw(NamedTuple):
     def log_prob(self, counts: Tensor, recorded: Tensor | None, fast: bool) -> Tensor:
         """The log probability of each trial's recorded counts."""
         total = counts.nansum(-1)
-        return self.totals(recorded).log_prob(total) + self.pattern(total, fast).log_prob(counts)
+        return self.totals(recorded).log_prob(widen(total)) + self.pattern(total, fast).log_prob(counts)
 
     def sample(self) -> Tensor:
         """One trial for each row of the parameters."""
         return self.pattern(self.totals().sample(), fast=True).sample()
+
+    def mean(self) -> Tensor:
+        """Of each neuron's count."""
+        return self.total.unsqueeze(-1) * share_mean(*self[:3])
 
     def mean_and_variance(self) -> tuple[Tensor, Tensor]:
         """Of each neuron's count."""

@@ -47,8 +47,8 @@ class Draws(ABC):
         """``log_prob`` of every trial at every row."""
 
     @abstractmethod
-    def sample(self, design: Tensor) -> Tensor:
-        """One trial at each row, each from a draw of its own."""
+    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
+        """One trial at each row, from the draw chosen for it."""
 
     @abstractmethod
     def _moments(self, design: Tensor, which: Tensor, order: int) -> tuple[Tensor, ...]: ...
@@ -114,8 +114,7 @@ class DensityDraws(Draws):
             )
         return torch.where(base.isneginf(), base, base + ratio - dot(w, w) / 2)
 
-    def sample(self, design: Tensor) -> Tensor:
-        chosen = torch.randint(self.count, (len(design),), device=design.device)
+    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
         trials = self.drives.new_empty(len(design), self.n)
         for draw in chosen.unique().tolist():
             loc = spread_over(design[chosen == draw], self.drives[draw])
@@ -164,8 +163,9 @@ class CountDraws(Draws):
 
     def scores(self, values: Tensor, design: Tensor) -> Tensor:
         law, parts = self._predictive(design), []
+        narrow = CountLaw(*(tensor.float() for tensor in law))
         for trials in values.split(max(_ROOM // 4 // law.loc.numel(), 1)):
-            scores = _score(law, trials.unsqueeze(1), fast=True)
+            scores = _score(narrow, trials.unsqueeze(1).float(), fast=True)
             best = scores.topk(min(_REFINED, len(design)))
             trial, place = (best.values > best.values[:, :1] - _CLOSE).nonzero().T
             row = best.indices[trial, place]
@@ -173,9 +173,7 @@ class CountDraws(Draws):
             parts.append(scores)
         return torch.cat(parts)
 
-    def sample(self, design: Tensor) -> Tensor:
-        chosen = torch.randint(self.count, (len(design),), device=design.device)
-
+    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
         def own(values: Tensor) -> Tensor:
             if not design.is_floating_point():
                 return values[chosen, design]
@@ -192,7 +190,9 @@ class CountDraws(Draws):
 
     def _moments(self, design: Tensor, which: Tensor, order: int) -> tuple[Tensor, ...]:
         law = self._law(design, which)
-        return law.mean_and_covariance() if order == 2 else law.mean_and_variance()[: order + 1]
+        return (
+            law.mean_and_covariance() if order == 2 else law.mean_and_variance() if order else (law.mean(),)
+        )
 
 
 def _score(law: CountLaw, counts: Tensor, fast: bool) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -22,11 +23,6 @@ SITES = (
 TUNING_SPREAD = 0.5
 
 
-def mean_counts(counts: Tensor) -> Tensor:
-    """Each neuron's mean count, with half a spike added so that a silent one has a scale."""
-    return (counts.nansum(0) + 0.5) / (~counts.isnan()).sum(0).clamp(min=1)
-
-
 class Hierarchy:
     """The part of ``PopulationModel`` that samples its parameters."""
 
@@ -38,11 +34,14 @@ class Hierarchy:
     _standard_offsets = False  # Whether the site holds the offsets over their scale.
 
     def noise(self, responses: Tensor) -> dict[str, Tensor]:
-        """Sample the covariance of x: ``cov_diag``, which is D, and ``cov_factor``, which is W."""
+        """Sample the covariance of x: ``cov_diag``, which is D, and ``cov_factor``, which is W.
+
+        For counts, ``responses`` is one row that holds each neuron's mean count.
+        """
         n, zero = responses.shape[-1], responses.new_zeros(())
         trend, log_size = zero, zero
         if is_counts(self.family):
-            log_rate = mean_counts(responses).log()
+            log_rate = responses[0].log()
             exponent = self._sample("noise_exponent", dist.Normal(zero + 0.5, 0.3))
             trend, log_size = exponent.unsqueeze(-1) * (log_rate - log_rate.mean()), log_rate.mean() / 4 - 1
         share = self._sample("log_noise", dist.Normal(trend, 1.0), n).softmax(-1)
@@ -163,15 +162,18 @@ class Hierarchy:
         prior = self.priors.get(name, default)
         missing = shape[: len(shape) - (prior.event_dim - default.event_dim)]
         try:
-            prior = prior.expand(torch.broadcast_shapes(prior.batch_shape, missing)).to_event(len(missing))
-        except RuntimeError:
+            if missing:  # NumPy's rule, since torch's takes a second to import.
+                prior = prior.expand(np.broadcast_shapes(prior.batch_shape, missing)).to_event(len(missing))
+        except ValueError:
             raise ValueError(
                 f"priors[{name!r}] has shape {tuple(prior.shape())}, which does not broadcast to {shape}."
             ) from None
         return pyro.sample(name, prior).to(default.concentration if default.event_dim else default.loc)
 
 
-def has_own_priors(model: Hierarchy) -> bool:
-    """Whether no subclass has overridden a part of the hierarchy."""
-    hooks = ("noise", "drive", "curves", "denominator")
-    return all(getattr(getattr(model, hook), "__func__", None) is getattr(Hierarchy, hook) for hook in hooks)
+def is_plain(model: Hierarchy) -> bool:
+    """Whether every part of the model is this package's own, and none has been overridden."""
+    hooks = ("noise", "drive", "curves", "denominator", "__call__")
+    return all(
+        getattr(getattr(model, hook), "__module__", "").startswith(f"{__package__}.") for hook in hooks
+    )

@@ -1,29 +1,37 @@
 """Fitting a population model through ``pn.posterior``, and collecting the draws of its parameters."""
 
 import math
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import pyro
 import torch
-from pyro import poutine
 from torch import Tensor
 
+from ...data import require_count, warn_caller
 from ...distributions import ProjectedNormal, ProjectedNormalB
-from ...fitting import Processes
-from ...infer import posterior, rehearsal
-from .hierarchy import Hierarchy, has_own_priors
+from ...fitting import FitWarning, Processes
+from ...infer import posterior
+from .hierarchy import Hierarchy, is_plain
 from .program import likelihood_of, sample_parameters
+from .recording import is_counts
 from .setting import Setting
-from .sharing import divided_log_prob
+from .sharing import Scorer
 from .sphere import MOST_DRIVES
 from .start import starting_values
 from .storage import Ending
 
 _PARAMETERS = ("loc", "loc_weights", "cov_diag", "cov_factor", "B", "c", "log_gain", "total_dispersion")
+_KEPT = {*_PARAMETERS, "spectrum", "log_tuning", "log_shift_scale", "log_gain_scale"}
 # By default the draws hold this many numbers, which is about 100 MB, but there are 50 to 1000 of them.
 _STORED_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 12_000_000, 50, 1000
 # The fewest trials in a minibatch. On the sphere it is trials x neurons: a copy costs more than its score.
 _BATCH, _BATCH_ON_SPHERE = 500, 10_000_000
+# This many counts cost about as much as the rest of a step. An epoch must fit twice in a window of steps, so
+# that the window's average cancels the noise of the minibatches.
+_BATCH_OF_COUNTS, _MOST_BATCHES = 6000, 25
 
 
 class FitOptions(NamedTuple):
@@ -41,72 +49,84 @@ class FitOptions(NamedTuple):
             raise ValueError(f"method must be 'svi', 'map' or 'nuts', not {self.method!r}.")
         for name in ("num_samples", "max_steps", "batch_size"):
             value, least = getattr(self, name), 4 if (name, self.method) == ("num_samples", "nuts") else 1
-            if value is not None and not (hasattr(value, "__index__") and value >= least):
-                raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+            if value is not None:
+                require_count(name, value, least)
+        require_count("seed", self.seed, -(2**63))
 
 
 def infer_draws(
     model: Hierarchy, setting: Setting, options: FitOptions, progress: bool | None, processes: Processes
 ) -> tuple[dict[str, Tensor], Ending]:
     """Draws of the parameters, draws first, and how the fit ended. ``model`` is a copy, and is changed."""
-    recording, spectrum, _ = setting
-    trials, n = recording.responses.shape
-    drives = len(recording.conditions if recording.basis is None else recording.basis.products)
-    size = n * (drives + model.rank + 1 + n * isinstance(model.B, str))
-    count = options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size))
+    recording = setting.recording
+    # The noise of SVI dwarfs the rounding of float32, in which counts take two thirds of the time.
+    narrow = is_counts(model.family) and options.method == "svi" and is_plain(model)
+    dtype = torch.float32 if narrow else torch.float64
+    data, (trials, n) = (
+        [recording.responses.to(dtype), recording.design(recording.labels)],
+        recording.responses.shape,
+    )
+    least = max(_BATCH_OF_COUNTS // n, trials // _MOST_BATCHES, 1) if narrow else _BATCH
+    if model.family in (ProjectedNormal, ProjectedNormalB) and recording.drives <= MOST_DRIVES:
+        data, least = [*data, data[0].square()], max(_BATCH_ON_SPHERE // n, _BATCH)
+    scorer = Scorer(processes, likelihood_of(model, data[0]).log_prob, data)
+    batch = options.batch_size or math.ceil(trials / max(trials // (least if is_plain(model) else _BATCH), 1))
+    batch_size = batch if options.method == "svi" and batch < trials else None
 
-    # A subclass may have other sites, or mean other things by these. It gets the general search for a start,
-    # which has to see the family itself.
-    own, likelihood = has_own_priors(model), likelihood_of(model, recording.responses)
-    data, batch = [recording.responses, recording.design(recording.labels)], _BATCH
-    if own and model.family in (ProjectedNormal, ProjectedNormalB) and drives <= MOST_DRIVES:
-        data, batch = [*data, recording.responses.square()], max(_BATCH_ON_SPHERE // n, _BATCH)
-    batch = options.batch_size or math.ceil(trials / max(trials // batch, 1))
-
-    def program(batch_size: int | None) -> None:
-        parameters = sample_parameters(model, setting, torch.float64)
+    def program() -> None:
+        parameters = sample_parameters(model, setting, dtype)
         pyro.deterministic("variance", parameters["cov_diag"] + parameters["cov_factor"].square().sum(-1))
-        with pyro.plate("trials", trials, subsample_size=batch_size, dim=-1):
-            rows = [pyro.subsample(tensor, event_dim=tensor.dim() - 1) for tensor in data]
-            if own:
-                pyro.factor("responses", divided_log_prob(processes, likelihood.log_prob, parameters, rows))
-            else:
-                likelihood.observe(parameters, *rows)
+        with pyro.plate("trials", trials, subsample_size=batch_size, dim=-1) as index:
+            pyro.factor("responses", scorer(parameters, None if batch_size is None else index))
 
-    init = (
-        processes.gather(_within_priors(starting_values(model, recording, spectrum), model))[0]
-        if own
-        else None
+    # A subclass may have other sites, or mean other things by these. So it is called as a user would call
+    # it, and gets the general search for a start.
+    labels = recording.codes
+    if recording.basis is not None and not is_plain(model):
+        labels = [recording.conditions[code] for code in labels.tolist()]  # type: ignore[assignment]
+    chosen = program if is_plain(model) else partial(model, data[0], labels, batch_size)  # type: ignore[arg-type]
+    draws, ending = processes.lead(
+        partial(_infer, chosen, model, setting, options, progress), scorer, data[0].device
     )
-    if options.method != "svi" and "offset" not in model.priors:
-        # The offsets and their scale form a funnel, whose neck would trap MAP and NUTS. SVI keeps clear
-        # of it, and its intervals come out too narrow if the offsets are standardised.
-        if init is not None:
-            with rehearsal(), poutine.block():
-                sites = poutine.trace(poutine.condition(sample_parameters, init)).get_trace(
-                    model, setting, torch.float64
-                )
-            init["offset"] = init["offset"] / sites.nodes["offset"]["fn"].stddev  # type: ignore[attr-defined]
-        model._standard_offsets = True
+    if not ending.converged:
+        warn_caller(ending.message, FitWarning)
+    return draws, ending
 
-    result = posterior(
-        program,
-        batch if options.method == "svi" and batch < trials else None,
-        method=options.method,
-        seed=options.seed % 2**63,
-        num_samples=count,
-        num_chains=1,
-        max_steps=options.max_steps,
-        progress=False if processes.rank else None if progress is None else bool(progress),
-        init=init,
-        # The factors can turn and change sign, so chains are judged by the variances that they give.
-        monitor=["loc" if spectrum is None else "loc_weights", "variance"],
-    )
-    draws = {name: result.samples[name] for name in _PARAMETERS if name in result.samples}
+
+def _infer(
+    program: Callable[[], object],
+    model: Hierarchy,
+    setting: Setting,
+    options: FitOptions,
+    progress: bool | None,
+) -> tuple[dict[str, Tensor], Ending]:
+    recording, spectrum, _ = setting
+    n, plain = recording.responses.shape[1], is_plain(model)
+    size = n * (recording.drives + model.rank + 1 + n * isinstance(model.B, str))
+    # The offsets and their scale form a funnel, whose neck would trap MAP and NUTS. SVI keeps clear of it,
+    # and its intervals come out too narrow if the offsets are standardised.
+    model._standard_offsets = options.method != "svi" and "offset" not in model.priors
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
+        result = posterior(
+            program,
+            method=options.method,
+            seed=options.seed % 2**63,
+            num_samples=options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size)),
+            num_chains=1,
+            rank=0 if plain and is_counts(model.family) else None,
+            max_steps=options.max_steps,
+            progress=None if progress is None else bool(progress),
+            init=_within_priors(starting_values(model, recording, spectrum), model) if plain else None,
+            # The factors can turn and change sign, so chains are judged by the variances that they give.
+            monitor=["loc" if spectrum is None else "loc_weights", "variance" if plain else "cov_diag"],
+        )
+    samples = {name: value.to(recording.responses) for name, value in result.samples.items() if name in _KEPT}
+    draws = {name: samples[name] for name in _PARAMETERS if name in samples}
     if isinstance(model.B, Tensor):
         draws["B"] = model.B.to(recording.responses).unsqueeze(0)
     if spectrum is not None:
-        draws |= _with_unseen(result.samples, drives, options)
+        draws |= _with_unseen(samples, recording.drives, options)
     return draws, Ending(options.method, result.converged, result.steps, result.message)
 
 
@@ -122,10 +142,7 @@ def _within_priors(start: dict[str, Tensor], model: Hierarchy) -> dict[str, Tens
         try:
             low, high = (prior.icdf(torch.tensor(level)).to(start[name]) for level in (0.001, 0.999))
             start[name] = start[name].clamp(low, high).expand_as(start[name])
-        except (
-            NotImplementedError,
-            RuntimeError,
-        ):  # It has no quantiles, or its shape is wrong and will be refused.
+        except RuntimeError:  # It has no quantiles, or its shape is wrong and will be refused.
             if name != "offset":
                 del start[name]
     return start
@@ -133,7 +150,7 @@ def _within_priors(start: dict[str, Tensor], model: Hierarchy) -> dict[str, Tens
 
 def _with_unseen(samples: dict[str, Tensor], functions: int, options: FitOptions) -> dict[str, Tensor]:
     """The weights, with draws from the prior for the functions that vanish at every fitted stimulus."""
-    weights, generator = samples["loc_weights"], torch.Generator().manual_seed(options.seed + 1)
+    weights, generator = samples["loc_weights"], torch.Generator().manual_seed((options.seed + 1) % 2**63)
     count, seen, n = weights.shape
     spectrum = samples["spectrum"][:, seen - 1 :, None]
 

@@ -10,9 +10,20 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...data import Data, Rows, as_float, column_names, column_order, in_column_order, read_labels
+from ...data import (
+    Data,
+    Rows,
+    as_float,
+    column_names,
+    column_order,
+    in_column_order,
+    read_labels,
+    refuse_rows,
+    require_count,
+)
 from ...distributions import ProjectedNormal, ProjectedNormalBase, ProjectedNormalMultinomial, require_valid
 from ...fitting import Processes
+from ...maths import quadratic
 from .hierarchy import SITES, Hierarchy
 from .inference import FitOptions, infer_draws
 from .posterior import PopulationPosterior
@@ -26,6 +37,10 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 _B_STRUCTURES = ("isotropic", "diagonal", "rank1", "full")
+_PREPARE = (
+    "The model keeps the conditions and the scales of its first call. Before minibatches, or for another "
+    "recording, call model.prepare(responses, conditions) with all the trials."
+)
 
 
 class PopulationModel(Hierarchy):
@@ -81,8 +96,7 @@ class PopulationModel(Hierarchy):
                 "family must be one of the classes ProjectedNormal, ProjectedNormalC, ProjectedNormalB, "
                 f"ProjectedNormalBc and ProjectedNormalMultinomial, not {family!r}."
             )
-        if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 0:
-            raise ValueError(f"rank must be an integer of at least 0, not {rank!r}.")
+        rank = require_count("rank", rank, 0)
         if is_counts(family) and rank > (most := ProjectedNormalMultinomial.max_rank):
             raise ValueError(f"rank must be at most {most} for counts, not {rank}.")
         if not 0 < noise_floor < 1:
@@ -92,7 +106,7 @@ class PopulationModel(Hierarchy):
                 f"normalize=True scales responses onto a surface, where {family.__name__} does not lie. "
                 "Leave it out: ProjectedNormalBc takes raw rates, and ProjectedNormalMultinomial raw counts."
             )
-        self.family, self.rank, self.B = family, int(rank), _read_pool(family, B)
+        self.family, self.rank, self.B = family, rank, _read_pool(family, B)
         self.tuning, self.normalize = read_tuning(tuning), bool(normalize)
         self.priors, self.noise_floor = dict(priors or {}), noise_floor
         self._B_names = None if isinstance(B, str) else column_names(B)
@@ -139,9 +153,8 @@ class PopulationModel(Hierarchy):
         with torch.inference_mode(False):  # What is kept may later meet a gradient.
             rows = read_trials(responses, self.family, conditions)
             labels = read_labels(conditions, rows, "conditions", row="trial")
-            if not (
-                self._setting and self._setting.admits(rows, labels, getattr(self.family, "has_c", False))
-            ):
+            has_units = getattr(self.family, "has_c", False)
+            if self._setting is None or not self._setting.admits(rows, labels, has_units):
                 self._setting = Setting.of(self._checked(rows), labels, self.tuning, self.normalize)
         recording = self._setting.recording
         if rows.columns != recording.neurons or labels.columns != recording.columns or self._setting.pinned:
@@ -151,13 +164,12 @@ class PopulationModel(Hierarchy):
         try:
             design = recording.design(labels)
         except ValueError as error:
-            raise ValueError(
-                f"{error} The model keeps the conditions of its first call. Before minibatches, or for "
-                "another recording, call model.prepare(responses, conditions) with all the trials."
-            ) from None
+            raise ValueError(f"{error} {_PREPARE}") from None
         if isinstance(responses, Tensor) and responses.is_floating_point():
             values = values.to(responses.dtype) if self.normalize else responses
         parameters = sample_parameters(self, self._setting, values.dtype)
+        if isinstance(self.B, str) and not torch.equal(values.to(recording.responses), recording.responses):
+            _require_inside_pool(values, parameters["B"])
         with pyro.plate("trials", len(values), subsample_size=batch_size, dim=-1):
             batch = (pyro.subsample(tensor, event_dim=tensor.dim() - 1) for tensor in (values, design))
             return likelihood_of(self, rows.values).observe(parameters, *batch)
@@ -175,7 +187,7 @@ class PopulationModel(Hierarchy):
         batch_size: int | None = None,
         process_group: "ProcessGroup | None" = None,
     ) -> PopulationPosterior:
-        """Infer the posterior with ``pn.posterior``, in float64. A fit that does not converge warns.
+        """Infer the posterior with ``pn.posterior``. A fit that does not converge warns.
 
         The caller's data, random state and parameter store are left alone.
 
@@ -193,6 +205,7 @@ class PopulationModel(Hierarchy):
                 share the work. All return the posterior of all the trials.
         """
         processes, model = Processes(process_group), copy.copy(self)
+        model._setting = None
         options = FitOptions(method, seed, num_samples, max_steps, batch_size)
         with torch.inference_mode(False), torch.enable_grad():
             with processes.together():
@@ -208,8 +221,17 @@ class PopulationModel(Hierarchy):
                 rows = model._checked(rows)
             setting = Setting.of(*joined(processes, rows, labels), self.tuning, self.normalize)
             require_fittable(setting.recording)
+            # Another machine may give the basis's eigenvectors other signs.
+            basis = processes.gather(setting.recording.basis)[0]
+            setting = setting._replace(recording=replace(setting.recording, basis=basis))
             draws, ending = infer_draws(model, setting, options, progress, processes)
         return PopulationPosterior(self.family, setting.recording, draws, ending)
+
+
+def _require_inside_pool(values: Tensor, B: Tensor) -> None:
+    """A fitted B encloses the trials of the setting, and a later batch may hold a larger one."""
+    outside = quadratic(values.detach(), B.detach()) >= 1
+    refuse_rows(outside.reshape(-1, len(values)).any(0), "responses", f"lies outside y'By < 1. {_PREPARE}")
 
 
 def _read_pool(family: Family, B: Data) -> Tensor | str | None:

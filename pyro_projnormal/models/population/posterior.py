@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ...data import Data, Labels, Rows
+from ...data import Data, Labels, Rows, require_count
 from ...distributions import ProjectedNormalBase
 from ...maths import diagonal, quadratic
 from . import report, storage
@@ -114,10 +114,20 @@ class PopulationPosterior:
         best = self.predict_proba(responses, candidates).argmax(-1).cpu()
         return [labels.levels[code] for code in labels.codes[best].tolist()]
 
-    def sample(self, conditions: Data) -> Tensor:
-        """Simulate one trial for each label, from the posterior predictive. It uses torch's random state."""
-        design = self._recording.design(self._recording.match_labels(conditions))
-        return self._model.sample(design).to(self._recording.dtype)
+    def sample(self, conditions: Data, *, draw: int | None = None) -> Tensor:
+        """Simulate one trial for each label, from the posterior predictive. It uses torch's random state.
+
+        Each trial has a draw of the parameters to itself. To replicate a whole recording, give all of them
+        one ``draw``: an index into the stored ones.
+        """
+        design, count = self._recording.design(self._recording.match_labels(conditions)), self._model.count
+        if draw is None:
+            chosen = torch.randint(count, (len(design),), device=design.device)
+        elif hasattr(draw, "__index__") and 0 <= draw < count:
+            chosen = torch.full((len(design),), int(draw), device=design.device)
+        else:
+            raise ValueError(f"draw must be an integer from 0 to {count - 1}, not {draw!r}.")
+        return self._model.sample(design, chosen).to(self._recording.dtype)
 
     # Read-outs, as draws.
 
@@ -125,15 +135,18 @@ class PopulationPosterior:
         """The indices of the draws for a read-out that has ``size`` numbers in each."""
         if num_samples is None:
             num_samples = min(self._model.count, max(_MOST_NUMBERS // size, _FEWEST_DRAWS))
-        if not hasattr(num_samples, "__index__") or num_samples < 1:
-            raise ValueError(f"num_samples must be an integer of at least 1, not {num_samples!r}.")
-        return self._model.evenly(num_samples)
+        return self._model.evenly(require_count("num_samples", num_samples))
 
     def _read_out(
         self, conditions: Data, num_samples: int | None, order: int, function: Callable[..., Tensor]
     ) -> Tensor:
         design, n = self._recording.design(self._labels(conditions)), len(self.neurons)
         shape = (len(design), *[n] * max(order, 1))
+        if conditions is None and order == 2 and len(design) * n * n > _MOST_NUMBERS:
+            raise ValueError(
+                f"The matrices at all {len(design)} fitted conditions would take "
+                f"{len(design) * n * n / 125e6:.2g} GB a draw. Pass the conditions that you want."
+            )
         stored = not order and conditions is None and self.tuning is None
         which, repeats = self._choose(num_samples, 1 if stored else torch.Size(shape).numel()).unique(
             return_inverse=True

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...distributions import ProjectedNormalBase
 from .counts import CountLaw
-from .hierarchy import Hierarchy, has_own_priors, mean_counts
+from .hierarchy import Hierarchy, is_plain
 from .recording import Family, is_counts, spread_over
 from .setting import Setting
 from .sphere import sphere_log_prob
@@ -18,9 +18,10 @@ from .sphere import sphere_log_prob
 def sample_parameters(model: Hierarchy, setting: Setting, dtype: torch.dtype) -> dict[str, Tensor]:
     """Sample the parameters, and record each as a deterministic site."""
     recording, form, _ = setting
-    reference, counts = recording.responses.to(dtype), is_counts(model.family)
+    counts = is_counts(model.family)
+    reference = (recording.rate.unsqueeze(0) if counts else recording.responses).to(dtype)
     noise = model.noise(reference)
-    given = noise | {"rate": mean_counts(reference)} if counts else noise
+    given = noise | {"rate": reference[0]} if counts else noise
     spectrum = None if form is None else model._spectrum(form, reference)[..., : len(form.share)]
     count = len(recording.conditions) if spectrum is None else spectrum.shape[-1]
     drives = model.drive(count, given) if spectrum is None else model.curves(spectrum, given)
@@ -50,11 +51,13 @@ class TrialLikelihood(NamedTuple):
     has_factors: bool
     has_gaps: bool
 
-    def _law(self, parameters: Mapping[str, Tensor], design: Tensor) -> ProjectedNormalBase | CountLaw:
+    def _law(
+        self, parameters: Mapping[str, Tensor], design: Tensor, validate: bool | None = None
+    ) -> ProjectedNormalBase | CountLaw:
         shared = dict(parameters)
         loc = spread_over(design, shared.pop("loc" if "loc" in shared else "loc_weights"))
         if issubclass(self.family, ProjectedNormalBase):
-            return self.family(loc, **shared)  # type: ignore[arg-type]
+            return self.family(loc, **shared, validate_args=validate)  # type: ignore[arg-type]
         gain = spread_over(design, shared["log_gain"].unsqueeze(-1))[..., 0]
         factor = shared["cov_factor"] if self.has_factors else shared["cov_factor"][..., :0]
         return CountLaw.of(loc, shared["cov_diag"], factor, gain, shared["total_dispersion"])
@@ -78,7 +81,7 @@ class TrialLikelihood(NamedTuple):
             return sphere_log_prob(
                 rows, squares, design, drives, parameters["cov_diag"], parameters["cov_factor"]
             )
-        law = self._law(parameters, design)
+        law = self._law(parameters, design, validate=False)
         if isinstance(law, CountLaw):
             return law.log_prob(rows, ~rows.isnan() if self.has_gaps else None, fast=True)
         return law.log_prob(rows)
@@ -86,6 +89,4 @@ class TrialLikelihood(NamedTuple):
 
 def likelihood_of(model: Hierarchy, values: Tensor) -> TrialLikelihood:
     """The model's likelihood for these trials, and for any batch of them."""
-    return TrialLikelihood(
-        model.family, model.rank > 0 or not has_own_priors(model), bool(values.sum().isnan())
-    )
+    return TrialLikelihood(model.family, model.rank > 0 or not is_plain(model), bool(values.sum().isnan()))

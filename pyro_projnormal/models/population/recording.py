@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import torch
@@ -38,6 +39,16 @@ class Recording:
     def labels(self) -> Labels:
         """The labels of the trials."""
         return Labels(self.conditions, self.codes, self.columns)
+
+    @cached_property
+    def rate(self) -> Tensor:
+        """Each neuron's mean count, with half a spike added so that a silent one has a scale."""
+        return (self.responses.nansum(0) + 0.5) / (~self.responses.isnan()).sum(0).clamp(min=1)
+
+    @property
+    def drives(self) -> int:
+        """How many vectors make up ``loc``: one for each condition, or for each function of the basis."""
+        return len(self.conditions if self.basis is None else self.basis.products)
 
     def match_responses(self, responses: Data, family: Family, B: Tensor | None, beside: Data = None) -> Rows:
         """New trials, checked, with their neurons in the fitted order. ``B`` is a known one."""

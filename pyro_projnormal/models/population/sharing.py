@@ -1,11 +1,17 @@
-"""One fit on several processes: each brings some trials, and then scores an equal part of every batch."""
+"""One fit on several processes: each brings some trials, and then scores an equal part of every batch.
 
-import math
+Rank 0 alone runs the inference and takes its decisions, so the others cannot fall out of step with it.
+"""
+
+import itertools
+import weakref
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ...data import Data, Labels, Rows
 from ...fitting import Processes, read_own_labels, read_own_rows
@@ -39,19 +45,96 @@ def joined(processes: Processes, rows: Rows, labels: Labels) -> tuple[Rows, Labe
     return replace(rows, values=values.to(rows.values.device)), replace(labels, codes=codes)
 
 
-def divided_log_prob(
-    processes: Processes, score: Callable[..., Tensor], parameters: dict[str, Tensor], batch: list[Tensor]
-) -> Tensor:
-    """``score(parameters, *batch)`` and its gradient on every process, each of which computes some rows.
+class Scorer:
+    """The log probability of trials. Within ``Processes.lead``, every process computes a part of it.
 
-    The parts are filled up to one size, since the inference chooses its settings by the work that it sees.
+    Args:
+        score: takes the parameters, and then some rows of each of ``data``.
+        data: tensors with a row per trial.
     """
-    if processes.size == 1:
-        return score(parameters, *batch)
-    count = len(batch[0])
-    size = math.ceil(count / processes.size)
-    before, after = processes.rank * size, (processes.size - 1 - processes.rank) * size
-    own = torch.arange(before, before + size, device=batch[0].device) % count
-    shared = dict(zip(parameters, processes.share(*parameters.values()), strict=True))
-    part = score(shared, *(tensor[own] for tensor in batch))
-    return processes.sum(torch.nn.functional.pad(part, (before, after)))[:count]
+
+    def __init__(self, processes: Processes, score: Callable[..., Tensor], data: list[Tensor]) -> None:
+        self.processes, self._score, self._data = processes, score, data
+        # Each process keeps the graph of a call for as long as rank 0 may still ask for its gradient.
+        self._graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._calls: weakref.WeakSet[_Call] = weakref.WeakSet()
+        self._numbers = itertools.count()
+
+    def __call__(self, parameters: dict[str, Tensor], index: Tensor | None) -> Tensor:
+        """At these trials, or with None at all."""
+        if self.processes.size == 1:
+            return self._score(parameters, *(rows if index is None else rows[index] for rows in self._data))
+        return self.divided([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[0]
+
+    def divided(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
+        """The result for several draws of the parameters, as draws x trials."""
+        wanted = torch.is_grad_enabled() and any(value.requires_grad for value in draws)
+        self._calls.add(call := _Call(self, next(self._numbers), names, wanted))
+        return _Divided.apply(call, index, *draws)
+
+    def ask(self, method: Callable[..., Any], *arguments: object) -> list[Any]:
+        """Each process's answer. They also learn which calls are still alive."""
+        alive = [call.number for call in self._calls]
+        return self.processes.ask(method, self, self._data[0].device, alive, *arguments)
+
+    def own_values(
+        self, alive: list[int], number: int | None, index: Tensor | None, draws: dict[str, Tensor]
+    ) -> Tensor:
+        """This process's part of the result. With a ``number``, its graph is kept."""
+        self._graphs = {key: graph for key, graph in self._graphs.items() if key in alive}
+        data = self._data if index is None else [index]
+        own = [rows.tensor_split(self.processes.size)[self.processes.rank] for rows in data]
+        own = own if index is None else [rows[own[0]] for rows in self._data]
+        leaves = {name: value.detach().requires_grad_(number is not None) for name, value in draws.items()}
+        with torch.enable_grad():
+            if len(own[0]):
+                values = torch.func.vmap(lambda parameters: self._score(parameters, *own))(leaves)
+            else:
+                values = leaves["cov_diag"][:, :0]
+        if number is not None:
+            self._graphs[number] = values, [*leaves.values()]
+        return values.detach()
+
+    def own_gradients(self, _: list[int], number: int, weights: Tensor) -> tuple[Tensor, ...]:
+        """The gradient of this process's part of a weighted sum of an earlier result."""
+        own = weights.tensor_split(self.processes.size, -1)[self.processes.rank]
+        return torch.autograd.grad(*self._graphs[number], own, retain_graph=True, materialize_grads=True)
+
+
+@dataclass(eq=False)
+class _Call:
+    scorer: Scorer
+    number: int
+    names: list[str]
+    differentiable: bool
+
+
+class _Divided(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, index: Tensor | None, *draws: Tensor) -> Tensor:
+        number, named = (
+            call.number if call.differentiable else None,
+            dict(zip(call.names, draws, strict=True)),
+        )
+        return torch.cat(call.scorer.ask(Scorer.own_values, number, index, named), -1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.call = inputs[0]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        parts = ctx.call.scorer.ask(Scorer.own_gradients, ctx.call.number, weights)
+        return None, None, *(torch.stack(gradients).sum(0) for gradients in zip(*parts, strict=True))
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple, call: _Call, index: Tensor | None, *draws: Tensor) -> tuple[Tensor, int]:
+        size, stacked = info.batch_size, []
+        for value, dim in zip(draws, dims[2:], strict=True):
+            stacked.append(value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0))
+        if index is None or dims[1] is None:
+            flat = [value.flatten(0, 1) for value in stacked]
+            return call.scorer.divided(call.names, index, flat).unflatten(0, (size, -1)), 0
+        batches = zip(index.unbind(dims[1]), *stacked, strict=True)
+        return torch.stack([call.scorer.divided(call.names, rows, own) for rows, *own in batches]), 0

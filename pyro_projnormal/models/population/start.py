@@ -12,7 +12,7 @@ from ...distributions import ProjectedNormalBase
 from ...maths import from_interior, identity
 from ...optimise import minimise
 from .basis import Spectrum
-from .hierarchy import TUNING_SPREAD, Hierarchy, mean_counts
+from .hierarchy import TUNING_SPREAD, Hierarchy
 from .recording import Recording, spread_over
 
 # The variance that counting adds to the square root of a count.
@@ -63,7 +63,7 @@ def starting_values(model: Hierarchy, recording: Recording, spectrum: Spectrum |
         start["log_noise"] = _centred((diag - model.noise_floor).log())
         variance, trend, loading_unit = diag + factor.square().sum(-1), diag.log() / 2, diag.sqrt()
     else:
-        rate = mean_counts(y)
+        rate = recording.rate
         mean, weights, x, dispersion = _roots_of_rates(y, rate, linear)
         recorded = (~y.isnan()).to(y).mean(0)
         residuals = (x - mean - spread_over(linear.design, weights)) / recorded.sqrt()
@@ -87,9 +87,12 @@ def starting_values(model: Hierarchy, recording: Recording, spectrum: Spectrum |
         loadings = factor / loading_unit.unsqueeze(-1)
         size = loadings.square().mean(0).sqrt().clamp(min=0.05)
         start |= {"log_factor_scale": size.log(), "loadings": loadings / size}
-    start |= _tuning_scales(weights, variance / linear.information.unsqueeze(-1), trend, spectrum)
+    scales, prior_sd = _tuning_scales(weights, variance / linear.information.unsqueeze(-1), trend, spectrum)
+    start |= scales
     if spectrum is None:
         mean, start["offset"] = mean + start["offset"].mean(0), start["offset"] - start["offset"].mean(0)
+    if model._standard_offsets:
+        start["offset"] = start["offset"] / prior_sd
     shift = y.new_zeros(len(weights), max(model.rank, 1))
     return start | {"baseline": mean, "log_shift_scale": zero - 0.5, "shift": shift}
 
@@ -155,8 +158,13 @@ def _factor_analysis(residuals: Tensor, fallback: Tensor, spent: int, rank: int)
     return diag, factor @ torch.linalg.eigh(scaled.T @ scaled).eigenvectors.flip(1)
 
 
-def _tuning_scales(weights: Tensor, error: Tensor, trend: Tensor, form: Spectrum | None) -> dict[str, Tensor]:
-    """Empirical Bayes: the likeliest scales for weights of this error variance, and the weights shrunk."""
+def _tuning_scales(
+    weights: Tensor, error: Tensor, trend: Tensor, form: Spectrum | None
+) -> tuple[dict[str, Tensor], Tensor]:
+    """Empirical Bayes: the likeliest scales for weights of this error variance, and the weights shrunk.
+
+    Returns those sites, and the prior standard deviation of each weight.
+    """
     columns, bands = (0, 0) if form is None else (int(form.column[-1]) + 1, len(form.column))
     sizes = {
         "log_tuning_scale": 1,
@@ -183,4 +191,4 @@ def _tuning_scales(weights: Tensor, error: Tensor, trend: Tensor, form: Spectrum
     start = {name: part for name, part in zip(sizes, x.split(list(sizes.values())), strict=True) if len(part)}
     start["log_tuning_scale"] = 1.5 * x[0]
     start["log_tuning"] = 1.5 * x[0] + trend + TUNING_SPREAD * start["log_tuning"]
-    return start | {"offset": weights / (1 + error / prior_variance(x))}
+    return start | {"offset": weights / (1 + error / prior_variance(x))}, prior_variance(x).sqrt()

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import TypeAlias
+
+from ...data import require_count
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,9 @@ class Circular:
     def __post_init__(self) -> None:
         if not (isinstance(self.period, Real) and 0 < float(self.period) < math.inf):
             raise ValueError(f"period must be a positive number, such as 360, not {self.period!r}.")
-        _require_count("harmonics", self.harmonics)
+        # As plain numbers, which can be saved.
+        object.__setattr__(self, "period", self.period if type(self.period) is int else float(self.period))
+        object.__setattr__(self, "harmonics", require_count("harmonics", self.harmonics))
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Continuous:
     terms: int = 40
 
     def __post_init__(self) -> None:
-        _require_count("terms", self.terms)
+        object.__setattr__(self, "terms", require_count("terms", self.terms))
 
 
 Tuning: TypeAlias = tuple[Circular | Continuous | None, ...]
@@ -61,8 +65,3 @@ def read_tuning(tuning: object) -> Tuning | None:
             f"or None for a plain label, not {tuning!r}."
         )
     return entries
-
-
-def _require_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be an integer of at least 1, not {value!r}.")

@@ -146,7 +146,7 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
 def _require_consistent(contents: Contents) -> None:
     family, recording, draws, _ = contents
     basis, (trials, n) = recording.basis, recording.responses.shape
-    count, size = len(draws["cov_diag"]), len(recording.conditions if basis is None else basis.products)
+    count, size = len(draws["cov_diag"]), recording.drives
     shapes: dict[str, list[tuple[int, ...]]] = {
         "loc" if basis is None else "loc_weights": [(count, size, n)],
         "cov_diag": [(count, n)],

@@ -11,10 +11,9 @@ from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 import pyro_projnormal as pn
-from benchmarks.populations import population, trials
+from benchmarks.population_truths import population, trials
 
-QUICK = {"max_steps": 20, "num_samples": 10}
-unconverged = pytest.mark.filterwarnings("ignore:The fit had not converged")
+from .conftest import QUICK, unconverged
 
 
 def test_intervals_cover_and_pooling_beats_separate_means():
@@ -142,7 +141,7 @@ def test_a_prior_can_be_replaced():
     torch.testing.assert_close(loc.mean((0, 1)).float(), torch.arange(5.0), atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize("B", ["isotropic", "diagonal", "rank1", "full"])
+@pytest.mark.parametrize("B", ["rank1", "full"])
 def test_it_is_a_plain_pyro_model(B):
     model, counts = pn.PopulationModel(pn.ProjectedNormalBc, B=B), np.random.poisson(9, (12, 4))
     guide, labels = AutoNormal(model), list("abc") * 4

@@ -14,17 +14,21 @@ import pyro_projnormal as pn
 
 # Written by the release that introduced each format version. They must open for ever: never remake one.
 VERSION_1 = Path(__file__).with_name("posterior_v1.npz")
+VERSION_2 = Path(__file__).with_name("posterior_v2.npz")
 
 
-@pytest.mark.parametrize("fit", ["fitted", "fitted_rates"])
+@pytest.mark.parametrize("fit", ["fitted", "fitted_rates", "fitted_counts", "fitted_gratings"])
 def test_a_round_trip_changes_nothing(fit, request, tmp_path):
     _, responses, labels, posterior = request.getfixturevalue(fit)
     posterior.save(tmp_path / "fit.anything")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.anything"]
-    loaded = pn.PopulationPosterior.load(str(tmp_path / "fit.anything"))
-    assert (loaded.conditions, loaded.neurons) == (posterior.conditions, posterior.neurons)
-    assert loaded.summary() == posterior.summary()
-    assert torch.equal(loaded.log_prob(responses, labels), posterior.log_prob(responses, labels))
+    pickled, scores = pickle.dumps(posterior), posterior.log_prob(responses[:9], labels[:9])
+    for loaded in pn.PopulationPosterior.load(str(tmp_path / "fit.anything")), pickle.loads(pickled):
+        for name in "family", "conditions", "neurons", "columns", "tuning", "message":
+            assert getattr(loaded, name) == getattr(posterior, name)
+        assert torch.equal(loaded.log_prob(responses[:9], labels[:9]), scores)
+        assert torch.equal(loaded.mean_response(2), posterior.mean_response(2))
+    assert pickled.count(b"pyro_projnormal") == 1  # The class itself. All else is plain data.
 
 
 def test_format_version_1_opens():
@@ -33,6 +37,22 @@ def test_format_version_1_opens():
     assert posterior.conditions == [("é", 1), ("é", 2)] and posterior.neurons == ["a", "b", "c"]
     assert posterior.predict([[20, 5, 10], [5, 20, 10]]) == posterior.conditions
     assert posterior.to_arviz().log_likelihood["responses"].shape == (1, 5, 12)
+
+
+def test_format_version_2_opens():
+    posterior = pn.PopulationPosterior.load(VERSION_2)
+    assert posterior.family is pn.ProjectedNormalMultinomial and posterior.columns == [
+        "angle",
+        "level",
+        "eye",
+    ]
+    assert posterior.tuning == (pn.Circular(180, 2), pn.Continuous(2), None)
+    new = [(10.0, 0.3, "left"), (100.0, 0.8, "right")]
+    assert posterior.predict([[20, 2, np.nan], [2, 20, 9]], new) == new
+    # What the release that wrote it answered, at stimuli that it had not seen.
+    assert posterior.mean_response(1, new).flatten().tolist() == pytest.approx(
+        [14.8242, 6.223375, 6.110776, 5.989606, 12.04928, 5.338025], rel=1e-5
+    )
 
 
 def test_a_failed_save_leaves_the_old_file(fitted, tmp_path, monkeypatch):

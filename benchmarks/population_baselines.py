@@ -1,0 +1,131 @@
+"""The rivals of the population model. Each is fitted to some trials, and scores others under every condition.
+
+All take training counts, their condition codes and test counts, and return test trials x conditions.
+"""
+
+import contextlib
+import io
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal, init_to_value
+from scipy.optimize import brentq
+from scipy.special import ive
+from torch import Tensor
+from torch.nn.functional import normalize, one_hot
+
+RANK, STEPS = 2, 500
+
+
+def von_mises_fisher(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """One for each condition, by maximum likelihood, on counts scaled to length 1."""
+    order, columns = train.shape[1] / 2 - 1, []
+    for code in codes.unique():
+        mean = normalize(train[codes == code]).mean(0)
+        length = float(mean.norm())
+        kappa = brentq(lambda k, length=length: ive(order + 1, k) / ive(order, k) - length, 1, 1e6)
+        constant = order * math.log(kappa) - (order + 1) * math.log(math.tau) - math.log(ive(order, kappa))
+        columns.append(constant + kappa * (normalize(test) @ mean / length - 1))
+    return torch.stack(columns, -1)
+
+
+def shrinkage_lda(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """Scores that only decode. The covariance is Ledoit and Wolf's, and the conditions are equally likely."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    lda = LinearDiscriminantAnalysis("lsqr", "auto").fit(train.numpy(), codes.numpy())
+    return torch.tensor(lda.decision_function(test.numpy())) - torch.tensor(lda.priors_).log()
+
+
+def independent_poisson(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """Log rates that are partially pooled over the conditions."""
+    return _hierarchical(train, codes, test, 0)
+
+
+def poisson_log_normal(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """The same, plus Gaussian noise in the log rates with a covariance of D + WW'."""
+    return _hierarchical(train, codes, test, RANK)
+
+
+def pln_models(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """pyPLNmodels' ``PlnPCA``, which has no D and does not pool the conditions."""
+    from pyPLNmodels import PlnPCA
+
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        fit = PlnPCA(train, exog=one_hot(codes).double(), rank=RANK, add_const=False).fit()
+    return _mixed_poisson(test, fit.coef, torch.zeros_like(fit.coef), fit.components)
+
+
+def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tensor:
+    """By SVI, with each trial's noise as a latent. The doubt in each mean joins D, as in our model."""
+    (count, n), conditions, train = train.shape, int(codes.max()) + 1, train.float()
+    log_rate = (train.mean(0) + 0.5 / count).log()
+
+    def normal(name: str, loc: Tensor | float, scale: Tensor | float, *shape: int) -> Tensor:
+        return pyro.sample(name, dist.Normal(loc, scale).expand(shape).to_event())
+
+    def parameters() -> tuple[Tensor, Tensor, Tensor]:
+        trend = normal("trend", 0.0, 0.5) * (log_rate - log_rate.mean())
+        spread = normal("log_spread", normal("log_typical_spread", -1.0, 1.5) + trend, 0.5, n).exp()
+        offset = normal("offset", 0.0, spread, conditions, n) + normal("gain", 0.0, 0.2, conditions, 1)
+        mean = normal("baseline", log_rate, 2.0, n) + offset
+        if not rank:
+            return mean, torch.zeros(n), torch.zeros(n, 0)
+        private = normal("log_private", normal("log_typical_private", -1.0, 1.0), 0.7, n).exp()
+        factor = normal("factor", 0.0, normal("log_factor", -1.5, 1.0, rank).exp(), n, rank)
+        return mean + normal("shift", 0.0, 0.6, conditions, rank) @ factor.T, private, factor
+
+    def model() -> None:
+        mean, private, factor = parameters()
+        rates = mean[codes]
+        if rank:
+            rates = rates + normal("z", 0.0, 1.0, count, rank) @ factor.T
+            rates = rates + private * normal("epsilon", 0.0, 1.0, count, n)
+        pyro.factor("counts", (train * rates - rates.exp()).sum())
+
+    start = init_to_value(
+        values={"baseline": log_rate, "log_spread": torch.full((n,), -1.0)}, fallback=_near_mean
+    )
+    with pyro.get_param_store().scope(), pyro.validation_enabled(False):
+        pyro.set_rng_seed(0)
+        guide = AutoNormal(model, init_loc_fn=start)
+        optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / STEPS), "clip_norm": 1e3})
+        svi = SVI(model, guide, optimiser, Trace_ELBO())
+        for _ in range(STEPS):
+            svi.step()
+        with torch.no_grad():
+            draws = [pyro.condition(parameters, guide())() for _ in range(200)]
+    mean, private, factor = map(torch.stack, zip(*draws, strict=True))
+    variance = mean.var(0) + private.square().mean(0) + factor.var(0).sum(-1) if rank else mean.var(0)
+    return _mixed_poisson(test, mean.mean(0), variance.sqrt(), factor.mean(0))
+
+
+def _near_mean(site: dict) -> Tensor:
+    return site["fn"].mean + 0.03 * torch.randn(site["fn"].shape())
+
+
+def _mixed_poisson(test: Tensor, means: Tensor, sds: Tensor, factor: Tensor) -> Tensor:
+    """log E Poisson(k; exp(mean + Wz + sd ε)), by the trapezoid rule in z and in each ε.
+
+    The integral over ε is tabulated against Wz, once for each count that each neuron gave.
+    """
+    axis, shifts = torch.linspace(-5, 5, 51), torch.linspace(-1, 1, 201)
+    log_weight = (-axis.square() / 2).log_softmax(0)
+    rank, neurons = factor.shape[1], torch.arange(test.shape[1]).expand_as(test)
+    z = torch.cartesian_prod(*[axis] * rank).view(-1, rank) if rank else torch.zeros(1, 0)
+    pairs, which = torch.stack([neurons, test.long()], -1).flatten(0, 1).unique(dim=0, return_inverse=True)
+    neuron, k = pairs[:, 0], pairs[:, 1, None, None].float()
+    used = torch.zeros(len(test), len(pairs)).scatter_(1, which.view(test.shape), 1.0)
+    moved = factor.float()[neuron] @ z.T
+    reach = moved.abs().amax(-1, keepdim=True) + 1e-6
+    place = ((moved / reach + 1) * 100).clamp(max=199.999)
+    columns = []
+    for mean, sd in zip(means.float(), sds.float(), strict=True):
+        rates = (mean[neuron, None] + reach * shifts).unsqueeze(-1) + sd[neuron, None, None] * axis
+        table = (k * rates - rates.clamp(max=30).exp() - (k + 1).lgamma() + log_weight).logsumexp(-1)
+        values = table.gather(1, place.long()).lerp(table.gather(1, place.long() + 1), place.frac())
+        columns.append((used @ values + (-z.square().sum(-1) / 2).log_softmax(0)).logsumexp(-1))
+    return torch.stack(columns, -1).double()
