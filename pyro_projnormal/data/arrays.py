@@ -19,7 +19,8 @@ def as_float(value: Data, name: str) -> Tensor:
     Floating arrays keep their dtype. Integers and plain Python numbers take torch's default.
     """
     if not isinstance(value, Tensor):
-        value = _as_tensor(value, name)
+        value = _stacked(value, name, "row")
+        value = value if isinstance(value, Tensor) else _as_tensor(value, name)
     if value.layout != torch.strided:
         value = value.to_dense()
     if value.is_floating_point():
@@ -27,6 +28,14 @@ def as_float(value: Data, name: str) -> Tensor:
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}. Pass real coordinates.")
     return value.to(torch.get_default_dtype())
+
+
+def _stacked(data: Data, name: str, row: str) -> Data:
+    """A list of tensors as one tensor. All else is unchanged."""
+    if not (isinstance(data, list | tuple) and data and all(isinstance(item, Tensor) for item in data)):
+        return data
+    _require_equal_lengths(data, name, row)
+    return torch.stack(list(data))
 
 
 def _as_tensor(value: Data, name: str) -> Tensor:
@@ -62,9 +71,7 @@ def read_numbers(
     """A float64 copy of any shape, and its floating dtype: torch's default for integers and plain lists."""
     default = torch.get_default_dtype()
     sequence = isinstance(data, list | tuple) and len(data) > 0
-    if sequence and all(isinstance(item, Tensor) for item in data):
-        _require_equal_lengths(data, name, row)
-        data = torch.stack(list(data))
+    data = _stacked(data, name, row)
     if isinstance(data, Tensor):
         if data.is_complex():
             raise _not_real(name)

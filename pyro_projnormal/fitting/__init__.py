@@ -5,7 +5,6 @@ from .again import FittedRows, coordinates_about, refit, rows_of
 from .clustering import clusters
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FitWarning
-from .parameters import require_family
 from .processes import Processes
 from .progress import progress_bar
 from .shards import read_own_labels, read_own_rows
@@ -24,6 +23,5 @@ __all__ = [
     "read_own_labels",
     "read_own_rows",
     "refit",
-    "require_family",
     "rows_of",
 ]

@@ -137,7 +137,7 @@ def test_subtotals_are_known_by_their_arithmetic(word):
     table = counts_by(np.repeat(["a", "b", "c"], 6))
     parts = [
         part
-        for k, rows in table.assign(trial=np.arange(18)).groupby("k")
+        for k, rows in table.assign(trial=np.arange(18).astype(str)).groupby("k")
         for part in (rows, pd.DataFrame([rows.iloc[:, :4].sum()]).assign(k=word.format(k)))
     ]
     with pytest.warns(UserWarning, match=r"lines \[8, 15\] .*the sum"):

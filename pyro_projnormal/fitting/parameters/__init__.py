@@ -3,7 +3,7 @@
 from .coordinates import Coordinates
 from .matrices import Factored, Symmetric
 from .model import Model, Point
-from .options import Options, read_options, read_structure, require_family
+from .options import Options, read_options, read_structure
 from .structures import DENOMINATORS, DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
 
 __all__ = [
@@ -22,5 +22,4 @@ __all__ = [
     "Symmetric",
     "read_options",
     "read_structure",
-    "require_family",
 ]

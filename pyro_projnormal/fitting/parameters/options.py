@@ -12,15 +12,6 @@ from .model import Model
 from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, Isotropic, Structure
 
 
-def require_family(family: object) -> None:
-    """Refuse anything but a class of projected normals."""
-    if not (isinstance(family, type) and issubclass(family, ProjectedNormalBase)):
-        raise ValueError(
-            "family must be one of the classes ProjectedNormal, ProjectedNormalC, ProjectedNormalB and "
-            f"ProjectedNormalBc, not {family!r}."
-        )
-
-
 class Options(NamedTuple):
     """The estimators' arguments of these names, as the caller gave them."""
 
@@ -38,7 +29,11 @@ class Options(NamedTuple):
 def read_options(options: Options, like: Rows) -> Model:
     """The model that the options ask for, for vectors with the columns, dtype and device of ``like``."""
     family, covariance, B, c, shrinkage, tolerance, max_iterations, method, covariance_weight = options
-    require_family(family)
+    if not (isinstance(family, type) and issubclass(family, ProjectedNormalBase)):
+        raise ValueError(
+            "family must be one of the classes ProjectedNormal, ProjectedNormalC, ProjectedNormalB and "
+            f"ProjectedNormalBc, not {family!r}."
+        )
     n = like.values.shape[-1]
     structure = read_structure(covariance, n)
     if c is not None and not family.has_c:
