@@ -120,6 +120,16 @@ def more_features_than_rows(rows: int = 50, features: int = 80) -> Case:
     return simulated(rows, law, ridge=0.3, level=[3.0, 0.0])
 
 
+def lasso(rows: int = 60, features: int = 80) -> Case:
+    table = torch.randn(rows, features)
+
+    def law() -> dist.Distribution:
+        slopes = dist.Laplace(0.0, size("penalty")).expand([features, 2]).to_event()
+        return pn.ProjectedNormal(table @ pyro.sample("slopes", slopes))
+
+    return simulated(rows, law, penalty=0.4)
+
+
 def horseshoe(rows: int = 60, features: int = 40) -> Case:
     table = torch.randn(rows, features)
 
@@ -232,7 +242,26 @@ def mixture_of_shapes(rows: int = 400) -> Case:
     return simulated(rows, law, shares=[0.5, 0.3, 0.2], locs=spokes(3, 4, 8))
 
 
-def chain_in_a_loop(rows: int = 30) -> Case:
+def mixture_with_outliers(rows: int = 400) -> Case:
+    def law() -> dist.Distribution:
+        loc = free("loc", 2, sd=10)
+        return dist.MixtureSameFamily(shares(2), pn.ProjectedNormal(torch.stack([loc, 0 * loc])))
+
+    return simulated(rows, law, shares=[0.8, 0.2], loc=[9.0, 3.0])
+
+
+def hidden_chain(rows: int = 300) -> Case:
+    def model(y: Tensor) -> None:
+        moves = pyro.sample("moves", dist.Dirichlet(torch.ones(4, 4)).to_event(1))
+        emission = pn.ProjectedNormalC(free("locs", 4, 3, sd=5), c=3.0)
+        pyro.sample("y", dist.DiscreteHMM(torch.zeros(4), moves.log(), emission), obs=y)
+
+    truth = {"locs": spokes(4, 3, 5), "moves": 0.025 + 0.9 * torch.eye(4)}
+    states = torch.randint(4, (rows // 10,)).repeat_interleave(10)
+    return Case(model, (pn.ProjectedNormalC(truth["locs"][states], c=3.0).sample(),), rows, truth)
+
+
+def chain_in_a_loop(rows: int = 20) -> Case:
     def model(y: Tensor) -> None:
         locs, state = free("locs", 2, 2, sd=5), torch.tensor(0)
         moves = pyro.sample("moves", dist.Dirichlet(torch.ones(2, 2)).to_event(1))
@@ -306,6 +335,7 @@ MANY_LATENTS = [
     walk_with_an_exponentiated_scale,
     walk_in_the_ball,
     more_features_than_rows,
+    lasso,
     horseshoe,
     rough_field,
     many_small_groups,
@@ -320,6 +350,8 @@ MIXTURES = [
     mixture_with_fixed_shares,
     mixture_of_many,
     mixture_of_shapes,
+    mixture_with_outliers,
+    hidden_chain,
     chain_in_a_loop,
 ]
 COVARIATES = [

@@ -1,8 +1,8 @@
-"""Seconds for SVI to come within 0.05 nats a row of a reference ELBO, from the warm start and from a cold one.
+"""Seconds for SVI to come within 0.05 nats a row of a reference ELBO, from a warm start and a cold one.
 
 The reference is Pyro's AutoNormal, started at the truth and trained for 500 steps. ``SVIGuide`` runs at one
-learning rate, and the cold AutoNormal at its best of four. Each time includes the guide's set-up, and leaves out
-the checks of the ELBO. A run that never arrives counts as the time of 5,000 steps.
+learning rate, and the cold AutoNormal at its best of four. Each time includes the guide's set-up, and leaves
+out the checks of the ELBO. A run that never arrives counts as the time of 5,000 steps.
 """
 
 import argparse
@@ -29,6 +29,8 @@ from .timing import print_setting, print_table, with_ratios
 WARM_RATE, COLD_RATES = 0.03, (0.01, 0.03, 0.1, 0.3)
 TARGET = 0.05
 MOST_STEPS = 5000
+# Draws, and the nats a row that they may miss by. The few spare the many while a run is far off.
+CHECKS = ((2, 0.5), (20, 0.0))
 
 
 class Course:
@@ -72,7 +74,7 @@ class Course:
         while True:
             with store.scope(state) as state:
                 try:
-                    arrived = all(self.loss(model, guide, draws) <= goal + margin for draws, margin in _CHECKS)
+                    arrived = all(self.loss(model, guide, draws) <= goal + margin for draws, margin in CHECKS)
                 except (ValueError, torch.linalg.LinAlgError):
                     return
             yield seconds, arrived
@@ -87,7 +89,9 @@ class Course:
                     return
             steps, seconds = steps + count, seconds + time.perf_counter() - clock
 
-    def first_to_arrive(self, model: Callable, make: Callable, rates: tuple, goal: float) -> tuple[float, bool]:
+    def first_to_arrive(
+        self, model: Callable, make: Callable, rates: tuple, goal: float
+    ) -> tuple[float, bool]:
         """The seconds at the best rate. The run that has used the least time always goes next."""
         runs = {self.run(model, make, rate, goal): (0.0, False) for rate in rates}
         longest = 0.0
@@ -99,10 +103,6 @@ class Course:
             runs[run] = next(run, (math.inf, False))
             runs = {run: end for run, end in runs.items() if end[0] < math.inf}
         return longest, False
-
-
-# Draws, and the nats a row that they may miss by. The few draws spare the many while a run is far off.
-_CHECKS = ((2, 0.5), (20, 0.0))
 
 
 def row(name: str, make: Callable[[], tuple], seed: int) -> tuple[list[object], list[float]]:

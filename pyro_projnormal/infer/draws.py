@@ -24,14 +24,14 @@ class Posterior:
     """Draws from the posterior of a Pyro model. ``pn.posterior`` makes it.
 
     Attributes:
-        samples: the continuous latent sites and the deterministic ones, by name, draws first. ``"map"`` gives one
-            draw, and ``"nuts"`` gives its chains one after another.
+        samples: the continuous latent sites and the deterministic ones, by name, draws first. ``"map"`` gives
+            one draw, and ``"nuts"`` gives its chains one after another.
         params: the fitted values of the model's ``pyro.param``s.
         method: ``"svi"``, ``"nuts"`` or ``"map"``.
         converged: whether the fit can be trusted.
         message: why, and if not, the remedy.
-        diagnostics: for ``"svi"``, ``pareto_k`` and ``kl``, a low estimate of the distance from the posterior in
-            nats. For ``"nuts"``, the largest ``r_hat``, the least ``ess``, and the ``divergences``.
+        diagnostics: for ``"svi"``, ``pareto_k`` and ``kl``, a low estimate of the distance from the posterior
+            in nats. For ``"nuts"``, the largest ``r_hat``, the least ``ess``, and the ``divergences``.
         steps: how many the fit took, over all chains.
         num_chains: how many chains the draws come from.
     """
@@ -105,8 +105,8 @@ class Posterior:
     def predict(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Run the model on these arguments once for each draw, and return its other sites, draws first.
 
-        Observed sites are drawn afresh, so the data may be passed or left out. Discrete latent sites are drawn
-        from their posterior given any data that are passed. It draws from torch's random state.
+        Observed sites are drawn afresh, so the data may be passed or left out. Discrete latent sites are
+        drawn from their posterior given any data that are passed. It draws from torch's random state.
         """
         model = self._model.get("predict")
         with rehearsal(int(torch.randint(2**31, ()))), borrowed_store():
@@ -156,8 +156,8 @@ class _Replicate(Run):
         value = sites.take_subsample(value, site, fn.event_dim, self.indices)
         if value.shape != fn.shape()[len(fn.shape()) - value.dim() :]:
             raise ValueError(
-                f"The site {site['name']!r} was fitted with shape {tuple(value.shape)}, but these arguments give it "
-                f"{tuple(fn.shape())}. A latent for each row or group cannot be carried over to others."
+                f"The site {site['name']!r} was fitted with shape {tuple(value.shape)}, but these arguments "
+                f"give it {tuple(fn.shape())}. A latent for each row or group cannot be carried to others."
             )
         return value
 

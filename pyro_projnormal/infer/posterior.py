@@ -1,6 +1,5 @@
 """The posterior of any Pyro model in one call."""
 
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
@@ -8,12 +7,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..data import require_count, warn_caller
 from ..fitting import FitWarning
 from .draws import Posterior, is_factor
 from .methods import Inference, find_mode, fit_svi, judge, run_chain
 from .reparam import reparam
 from .start import Start, gaussian_start, given_start, point_start, require_support
-from .tracing import Program, Run, borrowed_store, collect, rehearsal
+from .tracing import Program, Run, borrowed_store, collect, rehearsal, sites
 
 # The most steps of SVI and of the search for a mode, and the warm-up of each chain, which starts whitened.
 _STEPS = {"svi": 10_000, "map": 2000, "nuts": 200}
@@ -39,8 +39,8 @@ def posterior(
     """Infer the posterior of ``model(*args, **kwargs)``, from the warm start.
 
     It reparameterises latent directions, sums out discrete sites, chooses its own learning rate and stops by
-    itself. A poor fit sets ``converged`` to False and raises a ``FitWarning``. The caller's parameter store and
-    random state are left alone.
+    itself. A poor fit sets ``converged`` to False and gives a ``FitWarning``. The caller's parameter store
+    and random state are left alone.
 
     Args:
         model: a Pyro model.
@@ -53,8 +53,8 @@ def posterior(
         progress: whether to show a bar. By default one shows in a terminal or a notebook.
         init: values of latent sites by name, to start from in place of the search.
         rank: the most that the starting covariance has beyond its diagonal, as in ``SVIGuide``.
-        monitor: the sites whose chains decide ``converged``, if not the latent ones: deterministic sites, say,
-            where the latents are not identified.
+        monitor: the sites whose chains decide ``converged``, if not the latent ones: deterministic sites,
+            say, where the latents are not identified.
 
     Example:
         >>> def model(y):
@@ -71,11 +71,11 @@ def posterior(
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
     if not callable(model):
         raise ValueError(f"model must be a Pyro model, which is a function, not {type(model).__name__}.")
-    _require_count("num_samples", num_samples, _SHORTEST_CHAIN if method == "nuts" else 1)
-    _require_count("num_chains", num_chains, 1)
-    _require_count("seed", seed, 0)
-    steps = _require_count("max_steps", _STEPS[method] if max_steps is None else max_steps, 1)
-    _require_count("rank", rank or 0, 0)
+    require_count("num_samples", num_samples, _SHORTEST_CHAIN if method == "nuts" else 1)
+    require_count("num_chains", num_chains, 1)
+    require_count("seed", seed, 0)
+    steps = require_count("max_steps", _STEPS[method] if max_steps is None else max_steps, 1)
+    require_count("rank", rank or 0, 0)
     chains = min(num_chains, num_samples // _SHORTEST_CHAIN) if method == "nuts" else 1
     bar = tqdm(
         desc=method.upper(),
@@ -97,7 +97,7 @@ def posterior(
                 )
             else:
                 if method == "svi" and start.energy.latents:
-                    inference = fit_svi(start, num_samples, steps, bar.update)
+                    inference = fit_svi(start, num_samples, steps, bar.update, _directions(program))
                 else:
                     inference = find_mode(start, steps, bar.update, watch_scales=init is None)
                     inference = inference._replace(
@@ -111,14 +111,8 @@ def posterior(
     if start.astray and result.converged:
         result.converged, result.message = False, start.astray[0]
     if not result.converged:
-        warnings.warn(result.message, FitWarning, stacklevel=2)
+        warn_caller(result.message, FitWarning)
     return result
-
-
-def _require_count(name: str, value: int, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _require_fittable(
@@ -141,17 +135,15 @@ def _require_fittable(
             )
     if method != "svi" and (program.batches[0].seed is not None or not program.is_repeatable()):
         raise ValueError(
-            f"The model draws random numbers of its own, so it has no fixed density for method={method!r}. Use "
-            "method='svi', or subsample with pyro.plate(..., subsample_size=...)."
+            f"The model draws random numbers of its own, so it has no fixed density for method={method!r}. "
+            "Use method='svi', or subsample with pyro.plate(..., subsample_size=...)."
         )
 
 
 def _start(program: Program, method: str, rank: int | None, is_given: bool) -> Start:
     if is_given:
-        return given_start(program, rank, auxiliary=True, spread=method != "map")
-    return (
-        point_start(program, True, True) if method == "map" else gaussian_start(program, rank, auxiliary=True)
-    )
+        return given_start(program, rank, spread=method != "map")
+    return point_start(program) if method == "map" else gaussian_start(program, rank, auxiliary=True)
 
 
 def _sample(
@@ -200,6 +192,13 @@ def _samples(start: Start, original: Program, draws: Tensor) -> dict[str, Tensor
             len(draws),
             names,
         )
+
+
+def _directions(program: Program) -> int:
+    """How many latent vectors lie on a surface."""
+    placed = program.first.placed
+    on_surfaces = (name for name in program.coordinates if sites.is_surface(placed[name].site["fn"].support))
+    return sum(program.coordinates[name].shape[:-1].numel() for name in on_surfaces)
 
 
 def _observed(program: Program) -> dict[str, Tensor]:

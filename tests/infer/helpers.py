@@ -52,3 +52,19 @@ def observed_log_prob(model, values, *args):
 def train(model, guide, *args, steps=300, rate=0.03, elbo=None):
     svi = SVI(model, guide, ClippedAdam({"lr": rate, "lrd": 0.03 ** (1 / steps)}), elbo or Trace_ELBO())
     return torch.tensor([svi.step(*args) for _ in range(steps)])
+
+
+def conjugate(y, batch=None):
+    """With c known, x is observed, so the posterior of loc is Gaussian."""
+    loc = vector("loc", 2, sd=0.2)
+    with pyro.plate("rows", len(y), subsample_size=batch) as index:
+        pyro.sample(
+            "y", pn.ProjectedNormalC(loc, torch.tensor([[1.0, 0.8], [0.8, 1.0]]), c=1.0), obs=y[index]
+        )
+
+
+def conjugate_problem(rows=100):
+    covariance = torch.tensor([[1.0, 0.8], [0.8, 1.0]])
+    x = dist.MultivariateNormal(torch.tensor([1.0, -0.5]), covariance).sample((rows,))
+    posterior = (rows * covariance.inverse() + torch.eye(2) / 0.04).inverse()
+    return pn.normalize(x, c=1.0), posterior @ covariance.inverse() @ x.sum(0), posterior

@@ -14,6 +14,8 @@ import pyro_projnormal as pn
 from benchmarks import models
 
 from .helpers import (
+    conjugate,
+    conjugate_problem,
     denominator,
     diagonal_model,
     every_family,
@@ -67,22 +69,6 @@ def test_published_fits(float64):
     covariates = torch.stack([torch.ones(len(y)), torch.tensor(table["x"].to_numpy(float))], dim=1)
     losses = train(regression, pn.MLEGuide(regression), y, covariates, rate=0.01)
     assert -losses[0] > -20.65 and -losses[-1] == pytest.approx(-20.5998, abs=1e-3)
-
-
-def conjugate(y, batch=None):
-    """With c known, x is observed, so the posterior of loc is Gaussian."""
-    loc = vector("loc", 2, sd=0.2)
-    with pyro.plate("rows", len(y), subsample_size=batch) as index:
-        pyro.sample(
-            "y", pn.ProjectedNormalC(loc, torch.tensor([[1.0, 0.8], [0.8, 1.0]]), c=1.0), obs=y[index]
-        )
-
-
-def conjugate_problem(rows=100):
-    covariance = torch.tensor([[1.0, 0.8], [0.8, 1.0]])
-    x = dist.MultivariateNormal(torch.tensor([1.0, -0.5]), covariance).sample((rows,))
-    posterior = (rows * covariance.inverse() + torch.eye(2) / 0.04).inverse()
-    return pn.normalize(x, c=1.0), posterior @ covariance.inverse() @ x.sum(0), posterior
 
 
 def test_use_prior_finds_the_mode(float64):
@@ -306,11 +292,11 @@ def test_a_wishart_site_keeps_its_prior(float64):
     assert particles(5000).loss(model, guide) == pytest.approx(0, abs=0.05)  # The KL to the prior.
 
 
-def test_many_coordinates_get_a_low_rank():
+def test_a_low_rank_keeps_the_spread():
     def model(y):
         pyro.sample("y", pn.ProjectedNormal(vector("loc", 400)).expand([len(y)]).to_event(1), obs=y)
 
-    guide = pn.SVIGuide(model)
+    guide = pn.SVIGuide(model, rank=10)
     y = pn.ProjectedNormal(torch.randn(400)).sample((100,))
     (posterior,) = (s["fn"] for s in poutine.trace(guide).get_trace(y).nodes.values() if s.get("infer"))
     assert isinstance(posterior, dist.LowRankMultivariateNormal)

@@ -1,6 +1,5 @@
 """What the two guides share: their set-up, and the way from coordinates to sites."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import ExitStack
 from operator import attrgetter
@@ -18,6 +17,7 @@ from pyro.poutine.runtime import _inspect
 from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
+from ...data import warn_caller
 from ..start import Start, WarmStartWarning, unmatched
 from ..tracing import (
     Coordinates,
@@ -61,8 +61,8 @@ class WarmGuide(AutoGuide):
         super().__init__(model, create_plates=create_plates)
         self._kept_model = Kept(model)  # AutoGuide drops its own reference when it is copied or pickled.
 
-    def _start(self, program: Program) -> Start:
-        """The warm start of the whole model."""
+    def _start(self, program: Program, own: Set[str]) -> Start:
+        """The warm start of the whole model, of whose sites this guide has those in ``own``."""
         raise NotImplementedError
 
     def _prepare(self, state: Coordinates, start: Start | None) -> None:
@@ -81,13 +81,12 @@ class WarmGuide(AutoGuide):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         model, stored = self._kept_model.get("A guide's first call"), stored_under(f"{self._pyro_name}.locs.")
         with rehearsal():
-            options = {"original": not stored, "moves_params": not stored}
-            program = Program(unblocked(model), args, kwargs, **options)
+            program = Program(unblocked(model), args, kwargs, original=not stored, moves_params=not stored)
             own = (
                 program.first.sites if unblocked(model) is model else Run({}).call(model, args, kwargs).sites
             )
             self._require_inferable(program, own.keys())
-            start = None if stored else self._start(program)
+            start = None if stored else self._start(program, own.keys())
             if start is None:
                 state = restore(stored, program, own, self._pyro_name)
             else:
@@ -120,7 +119,7 @@ class WarmGuide(AutoGuide):
             for site in self._sites.values()
         )
         for caution in cautions:
-            warnings.warn(caution, WarmStartWarning, stacklevel=3)
+            warn_caller(caution, WarmStartWarning)
 
     def _require_inferable(self, program: Program, own: Set[str]) -> None:
         kind = type(self).__name__

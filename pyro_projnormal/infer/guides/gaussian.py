@@ -5,6 +5,7 @@ model and every amount of data, and the optimiser's jitter stays well below the 
 """
 
 import math
+from typing import cast
 
 import pyro.distributions as dist
 import torch
@@ -16,7 +17,7 @@ from ..start import COLD_WIDTH, DEFAULT_RANK, Spread
 
 # Columns of a low-rank factor start at least this long, since a zero column has no gradient.
 _SHORTEST_FACTOR = 0.1
-# Training a dense factor costs the cube of its size at each step. A larger one keeps the start's correlations.
+# Training a dense factor costs the cube of its size a step. A larger one keeps the start's correlations.
 _LARGEST_RESHAPED = 300
 
 
@@ -65,24 +66,24 @@ class Gaussian(PyroModule):
 
     def forward(self, start: Tensor) -> dist.TorchDistribution:
         """The distribution, given the mean that it started from."""
-        # These are in the parameter store to be saved, not to be trained. A JIT trace takes them as constants.
+        # These are stored to be saved, not to be trained. A JIT trace takes them as constants.
         if not torch.jit.is_tracing():
             with poutine.block():
                 self._fixed = self.unit.detach(), self.shape.detach()  # type: ignore[attr-defined]
         unit, shape = self._fixed
-        shift: Tensor = self.shift  # type: ignore[assignment]
-        widening = self.log_widening.exp()  # type: ignore[attr-defined]
+        shift = cast(Tensor, self.shift)
+        widening = cast(Tensor, self.log_widening).exp()
         size, rank = map(int, shape.shape)
         if not rank:
             return dist.Normal(start + unit * shift, unit * widening, validate_args=False).to_event(1)
         # Many entries add up in each variance, so each is made to move slowly.
-        reshaping = self.reshaping / math.sqrt(size) if self.reshapes else None  # type: ignore[operator]
+        reshaping = cast(Tensor, self.reshaping) / math.sqrt(size) if self.reshapes else None
         if self.dense:
             lower = shape * widening if reshaping is None else shape @ (reshaping.tril(-1) + widening.diag())
             mean = start + unit * (shape @ shift)
             return dist.MultivariateNormal(mean, scale_tril=unit.unsqueeze(-1) * lower, validate_args=False)
         mean = start + unit * (shift[:size] + shape @ shift[size:])
-        factor = unit.unsqueeze(-1) * (shape + reshaping)
+        factor = unit.unsqueeze(-1) * (shape if reshaping is None else shape + reshaping)
         return dist.LowRankMultivariateNormal(mean, factor, (unit * widening).square(), validate_args=False)
 
 

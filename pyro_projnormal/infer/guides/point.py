@@ -1,6 +1,6 @@
 """The guide that is a point estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from ..start import Start, point_start
 from ..tracing import Coordinates, Program
@@ -35,8 +35,8 @@ class MLEGuide(WarmGuide):
         super().__init__(model, create_plates)
         self._with_priors = use_prior
 
-    def _start(self, program: Program) -> Start:
-        return point_start(program, self._with_priors, auxiliary=True)
+    def _start(self, program: Program, own: Set[str]) -> Start:
+        return point_start(program, None if self._with_priors else program.coordinates.keys() & own)
 
     def _centre(self) -> Coordinates:
         return self._locs()

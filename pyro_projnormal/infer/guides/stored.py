@@ -53,7 +53,7 @@ def staleness(program: Program, centre: Coordinates, with_priors: bool) -> list[
     if gain < enough:
         return []
     return [
-        f"The guide resumed from the parameter store, and not from the moment match, but what is stored there "
+        f"The guide resumed from the parameter store, and not from the moment match, but what is stored "
         f"fits these data badly: {gain / program.rows:.2g} nats a row short. If it is from an earlier fit, "
         "call pyro.clear_param_store() and make a new guide."
     ]

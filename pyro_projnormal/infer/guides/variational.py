@@ -1,6 +1,6 @@
 """The guide that is a Gaussian posterior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from functools import reduce
 
 import pyro
@@ -10,6 +10,7 @@ from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
+from ...data import require_count
 from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
 from ..start import Start, fit_spread, gaussian_start
 from ..tracing import Coordinates, Energy, Placed, Program, sites
@@ -25,8 +26,9 @@ class SVIGuide(WarmGuide):
     """A Gaussian posterior over a model's unconstrained latents, started at the moment match.
 
     Its start is never worse, in the ELBO, than that of Pyro's ``AutoNormal``, and holds the posterior's
-    correlations from the first step. A latent direction gets a projected normal posterior, and needs no reparameteriser.
-    Its parameters are in units of that spread, so a learning rate of 0.01 to 0.1 suits any model.
+    correlations from the first step. A latent direction gets a projected normal posterior, and needs no
+    reparameteriser. Its parameters are in units of the starting spread, so a learning rate of 0.01 to 0.1
+    suits any model.
 
     Args:
         model: a Pyro model.
@@ -47,12 +49,10 @@ class SVIGuide(WarmGuide):
     def __init__(
         self, model: Callable, *, rank: int | None = None, create_plates: Callable | None = None
     ) -> None:
-        if rank is not None and (isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 0):
-            raise ValueError(f"rank must be None or an integer of at least 0, not {rank!r}.")
         super().__init__(model, create_plates)
-        self._rank = rank
+        self._rank = None if rank is None else require_count("rank", rank, 0)
 
-    def _start(self, program: Program) -> Start:
+    def _start(self, program: Program, own: Set[str]) -> Start:
         return gaussian_start(program, self._rank, auxiliary=True)
 
     def _prepare(self, state: Coordinates, start: Start | None) -> None:

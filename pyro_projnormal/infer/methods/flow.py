@@ -16,14 +16,16 @@ from torch.nn.functional import pad
 _STEERING, _MIXED = 6, 48
 # Beyond this many coordinates, what is learned for each alone costs more in noise than it gains.
 _DETAILED = 300
+# Brings the mean of sqrt(1 + ε²) to 0.
+_MEAN_HINGE = 1.355
 
 
 class _Pieces(NamedTuple):
     shift: Tensor
     log_width: Tensor
     skew: Tensor
-    widening: Tensor  # Steering coordinates x all: how each log width follows them.
-    bending: Tensor  # The same for each mean, on the coordinates and on their squares.
+    widening: Tensor  # Features of the steering coordinates x all: how each log width follows them.
+    bending: Tensor  # The same for each mean.
     mixing: Tensor
     soft: Tensor  # V in I + V'V.
 
@@ -49,7 +51,7 @@ class Flow:
         self._shapes = [
             *[(self._size,)] * 2,
             (self._detail + self._steering,),
-            (self._steering, len(sizes)),
+            (2 * self._steering, len(sizes)),
             (self._steering, self._detail),
             (2 * self._steering, size),
             (self._mixed, self._mixed),
@@ -64,7 +66,8 @@ class Flow:
         shift, log_width, skew, by_site, by_coordinate, bending, mixing, soft = parts
         share = 0.5 / math.sqrt(max(self._steering, 1))
         widening = by_site[:, self._site]
-        widening = widening + by_coordinate / 2 if self._detail else widening
+        if self._detail:
+            widening = widening + pad(by_coordinate / 2, (0, 0, 0, self._steering))
         return _Pieces(
             shift,
             log_width,
@@ -77,8 +80,9 @@ class Flow:
 
     def _steer(self, pieces: _Pieces, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The log widths and the means, given the noise of the steering coordinates."""
-        features = torch.cat([noise, (noise * noise - 1) / 2], -1)
-        return pieces.log_width + noise @ pieces.widening, features @ pieces.bending
+        # With these an effect can follow its scale on one side, and level off on the other.
+        features = torch.cat([noise, 2 * ((1 + noise * noise).sqrt() - _MEAN_HINGE)], -1)
+        return pieces.log_width + features @ pieces.widening, features @ pieces.bending
 
     def push(self, pieces: _Pieces, noise: Tensor) -> Tensor:
         """The draws for rows of noise."""
@@ -90,7 +94,7 @@ class Flow:
 
     def log_prob(self, pieces: _Pieces, z: Tensor) -> Tensor:
         """The log density of draws, up to a constant."""
-        z, log_det, split = z - pieces.shift, 0.0, self._size - self._mixed
+        z, log_det, split = z - pieces.shift, z.new_zeros(()), self._size - self._mixed
         if len(pieces.soft):
             inner = torch.eye(len(pieces.soft)).to(z) + pieces.soft @ pieces.soft.T
             z, log_det = z - (z @ pieces.soft.T) @ torch.linalg.solve(inner, pieces.soft), inner.logdet()

@@ -37,7 +37,7 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
         and name in start.roles.scales
         and (start.state[name] - before[name]).abs().max() > math.log(_RUNAWAY)
     ]
-    message = f"Converged in {end.steps} steps."
+    message = f"Converged in {end.steps} step{'s' * (end.steps != 1)}."
     if runaway:
         message = (
             f"The joint mode is degenerate: the scales {runaway} ran far from "
@@ -45,7 +45,7 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
         )
     elif not end.converged:
         message = f"The fit had not converged in {end.steps} steps. Raise max_steps."
-    converged = message.startswith("Converged")
+    converged = end.converged and not runaway
     return Inference(
         end.x[None, : energy.latents], converged, message, end.steps, {"log_density": -end.value}
     )

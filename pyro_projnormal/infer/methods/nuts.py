@@ -16,6 +16,8 @@ _TREE_DEPTH = 8
 _ACCEPTANCE = 0.85
 # A run of a few hundred draws a chain, well mixed, stays within these in every one of many coordinates.
 _R_HAT, _DRAWS_PER_EFFECTIVE, _DIVERGENT_SHARE = 1.05, 20, 0.01
+# One chain of four in a mode of its own gives about 1.5, on ranks.
+_APART = 1.3
 
 
 def run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]) -> tuple[Tensor, int]:
@@ -68,7 +70,7 @@ def judge(chains: Mapping[str, Tensor], divergences: int) -> tuple[bool, str, di
         f"the largest split R-hat is {r_hat:.3f}{worst}, the least effective sample size is {effective:.0f}, "
         f"and {divergences} of {total} draws diverged"
     )
-    if r_hat > 1.5:
+    if r_hat > _APART:
         remedy = (
             "The chains are in different modes. If those only swap a mixture's labels, order the components; "
             "otherwise raise max_steps, or fix what the data do not identify."

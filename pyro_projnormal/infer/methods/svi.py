@@ -23,10 +23,15 @@ _WINDOW_DRAWS, _SHORTEST_WINDOW, _LONGEST_WINDOW = 200, 25, 50
 _CHECK_WORK, _FEWEST_CHECKED, _MOST_CHECKED = 6e7, 100, 2000
 # Above this, importance weights have no usable mean (Vehtari et al. 2024).
 _PARETO_K = 0.7
+# Nats that a good fit may miss by. The first is a spread some 30% off. The second is what a Gaussian loses on
+# the length of a latent direction, which nothing depends on.
+_KL_A_COORDINATE, _KL_A_DIRECTION = 0.1, 0.4
 
 
-def fit_svi(start: Start, count: int, max_steps: int, tick: Callable[[], object]) -> Inference:
-    """Train a flow, and draw from it."""
+def fit_svi(
+    start: Start, count: int, max_steps: int, tick: Callable[[], object], directions: int
+) -> Inference:
+    """Train a flow, and draw from it. ``directions`` of the latent vectors count only by where they point."""
     energy, spread = start.energy, start.spread
     assert spread is not None
     size, like = energy.latents, spread.x
@@ -49,8 +54,9 @@ def fit_svi(start: Start, count: int, max_steps: int, tick: Callable[[], object]
 
     each = work(energy) / len(energy.batches)
     together = int(min(max(_STEP_WORK / (2 * each), 1), len(energy.batches)))
+    # In pairs, since opposite draws cancel most of each other's noise.
     particles = int(min(max(_STEP_WORK / (each * together), 1), _MOST_PARTICLES))
-    particles = max(particles - particles % 2, 1) if energy.program.vectorises else 1
+    particles = max(particles - particles % 2, 2) if energy.program.vectorises else 2
     window = min(max(_WINDOW_DRAWS // particles, _SHORTEST_WINDOW), _LONGEST_WINDOW)
     parts = _minibatches(energy, together, generator)
 
@@ -79,12 +85,8 @@ def fit_svi(start: Start, count: int, max_steps: int, tick: Callable[[], object]
         gain=0.03 + size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
         max_iterations=max_steps,
     )
-    checked = int(
-        min(
-            max(_CHECK_WORK / work(energy) / (1 if energy.program.vectorises else 8), _FEWEST_CHECKED),
-            _MOST_CHECKED,
-        )
-    )
+    affordable = _CHECK_WORK / work(energy) / (1 if energy.program.vectorises else 8)
+    checked = int(min(max(affordable, _FEWEST_CHECKED), _MOST_CHECKED))
     weights = torch.cat([log_weights(end.x, normal(rows)) for rows in _in_chunks(checked, size)])
     pieces, x = flow.pieces(end.x[: flow.count]), centre(end.x)
     energy.commit(x)
@@ -95,7 +97,7 @@ def fit_svi(start: Start, count: int, max_steps: int, tick: Callable[[], object]
         "pareto_k": pareto_k(weights),
         "kl": float(weights.logsumexp(0) - weights.mean()) - math.log(checked),
     }
-    converged, message = _verdict(end.converged, end.message, end.iterations, size, diagnostics)
+    converged, message = _verdict(end.converged, end.message, end.iterations, size, directions, diagnostics)
     return Inference(draws, converged, message, end.iterations, diagnostics)
 
 
@@ -126,7 +128,7 @@ def pareto_k(log_weights: Tensor) -> float:
 
 
 def _verdict(
-    settled: bool, why: str, steps: int, size: int, diagnostics: dict[str, float]
+    settled: bool, why: str, steps: int, size: int, directions: int, diagnostics: dict[str, float]
 ) -> tuple[bool, str]:
     k, kl = diagnostics["pareto_k"], diagnostics["kl"]
     if not settled:
@@ -136,7 +138,7 @@ def _verdict(
     if k <= _PARETO_K:
         return True, f"Converged in {steps} steps. Pareto k is {k:.2f}."
     # k grows with the number of coordinates even where each is fitted well, so it does not decide alone.
-    if kl <= 0.2 + size / 10:
+    if kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions:
         return True, (
             f"Converged in {steps} steps. Pareto k is {k:.2f}, so the far tails are not to be trusted, "
             f"but the fit is within about {kl / size:.1g} nats a coordinate."

@@ -1,8 +1,8 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
 from .descent import PointDescent, work
-from .spread import Spread
 from .roles import Roles
+from .spread import Spread
 from .strategy import init_to_moment_match
 from .support import require_support
 from .warm_start import (

@@ -17,7 +17,7 @@ from .roles import Roles
 
 # A dense Hessian takes a gradient per coordinate, and memory and time as their square and their cube.
 LARGEST_DENSE = 2500
-# Coordinates times the cost of a gradient, for a Hessian of about a hundredth of a second, and of some seconds.
+# Coordinates times the cost of a gradient, for a Hessian of a hundredth of a second, and of some seconds.
 _CHEAP_WORK, _MOST_WORK = 1e6, 2e8
 # Without vmap, a run costs about as much in overhead as this many numbers do.
 _OVERHEAD = 50_000

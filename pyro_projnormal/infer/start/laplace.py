@@ -24,7 +24,8 @@ from .spread import Spread
 _ROUNDS = 25
 # The scales leap at most this many times their last move, and at most by a factor of e.
 _LONGEST_LEAP = 6.0
-# A kernel's length can have a second optimum, where the signal passes for noise. It is tried this far off, in logs.
+# A kernel's length can have a second optimum, where the signal passes for noise. It is tried this far off, in
+# logs, for up to this many lengths.
 _ELSEWHERE, _MOST_TRIED = 1.5, 4
 # The last coordinates each learn their own width. The others share one with their site.
 _OWN_WIDTHS = 32
@@ -86,7 +87,7 @@ class GaussianDescent:
         return Spread(self._x, self._root, self._x.new_zeros(0, self._size)), converged
 
     def _rounds(self, gain: float, most: int) -> tuple[float, bool]:
-        """Descend from the present Gaussian, and keep the best. Returns its loss, and whether that settled."""
+        """Descend from the present Gaussian, and keep the best. Returns its loss, and whether it settled."""
         best, lowest = (self._x, self._root), self._objective(self._origin)[0]
         converged, failures, leap = False, 0, torch.zeros_like(self._x)
         previous: tuple[Tensor, Tensor] | None = None
@@ -106,12 +107,12 @@ class GaussianDescent:
             if gained < -gain:
                 leap, previous = 0 * step, None
             failures = 0 if gained > gain / 4 else failures + 1
-            # A Hessian with no scale in it changes little as the mean moves, so a larger gain may be the last.
+            # A Hessian with no scale in it changes little as the mean moves, so a large gain may be the last.
             first = not (self._roles.scales or done.number) and done.end.converged
-            stops = abs(gained) < (10 if first else 2) * gain and left < gain / 2
-            stops = stops or failures > 2 or (would_repeat and not left)
-            converged = stops and (done.end.converged or done.end.iterations == STEPS)
-            return stops or done.number + 1 >= most
+            level = abs(gained) < (10 if first else 2) * gain and left < gain / 2
+            stuck = failures > 2 or (would_repeat and not left)
+            converged = (level or stuck) if done.end.converged else level and done.end.iterations == STEPS
+            return level or stuck or done.number + 1 >= most
 
         def move(v: Tensor) -> None:
             self._x, self._root = self._at(v) if previous else best

@@ -166,7 +166,7 @@ class Match:
         return sum(terms, self.barriers(run)), [site.name for site in found]
 
     def barriers(self, run: Run) -> Tensor:
-        """What keeps Σ well inside its cone, and the rows inside an ellipsoid, at a point with no spread."""
+        """What keeps Σ well inside its cone, and the rows inside an ellipsoid, at a point."""
         result = torch.zeros(())
         for site in self._sites.get(id(run.batch), self.first) if self.shaped or self.free_B else ():
             if site.name not in run.sites:

@@ -194,7 +194,7 @@ def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, 
         return None
     options = {"groups": groups, "weights": weights / weights.mean(), "shrinkage": min(2 * n / count, 0.5)}
     fit = _quietly(moment_match, rows, **options, max_iterations=3)
-    return fit and (fit.params["loc"][groups], parts_of(fit.distribution).covariance)
+    return None if fit is None else (fit.params["loc"][groups], parts_of(fit.distribution).covariance)
 
 
 def _plain_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:

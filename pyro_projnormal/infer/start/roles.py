@@ -127,7 +127,6 @@ class Roles:
             if name in program.coordinates and with_priors:
                 # Far enough out to leave the curvature of a Gaussian prior right to a part in a thousand.
                 part = 30 * program.ranges[name].width.clamp(min=1)
-                part = part.where(~program.unseen[name], 1.0) if name in program.unseen else part
             else:
                 part = torch.full_like((program.params | program.coordinates)[name], 1e6)
             parts.append(part.detach().reshape(-1))

@@ -9,7 +9,7 @@ A mixture, or a loc that winds with a latent, repeats 2 and 3 from other starts.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 
 import torch
@@ -37,7 +37,7 @@ class Search:
     """A search over a program's latents and params. It sets the params in place.
 
     Args:
-        with_priors: whether the priors count. Without them the scales need not wait.
+        flat: the sites whose priors do not count, for maximum likelihood. The scales then need not wait.
         dispersed: start from a draw of the priors, and keep the first optimum found.
 
     Attributes:
@@ -47,14 +47,10 @@ class Search:
     """
 
     def __init__(
-        self, program: Program, roles: Roles, with_priors: bool = True, dispersed: bool = False
+        self, program: Program, roles: Roles, flat: Collection[str] | None = None, dispersed: bool = False
     ) -> None:
-        self._program, self._roles, self._with_priors, self._dispersed = (
-            program,
-            roles,
-            with_priors,
-            dispersed,
-        )
+        self._program, self._roles, self._flat, self._dispersed = program, roles, flat, dispersed
+        with_priors = flat is None
         self.state: Coordinates = {name: x.detach() for name, x in program.coordinates.items()}
         self.params = program.trainable
         self.match = Match(program)
@@ -65,9 +61,9 @@ class Search:
 
     def density(self, run: Run, skip: list[str] | None = None) -> Tensor:
         """The negative log density that the search is for, leaving out the sites to skip."""
-        if self._with_priors:
+        if self._flat is None:
             return self._program.potential(run, skip or ())
-        return self._program.surprise(run, [*run.placed, *(skip or ())])
+        return self._program.surprise(run, [*self._flat, *(skip or ())])
 
     def _true_loss(self, run: Run) -> Tensor:
         return self.density(run) + self.match.barriers(run) + self.match.on_surface(run)

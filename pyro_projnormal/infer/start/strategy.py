@@ -16,12 +16,12 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
     """Return an ``init_loc_fn`` or ``init_strategy`` that starts a model at the moment match of its data.
 
     It runs ``model(*args, **kwargs)``, matches the observed projected normal sites, and solves for the
-    latents that bring the model to that match. The start is the centre of the Gaussian with the best ELBO, of
-    that one and Pyro's default. ``pyro.param``s are set in the parameter store, unless they fit better already.
-    A ``WarmStartWarning`` says if the match was dropped, fell short, or says nothing about a site. The random
-    state is left alone.
+    latents that bring the model to that match. The start is the centre of the Gaussian with the best ELBO,
+    of that one and Pyro's default. ``pyro.param``s are set in the parameter store, unless they fit better
+    already. A ``WarmStartWarning`` says if the match was dropped, fell short, or says nothing about a site.
+    The random state is left alone.
 
-    For several chains, pass the result's ``dispersed``. It searches afresh for each, from a draw of the priors.
+    For several chains, pass the result's ``dispersed``. It searches for each from a draw of the priors.
 
     Example:
         >>> def model(y):

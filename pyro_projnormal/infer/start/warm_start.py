@@ -1,20 +1,20 @@
 """The start of a model: searched for, given a spread, and then judged against a cold one."""
 
-import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...data import warn_caller
 from ..tracing import Coordinates, Energy, Program, sites
 from .descent import LARGEST_DENSE, PointDescent, affords_dense
 from .laplace import GaussianDescent
-from .spread import Spread
 from .observed import projected_normal_in
 from .roles import Roles
 from .search import Search
+from .spread import Spread
 
 # The rank of the covariance beyond its diagonal, where the whole Hessian is too dear.
 DEFAULT_RANK = 10
@@ -22,7 +22,12 @@ DEFAULT_RANK = 10
 COLD_WIDTH = 0.1
 # A round that gains less than this many nats a row, or than one nat, is the last.
 _GAIN = 0.003
+# They tell two starts apart to within a few nats.
 _JUDGED_PAIRS = 4
+# Params within this many nats of the best found were trained already, and are left as they are.
+_TRAINED = 0.01
+# A second search begins with its scales about a tenth of their priors' medians.
+_LOWERED = 2.5
 
 
 class WarmStartWarning(UserWarning):
@@ -53,7 +58,13 @@ class Start(NamedTuple):
     def warn(self) -> None:
         """Tell the user."""
         for caution in self.cautions:
-            warnings.warn(caution, WarmStartWarning, stacklevel=3)
+            warn_caller(caution, WarmStartWarning)
+
+
+class _Candidate(NamedTuple):
+    loss: float
+    spread: Spread
+    converged: bool
 
 
 def gaussian_start(
@@ -83,55 +94,45 @@ def gaussian_start(
     if not repeatable:
         energy.commit(colds[0].x)
         return start._replace(spread=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
-    spread, converged = fit_spread(energy, roles, rank)
-    noise = (
-        torch.randn(_JUDGED_PAIRS, energy.latents).to(spread.x)
-        if energy.latents
-        else spread.x.new_zeros(1, 0)
-    )
-    loss = spread.loss(energy, noise)
-    cold_loss, cold = min(((cold.loss(energy, noise), cold) for cold in colds), key=lambda pair: pair[0])
-    if not (converged and loss <= cold_loss):
-        energy.commit(cold.x)
-        again, settled = fit_spread(energy, roles, rank)
-        losses = [
-            (loss, spread, converged),
-            (again.loss(energy, noise), again, settled),
-            (cold_loss, cold, settled),
-        ]
-        best, chosen, converged = min(losses, key=lambda entry: entry[0])
-        # Params that were trained already are a cold start that deserves to win.
-        if loss - best > max(2.0, 10 * _GAIN * program.rows) and not search.params:
-            start.cautions.append(
-                f"The start from the moment match had an ELBO {loss - best:.3g} nats below one from Pyro's "
-                "default start, so it was dropped. The model may have optima that the match does not suit."
-            )
-        spread = chosen
-    if not converged:
+    noise = torch.randn(_JUDGED_PAIRS if energy.latents else 1, energy.latents).to(colds[0].x)
+
+    def judged(spread: Spread, converged: bool) -> _Candidate:
+        return _Candidate(spread.loss(energy, noise), spread, converged)
+
+    warm = best = judged(*fit_spread(energy, roles, rank))
+    cold = min((judged(spread, False) for spread in colds), key=attrgetter("loss"))
+    if not (warm.converged and warm.loss <= cold.loss):
+        # Scales that are too large can trap a search, as they bend the model. Small ones grow freely.
+        energy.commit(cold.spread.x - _LOWERED * energy.marks(roles.scales))
+        best = min(warm, judged(*fit_spread(energy, roles, rank)), cold, key=attrgetter("loss"))
+    if search.params and cold.loss < best.loss + _TRAINED:
+        best = cold._replace(converged=True)
+    if warm.loss - best.loss > max(2.0, 10 * _GAIN * program.rows) and not search.params:
         start.cautions.append(
-            "The warm start had not settled when it stopped, so it may fall short of the optimum. "
-            "Train for longer, or use pn.posterior, which stops by itself."
+            f"The start from the moment match had an ELBO {warm.loss - best.loss:.3g} nats below one from "
+            "Pyro's default start, so it was dropped. The model may have optima that the match does not suit."
         )
-    energy.commit(spread.x)
-    return start._replace(spread=spread, is_cold=spread is cold)
+    if not best.converged:
+        start.cautions.append(_UNSETTLED)
+    energy.commit(best.spread.x)
+    return start._replace(spread=best.spread, is_cold=best.spread is cold.spread)
 
 
-def given_start(program: Program, rank: int | None, auxiliary: bool, spread: bool) -> Start:
+def given_start(program: Program, rank: int | None, spread: bool) -> Start:
     """A start at the program's own coordinates, with the curvature there and no search."""
     roles, state = Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
-    if auxiliary:
-        program, roles, state = _through_auxiliaries(program, roles, state)
+    program, roles, state = _through_auxiliaries(program, roles, state)
     energy = posterior_energy(program, roles, state)
     found = fit_spread(energy, roles, rank, rounds=1)[0] if spread and energy.names else None
     return Start(program, roles, state, energy, found, [])
 
 
-def point_start(program: Program, with_priors: bool, auxiliary: bool) -> Start:
-    """A start for maximum likelihood, or for the maximum a posteriori."""
-    roles = Roles(program)
+def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
+    """A start for the maximum a posteriori, or for maximum likelihood in the ``flat`` sites."""
+    roles, with_priors = Roles(program), flat is None
     if (with_priors and roles.scales) or not program.is_repeatable():
-        return gaussian_start(program, auxiliary=auxiliary)._replace(spread=None)
-    search = Search(program, roles, with_priors)
+        return gaussian_start(program, auxiliary=True)._replace(spread=None)
+    search = Search(program, roles, flat)
     untouched = {name: program.params[name].detach().clone() for name in search.params}
     end = search.run(sure=True)
     energy = Energy(
@@ -139,17 +140,14 @@ def point_start(program: Program, with_priors: bool, auxiliary: bool) -> Start:
     )
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
         energy.commit(energy.flatten(untouched))
-        start = gaussian_start(program, auxiliary=auxiliary)
+        start = gaussian_start(program, auxiliary=True)
         return start._replace(spread=None, cautions=[_NO_MAXIMUM])
     if end is not None:
         cold = energy.flatten(program.coordinates | untouched)
         energy.commit(cold if energy.values(cold) < energy.values(end.x) else end.x)
-    state = search.state
-    if auxiliary:
-        program, roles, state = _through_auxiliaries(program, roles, state)
-    return Start(
-        program, roles, state, posterior_energy(program, roles, state), None, _astray(search), _astray(search)
-    )
+    program, roles, state = _through_auxiliaries(program, roles, search.state)
+    energy = posterior_energy(program, roles, state)
+    return Start(program, roles, state, energy, None, _astray(search), _astray(search))
 
 
 def posterior_energy(
@@ -207,7 +205,7 @@ def _through_auxiliaries(
     """The same point, in the coordinates that a guide for a reparameterised model has."""
     if not any(program.first.sites[name]["is_observed"] for name in program.coordinates):
         return program, roles, state
-    values = {}
+    values: dict[str, Tensor] = {}
     with torch.no_grad():
         for batch in program.batches:
             run = program.run(state, batch)
@@ -236,17 +234,21 @@ def _astray(search: Search) -> list[str]:
     if not search.astray:
         return []
     return [
-        f"The best start found for the sites {sorted(search.astray)} follows the rows less well than one fixed "
-        "direction would. Check that the model's loc can reach them, or start it by hand."
+        f"The best start found for the sites {sorted(search.astray)} follows the rows less well than one "
+        "fixed direction would. Check that the model's loc can reach them, or start it by hand."
     ]
 
 
 _UNREPEATABLE = (
-    "The model scores other rows at every call, whatever the seed, so the moment match was dropped and it starts "
-    "cold. Pass the minibatch as an argument, or use pyro.plate(..., subsample_size=...)."
+    "The model scores other rows at every call, whatever the seed, so the moment match was dropped and it "
+    "starts cold. Pass the minibatch as an argument, or use pyro.plate(..., subsample_size=...)."
+)
+_UNSETTLED = (
+    "The warm start had not settled when it stopped, so it may fall short of the optimum. "
+    "Train for longer, or use pn.posterior, which stops by itself."
 )
 _NO_MAXIMUM = (
-    "The likelihood seems to have no maximum: it goes on rising as the model closes in on single rows, as it "
-    "does with a latent for each row. The guide starts from the posterior instead, and training will run away "
-    "from there. Use pn.SVIGuide or pn.posterior, which keep the priors and integrate over the latents."
+    "The likelihood seems to have no maximum: it goes on rising as the model closes in on single rows, as "
+    "it does with a latent for each row. The guide starts from the posterior instead, and training will run "
+    "away from there. Use pn.SVIGuide or pn.posterior, which keep the priors and integrate over the latents."
 )

@@ -19,7 +19,7 @@ def collect(
     count: int,
     names: Collection[str],
 ) -> dict[str, Tensor]:
-    """The values of these sites, draws first. One that is computed from a minibatch outside its plate is left out.
+    """The values of these sites, draws first. One computed from a minibatch outside its plate is left out.
 
     Args:
         run_at: runs the model at one draw, on one minibatch.
@@ -27,8 +27,8 @@ def collect(
     """
     batches = [batch._replace(seed=None) for batch in program.batches if batch.indices] or [Minibatch({}, {})]
     if len(batches) > 1:
-        first = {name: x[0] for name, x in draws.items()}
-        runs = [run_at(first, batch._replace(seed=0)) for batch in batches[:2]]
+        one_draw = {name: x[0] for name, x in draws.items()}
+        runs = [run_at(one_draw, batch._replace(seed=0)) for batch in batches[:2]]
         pairs = {name: [run.sites[name] for run in runs] for name in names}
         spans = {
             name

@@ -4,7 +4,6 @@ from collections import OrderedDict
 from collections.abc import Collection
 
 import torch
-from opt_einsum import get_symbol
 from pyro.distributions import DiscreteHMM
 from pyro.distributions.util import scale_and_mask, sum_rightmost
 from pyro.ops import packed
@@ -115,6 +114,11 @@ class _PlainLogRing(LogRing):
         return result
 
 
+def _symbol(number: int) -> str:
+    """The letter that stands for a dimension in a contraction, from beyond ASCII, where none is special."""
+    return chr(256 + number)
+
+
 def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
     """Variable elimination. As in ``TraceEnum_ELBO``, masks apply inside the sum and the scale outside."""
     tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
@@ -129,8 +133,8 @@ def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
                 term = term * (share > 0)
             scale = scale * share.max()
         frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-        in_plates = {f.dim: plates.setdefault(f.name, get_symbol(2 * len(plates))) for f in frames}
-        ids = {dim: get_symbol(2 * id_ + 1) for dim, id_ in sites.enumerated_dims(site, term.shape).items()}
+        in_plates = {f.dim: plates.setdefault(f.name, _symbol(2 * len(plates))) for f in frames}
+        ids = {dim: _symbol(2 * id_ + 1) for dim, id_ in sites.enumerated_dims(site, term.shape).items()}
         undeclared = [dim for dim in range(-term.dim(), 0) if dim not in in_plates and dim not in ids]
         term = term.sum(undeclared, keepdim=True) if undeclared else term
         tree.setdefault(frozenset(in_plates.values()), []).append(packed.pack(term, in_plates | ids))

@@ -23,7 +23,7 @@ _OUT_OF_BOUNDS = (torch.linalg.LinAlgError, ValueError)
 
 
 def vectorised(program: Program, batched: Callable[[], T], looped: Callable[[], T]) -> T:
-    """The result of ``batched``, which uses ``vmap``, or else of ``looped``, if the model does not allow it."""
+    """The result of ``batched``, which uses ``vmap``, or of ``looped`` if the model does not allow that."""
     if program.vectorises:
         try:
             return batched()

@@ -86,8 +86,8 @@ class Kept(Generic[T]):
         """What is held."""
         if self._value is None:
             raise ValueError(
-                f"{purpose} needs the model, which could not be pickled and was left out. Define the model at "
-                "the top level of a module, and pass it its data as arguments."
+                f"{purpose} needs the model, which could not be pickled and was left out. Define the model "
+                "at the top level of a module, and pass it its data as arguments."
             )
         return self._value
 

@@ -40,7 +40,7 @@ def prior_range(fn: Distribution, transform: Transform) -> PriorRange:
     """Estimate it from a few draws."""
     draws = draw_coordinates(fn, transform, _DRAWS).sort(0).values
     median, width = draws[_DRAWS // 2], draws[-1 - _DRAWS // 4] - draws[_DRAWS // 4]
-    if sites.is_surface(fn.support):
+    if fn.support and sites.is_surface(fn.support):
         median = torch.nn.functional.normalize(median, dim=-1)
         return PriorRange(median, median, width)
     zero = torch.zeros_like(median)

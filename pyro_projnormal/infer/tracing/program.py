@@ -113,7 +113,7 @@ class Program:
     def run(
         self, coordinates: Coordinates, batch: Minibatch | None = None, until: Collection[str] | None = None
     ) -> Run:
-        """Run the model at these coordinates, by default on the first minibatch. A site they omit is sampled."""
+        """Run the model, by default on the first minibatch. A site with no coordinates is sampled."""
         record = Run(coordinates, self._fill, batch or self.batches[0], self._original, until)
         return record.call(self.model, self.args, self.kwargs, self.nesting)
 
@@ -139,8 +139,8 @@ class Program:
 
         def whole(tensor: Tensor) -> Tensor:
             for frame, dim in dims:
-                if tensor.shape[dim] != frame.full_size:
-                    tensor = tensor.median(dim, keepdim=True).values.repeat_interleave(frame.full_size, dim)
+                if (size := frame.full_size) and tensor.shape[dim] != size:
+                    tensor = tensor.median(dim, keepdim=True).values.repeat_interleave(size, dim)
             return tensor
 
         with torch.no_grad():
@@ -196,6 +196,9 @@ class Program:
     def potential(self, run: Run, skip: Collection[str] = ()) -> Tensor:
         """The negative log posterior density of the coordinates, leaving out the sites to skip."""
         result = self.surprise(run, skip) - log_volume(run, self.missing)
+        for name, mask in self.unseen.items():  # Nothing else gives these a spread until their rows come.
+            offsets = run.coordinates[name] - self.coordinates[name].detach()
+            result = result + sites.wide_sum(mask * offsets.square()) / 2
         return torch.as_tensor(result)
 
     def surprise(self, run: Run, skip: Collection[str] = ()) -> Tensor:
@@ -335,7 +338,7 @@ def _unseen(run: Run, name: str) -> Tensor | None:
     placed, seen = run.placed[name], None
     for frame, dim in sites.subsampled_dims(placed.site, placed.event_dim):
         if frame.name not in run.drawn:
-            along = torch.zeros(frame.full_size, dtype=torch.bool, device=placed.value.device)
+            along = torch.zeros(frame.full_size or frame.size, dtype=torch.bool, device=placed.value.device)
             along[run.indices[frame.name]] = True
             along = along.reshape(-1, *[1] * (-1 - dim))
             seen = along if seen is None else seen & along
@@ -347,6 +350,7 @@ def _refuse_subsampled_loops(run: Run) -> None:
         for frame in placed.site["cond_indep_stack"]:
             if not frame.vectorized and frame.size != (frame.full_size or frame.size):
                 raise NotImplementedError(
-                    f"The latent site {name!r} is in the sequential plate {frame.name!r}, which subsamples, so "
-                    f"each run has other sites. Write `with pyro.plate({frame.name!r}, ...)`, or do not subsample."
+                    f"The latent site {name!r} is in the sequential plate {frame.name!r}, which subsamples, "
+                    f"so each run has other sites. Write `with pyro.plate({frame.name!r}, ...)`, or do not "
+                    "subsample."
                 )

@@ -102,7 +102,7 @@ class Run(Messenger):
         until: Collection[str] | None = None,
     ) -> None:
         super().__init__()
-        self._coordinates = coordinates
+        self.coordinates = coordinates
         self._fill = fill
         self._original = original
         self._until = until
@@ -114,7 +114,7 @@ class Run(Messenger):
         self.params: dict[str, Tensor] = {}
 
     def call(self, model: Callable, args: tuple, kwargs: dict, nesting: int | None = None) -> "Run":
-        """Call the model, and return this record of it. With ``nesting``, enumerate left of that many dims."""
+        """Call the model, and return this record of it. With ``nesting``, enumerate left of so many dims."""
         with (
             suppress(_Finished),
             nullcontext() if self.batch.seed is None else seeded(self.batch.seed),
@@ -132,14 +132,14 @@ class Run(Messenger):
         if site_is_subsample(msg):
             msg["value"] = self.indices.get(name)
             if msg["value"] is None:
-                msg["value"] = msg["fn"].sample()
-                if len(msg["value"]) < msg["fn"].size:
-                    self.drawn[name] = msg["fn"].size, msg["value"]
+                msg["value"] = indices = msg["fn"].sample()
+                if len(indices) < msg["fn"].size:
+                    self.drawn[name] = msg["fn"].size, indices
             return
-        if name not in self._coordinates:
+        if name not in self.coordinates:
             msg["value"] = self._fill(msg)
-        if name in self._coordinates:  # `fill` may have added it.
-            self.placed[name] = place_site(msg.copy(), self._coordinates[name], self.indices)
+        if name in self.coordinates:  # `fill` may have added it.
+            self.placed[name] = place_site(msg.copy(), self.coordinates[name], self.indices)
             msg["value"] = self.placed[name].value
 
     def _pyro_post_sample(self, msg: Site) -> None:

@@ -25,6 +25,11 @@ from ...maths import diagonal
 # A Pyro message of type "sample".
 Site = Any
 Mask = Tensor | bool | None
+# Older versions of torch give a mixture the support of its components.
+_WRAPPERS: tuple[Any, ...] = (
+    constraints.independent,
+    getattr(constraints, "MixtureSameFamilyConstraint", ()),
+)
 
 
 def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
@@ -132,7 +137,7 @@ def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor
 
 def base_support(support: constraints.Constraint) -> constraints.Constraint:
     """A support, without the wrappers that only regroup its dimensions."""
-    while isinstance(support, constraints.independent):
+    while isinstance(support, _WRAPPERS):
         support = support.base_constraint
     return support
 
@@ -155,11 +160,12 @@ def support_tensors(support: constraints.Constraint) -> list[Tensor]:
 
 def transform_onto(support: constraints.Constraint) -> Transform:
     """A map onto a support from unconstrained coordinates. It is a bijection except onto a surface."""
-    if is_surface(support):
-        return transform_to(support)
-    if base_support(support) is constraints.positive_definite:
-        return IndependentTransform(_PositiveDefinite(), support.event_dim - 2)
-    return biject_to(support)
+    base = base_support(support)
+    if base is not support:
+        return IndependentTransform(transform_onto(base), support.event_dim - base.event_dim)
+    if support is constraints.positive_definite:
+        return _PositiveDefinite()
+    return transform_to(support) if is_surface(support) else biject_to(support)
 
 
 class _PositiveDefinite(Transform):

@@ -1,0 +1,131 @@
+"""The warm start on the kinds of model that are hard to start, and its guarantee."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import TraceEnum_ELBO
+from pyro.infer.autoguide import AutoDelta
+
+import pyro_projnormal as pn
+from benchmarks import kinds
+from benchmarks.warm_start import Course
+from pyro_projnormal.infer.start import Spread, warm_start
+from pyro_projnormal.infer.tracing import Program
+
+from .helpers import conjugate, conjugate_problem, vector
+
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("error::pyro_projnormal.WarmStartWarning"),
+]
+
+
+def shortfall(case, values):
+    """How far the log-likelihood is below the truth's, in nats a row, by Pyro's own enumeration."""
+
+    def loss(values):
+        given = poutine.block(poutine.condition(case.model, values), hide=list(values))
+        return TraceEnum_ELBO(max_plate_nesting=1, strict_enumeration_warning=False).loss(
+            given, lambda _: None, *case.args
+        )
+
+    return (loss({name: values[name] for name in case.truth}) - loss(case.truth)) / case.rows
+
+
+def named(case):
+    return case.__name__
+
+
+@pytest.mark.parametrize("make", kinds.MIXTURES + kinds.COVARIATES, ids=named)
+def test_the_start_fits_as_well_as_the_truth(make):
+    case = make()
+    assert shortfall(case, pn.SVIGuide(case.model).median(*case.args)) < 0.05
+
+
+@pytest.mark.parametrize("make", kinds.MANY_LATENTS[:-1], ids=named)
+def test_with_many_latents_no_scale_runs_away(make):
+    case = make(60) if make in (kinds.centred_walk, kinds.rough_field) else make()
+    guide = pn.SVIGuide(case.model)
+    course = Course(case)
+    assert course.loss(case.model, guide, 4) < course.loss(course.free, course.auto_normal(), 4)
+    for name, value in guide.median().items():
+        if not value.dim() and case.truth[name] > 0:
+            assert 1 / 4 < value / case.truth[name] < 4, name
+
+
+def test_a_start_with_many_latents_is_as_good_as_a_guide_trained_from_the_truth():
+    course = Course(case := kinds.lasso())
+    assert course.loss(case.model, pn.SVIGuide(case.model), 20) < course.reference() + 0.05
+
+
+def test_the_strategy_has_the_start_of_the_guide():
+    case = kinds.more_features_than_rows()
+    start = AutoDelta(case.model, pn.init_to_moment_match(case.model, *case.args)).median(*case.args)
+    torch.testing.assert_close(start, pn.SVIGuide(case.model).median(*case.args))
+
+
+def test_a_match_that_loses_to_a_cold_start_is_dropped():
+    case = kinds.drifting_concentration()
+    with pytest.warns(pn.WarmStartWarning, match="nats below.*dropped"):
+        assert pn.SVIGuide(case.model).median(*case.args)["pace"] == pytest.approx(0.1, rel=0.5)
+
+
+def test_the_cold_start_is_kept_if_no_search_beats_it(monkeypatch):
+    def lost(energy, *_):
+        return Spread.independent(energy.flatten() + 100, torch.ones(()), energy.latents), True
+
+    monkeypatch.setattr(warm_start, "fit_spread", lost)
+    with pytest.warns(pn.WarmStartWarning, match="dropped|not settled"):
+        low, middle = pn.SVIGuide(conjugate).quantiles([0.1587, 0.5], conjugate_problem()[0])["loc"]
+    assert middle.abs().max() < 0.15 and (middle - low).tolist() == pytest.approx([0.1, 0.1], rel=0.01)
+
+
+@pytest.mark.parametrize("make", [kinds.more_features_than_rows, kinds.autoregression], ids=named)
+def test_a_likelihood_with_no_maximum_warns(make):
+    case = make(30)
+    with pytest.warns(pn.WarmStartWarning, match="no maximum.*pn.SVIGuide"):
+        pn.MLEGuide(case.model)(*case.args)
+
+
+def test_dispersed_starts_differ_and_lie_in_the_posterior():
+    y, mean, covariance = conjugate_problem()
+    strategy = pn.init_to_moment_match(conjugate, y).dispersed
+    site = {"name": "loc", "fn": dist.Normal(torch.zeros(2), 1).to_event(1)}
+    starts = torch.stack([strategy(site) for _ in range(4)])
+    assert len(starts.unique(dim=0)) == 4 and ((starts - mean).abs() < 5 * covariance.diagonal().sqrt()).all()
+
+
+def test_fifty_thousand_latents_need_no_square_matrix():
+    """A dense Hessian would take 20 GB. With c known the posterior of each effect is Gaussian."""
+    count = 25_000
+
+    def model(y):
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("rows", count):
+            pyro.sample("y", pn.ProjectedNormalC(spread * vector("effect", 2), c=1.0), obs=y)
+
+    x = 2 * torch.randn(count, 2) + torch.randn(count, 2)
+    quantiles = pn.SVIGuide(model).quantiles([0.1587, 0.5], pn.normalize(x, c=1.0))
+    assert quantiles["spread"][1] == pytest.approx(2, rel=0.05)
+    low, middle = quantiles["effect"]
+    assert (middle - 0.4 * x).std() < 0.05 and (middle - low).median() == pytest.approx(0.2**0.5, rel=0.2)
+    assert max(value.numel() for value in pyro.get_param_store().values()) < 25 * count
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7])
+def test_a_chain_has_the_density_that_pyro_gives_it(steps):
+    moves = torch.tensor([[0.7, 0.3, 0.0], [0.0, 0.6, 0.4], [0.0, 0.0, 1.0]])
+
+    def model(y):
+        emission = pn.ProjectedNormal(pyro.sample("locs", dist.Normal(0.0, 1.0).expand([3, 2]).to_event(2)))
+        pyro.sample("y", dist.DiscreteHMM(torch.tensor([0.0, -1.0, -3.0]), moves.log(), emission), obs=y)
+
+    y, locs = pn.normalize(torch.randn(4, steps, 2)), torch.randn(3, 2, requires_grad=True)
+    program = Program(model, (y,), {})
+    ours = -program.surprise(program.run({"locs": locs}))
+    theirs = poutine.trace(poutine.condition(model, {"locs": locs})).get_trace(y).log_prob_sum()
+    torch.testing.assert_close(
+        (ours, *torch.autograd.grad(ours, locs)), (theirs, *torch.autograd.grad(theirs, locs))
+    )

@@ -1,0 +1,58 @@
+"""Curvature by differences, and descent along noisy gradients, on quadratics."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pyro_projnormal.optimise import Probe, Root, minimise_noisily, remeasure, softest
+
+
+def probe_of(hessian):
+    def gradients(offsets):
+        size = offsets.shape[1]
+        return offsets @ hessian[:size, :size]
+
+    return Probe(gradients, False, torch.full((len(hessian),), 1e12, dtype=torch.float64))
+
+
+@given(seed=st.integers(0, 1000), size=st.integers(1, 8), split=st.integers(0, 8))
+def test_the_root_whitens_a_badly_scaled_hessian(seed, size, split):
+    torch.manual_seed(seed)
+    factor = torch.randn(size + 2, size, dtype=torch.float64) * 10 ** (12 * torch.rand(size) - 6)
+    hessian = factor.T @ factor
+    root = Root.of_diagonal(torch.ones(size, dtype=torch.float64), size)
+    root = remeasure(probe_of(hessian), root, [size], min(split, size))
+    torch.testing.assert_close(
+        root.block.T @ hessian @ root.block, torch.eye(size).double(), atol=1e-5, rtol=0
+    )
+    torch.testing.assert_close(root.conditional(), hessian.diagonal().rsqrt(), rtol=1e-5, atol=0)
+
+
+def test_a_diagonal_root_and_the_softest_direction(float64):
+    units, soft = 10 ** (4 * torch.rand(300) - 2), torch.nn.functional.normalize(torch.randn(300), dim=0)
+    probe = probe_of((torch.eye(300) - 0.99 * soft.outer(soft)) / units.outer(units))
+    root = remeasure(probe, Root.of_diagonal(torch.ones(300), 0), [300])
+    assert (root.unit / units).log().abs().median() < 0.1
+    curvatures, directions = softest(probe, Root.of_diagonal(units, 0), 1)
+    assert curvatures[0] == pytest.approx(0.01, rel=1e-3) and (directions[0] @ soft).abs() > 0.999
+
+
+def descend(gradient, steps=5000):
+    def value(x):
+        return float((x - 3).square().sum() / 2)
+
+    return minimise_noisily(gradient, value, torch.zeros(5), window=50, gain=0.01, max_iterations=steps)
+
+
+def test_noisy_descent_stops_by_itself_near_the_minimum():
+    end = descend(lambda x: x - 3 + 0.3 * torch.randn(5))
+    assert end.converged and end.iterations < 1000 and (end.x - 3).abs().max() < 0.15
+
+
+def test_noisy_descent_reports_what_stopped_it():
+    assert not descend(lambda x: x - 3, steps=10).converged
+    end = descend(lambda x: x * math.nan)
+    assert not end.converged and "not finite" in end.message and not end.x.any()
