@@ -115,6 +115,38 @@ def accumulator(mix):
     return [by_name(mean, table.columns), by_name(covariance, table.columns, table.columns)]
 
 
+@case
+def mixture(mix):
+    first, rows = mix.with_array(ROWS)
+    fit = pn.fit_mixture(rows, 1, covariance="diagonal", weights=mix(WEIGHTS))
+    table, rows = mix.with_array(ROWS)
+    return [
+        by_name(fit.distribution.component_distribution.mean, first.columns),
+        fit.log_likelihood,
+        by_name(fit.log_prob(rows), table.index),
+    ]
+
+
+@case
+def regression(mix):
+    table = ROWS.assign(x=LABELS["first"] + WEIGHTS / 7, kind=LABELS["second"].map({0: "u", 1: "v"}))
+    fit = pn.Regression("direction(a, b, c) ~ x + kind").fit({**mix(table), "x": mix(table.x)}, method="mle")
+    new = mix(table)
+    return [fit.log_likelihood, by_name(fit.log_prob(new), new.index), by_name(fit.predict(new).T, new.index)]
+
+
+@cache
+def fitted_population():
+    return pn.PopulationModel(rank=0, normalize=True).fit(RAW, LABELS, method="map")
+
+
+@case
+def population(mix):
+    (table, rows), posterior = mix.with_array(RAW), fitted_population()
+    scores = posterior.log_prob(rows, mix(LABELS)), posterior.predict_proba(rows).T
+    return [by_name(score, table.index) for score in scores]
+
+
 @cache
 def unshuffled(function):
     return function(Mix())
