@@ -149,7 +149,7 @@ def _smooth_section(
 ) -> _Section:
     tuning = posterior.tuning or ()
     names = list(posterior.columns or range(len(tuning)))
-    titles = [str(name) for name in posterior.columns or [f"stimulus {j}" for j in names]]
+    titles = [str(name) for name in posterior.columns or [f"stimulus[{j}]" for j in names]]
     smooth = [j for j, kind in enumerate(tuning) if kind]
     axis = smooth[0] if along is None else _position(along, names, "stimulus column")
     held = {_position(key, names, "stimulus column"): value for key, value in at.items()}

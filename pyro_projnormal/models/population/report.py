@@ -1,5 +1,6 @@
 """A population posterior as text, and as ArviZ data."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import torch
@@ -47,9 +48,15 @@ def population_summary(
         template = "{:.3g} [{:.3g}, {:.3g}]" if len(values) > 1 else "{:.3g}"
         return [template.format(*row) for row in values[:, :max_rows].quantile(levels, dim=0).T.tolist()]
 
+    def text(label: Hashable) -> Hashable:
+        """A measured stimulus has more digits than are worth reading."""
+        if isinstance(label, tuple):
+            return tuple(map(text, label))
+        return float(f"{label:.5g}") if isinstance(label, float) and recording.basis is not None else label
+
     title = "condition" if recording.columns is None else ", ".join(map(str, recording.columns))
     by_condition: dict[str, list] = {
-        title: labels,
+        title: [*map(text, labels)],
         "trials": recording.codes.bincount()[shown][listed].tolist(),
     }
     if counts:
@@ -61,7 +68,7 @@ def population_summary(
     by_condition["distance from the mean response"] = intervals(distance[:, listed])
     by_neuron = {
         "neuron": posterior.neurons,
-        "prefers": [conditions[index] for index in means.mean(0).argmax(0).tolist()],
+        "prefers": [text(conditions[index]) for index in means.mean(0).argmax(0).tolist()],
         "mean count" if counts else "mean response": intervals(means.mean(1)),
         "range over conditions": intervals(means.amax(1) - means.amin(1)),
     }
