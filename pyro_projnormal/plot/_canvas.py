@@ -81,9 +81,6 @@ def drawn_rows(data: Data, n: int, columns: Sequence[Hashable] | None = None) ->
     return Rows(values.cpu().reshape(-1, n), dtype, list(columns or column_names(data) or ()) or None)
 
 
-read_rows = lambda data, n: drawn_rows(data, n).values  # noqa: E731
-
-
 def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
     """Label an axis that may run past a whole turn with the angles that it stands for."""
     from matplotlib.ticker import MaxNLocator, MultipleLocator

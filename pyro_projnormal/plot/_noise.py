@@ -52,7 +52,7 @@ def noise(
         left = residuals(trials)
         seen, left = left.isfinite().to(left), left.nan_to_num()
         squares = left.square().T @ seen  # Of each neuron, over the trials that it shares with each other.
-        pairs = tuple(torch.triu_indices(*squares.shape, 1))
+        pairs = tuple(torch.triu_indices(len(squares), len(squares), 1))
         variance = squares.diagonal() / seen.sum(0)
         correlation = (left.T @ left / (squares * squares.T).sqrt())[pairs]
         return [variance / trials.nanmean(0) if counts else variance, correlation]
@@ -104,8 +104,8 @@ def _compare(ax: "Axes", name: str, measured: Tensor, replicates: Tensor, prob: 
     ax.axline((middle[:1].sum(),) * 2, slope=1, color=GUIDE_COLOUR, linewidth=1, zorder=0)
     for which, colour, word in ((inside, MODEL_COLOUR, "inside"), (~inside, DATA_COLOUR, "outside")):
         label = f"{which.sum() / max(len(which), 1):.0%} {word} their {100 * prob:g}% interval"
-        style = {"s": 5 if many else 18, "alpha": 0.7, "linewidths": 0, "rasterized": many}
-        ax.scatter(middle[which], observed[which], color=colour, label=label, **style)
+        points = ax.scatter(middle[which], observed[which], 5 if many else 18, colour, label=label)
+        points.set(alpha=0.7, linewidth=0, rasterized=many)
         if bars:
             ax.hlines(observed[which], low[which], high[which], color=colour, alpha=0.35, linewidth=1)
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])

@@ -17,7 +17,7 @@ SITES = (
     *("baseline", "log_tuning_scale", "log_tuning", "log_shift_scale", "offset", "shift", "tuning_exponent"),
     *("log_smoothness", "log_column_scale", "band_offset"),
     *("log_pool", "log_pool_weights", "pool_direction", "pool_correlation", "log_c"),
-    *("log_gain_scale", "gain", "log_total_dispersion"),
+    *("log_baseline_scale", "log_gain_scale", "gain", "log_total_dispersion"),
 )
 # How far the log of each neuron's tuning departs from the population's.
 TUNING_SPREAD = 0.5
@@ -84,7 +84,9 @@ class Hierarchy:
         n, zero = factor.shape[-2], factor.new_zeros(())
         if "rate" in noise:
             root = noise["rate"].sqrt()
-            baseline = self._sample("baseline", dist.Normal(root, root), n)
+            # With a fixed scale, the volume of so many baselines would pull every expected count upward.
+            size = self._sample("log_baseline_scale", dist.Normal(zero - 0.5, 1.0)).exp().unsqueeze(-1) * root
+            baseline = self._sample("baseline", dist.Normal(size, size), n)
             exponent = self._sample("tuning_exponent", dist.Normal(zero + 0.8, 0.4))
             level = root.log().mean()
             trend = level - 1 + exponent.unsqueeze(-1) * (root.log() - level)

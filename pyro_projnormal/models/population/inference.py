@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import pyro
 import torch
@@ -22,6 +22,9 @@ from .sharing import Scorer
 from .sphere import MOST_DRIVES
 from .start import starting_values
 from .storage import Ending
+
+if TYPE_CHECKING:
+    from .model import PopulationModel
 
 _PARAMETERS = ("loc", "loc_weights", "cov_diag", "cov_factor", "B", "c", "log_gain", "total_dispersion")
 _KEPT = {*_PARAMETERS, "spectrum", "log_tuning", "log_shift_scale", "log_gain_scale"}
@@ -55,39 +58,38 @@ class FitOptions(NamedTuple):
 
 
 def infer_draws(
-    model: Hierarchy, setting: Setting, options: FitOptions, progress: bool | None, processes: Processes
+    model: "PopulationModel",
+    setting: Setting,
+    options: FitOptions,
+    progress: bool | None,
+    processes: Processes,
 ) -> tuple[dict[str, Tensor], Ending]:
     """Draws of the parameters, draws first, and how the fit ended. ``model`` is a copy, and is changed."""
-    recording = setting.recording
-    # The noise of SVI dwarfs the rounding of float32, in which counts take two thirds of the time.
-    narrow = is_counts(model.family) and options.method == "svi" and is_plain(model)
-    dtype = torch.float32 if narrow else torch.float64
-    data, (trials, n) = (
-        [recording.responses.to(dtype), recording.design(recording.labels)],
-        recording.responses.shape,
-    )
-    least = max(_BATCH_OF_COUNTS // n, trials // _MOST_BATCHES, 1) if narrow else _BATCH
-    if model.family in (ProjectedNormal, ProjectedNormalB) and recording.drives <= MOST_DRIVES:
+    recording, plain = setting.recording, is_plain(model)
+    (trials, n), least = recording.responses.shape, _BATCH
+    data = [recording.responses, recording.design(recording.labels)]
+    if plain and is_counts(model.family) and options.method == "svi":
+        # The noise of SVI dwarfs the rounding of float32, in which counts take two thirds of the time.
+        data[0], least = data[0].float(), max(_BATCH_OF_COUNTS // n, trials // _MOST_BATCHES, 1)
+    if plain and model.family in (ProjectedNormal, ProjectedNormalB) and recording.drives <= MOST_DRIVES:
         data, least = [*data, data[0].square()], max(_BATCH_ON_SPHERE // n, _BATCH)
-    scorer = Scorer(processes, likelihood_of(model, data[0]).log_prob, data)
-    batch = options.batch_size or math.ceil(trials / max(trials // (least if is_plain(model) else _BATCH), 1))
+    batch = options.batch_size or math.ceil(trials / max(trials // least, 1))
     batch_size = batch if options.method == "svi" and batch < trials else None
+    scorer = Scorer(processes, likelihood_of(model, data[0]).log_prob, data)
 
-    def program() -> None:
-        parameters = sample_parameters(model, setting, dtype)
+    def own_program() -> None:
+        parameters = sample_parameters(model, setting, data[0].dtype)
         pyro.deterministic("variance", parameters["cov_diag"] + parameters["cov_factor"].square().sum(-1))
         with pyro.plate("trials", trials, subsample_size=batch_size, dim=-1) as index:
             pyro.factor("responses", scorer(parameters, None if batch_size is None else index))
 
-    # A subclass may have other sites, or mean other things by these. So it is called as a user would call
-    # it, and gets the general search for a start.
-    labels = recording.codes
-    if recording.basis is not None and not is_plain(model):
-        labels = [recording.conditions[code] for code in labels.tolist()]  # type: ignore[assignment]
-    chosen = program if is_plain(model) else partial(model, data[0], labels, batch_size)  # type: ignore[arg-type]
-    draws, ending = processes.lead(
-        partial(_infer, chosen, model, setting, options, progress), scorer, data[0].device
-    )
+    def subclass_program() -> None:
+        """A subclass may have other sites, or mean other things by these, so it is run as a user would."""
+        stimuli = recording.basis and [recording.conditions[code] for code in recording.codes.tolist()]
+        model(recording.responses, stimuli or recording.codes, batch_size)
+
+    work = partial(_infer, own_program if plain else subclass_program, model, setting, options, progress)
+    draws, ending = processes.lead(work, scorer, recording.responses.device)
     if not ending.converged:
         warn_caller(ending.message, FitWarning)
     return draws, ending
@@ -114,6 +116,7 @@ def _infer(
             seed=options.seed % 2**63,
             num_samples=options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size)),
             num_chains=1,
+            # For counts, the search for soft directions costs a tenth of the fit, and SVI ends no higher.
             rank=0 if plain and is_counts(model.family) else None,
             max_steps=options.max_steps,
             progress=None if progress is None else bool(progress),
@@ -133,12 +136,8 @@ def _infer(
 def _within_priors(start: dict[str, Tensor], model: Hierarchy) -> dict[str, Tensor]:
     """Move each value into the bulk of the prior that the user gave it, or leave it to that prior."""
     for name in start.keys() & model.priors.keys():
-        prior = model.priors[name]
-        prior = (
-            getattr(prior, "base_dist", prior)
-            if isinstance(prior, torch.distributions.Independent)
-            else prior
-        )
+        given: torch.distributions.Distribution = model.priors[name]
+        prior = given.base_dist if isinstance(given, torch.distributions.Independent) else given
         try:
             low, high = (prior.icdf(torch.tensor(level)).to(start[name]) for level in (0.001, 0.999))
             start[name] = start[name].clamp(low, high).expand_as(start[name])

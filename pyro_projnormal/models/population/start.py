@@ -77,6 +77,7 @@ def starting_values(model: Hierarchy, recording: Recording, spectrum: Spectrum |
             "noise_exponent": zero + 0.5,
             "log_noise": _centred(diag.log()),
             "log_noise_scale": diag.mean().log() / 2,
+            "log_baseline_scale": (0.62 * (mean.square() / rate).mean().sqrt()).log(),  # Its likeliest value.
             "tuning_exponent": zero + 0.8,
             "log_gain_scale": zero - 2.5,
             "gain": y.new_zeros(len(weights)),
