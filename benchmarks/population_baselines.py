@@ -17,7 +17,9 @@ from scipy.special import ive
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-RANK, STEPS = 2, 500
+RANK = 2
+# Steps of SVI, with a latent for each trial and without.
+STEPS, STEPS_WITHOUT = 500, 250
 
 
 def von_mises_fisher(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
@@ -91,10 +93,11 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tens
     )
     with pyro.get_param_store().scope(), pyro.validation_enabled(False):
         pyro.set_rng_seed(0)
+        steps = STEPS if rank else STEPS_WITHOUT
         guide = AutoNormal(model, init_loc_fn=start)
-        optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / STEPS), "clip_norm": 1e3})
+        optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps), "clip_norm": 1e3})
         svi = SVI(model, guide, optimiser, Trace_ELBO())
-        for _ in range(STEPS):
+        for _ in range(steps):
             svi.step()
         with torch.no_grad():
             draws = [pyro.condition(parameters, guide())() for _ in range(200)]

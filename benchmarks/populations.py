@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Poisson
 
 import pyro_projnormal as pn
 
@@ -97,20 +98,20 @@ def compare(sessions: list[Session], own: Contender, others: dict[str, Contender
 
 
 def unseen(session: Session) -> Iterator[list[object]]:
-    """The pooled fit gives every other trial one label. Errors are in the mean counts of the pair."""
-    stimuli, rows = torch.tensor(session.stimuli)[session.codes], []
+    """Two predictions of a pair's mean counts, by squared error and by a Poisson score of its trials."""
+    model, rows = pn.PopulationModel(COUNTS, tuning=(pn.Continuous(), pn.Continuous())), []
     for code, pair in enumerate(session.stimuli):
-        held, row = session.codes == code, []
-        tuned = pn.PopulationModel(COUNTS, tuning=(pn.Continuous(), pn.Continuous()))
-        for model, labels in ((tuned, stimuli), (pn.PopulationModel(COUNTS), 0 * session.codes)):
-            posterior = model.fit(session.counts[~held], labels[~held], progress=False, num_samples=400)
-            row.append(float(posterior.log_prob(session.counts[held], labels[held]).mean()))
-            if model is tuned:
-                predicted = posterior.mean_response(conditions=[pair]).mean(0)[0]
-        for mean in (predicted, session.counts[~held].mean(0)):
-            row.append(float((mean - session.counts[held].mean(0)).square().mean()))
-        rows.append(row)
-        yield [pair, int(held.sum()), *(f"{value:.2f}" for value in row)]
+        held, stimuli = session.codes == code, torch.tensor(session.stimuli)[session.codes]
+        train, test = session.counts[~held], session.counts[held]
+        posterior = model.fit(train, stimuli[~held], progress=False, num_samples=200)
+        tuned, pooled = (
+            posterior.mean_response(conditions=[pair]).mean(0)[0],
+            train.mean(0) + 0.5 / len(train),
+        )
+        errors = [float((mean - test.mean(0)).square().mean()) for mean in (tuned, pooled)]
+        scores = [float(Poisson(mean).log_prob(test).sum(-1).mean()) for mean in (tuned, pooled)]
+        rows.append(errors + scores)
+        yield [pair, len(test), *(f"{value:.2f}" for value in rows[-1])]
     yield ["mean of the pairs", "", *(f"{value:.2f}" for value in np.mean(rows, 0))]
 
 
@@ -139,11 +140,11 @@ def coverage(seeds: int) -> Iterator[list[object]]:
         "counts: 40 neurons, 400 angles": lambda: of_counts(
             truths.normalised(40, 3), 360 * torch.rand(400), turn
         ),
-        "another model: 30 head-direction cells, 3,000 angles": lambda: of_counts(
-            truths.head_direction(30), 360 * torch.rand(3000), turn
+        "another model: 30 head-direction cells, 1,000 angles": lambda: of_counts(
+            truths.head_direction(30), 360 * torch.rand(1000), turn
         ),
-        "another model: 50 visual cells, 8 orientations x 6 contrasts x 10": lambda: of_counts(
-            truths.visual_cortex(50), gratings.repeat(10, 1), (pn.Circular(180), pn.Continuous())
+        "another model: 30 visual cells, 8 orientations x 6 contrasts x 10": lambda: of_counts(
+            truths.visual_cortex(30), gratings.repeat(10, 1), (pn.Circular(180), pn.Continuous())
         ),
     }
     for name, case in cases.items():
@@ -179,7 +180,7 @@ def main() -> None:
     parser.add_argument("part", choices=["patterns", "counts", "unseen", "coverage", "speed", "large"])
     parser.add_argument("paths", nargs="*", type=Path, help="the CSV files")
     parser.add_argument("--release", type=Path, help="a checkout of another release, to time beside this one")
-    parser.add_argument("--seeds", type=int, default=4, help="the simulations in each row of `coverage`")
+    parser.add_argument("--seeds", type=int, default=3, help="the simulations in each row of `coverage`")
     options = parser.parse_args()
     if not options.paths and options.part not in ("coverage", "large"):
         parser.error(f"{options.part} needs the paths of the CSV files")
@@ -214,7 +215,7 @@ def main() -> None:
         rows = compare(both, ours(pn.PopulationModel(COUNTS)), others)
         print_table("Held-out log probability of the counts:", scores, rows)
     elif options.part == "unseen":
-        header = ["Left out", "Trials", "Score, tuned", "Pooled", "Squared error, tuned", "Pooled"]
+        header = ["Left out", "Trials", "Squared error, tuned", "Pooled", "Poisson score, tuned", "Pooled"]
         print_table("Predicting a pair of contrasts that was never seen:", header, unseen(sessions[0]))
     elif options.part == "coverage":
         print_table(
