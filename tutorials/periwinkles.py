@@ -25,6 +25,24 @@ distance = torch.tensor(table["x"].to_numpy(float))
 y = pn.angles.from_angle(table["θ"], unit="deg")
 
 
+# %% [markdown]
+# ## In one line
+
+# %%
+regression = pn.Regression("θ ~ x", unit="deg")
+fit = regression.fit(table)
+print(fit.summary())
+print(f"Log-likelihood from the formula: {regression.fit(table, method='mle').log_likelihood:.4f}")
+
+figure, (left, ax) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+pn.plot.effects(fit, "x", ax=left).set(title="pn.Regression", xlabel="distance moved")
+
+# %% [markdown]
+# ## As a Pyro model
+#
+# Write the model yourself when a formula cannot say what you mean. This is the same one, but for its priors.
+
+
 # %%
 def model(distance, y=None):
     intercept = pyro.sample("intercept", dist.Normal(torch.zeros(2), 3).to_event(1))
@@ -65,14 +83,13 @@ levels = torch.tensor([0.05, 0.5, 0.95])
 low, middle, high = degrees(locs).quantile(levels, dim=0)
 print(f"Mean direction: {middle[0]:.0f}° at distance 0, and {middle[-1]:.0f}° at 125")
 
-figure, ax = plt.subplots(figsize=(6, 4))
 ax.fill_between(
     grid, *degrees(draws["y"]).quantile(levels, dim=0)[::2], alpha=0.15, label="a new periwinkle, 90%"
 )
 ax.fill_between(grid, low, high, color="C0", alpha=0.35, label="mean direction, 90%")
 ax.plot(grid, middle)
 ax.plot(distance, degrees(y), "k.", label="data")
-ax.set(xlabel="distance moved", ylabel="direction (degrees)")
+ax.set(title="The Pyro model", xlabel="distance moved", ylabel="direction (degrees)")
 ax.legend()
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/periwinkles.png", dpi=110, bbox_inches="tight")

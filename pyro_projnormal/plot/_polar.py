@@ -1,7 +1,6 @@
 """The circle on polar axes: a rose histogram, and a density on the same scale."""
 
 import math
-import numbers
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..angles import from_angle
-from ..data import AngleUnit, Data, full_turn, refuse_rows
+from ..data import AngleUnit, Data, full_turn, refuse_rows, require_count
 from ..distributions import constraints
 from ..fitting import Fit
 from ..models.mixture import MixtureFit
@@ -66,8 +65,7 @@ def polar(
     """
     if distribution is None and data is None:
         raise ValueError("polar needs a distribution, data, or both.")
-    if bins is not None and not (isinstance(bins, numbers.Integral) and bins >= 2):
-        raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
+    bins = None if bins is None else require_count("bins", bins, 2)
     full_turn(unit or "deg")
     law, names = (None, None) if distribution is None else drawn_model(distribution)
     if law is not None:

@@ -1,4 +1,4 @@
-"""The effects plot and the quantile plot draw the numbers of their fit."""
+"""The effects plot draws the numbers of its fit."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -56,19 +56,6 @@ def test_latitude_and_longitude_share_an_axis():
     np.testing.assert_allclose([lat, lon], torch.stack(expected))
 
 
-def test_the_quantiles_are_the_cdf_at_the_rows():
-    d = pn.ProjectedNormal(torch.tensor([-2.0, 0.0]).double())
-    y = d.sample((50,))
-    check = pn.goodness_of_fit(d, y, replicates=19)
-    ax = pn.plot.quantiles(check)
-    levels, observed = ax.lines[1].get_data()
-    np.testing.assert_allclose(levels, (np.arange(50) + 0.5) / 50)
-    np.testing.assert_allclose(
-        observed, pn.angles.cdf(d, pn.angles.to_angle(y, unit="deg"), unit="deg").sort()[0]
-    )
-    assert ax.get_title() == f"The angle: p = {check.pvalue:.2g}"
-
-
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
@@ -76,7 +63,6 @@ def test_the_quantiles_are_the_cdf_at_the_rows():
         (lambda fit: pn.plot.effects(fit, "wind", quantity="spread"), "quantity must be one of"),
         (lambda fit: pn.plot.effects(fit, "wind", at={"species": ["tit", "wren"]}), "shows one column"),
         (lambda fit: pn.plot.effects("a fit", "wind"), "must be what Regression.fit returns"),
-        (lambda fit: pn.plot.quantiles(fit), "a fit and its data"),
     ],
 )
 def test_refusals(fit, draw, message):

@@ -2,4 +2,6 @@ from .reading import figure
 
 
 def test_periwinkles(tutorial):
-    assert figure("log-likelihood:", tutorial("periwinkles")) == -20.60
+    printed = tutorial("periwinkles")
+    assert figure("from the formula:", printed) == -20.5998
+    assert figure("Maximum log-likelihood:", printed) == -20.60

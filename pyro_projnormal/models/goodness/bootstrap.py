@@ -1,13 +1,12 @@
 """The parametric bootstrap."""
 
-import numbers
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...data import Data, warn_caller
+from ...data import Data, require_count, warn_caller
 from ...fitting import Fit, FitWarning, progress_bar
 from ..mixture import MixtureFit
 from .discrepancy import FEATURES, against_cdf, against_draws, family_of, kept_ranks, on_a_curve
@@ -83,8 +82,8 @@ def goodness_of_fit(
         >>> pn.goodness_of_fit(pn.max_likelihood(y, covariance="isotropic"), y, replicates=19).pvalue
         0.05
     """
-    if not isinstance(replicates, numbers.Integral) or replicates < 19:
-        raise ValueError(f"replicates must be a whole number of at least 19, not {replicates!r}.")
+    # Fewer than 19 replicates cannot give a p-value of 0.05.
+    replicates, seed = require_count("replicates", replicates, 19), require_count("seed", seed, 0)
     with torch.random.fork_rng(), progress_bar("goodness_of_fit", progress) as tick:
         torch.manual_seed(seed ^ _STREAM)
         subject = read_subject(fit, data, groups, weights)

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...data import Data, read_rows, read_weights, warn_caller
+from ...data import Data, read_rows, read_weights, require_count, warn_caller
 from ...distributions import ProjectedNormal, constraints
 from ...fitting import FittedRows, FitWarning, clusters, progress_bar
 from ...maths import to_surface
@@ -53,7 +53,7 @@ def fit_mixture(
         >>> pn.fit_mixture(y, range(1, 3)).proportions
         tensor([0.5833, 0.4167])
     """
-    counts = _read_counts(components)
+    counts, seed = _read_counts(components), require_count("seed", seed, 0)
     with torch.inference_mode(False), torch.no_grad(), progress_bar("fit_mixture", progress) as tick:
         table = read_rows(data, beside=weights, distinct=True)
         frequencies = torch.ones_like(table.values[:, 0]) if weights is None else read_weights(weights, table)

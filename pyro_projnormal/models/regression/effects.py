@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import import_extra
-from ...maths import to_surface
+from ...data import full_turn, import_extra
+from ...maths import dot, to_surface
 from .estimate import Findings
 from .grid import averaged_predictors
 
@@ -63,13 +63,7 @@ class Intervals:
             turn = _wrapped(_angle(after) - _angle(before))
             columns = self._circular("turn", turn, self._response.in_unit(turn[0]))
         else:
-            # An angle between directions is never negative, so its own quantiles would always exclude 0.
-            # These ends come from a ball about the difference, and reach 0 just when the ball holds it.
-            chord = (after[0] - before[0]).norm(dim=-1)
-            columns = {"angle": self._arc(chord)}
-            if len(before) > 1:
-                radius = self._radius(after - before)
-                columns |= {"angle_low": self._arc(chord - radius), "angle_high": self._arc(chord + radius)}
+            columns = self._separation(before, after)
         for name, values in zip(means._fields[1:], means[1:], strict=True):
             columns |= self.scalar(name, values[:, second] - values[:, first])
         labels = {
@@ -100,6 +94,22 @@ class Intervals:
     def _circular(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
         """The circle is cut opposite the estimate, so an end may lie outside the usual range of angles."""
         return self._about(name, centre + self._response.in_unit(_wrapped(radians - radians[0])))
+
+    def _separation(self, before: Tensor, after: Tensor) -> Columns:
+        """The angle between directions, whose own quantiles would always exclude both 0° and 180°.
+
+        So its ends come from a ball about the difference of the two, or about their sum if that is shorter,
+        and reach 0° or 180° just when the ball holds 0.
+        """
+        half, obtuse = full_turn(self._response.unit) / 2, dot(before[0], after[0]) < 0
+        gap = torch.where(obtuse[:, None], after + before, after - before)
+        angle = self._arc(gap[0].norm(dim=-1))
+        angle = torch.where(obtuse, half - angle, angle)
+        if len(gap) == 1:
+            return {"angle": angle}
+        reach = self._arc(self._radius(gap))
+        low, high = (angle - reach).clamp(min=0), (angle + reach).clamp(max=half)
+        return {"angle": angle, "angle_low": low, "angle_high": high}
 
     def _radius(self, vectors: Tensor) -> Tensor:
         return _quantile((vectors[1:] - vectors[0]).norm(dim=-1), self._prob)

@@ -64,7 +64,8 @@ def _tables(estimate: Findings, intervals: Intervals) -> Iterator[tuple[str, "Da
     hidden = [axis + end for axis in design.response.axes for end in ends]
     for columns in dict.fromkeys(tuple(columns_in(*term)) for term in design.formula.terms):
         grid, shown = make_grid(design, columns, None, _QUANTILES)
-        title = f"By {' and '.join(columns)}" if columns else "Overall"
+        overall = "At the mean of every term" if design.formula.covariates else "Overall"
+        title = f"By {' and '.join(columns)}" if columns else overall
         more = f" (the first {_ROWS} of {len(grid)})" if len(grid) > _ROWS else ""
         grid = grid.iloc[:_ROWS]
         yield title + more, intervals.effects(grid, shown).drop(columns=hidden, errors="ignore")

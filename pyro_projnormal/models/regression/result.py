@@ -133,8 +133,8 @@ class RegressionFit:
         """The changes between each two levels, or from a covariate's 10th percentile to its 90th.
 
         ``turn`` is the change of direction, positive toward larger angles. Beyond the circle it is the
-        ``angle`` between the two, whose interval starts at 0 if they may be the same. The rest is as in
-        ``effects``.
+        ``angle`` between the two, whose interval reaches 0° if they may be the same, and 180° if they may be
+        opposite. The rest is as in ``effects``.
         """
         grid, shown = make_grid(self._design, [column], at, (0.1, 0.9))
         if shown != [column] or len(grid) < 2:

@@ -61,6 +61,13 @@ def test_latitude_and_longitude_are_the_same_vectors():
     assert lows["robin", "tit"] == 0 and lows["robin", "wren"] > 0
 
 
+def test_opposite_directions_are_known_as_well_as_equal_ones():
+    flipped = BIRDS.assign(**{axis: BIRDS[axis].where(BIRDS.sex == "F", -BIRDS[axis]) for axis in "xyz"})
+    same, opposite = (mle("direction(x, y, z) ~ sex", t).differences("sex").iloc[0] for t in (BIRDS, flipped))
+    assert same.angle_low == 0 and opposite.angle_high == 180
+    assert 180 - opposite.angle_low == pytest.approx(same.angle_high, rel=0.15)
+
+
 @settings(max_examples=4)
 @given(st.floats(-6, 6), st.floats(-1e4, 1e4), st.floats(0, 360))
 def test_no_unit_or_origin_changes_the_mode(log_unit, origin, north):
