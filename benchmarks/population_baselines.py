@@ -3,8 +3,6 @@
 All take training counts, their condition codes and test counts, and return test trials x conditions.
 """
 
-import contextlib
-import io
 import math
 
 import pyro
@@ -15,7 +13,7 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 from scipy.optimize import brentq
 from scipy.special import ive
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import normalize
 
 RANK = 2
 # Steps of SVI, with a latent for each trial and without.
@@ -50,15 +48,6 @@ def independent_poisson(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
 def poisson_log_normal(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
     """The same, plus Gaussian noise in the log rates with a covariance of D + WW'."""
     return _hierarchical(train, codes, test, RANK)
-
-
-def pln_models(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
-    """pyPLNmodels' ``PlnPCA``, which has no D and does not pool the conditions."""
-    from pyPLNmodels import PlnPCA
-
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        fit = PlnPCA(train, exog=one_hot(codes).double(), rank=RANK, add_const=False).fit()
-    return _mixed_poisson(test, fit.coef, torch.zeros_like(fit.coef), fit.components)
 
 
 def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tensor:

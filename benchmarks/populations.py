@@ -9,7 +9,6 @@ python -m benchmarks.populations large --release CHECKOUT
 """
 
 import argparse
-import importlib.util
 import os
 import subprocess
 import sys
@@ -207,7 +206,6 @@ def main() -> None:
     elif options.part == "counts":
         others = {
             "Poisson log-normal": rivals.poisson_log_normal,
-            **({"pyPLNmodels": rivals.pln_models} if importlib.util.find_spec("pyPLNmodels") else {}),
             "independent Poisson": rivals.independent_poisson,
             "shrinkage LDA": rivals.shrinkage_lda,
         }

@@ -3,17 +3,20 @@
 import itertools
 import math
 import pickle
+import warnings
 
 import mpmath
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.optimize
 import scipy.stats
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyro.infer import Trace_ELBO, TraceGraph_ELBO
 
+import pyro_projnormal as pn
 from pyro_projnormal import ProjectedNormal
 from pyro_projnormal.distributions.multinomial import ProjectedNormalMultinomial as Counts
 from pyro_projnormal.maths.counts import share_covariance
@@ -80,6 +83,39 @@ def test_a_hundred_neurons_match_plain_monte_carlo():
     assert ((d.log_prob(k) - estimate).abs() < 4 * error + 0.002).all()  # A false alarm once in 4000 seeds.
 
 
+@pytest.mark.parametrize("total", [60, 10_000])
+def test_a_hundred_neurons_match_importance_sampling(total):
+    """P(k) = N ∫ dt/t E ∏ Poisson(k; t x²), by a grid over each x √t, and Sobol points over log t and z."""
+    loc, (factor, diag) = 2 * torch.randn(100), noise(100, 3, size=0.4).values()
+    d = Counts(loc, total_count=total, cov_factor=factor, cov_diag=diag)
+    k = d.sample()
+    roots = 0.2 * torch.arange(-20, 21) + k.sqrt().div(0.2).round()[:, None] * 0.2 + 0.1
+    poisson = dist.Poisson(roots.square()).log_prob(k[:, None]) + math.log(0.2) + (roots > 0).double().log()
+
+    def log_integrand(points):
+        z = points[..., 1:]  # The first coordinate is log t E‖x‖², which hardly depends on z.
+        mean = loc + z @ factor.T
+        root = (points[..., :1].exp() / (mean.square() + diag).sum(-1, keepdim=True)).sqrt()
+        x = dist.Normal((root * mean)[..., None], (root * diag.sqrt())[..., None])
+        neurons = torch.cat([poisson + x.log_prob(side * roots) for side in (1, -1)], -1).logsumexp(-1)
+        return math.log(total) + neurons.sum(-1) + dist.Normal(0.0, 1.0).log_prob(z).sum(-1)
+
+    def loss(point):
+        point = torch.tensor(point, requires_grad=True)
+        value = -log_integrand(point)
+        return value.item(), torch.autograd.grad(value, point)[0].numpy()
+
+    mean = torch.tensor(scipy.optimize.minimize(loss, [math.log(total), 0, 0, 0], jac=True).x)
+    covariance = -2 * torch.autograd.functional.hessian(log_integrand, mean).inverse()
+    for count in 512, 4096:  # The first round fits the proposal.
+        proposal = dist.MultivariateNormal(mean, scale_tril=torch.linalg.cholesky(1.7 * covariance))
+        uniform = torch.quasirandom.SobolEngine(4, scramble=True, seed=0).draw(count, dtype=torch.float64)
+        points = mean + torch.special.ndtri(uniform) @ proposal.scale_tril.T
+        weights = torch.cat([log_integrand(part) - proposal.log_prob(part) for part in points.split(16)])
+        mean, covariance = weights.softmax(0) @ points, points.T.cov(aweights=weights.softmax(0))
+    assert d.log_prob(k) == pytest.approx(float(weights.logsumexp(0)) - math.log(count), abs=0.005)
+
+
 @pytest.mark.parametrize("length", [0.0, 3.0])
 def test_huge_totals_tend_to_the_density_of_the_shares(length):
     """As N grows, N^(n−1) P(k) tends to the density of y² at k/N: that of y, over every choice of signs."""
@@ -90,6 +126,36 @@ def test_huge_totals_tend_to_the_density_of_the_shares(length):
     y, signs = (k / total).sqrt(), torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * n)
     density = d.direction.log_prob(signs[:, None] * y).logsumexp(0) - y.log().sum(-1)
     torch.testing.assert_close(d.log_prob(k), density - (n - 1) * math.log(2 * total), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("ratio", [20.0, 1e5])
+def test_moments_do_not_depend_on_the_rest_of_the_batch(ratio):
+    loc, parameters = torch.randn(6) * torch.tensor([[1], [ratio]]), noise(6, 2)
+    batch = Counts(loc, total_count=50, **parameters)
+    for row in range(2):
+        alone = Counts(loc[row], total_count=50, **parameters)
+        torch.testing.assert_close((batch.mean[row], batch.variance[row]), (alone.mean, alone.variance))
+
+
+def test_large_factors_leave_the_shares_adding_up_to_one():
+    factor = 1e3 * torch.randn(8, 2)
+    d = Counts(30 * factor[:, 0], cov_factor=factor, cov_diag=torch.ones(8))
+    assert d.mean.sum() == pytest.approx(1, abs=1e-6)
+
+
+def test_the_warm_start_understands_it():
+    truth = Counts(torch.tensor([5.0, 2.0, 0.5, 3.0]), total_count=40)
+    counts = truth.sample((150,))
+
+    def model():
+        loc = pyro.sample("loc", dist.Normal(torch.zeros(4), 10).to_event(1))
+        with pyro.plate("trials", len(counts)):
+            pyro.sample("counts", Counts(loc, total_count=40), obs=counts)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pn.WarmStartWarning)
+        loc = pn.SVIGuide(model).median()["loc"]
+    assert (Counts(loc, total_count=40).log_prob(counts) - truth.log_prob(counts)).mean() > -0.05
 
 
 def test_draws_follow_log_prob():

@@ -51,7 +51,7 @@ def population_summary(
     def text(label: Hashable) -> Hashable:
         """A measured stimulus has more digits than are worth reading."""
         if isinstance(label, tuple):
-            return tuple(map(text, label))
+            return text(label[0]) if len(label) == 1 else tuple(map(text, label))
         return float(f"{label:.5g}") if isinstance(label, float) and recording.basis is not None else label
 
     title = "condition" if recording.columns is None else ", ".join(map(str, recording.columns))
