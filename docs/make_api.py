@@ -10,12 +10,18 @@ import pyro_projnormal as pn
 
 SECTIONS = {
     "Distributions": "ProjectedNormal ProjectedNormalC ProjectedNormalB ProjectedNormalBc "
-    "Moments isotropic_moments normalize enclose constraints",
+    "ProjectedNormalMultinomial Moments isotropic_moments normalize enclose constraints",
     "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
-    "Pyro": "init_to_moment_match MLEGuide SVIGuide reparam ProjectedNormalReparam WarmStartWarning",
-    "Populations": "PopulationModel PopulationPosterior",
+    "Pyro": "posterior Posterior init_to_moment_match MLEGuide SVIGuide reparam ProjectedNormalReparam "
+    "WarmStartWarning",
+    "Populations": "PopulationModel PopulationPosterior Circular Continuous read_recording",
+    "Regression, mixtures and checks": "Regression RegressionFit fit_mixture MixtureFit goodness_of_fit "
+    "GoodnessOfFit",
     "Angles and pictures": "angles plot",
 }
+# Users do not call these, so their parameters are private.
+MADE_BY_US = (pn.Fit, pn.Posterior, pn.PopulationPosterior, pn.RegressionFit, pn.MixtureFit, pn.GoodnessOfFit)
+MADE_BY_US += (pn.FitWarning, pn.WarmStartWarning)
 
 
 def prose(thing: Any) -> str:
@@ -38,7 +44,7 @@ def prose(thing: Any) -> str:
 
 def call(name: str, thing: Any) -> str:
     """The name, with its parameters and their defaults."""
-    if not callable(thing) or thing in (pn.Fit, pn.PopulationPosterior, pn.FitWarning, pn.WarmStartWarning):
+    if not callable(thing) or thing in MADE_BY_US:
         return name
     parameters = [
         p for p in inspect.signature(thing).parameters.values() if p.name not in ("self", "_instance")

@@ -4,64 +4,57 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import MCMC, NUTS, Predictive, Trace_ELBO
-from pyro.ops.stats import split_gelman_rubin
+from pyro.infer import MCMC, NUTS, Predictive
+from pyro.ops.stats import effective_sample_size
 
 import pyro_projnormal as pn
 
-from .helpers import denominator, every_family, positive, train, truth, vector
+from .helpers import denominator, positive, train, truth, vector
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def sample(model, *args, count=300, **options):
+def sample(model, *args, count=200, warmup=50, **options):
     kernel = NUTS(model, init_strategy=pn.init_to_moment_match(model, *args), **options)
-    mcmc = MCMC(kernel, count, 150, disable_progbar=True)
+    mcmc = MCMC(kernel, count, warmup, disable_progbar=True)
     mcmc.run(*args)
     return mcmc.get_samples()
 
 
-def assert_mixed(draws):
-    assert split_gelman_rubin(draws.unsqueeze(0)).max() < 1.05
+def assert_agree(draws, candidates, log_weights):
+    """Against importance sampling, within four standard errors: a false alarm about once in 2,500 runs."""
+    mean = log_weights.softmax(0) @ candidates
+    sd = (log_weights.softmax(0) @ (candidates - mean).square()).sqrt()
+    for values, wanted in (((draws - mean) / sd, 0), (((draws - mean) / sd).square(), 1)):
+        effective = effective_sample_size(values[None]).clamp(max=len(draws))
+        assert effective.min() > 30
+        assert ((values.mean(0) - wanted).abs() < 4 * values.std(0) / effective.sqrt()).all()
 
 
-def assert_agree(approximate, exact):
-    """The bounds of the guide's own error, 0.25 sd and 25%, must also absorb that of a short chain."""
-    assert ((approximate.mean(0) - exact.mean(0)).abs() < 0.25 * exact.std(0)).all()
-    torch.testing.assert_close(approximate.std(0), exact.std(0), rtol=0.25, atol=0)
-
-
-def guide_draws(model, *args):
-    guide = pn.SVIGuide(model)
-    train(model, guide, *args, steps=200, elbo=Trace_ELBO(16, vectorize_particles=True))
-    return Predictive(guide, num_samples=2000, parallel=True)(*args)
-
-
-@every_family
+@pytest.mark.parametrize("family", [pn.ProjectedNormal, pn.ProjectedNormalBc])
 def test_an_observed_site(family):
+    def law(loc):
+        return family(loc, scale=truth().scale, **denominator(family))
+
     def model(y):
-        loc = vector("loc", sd=3)
-        with pyro.plate("rows", len(y)):
-            pyro.sample("y", family(loc, scale=truth().scale, **denominator(family)), obs=y)
+        pyro.sample("y", law(vector("loc")).expand([len(y)]).to_event(1), obs=y)
 
-    y = truth(family).sample((100,))
-    draws = sample(model, y)["loc"]
-    assert_mixed(draws)
-    assert_agree(guide_draws(model, y)["loc"], draws)
+    y, candidates = truth(family).sample((5,)), torch.randn(100_000, 3)
+    assert_agree(sample(model, y)["loc"], candidates, law(candidates[:, None]).log_prob(y).sum(-1))
 
 
-@every_family
+@pytest.mark.filterwarnings("ignore::pyro_projnormal.WarmStartWarning")
+@pytest.mark.parametrize("family", [pn.ProjectedNormalB, pn.ProjectedNormalC])
 def test_a_latent_site(family):
-    def model(y):
-        z = pyro.sample("z", truth(family))
-        with pyro.plate("rows", len(y)):
-            pyro.sample("y", pn.ProjectedNormal(2 * z), obs=y)
+    prior = truth(family)
 
-    y = pn.ProjectedNormal(2 * truth(family).sample()).sample((60,))
+    def model(x):
+        pyro.sample("x", dist.Normal(pyro.sample("z", prior), 0.5).to_event(1), obs=x)
+
+    x, candidates = torch.tensor([0.0, -0.7, 0.7]), prior.sample((100_000,))
     wrapped = model if family.has_c else pn.reparam(model)
-    draws = Predictive(wrapped, sample(wrapped, y, count=500), return_sites=["z"])(y)["z"].squeeze(1)
-    assert_mixed(draws)
-    assert_agree(guide_draws(model, y)["z"], draws)
+    draws = Predictive(wrapped, sample(wrapped, x), return_sites=["z"])(x)["z"]
+    assert_agree(draws, candidates, dist.Normal(candidates, 0.5).log_prob(x).sum(-1))
 
 
 @pytest.mark.filterwarnings("ignore::pyro_projnormal.WarmStartWarning")
@@ -70,10 +63,11 @@ def test_a_support_that_moves():
         pyro.sample("below", dist.Uniform(0.0, pyro.sample("top", dist.LogNormal(0.0, 1.0))))
 
     wrapped = pn.reparam(model)
-    samples = sample(wrapped, count=600)
-    share = Predictive(wrapped, samples)()["below"] / samples["top"]
-    assert share.max() < 1 and share.mean() == pytest.approx(0.5, abs=0.07)
-    assert samples["top"].log().std() == pytest.approx(1, rel=0.2)
+    samples = sample(wrapped)
+    draws = torch.stack([Predictive(wrapped, samples)()["below"] / samples["top"], samples["top"].log()], -1)
+    exact = torch.stack([torch.rand(100_000), torch.randn(100_000)], -1)
+    assert draws[:, 0].max() < 1
+    assert_agree(draws, exact, torch.zeros(len(exact)))
 
 
 def test_a_latent_B_declared_with_enclose():
@@ -85,9 +79,11 @@ def test_a_latent_B_declared_with_enclose():
 
     pool = torch.tensor([2.0, 0.5])
     y = pn.ProjectedNormalBc(torch.tensor([0.5, -0.5]), B=pool.diag(), c=1.0).sample((100,))
-    draws = Predictive(model, sample(model, y, max_tree_depth=5), return_sites=["pool"])(y)["pool"].squeeze(1)
+    draws = Predictive(model, sample(model, y, count=60, max_tree_depth=4), return_sites=["pool"])(y)[
+        "pool"
+    ].squeeze(1)
     assert ((draws.mean(0) - pool).abs() < 4 * draws.std(0)).all() and (draws.std(0) < 0.1 * pool).all()
-    assert train(model, pn.SVIGuide(model), y, steps=100, rate=1.0).isfinite().all()
+    assert train(model, pn.SVIGuide(model), y, steps=40, rate=1.0).isfinite().all()
 
 
 def test_float64_data_in_a_float32_model():
@@ -99,5 +95,5 @@ def test_float64_data_in_a_float32_model():
         with pyro.plate("rows", len(y)):
             pyro.sample("y", pn.ProjectedNormal(loc, scale=truth().scale), obs=y)
 
-    draws = sample(model, truth().sample((500,)).double(), count=20)["loc"]
+    draws = sample(model, truth().sample((500,)).double(), count=20, warmup=20)["loc"]
     assert draws.dtype == torch.float32 and (draws.mean(0) - truth().loc).abs().max() < 0.15

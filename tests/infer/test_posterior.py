@@ -60,14 +60,18 @@ def test_chains_in_different_modes_are_reported():
     assert not posterior.converged and posterior.diagnostics["r_hat"] > 1.3
 
 
-def test_a_weakly_determined_scale_gets_its_whole_spread():
+@pytest.mark.parametrize(("centred", "groups"), [(False, 12), (True, 60)])
+def test_the_interval_of_a_weakly_determined_scale_holds_its_mass(centred, groups):
     """With c known x is observed, so the effects integrate out and leave a posterior in one dimension."""
-    groups, rows = 12, 4
+    rows = 4
 
     def model(y):
         spread = pyro.sample("spread", dist.LogNormal(-1.0, 1.0))
         with pyro.plate("groups", groups):
-            effects = pyro.sample("effects", dist.Normal(torch.zeros(2), spread).to_event(1))
+            effects = pyro.sample(
+                "effects", dist.Normal(torch.zeros(2), spread if centred else 1).to_event(1)
+            )
+            effects = effects if centred else spread * effects
             with pyro.plate("rows", rows):
                 pyro.sample("y", pn.ProjectedNormalC(effects, c=1.0), obs=y)
 
@@ -75,11 +79,9 @@ def test_a_weakly_determined_scale_gets_its_whole_spread():
     grid = torch.linspace(-6, 2, 800)
     evidence = dist.Normal(0, ((2 * grid).exp() + 1 / rows).sqrt()).log_prob(x.mean(0).reshape(-1, 1)).sum(0)
     weights = (evidence + dist.Normal(-1.0, 1.0).log_prob(grid)).softmax(0)
-    mean = weights @ grid
-    sd = (weights @ (grid - mean).square()).sqrt()
 
     found = pn.posterior(model, pn.normalize(x, c=1.0), num_samples=4000).samples["spread"].log()
-    assert abs(found.mean() - mean) < 0.25 * sd and found.std() == pytest.approx(float(sd), rel=0.25)
+    assert 0.85 < weights[(found.quantile(0.05) < grid) & (grid < found.quantile(0.95))].sum() < 0.95
 
 
 def test_a_latent_direction_comes_back_under_its_own_name():

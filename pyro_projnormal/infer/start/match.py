@@ -179,7 +179,7 @@ class Match:
         return result
 
     def on_surface(self, run: Run) -> Tensor | float:
-        """What holds a free ellipsoid to its rows. The density alone would score them at their projections."""
+        """What holds a free ellipsoid to its rows. The density alone would score their projections."""
         free = [site for site in self.first if site.name in self.free_B and site.name in run.sites]
         return sum(self._held(site, site.parts(run), 1.0) for site in free if site.parts(run).c is None)
 
