@@ -77,22 +77,6 @@ class Processes:
                         "Give every process the same options."
                     )
 
-    def sum(self, part: Tensor) -> Tensor:
-        """The sum of each process's ``part``. To differentiate it, pass what they share through ``share``."""
-        return part if self.group is None else _Exchange.apply(part, self.group, True)
-
-    def share(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Mark tensors of one dtype that are the same on every process: their gradients will be summed.
-
-        With ``a, = share(a)``, every process gets the whole value and gradient of ``sum(f(a, own_rows))``.
-        Each must use at least one of the results, even if it has no rows.
-        """
-        if self.group is None:
-            return tensors
-        flat = _Exchange.apply(torch.cat([tensor.reshape(-1) for tensor in tensors]), self.group, False)
-        parts = flat.split([tensor.numel() for tensor in tensors])
-        return tuple(part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True))
-
     def lead(self, work: Callable[[], T], own: object, device: torch.device) -> T:
         """Run ``work`` on rank 0 while the others answer its calls of ``ask``. All return or raise the same.
 
@@ -172,26 +156,3 @@ def _agree(first: object, second: object) -> bool:
         gap = (first.double() - second.double()).norm() if first.shape == second.shape else torch.inf
         return bool(gap <= 1e-6 * first.double().norm())
     return not isinstance(first, Tensor) and not isinstance(second, Tensor) and first == second
-
-
-class _Exchange(torch.autograd.Function):
-    """A sum over the processes, or else the identity. Each is the other's gradient."""
-
-    @staticmethod
-    def forward(tensor: Tensor, group: "distributed.ProcessGroup", summed: bool) -> Tensor:
-        result = tensor.clone(memory_format=torch.contiguous_format)
-        if summed:
-            distributed.all_reduce(result, group=group)
-        return result
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        _, ctx.group, ctx.summed = inputs
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Exchange.apply(grad, ctx.group, not ctx.summed), None, None
-
-    @staticmethod
-    def vmap(info: object, in_dims: tuple, tensor: Tensor, *rest: object) -> tuple[Tensor, int]:
-        return _Exchange.apply(tensor.movedim(in_dims[0], 0), *rest), 0

@@ -12,7 +12,6 @@ import torch
 from torch import distributed
 
 import pyro_projnormal as pn
-from pyro_projnormal.fitting import Processes
 
 from .cases import FAMILIES, B, known, rows
 
@@ -80,18 +79,6 @@ def refusal(call):
         return str(error)
 
 
-def total(processes, own, x):
-    (x,) = processes.share(x)
-    return processes.sum((own @ x).sin().sum())
-
-
-def derivatives(processes, own):
-    points = torch.eye(3).double().requires_grad_()
-    values = torch.func.vmap(partial(total, processes, own))(points)
-    hessian = torch.autograd.functional.hessian(partial(total, processes, own), points[0])
-    return values.detach(), torch.autograd.grad(values.sum(), points)[0], hessian
-
-
 def main(rank, folder):
     store = (folder / "store").as_uri()
     distributed.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
@@ -104,7 +91,6 @@ def main(rank, folder):
             results[name, culprit] = refusal(partial(ML, **arguments))
     results["too few"] = refusal(partial(ML, y[rank : rank + 1], process_group=group))
     results["none"] = refusal(partial(MM, [], process_group=group))
-    results["derivatives"] = derivatives(Processes(group), y[:5] if rank else y[5:])
     for name in FITS:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", pn.FitWarning)

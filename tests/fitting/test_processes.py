@@ -10,10 +10,10 @@ import pytest
 import torch
 
 import pyro_projnormal as pn
-from pyro_projnormal.fitting import Processes, rows_of
+from pyro_projnormal.fitting import rows_of
 
 from .cases import assert_same, rows
-from .ranks import FITS, WITH_ERRORS, bad_calls, derivatives, fit_case
+from .ranks import FITS, WITH_ERRORS, bad_calls, fit_case
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,6 @@ def test_two_processes_do_as_one(ranks):
         for name, (_, message) in bad_calls(y).items():
             assert message in results[name, 0] and message in results[name, 1], name
         assert "but data has 2" in results["too few"] and "empty on every process" in results["none"]
-        torch.testing.assert_close(results["derivatives"], derivatives(Processes(), y))
     assert ranks[0]["NaN", 1].startswith("On rank 1: ")
 
     copy = ranks[1]["max_likelihood-surface"][0]
