@@ -32,9 +32,9 @@ def optima(path: str, seeds: int) -> None:
     print_table(f"Log-likelihoods over {seeds} seeds", ["data", "components", "known", "worst", "best"], rows)
 
 
-def timed(length: float) -> list[object]:
+def timed(length: float, dtype: torch.dtype) -> list[object]:
     torch.manual_seed(0)
-    loc = length * pn.normalize(torch.randn(COMPONENTS, DIMENSIONS, dtype=torch.float64))
+    loc = length * pn.normalize(torch.randn(COMPONENTS, DIMENSIONS, dtype=dtype))
     y = pn.ProjectedNormal(loc[torch.randint(COMPONENTS, (ROWS,))]).sample()
     truth = torch.stack([pn.ProjectedNormal(one).log_prob(y) for one in loc]).logsumexp(0) - math.log(
         len(loc)
@@ -44,7 +44,14 @@ def timed(length: float) -> list[object]:
     ours, theirs = race(
         {"ours": lambda: pn.fit_mixture(y, COMPONENTS), "theirs": lambda: peer.fit(y.numpy())}, 1
     ).values()
-    return [length, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{gain:.0f}"]
+    return [
+        length,
+        str(dtype).removeprefix("torch."),
+        f"{ours:.2f}",
+        f"{theirs:.2f}",
+        f"{ours / theirs:.2f}",
+        f"{gain:.0f}",
+    ]
 
 
 if __name__ == "__main__":
@@ -57,5 +64,9 @@ if __name__ == "__main__":
     if options.what == "optima":
         optima(options.path or parser.error("optima needs the path of mcmurdo.csv"), options.seeds)
     else:
-        header = ["‖loc‖", "ours, s", "scikit-learn, s", "ratio", "log-likelihood above the truth's"]
-        print_table(f"{ROWS:,} x {DIMENSIONS}, {COMPONENTS} components", header, map(timed, (20, 8, 4, 2.5)))
+        header = ["‖loc‖", "dtype", "ours, s", "scikit-learn, s", "ratio", "log-likelihood above the truth's"]
+        print_table(
+            f"{ROWS:,} x {DIMENSIONS}, {COMPONENTS} components",
+            header,
+            (timed(length, dtype) for length in (12, 3) for dtype in (torch.float64, torch.float32)),
+        )

@@ -136,7 +136,7 @@ def cost(study: Study) -> list[object]:
 def growth() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.map(cost, [Study(1000, items) for items in (25, 100, 400)], chunksize=1)
-    header = ["rows", "subjects", "seconds", "added peak MB", "MB of a dense group matrix", "converged"]
+    header = ["rows", "subjects", "CPU seconds", "added peak MB", "MB of a dense group matrix", "converged"]
     print_table("SVI with crossed intercepts, then summary and predict", header, rows)
 
 

@@ -11,7 +11,7 @@ from .linalg import diagonal, dot, identity, invert_lower, matvec, outer, quadra
 from .moments import Moments
 from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
 from .precision import without_autocast
-from .radial import radial
+from .radial import radial, radial_by_table
 from .root import symmetric_root
 from .sector import sector_mass
 from .taylor import taylor_mean, taylor_moments, taylor_variance
@@ -44,6 +44,7 @@ __all__ = [
     "outer",
     "quadratic",
     "radial",
+    "radial_by_table",
     "sector_mass",
     "share_covariance",
     "share_mean",

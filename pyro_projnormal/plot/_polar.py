@@ -101,7 +101,7 @@ def polar(
     if angles is not None and len(angles) <= _MOST_DOTS:
         _rim_dots(ax, angles, rim)
     _mark_polar(ax, unit, compass, rim, width)
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1.05))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.12, 1.15))
     return ax
 
 

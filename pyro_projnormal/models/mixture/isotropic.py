@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...maths import dot, radial
+from ...maths import dot, radial_by_table
 from ...optimise import minimise
 
 # A spread of 0.02 arc seconds. Only a component on tied rows gets there, and in a few steps.
@@ -51,7 +51,7 @@ class Tally(NamedTuple):
 def _joint(rows: Tensor, blend: Blend) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """log p(y, component), α, d log M / dα and ‖μ‖² − α², each of shape ``(starts, components, rows)``."""
     alpha = blend.loc @ rows.T
-    log_integral, slope, _ = radial(alpha, rows.shape[1])
+    log_integral, slope, _ = radial_by_table(alpha, rows.shape[1])
     miss = torch.addcmul(dot(blend.loc, blend.loc)[..., None], alpha, alpha, value=-1)
     return (
         log_integral.add_(blend.logits.log_softmax(-1)[..., None]).sub_(miss, alpha=0.5),
@@ -104,8 +104,11 @@ def maximise(blend: Blend, sums: Tally) -> Blend:
     )
 
 
-def climb(data: Weighted, blend: Blend, steps: int, tolerance: float) -> tuple[Blend, Tally]:
-    """EM from each start, until a step changes its log-likelihood by less than ``tolerance``."""
+def climb(data: Weighted, blend: Blend, steps: int, tolerance: float, floor: float) -> tuple[Blend, Tally]:
+    """EM from each start, until a step changes its log-likelihood by less than ``tolerance``.
+
+    A start also stops if, at its present pace, that many ``steps`` would leave it below ``floor``.
+    """
     blend, sums = Blend(blend.loc.clone(), blend.logits.clone()), tally(data, blend)
     moving = torch.arange(len(blend.loc), device=blend.loc.device)
     for _ in range(steps):
@@ -114,7 +117,8 @@ def climb(data: Weighted, blend: Blend, steps: int, tolerance: float) -> tuple[B
         change = (new.log_likelihood - sums.log_likelihood[moving]).abs()
         for whole, part in zip((*blend, *sums), (*step, *new), strict=True):
             whole[moving] = part
-        moving = moving[(change > tolerance) & (step.loc.norm(dim=-1).amax(-1) < LONGEST / 2)]
+        hopeful = new.log_likelihood + steps * change > floor
+        moving = moving[(change > tolerance) & hopeful & (step.loc.norm(dim=-1).amax(-1) < LONGEST / 2)]
         if not len(moving):
             break
     return blend, sums
@@ -137,11 +141,15 @@ def polish(data: Weighted, blend: Blend, tolerance: float) -> tuple[Blend, Tally
         step = stretch(z.view(1, -1, n + 1))
         return Blend(blend.loc + step[..., :n], blend.logits + step[..., n])
 
+    def tally_at(z: Tensor) -> Tally:
+        if (key := z.cpu().numpy().tobytes()) not in latest:
+            latest.clear()
+            latest[key] = tally(data, at(z))
+        return latest[key]
+
     def objective(z: Tensor) -> tuple[float, Tensor]:
         here = at(z)
-        latest.clear()
-        latest[z.cpu().numpy().tobytes()] = sums = tally(data, here)
-        size = here.loc.norm(dim=-1)
+        sums, size = tally_at(z), here.loc.norm(dim=-1)
         if size.max() > LONGEST:
             return torch.inf, z
         unit = here.loc / size[..., None]
@@ -152,5 +160,7 @@ def polish(data: Weighted, blend: Blend, tolerance: float) -> tuple[Blend, Tally
         return -float(sums.log_likelihood), -stretch(gradient).flatten()
 
     start = blend.loc.new_zeros(blend.logits.numel() * (n + 1))
-    end = minimise(objective, start, tolerance=tolerance, max_iterations=_POLISH_STEPS)
-    return at(end.x), latest.get(end.x.cpu().numpy().tobytes()) or tally(data, at(end.x)), end.converged
+    # The first step of L-BFGS has length 1 at most. In these units that is a whole step of EM.
+    units = objective(start)[1].norm().nan_to_num(1.0, 1.0).clamp(min=1).expand_as(start)
+    end = minimise(objective, start, tolerance=tolerance, max_iterations=_POLISH_STEPS, stretch=units)
+    return at(end.x), tally_at(end.x), end.converged

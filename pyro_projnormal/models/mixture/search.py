@@ -27,6 +27,8 @@ _STEPS = (25, 200)
 # How many of the best are then finished. One that collapses on the way does not count, up to a point.
 _FINISHED = 3
 _ATTEMPTS = 8
+# A move that stays this many nats behind a sound optimum has only broken a cluster that is needed.
+_HOPELESS = 30.0
 
 
 class Optimum(NamedTuple):
@@ -126,7 +128,8 @@ class IsotropicSearch:
     def _finish_best(self, data: Weighted, starts: Blend, known: Optimum | None) -> list[Optimum]:
         """Take a few EM steps from every start, and finish the best that differ."""
         close = _GAIN * _unit(data)
-        blend, sums = climb(data, starts, self._steps, close * _STEPS[0] / self._steps / 4)
+        floor = known.log_likelihood - _HOPELESS * _unit(data) if known and known.sound else -torch.inf
+        blend, sums = climb(data, starts, self._steps, close * _STEPS[0] / self._steps / 4, floor)
         scores, sound = sums.log_likelihood.nan_to_num(-torch.inf).tolist(), _sound(blend, sums).tolist()
         ties = sums.mass * (blend.loc.norm(dim=-1) > LONGEST / 10) / data.weights.sum()
         self.set_aside, self.tied = self.set_aside or not all(sound), max(self.tied, float(ties.max()))
@@ -135,7 +138,7 @@ class IsotropicSearch:
         for i in sorted(range(len(scores)), key=lambda i: (sound[i], scores[i]), reverse=True):
             if sum(optimum.sound for optimum in found) == _FINISHED or len(found) == _ATTEMPTS:
                 break
-            if all(abs(scores[i] - score) > close for score in seen):
+            if scores[i] >= floor and all(abs(scores[i] - score) > close for score in seen):
                 seen.append(scores[i])
                 one = blend.pick(slice(i, i + 1))
                 found.append(_finish_start(data, one) if sound[i] else Optimum(one, scores[i], False, False))
