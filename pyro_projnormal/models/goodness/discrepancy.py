@@ -38,10 +38,17 @@ class Discrepancy(NamedTuple):
     quantiles: Tensor
 
 
-def family_of(distribution: Distribution) -> Distribution:
-    return (
+def family_of(distribution: Distribution) -> ProjectedNormalBase:
+    """The distribution, or a mixture's components. Anything else is refused."""
+    family = (
         distribution.component_distribution if isinstance(distribution, MixtureSameFamily) else distribution
     )
+    if not isinstance(family, ProjectedNormalBase):
+        raise ValueError(
+            f"fit must be a Fit, a mixture or a projected normal distribution, not {type(family).__name__}. "
+            "For a regression, pass fit.distribution(fit.table) and fit.directions."
+        )
+    return family
 
 
 def on_a_curve(family: ProjectedNormalBase) -> bool:
@@ -58,7 +65,7 @@ def against_cdf(distribution: Distribution, rows: Tensor) -> Discrepancy:
     The circle is cut opposite loc. That lines up rows that have laws of their own, and puts the tails at the
     two ends.
     """
-    loc = family_of(distribution).loc.double()  # type: ignore[attr-defined]
+    loc = family_of(distribution).loc.double()
     if isinstance(distribution, MixtureSameFamily):
         loc = loc.take_along_dim(distribution.mixture_distribution.probs.argmax(-1)[..., None, None], -2)[
             ..., 0, :
@@ -110,7 +117,7 @@ def against_draws(distribution: Distribution, rows: Tensor) -> Discrepancy:
 
 def _residuals(distribution: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's log density, and its offset from the centre of its own law or its likeliest component."""
-    family: ProjectedNormalBase = family_of(distribution)  # type: ignore[assignment]
+    family = family_of(distribution)
     loc, _, B, c = parts_of(family).widened()
     centres = to_surface(loc + 1e-100, B) if c is None else to_interior(loc, B, c)
     if isinstance(distribution, MixtureSameFamily):

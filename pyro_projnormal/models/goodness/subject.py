@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...data import Data, read_labels, read_rows, read_weights, refuse_rows
-from ...distributions import ProjectedNormalBase
 from ...fitting import Fit, refit, rows_of
 from ..mixture import MixtureFit, mixture_refitter
 from .discrepancy import family_of, on_a_curve
@@ -28,11 +27,6 @@ class Subject(NamedTuple):
 def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, weights: Data) -> Subject:
     law = fit.distribution if isinstance(fit, Fit | MixtureFit) else fit
     family = family_of(law)
-    if not isinstance(family, ProjectedNormalBase):
-        raise ValueError(
-            f"fit must be a Fit, a mixture or a projected normal distribution, not {type(fit).__name__}. "
-            "For a regression, pass fit.distribution(fit.table) and fit.directions."
-        )
     fitted = fit.fitted if isinstance(fit, MixtureFit) else rows_of(fit) if isinstance(fit, Fit) else None
     if isinstance(fit, Fit) and fitted is None:
         raise ValueError(

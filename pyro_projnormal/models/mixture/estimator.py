@@ -163,7 +163,7 @@ def _search_structure(
             continue
         rival = max((end.log_likelihood for end in ends if end.sound), default=-torch.inf)
         ends.append(alternate(sample, start, covariance, 100 * tolerance_for(sample), rival))
-    for end in sorted(ends, key=lambda end: end.merit, reverse=True):
+    for end in sorted(ends, key=lambda end: end.log_likelihood, reverse=True):
         if (
             end.sound
             and (end := alternate(data, end, covariance, 10 * tolerance_for(data), -torch.inf)).sound

@@ -34,10 +34,6 @@ class Components(NamedTuple):
     sound: bool
     converged: bool
 
-    @property
-    def merit(self) -> tuple[bool, float]:
-        return self.sound, self.log_likelihood
-
 
 def joint_of(distributions: Sequence[Distribution], logits: Tensor, rows: Tensor) -> Tensor:
     """log p(y, component), of shape ``(rows, components)``."""
