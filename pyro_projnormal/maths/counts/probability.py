@@ -39,7 +39,7 @@ def counts_log_prob(counts: Tensor, loc: Tensor, variance: Tensor, factor: Tenso
         fast: whether to use one small rule around one peak, with no control of the error.
     """
     dtype = loc.dtype
-    if not (fast and _is_small(counts)):
+    if not fast or torch.finfo(dtype).bits < 32:
         loc, variance, factor = widen(loc), widen(variance), widen(factor)
     counts = counts.detach().to(loc.dtype)
     absent = counts.isnan()
@@ -59,19 +59,11 @@ def counts_log_prob(counts: Tensor, loc: Tensor, variance: Tensor, factor: Tenso
         wanted = torch.is_grad_enabled() and (
             parameters.requires_grad or torch._C._are_functorch_transforms_active()
         )
-        integral = _LogIntegral.apply(parameters, k.expand(*batch, -1), fast, dtype == torch.float64, wanted)[
-            0
-        ]
+        precise = dtype == torch.float64
+        integral, _ = _LogIntegral.apply(parameters, k.expand(*batch, -1), fast, precise, wanted)
     constant = total.clamp(min=1).log() + math.log(math.tau) / 2
-    result = torch.where(total > 0, integral + (k * variance.log()).sum(-1) + constant, 0.0)
+    result = torch.where(total > 0, integral + (k * widen(variance).log()).sum(-1) + constant, 0.0)
     return torch.where((whole | absent).all(-1), result, -math.inf).to(dtype)
-
-
-def _is_small(counts: Tensor) -> bool:
-    try:
-        return bool((counts.nansum(-1) < _LARGEST_NARROW).all())
-    except RuntimeError:  # Under vmap, counts that vary along the batch cannot be read.
-        return False
 
 
 def _chunks(parameters: Tensor, counts: Tensor) -> Iterator[tuple[Tensor | slice, Trials]]:
@@ -116,15 +108,17 @@ class _LogIntegral(torch.autograd.Function):
         parameters: Tensor, counts: Tensor, fast: bool, precise: bool, wanted: bool
     ) -> tuple[Tensor, Tensor]:
         rows, flat_counts = _flat(parameters, counts)
-        value = 0 * rows.sum((1, 2))  # NaN where a parameter is not finite.
+        value = 0 * widen(rows.sum((1, 2)))  # NaN where a parameter is not finite.
         gradient = torch.zeros_like(rows if wanted else value)
+        if (flat_counts.sum(-1) >= _LARGEST_NARROW).any():
+            rows, flat_counts = widen(rows), widen(flat_counts)
         for which, trials in _chunks(rows, flat_counts):
             found = (
                 integrate_fast(trials, wanted) if fast else integrate_adaptively(trials, wanted, precise)[0]
             )
-            value[which] = found.value
+            value[which] = found.value.to(value)
             if found.gradient is not None:
-                gradient[which] = found.gradient
+                gradient[which] = found.gradient.to(gradient)
         return value.view(counts.shape[:-1]), gradient.view(parameters.shape if wanted else counts.shape[:-1])
 
     @staticmethod
@@ -147,12 +141,12 @@ class _LogIntegral(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-        result = None if grad is None else grad[..., None, None] * _LogIntegral._gradient(ctx)
+        result = None if grad is None else grad.to(ctx.saved_tensors[0])[..., None, None] * _LogIntegral._gradient(ctx)
         return result, None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
-        return (tangent * _LogIntegral._gradient(ctx)).sum((-2, -1)), None
+        return widen((tangent * _LogIntegral._gradient(ctx)).sum((-2, -1))), None
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, tuple[int, int]]:

@@ -18,7 +18,7 @@ from .peaks import Peaks, all_peaks, nearest_peak
 
 _ORDERS = (2, 3, 4, 6, 9, 14, 21, 32, 48, 72, 108, 162)
 # Elements in one pass over the integrand: its temporaries then stay in the cache.
-_BLOCK = 1 << 15
+_BLOCK = 1 << 16
 # How closely two orders must agree. The higher is then several times closer to the truth.
 _USUAL, _FINE = 2e-3, 2e-7
 # Where there are so few outcomes and neurons, probabilities get added up, so the fine tolerance holds.
