@@ -50,7 +50,11 @@ class Session(NamedTuple):
         groups = counts.join(labels).groupby(keys)
         codes, places = (torch.tensor(v.to_numpy()) for v in (groups.ngroup(), groups.cumcount()))
         return cls(
-            path.stem, torch.tensor(counts.to_numpy()).double(), codes, places % FOLDS, [pair for pair, _ in groups]
+            path.stem,
+            torch.tensor(counts.to_numpy()).double(),
+            codes,
+            places % FOLDS,
+            [pair for pair, _ in groups],
         )
 
     def thinned(self) -> "Session":

@@ -1,6 +1,7 @@
 """Counts whose rates are divisively normalised."""
 
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Sequence
+from typing import ClassVar, Literal, Self
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -95,12 +96,14 @@ class ProjectedNormalMultinomial(TorchDistribution):
         self._validate_args = validate
 
     @classmethod
-    def infer_shapes(cls, loc: Any, total_count: Any = (), **shapes: Any) -> Any:  # type: ignore[override]
+    def infer_shapes(  # type: ignore[override]
+        cls, loc: tuple[int, ...], total_count: tuple[int, ...] = (), **shapes: tuple[int, ...]
+    ) -> tuple[torch.Size, torch.Size]:
         """Return ``(batch_shape, event_shape)`` from the shapes of the constructor's arguments."""
         batch_shape, event_shape = ProjectedNormal.infer_shapes(loc, **shapes)
         return torch.broadcast_shapes(batch_shape, total_count), event_shape
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
         new = self.__new__(type(self)) if _instance is None else _instance
         new.__dict__.update(self.__dict__, _batch_shape=self.direction.expand(batch_shape).batch_shape)
@@ -152,9 +155,9 @@ class ProjectedNormalMultinomial(TorchDistribution):
         assert isinstance(form, Diagonal)
         return loc, form.scale.square(), loc.new_zeros(loc.shape[-1], 0)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw counts. The totals may differ from row to row, and their size costs nothing."""
-        y = self.direction.sample(sample_shape)
+        y = self.direction.sample(tuple(sample_shape))
         n = y.shape[-1]
         # Halve the neurons again and again, and divide each group's count binomially between its halves.
         levels = [torch.nn.functional.pad(widen(y).square(), (0, (1 << (n - 1).bit_length()) - n))]

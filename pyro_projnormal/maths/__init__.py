@@ -1,7 +1,7 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
 
 from .context import Context, Gradients
-from .counts import counts_log_prob, share_covariance, share_mean, share_moments
+from .counts import Batching, batch_first, counts_log_prob, share_covariance, share_mean, share_moments
 from .covariance import Covariance, Dense, Diagonal, Identity, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
 from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
@@ -19,6 +19,7 @@ from .taylor import taylor_mean, taylor_moments, taylor_variance
 __all__ = [
     "LOG_2PI",
     "NODE_COUNT",
+    "Batching",
     "Context",
     "Covariance",
     "Dense",
@@ -27,6 +28,7 @@ __all__ = [
     "Identity",
     "LowRank",
     "Moments",
+    "batch_first",
     "counts_log_prob",
     "diagonal",
     "dot",

@@ -20,7 +20,6 @@ def test_whole_numbers_with_a_whole_length_are_divided_exactly(dtype):
         assert torch.equal(pn.normalize(gain * sides[:, :2]), sides[:, :2] / sides[:, 2:])
 
 
-
 def test_normalize_is_the_formula_and_broadcasts():
     x, B, c = (
         torch.randn(4, 1, 3, dtype=torch.float64),

@@ -1,33 +1,19 @@
 """Two processes, over gloo on the loopback interface, against one with all the rows."""
 
-import os
-import pickle
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
 import pyro_projnormal as pn
 from pyro_projnormal.fitting import rows_of
 
+from ..two_ranks import run_both
 from .cases import assert_same, rows
 from .ranks import FITS, WITH_ERRORS, bad_calls, fit_case
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder, loopback = tmp_path_factory.mktemp("ranks"), "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-    command, root = [sys.executable, "-m", "tests.fitting.ranks"], Path(__file__).parents[2]
-    processes = [subprocess.Popen([*command, rank, folder], cwd=root, env=environment) for rank in "01"]
-    try:
-        assert [process.wait() for process in processes] == [0, 0]  # The group's timeout bounds the wait.
-    finally:
-        for process in processes:
-            process.kill()
-    return [pickle.loads((folder / rank).read_bytes()) for rank in "01"]
+    return run_both("tests.fitting.ranks", tmp_path_factory.mktemp("ranks"))
 
 
 def agrees_with_one_process(name, results):

@@ -7,13 +7,15 @@ own rules for both. They take the parameters as one tensor, rows x (2 + rank) x 
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ...data import widen
+from ..context import Context
 from ..precision import without_autocast
+from .batching import Batching, batch_first
 from .even_moments import EvenMoments
 from .integrand import Trials
 from .quadrature import integrate, integrate_adaptively, integrate_fast
@@ -88,16 +90,13 @@ def _flat(parameters: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     return parameters.reshape(-1, *parameters.shape[-2:]), counts.reshape(-1, counts.shape[-1])
 
 
-def _batch_first(size: int, dims: tuple[int | None, ...], arguments: tuple[Any, ...]) -> list[Any]:
-    """The arguments of a call under ``vmap``, as those of a plain call with one more batch dimension."""
-    return [
-        value
-        if not isinstance(value, Tensor)
-        else value.expand(size, *value.shape)
-        if dim is None
-        else value.movedim(dim, 0)
-        for value, dim in zip(arguments, dims, strict=True)
-    ]
+class _CountContext(Context, Protocol):
+    options: list[bool]  # fast, precise, wanted
+    precise: bool
+
+    def save_for_forward(self, *tensors: Tensor) -> None: ...
+
+    def set_materialize_grads(self, value: bool) -> None: ...
 
 
 class _LogIntegral(torch.autograd.Function):
@@ -122,7 +121,7 @@ class _LogIntegral(torch.autograd.Function):
         return value.view(counts.shape[:-1]), gradient.view(parameters.shape if wanted else counts.shape[:-1])
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    def setup_context(ctx: _CountContext, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
         parameters, counts, *ctx.options = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
@@ -133,24 +132,30 @@ class _LogIntegral(torch.autograd.Function):
         ctx.save_for_forward(parameters, counts, output[1])
 
     @staticmethod
-    def _gradient(ctx: Any) -> Tensor:
+    def _gradient(ctx: _CountContext) -> Tensor:
         (parameters, counts, gradient, *_), (fast, precise, wanted) = ctx.saved_tensors, ctx.options
         if not wanted:
             gradient = _LogIntegral.apply(parameters.detach(), counts, fast, precise, True)[1]
         return _Gradient.apply(parameters, counts, gradient, precise)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-        result = None if grad is None else grad.to(ctx.saved_tensors[0])[..., None, None] * _LogIntegral._gradient(ctx)
+    def backward(ctx: _CountContext, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        result = (
+            None
+            if grad is None
+            else grad.to(ctx.saved_tensors[0])[..., None, None] * _LogIntegral._gradient(ctx)
+        )
         return result, None, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
+    def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
         return widen((tangent * _LogIntegral._gradient(ctx)).sum((-2, -1))), None
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, tuple[int, int]]:
-        return _LogIntegral.apply(*_batch_first(info.batch_size, dims, arguments)), (0, 0)
+    def vmap(
+        info: Batching, dims: tuple[int | None, ...], *arguments: object
+    ) -> tuple[tuple, tuple[int, int]]:
+        return _LogIntegral.apply(*batch_first(info, dims, arguments)), (0, 0)
 
 
 class _Gradient(torch.autograd.Function):
@@ -161,22 +166,22 @@ class _Gradient(torch.autograd.Function):
         return gradient.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
         ctx.precise = inputs[3]
         ctx.save_for_backward(*inputs[:2])
         ctx.save_for_forward(*inputs[:2])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         return _Gradient.jvp(ctx, grad), None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+    def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> Tensor:
         return _HessianProduct.apply(*ctx.saved_tensors, tangent, ctx.precise)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:
-        return _Gradient.apply(*_batch_first(info.batch_size, dims, arguments)), 0
+    def vmap(info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[Tensor, int]:
+        return _Gradient.apply(*batch_first(info, dims, arguments)), 0
 
 
 class _HessianProduct(torch.autograd.Function):
@@ -204,13 +209,13 @@ class _HessianProduct(torch.autograd.Function):
         return result.view(parameters.shape).to(parameters.dtype)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
         pass
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         raise NotImplementedError("The probability of counts has first and second derivatives only.")
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:
-        return _HessianProduct.apply(*_batch_first(info.batch_size, dims, arguments)), 0
+    def vmap(info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[Tensor, int]:
+        return _HessianProduct.apply(*batch_first(info, dims, arguments)), 0

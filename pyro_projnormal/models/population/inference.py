@@ -13,7 +13,7 @@ from torch import Tensor
 from ...data import require_count, warn_caller
 from ...distributions import ProjectedNormal, ProjectedNormalB
 from ...fitting import FitWarning, Processes
-from ...infer import posterior
+from ...infer import posterior as posterior_of
 from .hierarchy import Hierarchy, is_plain
 from .program import likelihood_of, sample_parameters
 from .recording import is_counts
@@ -110,7 +110,7 @@ def _infer(
     model._standard_offsets = options.method != "svi" and "offset" not in model.priors
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
-        result = posterior(
+        result = posterior_of(
             program,
             method=options.method,
             seed=options.seed % 2**63,

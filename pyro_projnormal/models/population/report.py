@@ -66,7 +66,7 @@ def population_summary(
         by_condition["drive (rms of loc)"] = intervals(loc.square().mean(-1).sqrt())
     distance = (means - means.mean(1, keepdim=True)).norm(dim=-1)
     by_condition["distance from the mean response"] = intervals(distance[:, listed])
-    by_neuron = {
+    by_neuron: dict[str, list] = {
         "neuron": posterior.neurons,
         "prefers": [text(conditions[index]) for index in means.mean(0).argmax(0).tolist()],
         "mean count" if counts else "mean response": intervals(means.mean(1)),

@@ -7,7 +7,7 @@ import itertools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from torch.autograd.function import once_differentiable
 
 from ...data import Data, Labels, Rows
 from ...fitting import Processes, read_own_labels, read_own_rows
+from ...maths import Batching, batch_first
+
+T = TypeVar("T")
 
 
 def read_own_trials(
@@ -72,7 +75,7 @@ class Scorer:
         self._calls.add(call := _Call(self, next(self._numbers), names, wanted))
         return _Divided.apply(call, index, *draws)
 
-    def ask(self, method: Callable[..., Any], *arguments: object) -> list[Any]:
+    def ask(self, method: Callable[..., T], *arguments: object) -> list[T]:
         """Each process's answer. They also learn which calls are still alive."""
         alive = [call.number for call in self._calls]
         return self.processes.ask(method, self, self._data[0].device, alive, *arguments)
@@ -87,10 +90,12 @@ class Scorer:
         own = own if index is None else [rows[own[0]] for rows in self._data]
         leaves = {name: value.detach().requires_grad_(number is not None) for name, value in draws.items()}
         with torch.enable_grad():
-            if len(own[0]):
-                values = torch.func.vmap(lambda parameters: self._score(parameters, *own))(leaves)
-            else:
+            if not len(own[0]):
                 values = leaves["cov_diag"][:, :0]
+            elif len(leaves["cov_diag"]) == 1:  # Torch 2.4 has no vmap while the cost is measured.
+                values = self._score({name: value[0] for name, value in leaves.items()}, *own).unsqueeze(0)
+            else:
+                values = torch.func.vmap(lambda parameters: self._score(parameters, *own))(leaves)
         if number is not None:
             self._graphs[number] = values, [*leaves.values()]
         return values.detach()
@@ -109,6 +114,10 @@ class _Call:
     differentiable: bool
 
 
+class _DividedContext(Protocol):
+    call: _Call
+
+
 class _Divided(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, index: Tensor | None, *draws: Tensor) -> Tensor:
@@ -119,20 +128,20 @@ class _Divided(torch.autograd.Function):
         return torch.cat(call.scorer.ask(Scorer.own_values, number, index, named), -1)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+    def setup_context(ctx: _DividedContext, inputs: tuple, output: Tensor) -> None:
         ctx.call = inputs[0]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _DividedContext, weights: Tensor) -> tuple[Tensor | None, ...]:
         parts = ctx.call.scorer.ask(Scorer.own_gradients, ctx.call.number, weights)
         return None, None, *(torch.stack(gradients).sum(0) for gradients in zip(*parts, strict=True))
 
     @staticmethod
-    def vmap(info: Any, dims: tuple, call: _Call, index: Tensor | None, *draws: Tensor) -> tuple[Tensor, int]:
-        size, stacked = info.batch_size, []
-        for value, dim in zip(draws, dims[2:], strict=True):
-            stacked.append(value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0))
+    def vmap(
+        info: Batching, dims: tuple, call: _Call, index: Tensor | None, *draws: Tensor
+    ) -> tuple[Tensor, int]:
+        size, stacked = info.batch_size, batch_first(info, dims[2:], draws)
         if index is None or dims[1] is None:
             flat = [value.flatten(0, 1) for value in stacked]
             return call.scorer.divided(call.names, index, flat).unflatten(0, (size, -1)), 0

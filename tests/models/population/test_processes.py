@@ -1,31 +1,13 @@
 """A population fitted by two processes, over gloo on the loopback interface, against one alone."""
 
-import os
-import pickle
-import subprocess
-import sys
-from pathlib import Path
-
 import torch
 
+from ...two_ranks import run_both
 from . import shards
 
 
-def run_both(folder):
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-    command, root = [sys.executable, "-m", shards.__name__], Path(__file__).parents[3]
-    processes = [subprocess.Popen([*command, rank, folder], cwd=root, env=environment) for rank in "01"]
-    try:
-        assert [process.wait() for process in processes] == [0, 0]  # The group's timeout bounds the wait.
-    finally:
-        for process in processes:
-            process.kill()
-    return [pickle.loads((folder / rank).read_bytes()) for rank in "01"]
-
-
 def test_two_processes_do_as_one(tmp_path):
-    ranks = run_both(tmp_path)
+    ranks = run_both(shards.__name__, tmp_path)
     for name in shards.FITS:
         (whole, _), (first, warned), (second, warned_too) = shards.fit_case(name), *(r[name] for r in ranks)
         torch.testing.assert_close(first.draws, second.draws, rtol=0, atol=0)
