@@ -1,6 +1,7 @@
 """The posterior of any Pyro model in one call."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -13,12 +14,15 @@ from .draws import Posterior, is_factor
 from .methods import Inference, find_mode, fit_svi, judge, run_chain
 from .reparam import reparam
 from .start import Start, gaussian_start, given_start, point_start, require_support
-from .tracing import Program, Run, borrowed_store, collect, rehearsal, sites
+from .tracing import RADIAL_SD, Program, Run, borrowed_store, collect, rehearsal, sites
 
 # The most steps of SVI and of the search for a mode, and the warm-up of each chain, which starts whitened.
 _STEPS = {"svi": 10_000, "map": 2000, "nuts": 200}
 # Split R-hat needs two draws in each half of a chain.
 _SHORTEST_CHAIN = 4
+# Up to this mean square angle, a Gaussian about a latent direction is within a few percent of its spread.
+# A broader one is fitted through the normal vector behind it, which suits a narrow one badly.
+_FLAT = 0.04
 
 
 def posterior(
@@ -85,11 +89,16 @@ def posterior(
     )
 
     with bar, rehearsal(seed), borrowed_store():
-        free = model if method == "map" else reparam(model)
-        program = Program(free, args, dict(kwargs or {}), original=True, moves_params=True, values=init)
+        read = partial(
+            Program, args=args, kwargs=dict(kwargs or {}), original=True, moves_params=True, values=init
+        )
+        program = read(model)
         _require_fittable(program, method, init, monitor)
         with program.params_at({}):
             start = _start(program, method, rank, init is not None)
+            if directions := _broad_directions(start):
+                program = read(reparam(model))
+                start = _start(program, method, rank, init is not None)
             require_support(start.program, start.state, start.program.batches)
             if method == "nuts":
                 inference, samples = _sample(
@@ -97,7 +106,7 @@ def posterior(
                 )
             else:
                 if method == "svi" and start.energy.latents:
-                    inference = fit_svi(start, num_samples, steps, bar.update, _directions(program))
+                    inference = fit_svi(start, num_samples, steps, bar.update, directions)
                 else:
                     inference = find_mode(start, steps, bar.update, watch_scales=init is None)
                     inference = inference._replace(
@@ -194,11 +203,17 @@ def _samples(start: Start, original: Program, draws: Tensor) -> dict[str, Tensor
         )
 
 
-def _directions(program: Program) -> int:
-    """How many latent vectors lie on a surface."""
-    placed = program.first.placed
-    on_surfaces = (name for name in program.coordinates if sites.is_surface(placed[name].site["fn"].support))
-    return sum(program.coordinates[name].shape[:-1].numel() for name in on_surfaces)
+def _broad_directions(start: Start) -> int:
+    """How many latent vectors lie on a surface, or 0 if they are known closely enough for it to seem flat."""
+    if start.spread is None or not start.energy.latents:
+        return 0
+    placed, variances = start.program.first.placed, start.energy.unflatten(start.spread.root.marginal() ** 2)
+    across = [
+        x.sum(-1) - RADIAL_SD**2
+        for name, x in variances.items()
+        if sites.is_surface(placed[name].site["fn"].support)
+    ]
+    return sum(x.numel() for x in across) if any(x.mean() > _FLAT for x in across) else 0
 
 
 def _observed(program: Program) -> dict[str, Tensor]:

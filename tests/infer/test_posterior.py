@@ -99,6 +99,31 @@ def test_a_latent_direction_comes_back_under_its_own_name():
     assert set(data.posterior) == {"z", "east"} and set(data.observed_data) == {"x"}
 
 
+@pytest.mark.parametrize("noise", [0.08, 0.6])
+def test_a_latent_on_an_ellipsoid_agrees_with_importance_sampling(noise):
+    prior = pn.ProjectedNormalB(torch.zeros(2), B=torch.tensor([[3.0, 1.0], [1.0, 0.8]]))
+    x, candidates = pn.normalize(torch.tensor([1.0, -0.6]), prior.B), prior.sample((200_000,))
+
+    def model():
+        pyro.sample("x", dist.Normal(pyro.sample("z", prior), noise).to_event(1), obs=x)
+
+    weights = dist.Normal(candidates, noise).log_prob(x).sum(-1).softmax(0)
+    mean = weights @ candidates
+    sd, z = (
+        (weights @ (candidates - mean).square()).sqrt(),
+        pn.posterior(model, num_samples=8000).samples["z"],
+    )
+    assert ((z.mean(0) - mean).abs() < 0.15 * sd).all() and z.std(0)[1] == pytest.approx(
+        float(sd[1]), rel=0.15
+    )
+
+
+def test_a_covariate_that_is_missing_is_named():
+    x = torch.randn(20).index_fill(0, torch.tensor(7), torch.nan)
+    with pytest.raises(ValueError, match=r"row 7 of the site 'y'.*NaN"):
+        pn.posterior(regression, x, pn.normalize(torch.randn(20, 2)))
+
+
 def test_discrete_sites_are_summed_out_and_predicted():
     def model(y):
         locs = pyro.sample("locs", dist.Normal(0.0, 5.0).expand([2, 2]).to_event(2))

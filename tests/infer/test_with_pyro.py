@@ -238,6 +238,19 @@ def test_predictions_one_by_one_and_in_a_plate():
         assert_near(drawn.mean((0, 1)), y.mean(0), 0.05)
 
 
+@pytest.mark.parametrize("style", ["derivative", "branch"])
+def test_a_model_that_differentiates_or_branches(style):
+    def model(y):
+        root = pyro.sample("root", dist.LogNormal(torch.zeros(2), 1).to_event(1))
+        if style == "derivative":
+            loc = torch.func.grad(lambda x: x.pow(3).sum() / 3)(root)
+        else:
+            loc = root.square() if root.min().item() > 0 else -root
+        pyro.sample("y", pn.ProjectedNormal(loc).expand([len(y)]).to_event(1), obs=y)
+
+    assert_near(pn.SVIGuide(model).median(rows((4.0, 1.0)))["root"], [2.0, 1.0], 0.1)
+
+
 def test_what_is_unsupported_is_refused_by_name():
     def subsampled_loop():
         for i in pyro.plate("blocks", 6, subsample_size=2):

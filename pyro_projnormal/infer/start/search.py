@@ -19,7 +19,7 @@ from ..tracing import Coordinates, Energy, Program, Run, draw_coordinates, sites
 from .descent import Descent, PointDescent
 from .match import Match
 from .roles import Roles
-from .support import require_support
+from .support import require_finite, require_support
 
 # Gains too small to go on for, in nats a row: for a first aim, and where optima are to be told apart.
 _ROUGH, _FINE = 0.1, 0.005
@@ -114,6 +114,7 @@ class Search:
         energy.commit(best.x)
         if not math.isfinite(best.value):
             require_support(self._program, self.state, self._program.batches)
+            require_finite(self._program, self.state)
             raise ValueError(
                 "The model's log density is not finite at the middle of its priors, so no start can be "
                 "found. Check the data and the covariates for NaN, and the priors' supports."

@@ -20,6 +20,21 @@ def require_support(program: Program, state: Coordinates, batches: list[Minibatc
                 (_require_rows if is_ours else _require_values)(site, run, f"the observed site {name!r}")
 
 
+@torch.no_grad()
+def require_finite(program: Program, state: Coordinates) -> None:
+    """Raise a ``ValueError`` that names the first counted row whose log density is not finite."""
+    fault = "has no finite log density at the middle of the priors. Check its covariates for NaN."
+    for batch in program.batches:
+        run = program.run(state, batch)
+        for name, site in run.sites.items():
+            base, extra, _ = sites.unwrap(site["fn"])
+            if not sites.enumerated_dims(site, site["fn"].batch_shape):
+                bad = ~base.log_prob(site["value"]).isfinite() & (sites.element_weights(site) > 0)
+                refuse_rows(
+                    _in_whole_plates(bad, site, run, extra, bad.new_zeros(())), f"the site {name!r}", fault
+                )
+
+
 def _require_rows(site: Site, run: Run, what: str) -> None:
     observed = ObservedSite(site, 1.0)
     support, parts = observed.distribution(run).support, observed.parts(run)

@@ -2,7 +2,7 @@
 
 from . import sites
 from .collect import collect
-from .density import is_unconstrained
+from .density import RADIAL_SD, is_unconstrained
 from .energy import Energy, vectorised
 from .graph import parameters_of, reached_through
 from .isolation import Kept, borrowed_store, rehearsal, unblocked
@@ -13,6 +13,7 @@ from .run import Coordinates, Placed, Run, place_site
 from .sites import Site
 
 __all__ = [
+    "RADIAL_SD",
     "Coordinates",
     "Energy",
     "Kept",

@@ -18,7 +18,7 @@ from .run import Placed, Run
 from .sites import Site
 
 # A surface site does not depend on the length of its coordinates, which is held near 1 with this spread.
-_RADIAL_SD = 0.2
+RADIAL_SD = 0.2
 # Up to this many dimensions (a plate or two, and a transition), broadcasting beats an optimised contraction.
 _FEW_DIMS = 4
 # The same for the states of a chain, against products of matrices.
@@ -76,8 +76,12 @@ def is_unconstrained(placed: Placed) -> bool:
 def _volume(placed: Placed) -> Tensor:
     if placed.log_jacobian is not None:
         return placed.log_jacobian
-    error = (torch.linalg.vector_norm(placed.coordinate, dim=-1) - 1) / _RADIAL_SD
-    return -0.5 * sum_rightmost(error.square(), placed.event_dim - 1)
+    error = (torch.linalg.vector_norm(placed.coordinate, dim=-1) - 1) / RADIAL_SD
+    term, y = -0.5 * error.square(), placed.value
+    B = getattr(sites.base_support(placed.site["fn"].support), "B", None)
+    if B is not None:  # The area of the ellipsoid for a unit of solid angle.
+        term = term + y.shape[-1] * y.norm(dim=-1).log() + (B @ y.unsqueeze(-1)).norm(dim=(-2, -1)).log()
+    return sum_rightmost(term, placed.event_dim - 1)
 
 
 def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:

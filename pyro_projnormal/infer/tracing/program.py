@@ -96,11 +96,18 @@ class Program:
             sizes.append(tensor.numel() * tensor.requires_grad)
             return tensor.detach()
 
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        @torch.enable_grad()
+        def scored() -> tuple[Run, dict[str, Tensor]]:
             run = self.run(coordinates)
             counted = {name: site for name, site in run.sites.items() if sites.site_mask(site) is not False}
-            terms = {name: site["fn"].log_prob(site["value"]) for name, site in counted.items()}
-        return run, terms, sum(sizes) + sum(_density_cost(counted[name]) for name in terms)
+            return run, {name: site["fn"].log_prob(site["value"]) for name, site in counted.items()}
+
+        try:
+            with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+                run, terms = scored()
+        except RuntimeError:  # A model that takes derivatives of its own forbids the hooks.
+            run, terms = scored()
+        return run, terms, sum(sizes) + sum(_density_cost(run.sites[name]) for name in terms)
 
     def cost_in(self, names: Collection[str]) -> int:
         """``cost``, without the work that none of these sites affects."""
