@@ -22,6 +22,9 @@ from .spread import Spread
 
 # With the secant rule most models take 2 to 8 rounds.
 _ROUNDS = 25
+# A start within this many nats a coordinate has about the posterior's curvature. Further off, training in the
+# coordinates that it whitens can stall, and pass for converged.
+_NEAR = 0.3
 # The scales leap at most this many times their last move, and at most by a factor of e.
 _LONGEST_LEAP = 6.0
 # A kernel's length can have a second optimum, where the signal passes for noise. It is tried this far off, in
@@ -72,7 +75,8 @@ class GaussianDescent:
         """The best Gaussian found, and whether it is within about ``gain`` nats of a local optimum.
 
         Args:
-            rounds: stop after this many, and try no other optimum.
+            rounds: stop after this many, unless the first shows the start to be far off, and try no other
+                optimum.
         """
         self._measure(0.0)
         value, converged = self._rounds(gain, _ROUNDS if rounds is None else rounds)
@@ -93,9 +97,11 @@ class GaussianDescent:
         previous: tuple[Tensor, Tensor] | None = None
 
         def settled(done: Round) -> bool:
-            nonlocal best, lowest, converged, failures, leap, previous
+            nonlocal best, lowest, converged, failures, leap, previous, most
             x, root = self._at(done.end.x)
             step, gained = (x - self._x) * self._is_scale, lowest - done.end.value
+            if gained > _NEAR * self._size + 10 * gain:
+                most = _ROUNDS
             would_repeat = gained <= 0 and self._x is best[0]
             widths = root.marginal()
             leap = _secant_leap(x, step, *previous, widths) if previous else 0 * step

@@ -119,7 +119,7 @@ def gaussian_start(
 
 
 def given_start(program: Program, rank: int | None, spread: bool) -> Start:
-    """A start at the program's own coordinates, with the curvature there and no search."""
+    """A start at the program's own coordinates, with no search for another optimum."""
     roles, state = Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
     program, roles, state = _through_auxiliaries(program, roles, state)
     energy = posterior_energy(program, roles, state)

@@ -4,12 +4,15 @@ The trials are turned into rough values of x. Their means give the drives, their
 factor analysis, and the scales of the tuning are those that make the means most likely.
 """
 
+from collections.abc import Callable
+
 import torch
 from pyro import poutine
 from torch import Tensor
+from torch.distributions import CorrCholeskyTransform
 
 from ...distributions import ProjectedNormalBase
-from ...maths import from_interior, identity
+from ...maths import from_interior, identity, slack
 from ...optimise import minimise
 from .basis import Spectrum
 from .hierarchy import TUNING_SPREAD, Hierarchy
@@ -45,11 +48,10 @@ def starting_values(model: Hierarchy, recording: Recording, spectrum: Spectrum |
     y, linear = recording.responses, _Linear(recording, spectrum)
     zero = y.new_zeros(())
     if issubclass(model.family, ProjectedNormalBase):
-        start = _pool(model, y)
-        x = y
+        start, x = {}, y
         if model.family.has_c:
-            with poutine.block(), poutine.condition(data=start):
-                pool = model.denominator(y)
+            start = {"log_c": zero} | _pool(model, y, linear)  # The scale of the noise sets c below.
+            pool = _denominator(model, y, start)
             x = from_interior(y, pool.get("B"), pool["c"])
         mean, weights = linear.fit(x)
         diag, factor = _factor_analysis(
@@ -102,20 +104,56 @@ def _centred(values: Tensor) -> Tensor:
     return values - values.mean()
 
 
-def _pool(model: Hierarchy, y: Tensor) -> dict[str, Tensor]:
-    """A round pool of middling strength, and any c: the scale of the noise sets that later."""
-    n, zero = y.shape[1], y.new_zeros(())
-    start = {"log_c": zero} if getattr(model.family, "has_c", False) else {}
-    if isinstance(model.B, str):
-        start["log_pool"] = zero
-        if model.B in ("diagonal", "full"):
-            start["log_pool_weights"] = y.new_zeros(n)
-        if model.B == "full":
-            start["pool_correlation"] = identity(n, y)
+def _denominator(model: Hierarchy, y: Tensor, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    with poutine.block(), poutine.condition(data=values):
+        return model.denominator(y)
+
+
+def _pool(model: Hierarchy, y: Tensor, linear: _Linear) -> dict[str, Tensor]:
+    """The sites of a latent B under which the trials, taken back to x, are likeliest as a linear model."""
+    if not isinstance(model.B, str):
+        return {}
+    trials, n = y.shape
+    spent = min(len(linear.information), trials)
+    sizes = {
+        "log_pool": 1,
+        "log_pool_weights": n * (model.B in ("diagonal", "full")),
+        "pool_direction": n * (model.B == "rank1"),
+        "pool_correlation": n * (n - 1) // 2 * (model.B == "full"),
+    }
+
+    def values(z: Tensor) -> dict[str, Tensor]:
+        """z is about standard normal under the default priors."""
+        parts = {name: x for name, x in zip(sizes, z.split(list(sizes.values())), strict=True) if len(x)}
+        parts["log_pool"] = 3 * z[0]
         if model.B == "rank1":
             # v = 0 has no gradient, and the commonest pool weighs the sum of the responses.
-            start["pool_direction"] = y.new_full((n,), 0.5 / n**0.5)
-    return start
+            parts["pool_direction"] = parts["pool_direction"] + 0.5 / n**0.5
+        if model.B == "full":
+            parts["pool_correlation"] = CorrCholeskyTransform()(parts["pool_correlation"] / n**0.5)
+        return parts
+
+    def loss(z: Tensor) -> Tensor:
+        room = slack(y, _denominator(model, y, values(z) | {"log_c": y.new_zeros(())})["B"])
+        x = y * room.rsqrt().unsqueeze(-1)
+        mean, weights = linear.fit(x)
+        residuals, total = x - mean - spread_over(linear.design, weights), x.var(0, correction=0)
+        within, total = residuals.T @ residuals / trials, total + 1e-3 * total.mean()
+        within = within + (within.diagonal() * n / trials + 1e-6 * total).diag()
+        # The means pay for their own spread, or a lone trial of a condition could go to the edge for free.
+        spread = (trials - spent) * within.logdet() + spent * total.log().sum()
+        return (spread + (n + 2) * room.log().sum() + z.square().sum()) / 2 / trials
+
+    return values(_lowest(loss, y.new_zeros(sum(sizes.values())), 0.01 / trials))
+
+
+@torch.enable_grad()
+def _lowest(loss: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:
+    def objective(x: Tensor) -> tuple[float, Tensor]:
+        value = loss(x := x.detach().requires_grad_())
+        return float(value.detach()), torch.autograd.grad(value, x)[0]
+
+    return minimise(objective, start, tolerance=tolerance, max_iterations=200).x.detach()
 
 
 def _roots_of_rates(counts: Tensor, rate: Tensor, linear: _Linear) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -180,15 +218,11 @@ def _tuning_scales(
         variance = (2 * (1.5 * scale + trend + TUNING_SPREAD * own)).exp()
         return variance if form is None else variance * form(*smoothness)[: len(weights), None].square()
 
-    def objective(x: Tensor) -> tuple[float, Tensor]:
-        x = x.detach().requires_grad_()
+    def loss(x: Tensor) -> Tensor:
         total = prior_variance(x) + error
-        loss = ((total.log() + weights.square() / total).sum() + x.square().sum()) / 2
-        return float(loss.detach()), torch.autograd.grad(loss, x)[0]
+        return ((total.log() + weights.square() / total).sum() + x.square().sum()) / 2
 
-    x = minimise(
-        objective, trend.new_zeros(sum(sizes.values())), tolerance=0.01, max_iterations=200
-    ).x.detach()
+    x = _lowest(loss, trend.new_zeros(sum(sizes.values())), 0.01)
     start = {name: part for name, part in zip(sizes, x.split(list(sizes.values())), strict=True) if len(part)}
     start["log_tuning_scale"] = 1.5 * x[0]
     start["log_tuning"] = 1.5 * x[0] + trend + TUNING_SPREAD * start["log_tuning"]
