@@ -39,6 +39,7 @@ def posterior(
     init: Mapping[str, Tensor] | None = None,
     rank: int | None = None,
     monitor: Collection[str] | None = None,
+    correct: bool = True,
 ) -> Posterior:
     """Infer the posterior of ``model(*args, **kwargs)``, from the warm start.
 
@@ -59,6 +60,8 @@ def posterior(
         rank: the most that the starting covariance has beyond its diagonal, as in ``SVIGuide``.
         monitor: the sites whose chains decide ``converged``, if not the latent ones: deterministic sites,
             say, where the latents are not identified.
+        correct: whether ``"svi"`` may correct its draws by short chains, which it does on a small model. Turn
+            it off where a symmetry, such as a rotation of factors, lets them drift to no purpose.
 
     Example:
         >>> def model(y):
@@ -106,7 +109,7 @@ def posterior(
                 )
             else:
                 if method == "svi" and start.energy.latents:
-                    inference = fit_svi(start, num_samples, steps, bar.update, directions)
+                    inference = fit_svi(start, num_samples, steps, bar.update, directions, correct)
                 else:
                     inference = find_mode(start, steps, bar.update, watch_scales=init is None)
                     inference = inference._replace(

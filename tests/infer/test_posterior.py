@@ -217,6 +217,38 @@ def test_a_posterior_that_the_family_cannot_follow_warns():
         assert not pn.posterior(heavy_tails).converged
 
 
+def test_a_curved_ridge_among_easy_latents_warns():
+    def banana():
+        pyro.sample("x", dist.Normal(pyro.sample("v", dist.Normal(0.0, 3.0)) ** 2, 0.3))
+        vector("easy", 20)
+
+    with pytest.warns(pn.FitWarning, match="curved ridge"):
+        assert not pn.posterior(banana).converged
+
+
+def test_the_draws_reach_into_a_funnel():
+    def funnel():
+        v = pyro.sample("v", dist.Normal(0.0, 3.0))
+        pyro.sample("x", dist.Normal(torch.zeros(9), (v / 2).exp()).to_event(1))
+
+    # Uncorrected, the interval holds 0.74 to 0.81. The error of 4,000 draws is about 0.01.
+    ends = pn.posterior(funnel, num_samples=4000).samples["v"].quantile(torch.tensor([0.05, 0.95]))
+    assert dist.Normal(0.0, 3.0).cdf(ends).diff() == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_given_start_may_be_far_off():
+    """The curvature at the start is 10,000 times that of the posterior, which is known by conjugacy."""
+    y = 100 * torch.randn(200)
+
+    def model():
+        loc, precision = vector("loc", 1, sd=1e4), pyro.sample("precision", dist.Gamma(1.0, 1.0))
+        pyro.sample("y", dist.Normal(loc, precision.rsqrt()).expand([200]).to_event(1), obs=y)
+
+    samples = pn.posterior(model, init={"loc": torch.zeros(1), "precision": torch.ones(())}).samples
+    assert samples["loc"].std() == pytest.approx(float(y.std()) / 200**0.5, rel=0.1)
+    assert samples["precision"].mean() == pytest.approx(100.5 / (1 + 99.5 * float(y.var())), rel=0.03)
+
+
 def test_a_mode_that_collapses_warns():
     model, args, *_ = kinds.many_small_groups(20)
     with pytest.warns(pn.FitWarning, match="degenerate.*spread"):

@@ -8,9 +8,10 @@ import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from ...optimise import minimise_noisily
+from ...optimise import Minimum, minimise_noisily
 from ..start import Start, work
 from ..tracing import Energy
+from .correction import SETTLED, affordable_chains, corrected
 from .flow import Flow
 from .result import Inference
 
@@ -26,10 +27,16 @@ _PARETO_K = 0.7
 # Nats that a good fit may miss by. The first is a spread some 30% off. The second is what a Gaussian loses on
 # the length of a latent direction, which nothing depends on.
 _KL_A_COORDINATE, _KL_A_DIRECTION = 0.1, 0.4
+# A fit that misses by fewer nats has every spread right to a tenth, and is not corrected.
+_EXACT_KL = 0.01
+# The work allowed for a correction, which is a second or two, and the flow's own work for each coordinate.
+_CORRECTION_WORK, _FLOW_WORK = 1.5e8, 40
+# A slope that only a diverging chain meets.
+_STEEPEST = 100.0
 
 
 def fit_svi(
-    start: Start, count: int, max_steps: int, tick: Callable[[], object], directions: int
+    start: Start, count: int, max_steps: int, tick: Callable[[], object], directions: int, correct: bool
 ) -> Inference:
     """Train a flow, and draw from it. ``directions`` of the latent vectors count only by where they point."""
     energy, spread = start.energy, start.spread
@@ -90,14 +97,30 @@ def fit_svi(
     weights = torch.cat([log_weights(end.x, normal(rows)) for rows in _in_chunks(checked, size)])
     pieces, x = flow.pieces(end.x[: flow.count]), centre(end.x)
     energy.commit(x)
-    draws = torch.cat(
-        [x[:size] + offsets(flow.push(pieces, normal(rows))) for rows in _in_chunks(count, size)]
-    )
     diagnostics = {
         "pareto_k": pareto_k(weights),
         "kl": float(weights.logsumexp(0) - weights.mean()) - math.log(checked),
     }
-    converged, message = _verdict(end.converged, end.message, end.iterations, size, directions, diagnostics)
+
+    def place(noise: Tensor) -> Tensor:
+        return x[:size] + offsets(flow.push(pieces, noise))
+
+    def weigh(noise: Tensor) -> tuple[Tensor, Tensor]:
+        z = flow.push(pieces, noise := noise.detach().requires_grad_())
+        moves, own = offsets(z), flow.log_prob(pieces, z)
+        values, by_move, _ = energy.around(x, moves.detach())
+        (slope,) = torch.autograd.grad([moves, own], noise, [by_move, torch.ones_like(own)])
+        # Any field of the position alone keeps the chains exact. A bounded one keeps them out of overflow.
+        return -values - own.detach(), -slope.nan_to_num().clamp(-_STEEPEST, _STEEPEST)
+
+    needed = end.converged and (diagnostics["kl"] > _EXACT_KL or diagnostics["pareto_k"] > _PARETO_K)
+    possible = correct and energy.program.vectorises and energy.batches[0].seed is None
+    chains = affordable_chains(count, _CORRECTION_WORK / (work(energy) + _FLOW_WORK * size))
+    if needed and possible and chains:
+        draws, diagnostics["widening"] = corrected(weigh, place, normal(chains), count, generator)
+    else:
+        draws = torch.cat([place(normal(rows)) for rows in _in_chunks(count, size)])
+    converged, message = _verdict(end, size, directions, diagnostics)
     return Inference(draws, converged, message, end.iterations, diagnostics)
 
 
@@ -127,23 +150,30 @@ def pareto_k(log_weights: Tensor) -> float:
     return float(fit_generalized_pareto(excess.cpu())[0])
 
 
-def _verdict(
-    settled: bool, why: str, steps: int, size: int, directions: int, diagnostics: dict[str, float]
-) -> tuple[bool, str]:
-    k, kl = diagnostics["pareto_k"], diagnostics["kl"]
-    if not settled:
-        if why == "reached max_iterations":
-            return False, f"The fit had not converged in {steps} steps. Raise max_steps."
-        return False, f"The fit {why}. Make every support hold the data at every value of the latents."
-    if k <= _PARETO_K:
-        return True, f"Converged in {steps} steps. Pareto k is {k:.2f}."
-    # k grows with the number of coordinates even where each is fitted well, so it does not decide alone.
-    if kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions:
-        return True, (
-            f"Converged in {steps} steps. Pareto k is {k:.2f}, so the far tails are not to be trusted, "
-            f"but the fit is within about {kl / size:.1g} nats a coordinate."
+def _verdict(end: Minimum, size: int, directions: int, diagnostics: dict[str, float]) -> tuple[bool, str]:
+    k, kl, widening = diagnostics["pareto_k"], diagnostics["kl"], diagnostics.get("widening")
+    if not end.converged:
+        if end.message == "reached max_iterations":
+            return False, f"The fit had not converged in {end.iterations} steps. Raise max_steps."
+        return False, f"The fit {end.message}. Make every support hold the data wherever the latents are."
+    # k grows with the number of coordinates even where each is fitted well, and can miss a curved valley.
+    is_far = not kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions
+    if is_far and (widening is None or k > _PARETO_K):
+        return False, (
+            f"The fit is poor: Pareto k is {k:.2f}, and it is about {kl:.2g} nats from the posterior. "
+            "Its intervals may be too narrow. Use method='nuts'."
         )
-    return False, (
-        f"The fit is poor: Pareto k is {k:.2f}, and it is about {kl:.2g} nats from the posterior. "
-        "Its intervals may be too narrow. Use method='nuts'."
+    if widening is not None and not widening <= SETTLED:
+        return False, (
+            f"The fit is poor: the chains that correct it were still widening an interval, by {widening:.1f} "
+            "times. The posterior has a funnel or a curved ridge. Use method='nuts'."
+        )
+    opening = f"Converged in {end.iterations} steps. Pareto k is {k:.2f}"
+    if widening is not None:
+        return True, f"{opening}, and short chains then corrected the draws."
+    if k <= _PARETO_K:
+        return True, f"{opening}."
+    return True, (
+        f"{opening}, so the far tails are not to be trusted, but the fit is within about {kl / size:.1g} "
+        "nats a coordinate."
     )

@@ -10,10 +10,10 @@ import pyro
 import torch
 from torch import Tensor
 
+from ... import infer
 from ...data import require_count, warn_caller
 from ...distributions import ProjectedNormal, ProjectedNormalB
 from ...fitting import FitWarning, Processes
-from ...infer import posterior as posterior_of
 from .hierarchy import Hierarchy, is_plain
 from .program import likelihood_of, sample_parameters
 from .recording import is_counts
@@ -110,7 +110,7 @@ def _infer(
     model._standard_offsets = options.method != "svi" and "offset" not in model.priors
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
-        result = posterior_of(
+        result = infer.posterior(
             program,
             method=options.method,
             seed=options.seed % 2**63,
@@ -123,6 +123,7 @@ def _infer(
             init=_within_priors(starting_values(model, recording, spectrum), model) if plain else None,
             # The factors can turn and change sign, so chains are judged by the variances that they give.
             monitor=["loc" if spectrum is None else "loc_weights", "variance" if plain else "cov_diag"],
+            correct=False,
         )
     samples = {name: value.to(recording.responses) for name, value in result.samples.items() if name in _KEPT}
     draws = {name: samples[name] for name in _PARAMETERS if name in samples}

@@ -41,6 +41,7 @@ class FitRecord:
     prior_scale: float | None
     own_priors: list[str]
     log_likelihood: float | None
+    corrected: bool
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ROWS = 24
 # The most coordinates of a direction that fit across a page.
 _AXES = 6
-# With 6 to 8 levels, SVI's 90% interval for an sd holds about 80% of the posterior; with 15 to 20, 88%.
+# With 6 to 8 levels, SVI's own 90% interval for an sd holds about 80% of the posterior; with 15 to 20, 88%.
 _FEW_LEVELS = 15
 _QUANTILES = (0.1, 0.5, 0.9)
 _METHODS = {"svi": "SVI", "nuts": "NUTS", "map": "the posterior mode", "mle": "maximum likelihood"}
@@ -123,7 +123,8 @@ def _notes(estimate: Findings) -> list[str]:
         notes.append("A numeric covariate is shown at its 10th, 50th and 90th percentiles.")
     if any(len(grouping.names) > 1 for grouping in design.groupings):
         notes.append("A group's intercept is its effect at the mean of the covariates.")
-    if record.method == "svi" and any(len(grouping.levels) < _FEW_LEVELS for grouping in design.groupings):
+    has_few = any(len(grouping.levels) < _FEW_LEVELS for grouping in design.groupings)
+    if record.method == "svi" and has_few and not record.corrected:
         notes.append(
             f"With under {_FEW_LEVELS} levels, SVI's interval for an sd is too narrow. Use NUTS for it."
         )

@@ -62,8 +62,9 @@ def test_latitude_and_longitude_are_the_same_vectors():
 
 
 def test_opposite_directions_are_known_as_well_as_equal_ones():
-    flipped = BIRDS.assign(**{axis: BIRDS[axis].where(BIRDS.sex == "F", -BIRDS[axis]) for axis in "xyz"})
-    same, opposite = (mle("direction(x, y, z) ~ sex", t).differences("sex").iloc[0] for t in (BIRDS, flipped))
+    twins = pd.concat([BIRDS.assign(sex="F"), BIRDS.assign(sex="M")], ignore_index=True)
+    flipped = twins.assign(**{axis: twins[axis].where(twins.sex == "F", -twins[axis]) for axis in "xyz"})
+    same, opposite = (mle("direction(x, y, z) ~ sex", t).differences("sex").iloc[0] for t in (twins, flipped))
     assert same.angle_low == 0 and opposite.angle_high == 180
     assert 180 - opposite.angle_low == pytest.approx(same.angle_high, rel=0.15)
 

@@ -1,0 +1,99 @@
+"""Many short Hamiltonian chains at once, which carry a variational fit's draws towards the posterior.
+
+They run in the noise behind the fit, where the posterior is a standard normal times the importance weight.
+The normal part is integrated exactly (Shahbaba et al. 2014), so long steps are accepted where the fit is
+good. How far they move the draws is also a check of the fit (Wang, Kasprzak and Huggins 2023).
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A log importance weight and its gradient, for each row of noise.
+Weigh = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class _Stage(NamedTuple):
+    leaps: int
+    longest_step: float
+    warmup: int
+
+
+# A quarter turn gives an independent draw where the weight is flat. The second stage takes it in finer steps,
+# which reach further along a curved valley. In the funnels that were tried, longer warm-ups changed little.
+_STAGES = (_Stage(3, 0.7, 8), _Stage(10, 0.25, 6))
+# Each transition draws its step from this range below the longest, so that some fit into a funnel's neck.
+_STEP_RANGE = 4.0
+# The usual aim of Hamiltonian Monte Carlo.
+_ACCEPTANCE = 0.75
+# Fewer chains would leave the draws too alike, and more are no better.
+_FEWEST_CHAINS, _MOST_CHAINS = 100, 250
+# This many draws show a width to about 3%, or 10% under heavy tails.
+_COMPARED = 1000
+# A stage that widens no interval by more than this is the last.
+SETTLED = 1.4
+
+
+def affordable_chains(count: int, gradients: float) -> int:
+    """How many chains can give ``count`` draws for about this many gradients, or 0 if too few can."""
+    spare = gradients / _STAGES[0].leaps - max(count, _COMPARED)
+    chains = int(min(spare / _STAGES[0].warmup, _MOST_CHAINS))
+    return chains if chains >= _FEWEST_CHAINS else 0
+
+
+def corrected(
+    weigh: Weigh, place: Callable[[Tensor], Tensor], noise: Tensor, count: int, generator: torch.Generator
+) -> tuple[Tensor, float]:
+    """``count`` draws, and the most that the last stage widened an interval.
+
+    Args:
+        place: maps rows of noise to draws.
+        noise: where each chain starts.
+    """
+    draws = place(_random(torch.randn, (_COMPARED, noise.shape[1]), noise, generator))
+    for stage in _STAGES:
+        last = stage.warmup + math.ceil(max(count, _COMPARED) / len(noise))
+        kept = list(islice(_transitions(weigh, noise, stage, generator), stage.warmup, last))
+        before, draws, noise = draws, place(torch.cat(kept)), kept[-1]
+        widening = _widening(before, draws)
+        if widening <= SETTLED:
+            break
+    return draws[-count:], widening
+
+
+def _widening(before: Tensor, after: Tensor) -> float:
+    """The most that a column's 90% interval has to grow, to hold the later one too."""
+
+    def ends(draws: Tensor) -> tuple[Tensor, Tensor]:
+        ordered, tail = draws.sort(0).values, len(draws) // 20
+        return ordered[tail], ordered[-1 - tail]
+
+    (low, high), (new_low, new_high) = ends(before), ends(after)
+    return float(((high.maximum(new_high) - low.minimum(new_low)) / (high - low)).max())
+
+
+def _random(draw: Callable, shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    return draw(shape, generator=generator, dtype=like.dtype).to(like)
+
+
+def _transitions(weigh: Weigh, noise: Tensor, stage: _Stage, generator: torch.Generator) -> Iterator[Tensor]:
+    (value, gradient), longest, chains = weigh(noise), stage.longest_step, len(noise)
+    while True:
+        step = longest * _STEP_RANGE ** -_random(torch.rand, (chains, 1), noise, generator).square()
+        z, momentum, pull = noise, _random(torch.randn, noise.shape, noise, generator), gradient
+        before = value - (z.square() + momentum.square()).sum(-1) / 2
+        for _ in range(stage.leaps):
+            momentum = momentum + step / 2 * pull
+            z, momentum = z * step.cos() + momentum * step.sin(), momentum * step.cos() - z * step.sin()
+            reached, pull = weigh(z)
+            momentum = momentum + step / 2 * pull
+        gain = reached - (z.square() + momentum.square()).sum(-1) / 2 - before
+        moved = (_random(torch.rand, (chains,), noise, generator).log() < gain) & reached.isfinite()
+        noise, gradient = z.where(moved[:, None], noise), pull.where(moved[:, None], gradient)
+        value = reached.where(moved, value)
+        longest = min(longest * math.exp(float(moved.double().mean()) - _ACCEPTANCE), stage.longest_step)
+        yield noise
