@@ -72,6 +72,14 @@ def test_rounded_angles_are_no_cause_for_alarm():
     assert "rounded" not in check(d, d.sample((30,)).repeat(2, 1)).message
 
 
+def test_rounding_does_not_hide_a_misfit():
+    d = pn.ProjectedNormal(torch.tensor([1.5, 0.5]), scale=torch.tensor([1.0, 0.6]))
+    y = pn.angles.from_angle(
+        (pn.angles.to_angle(d.sample((1000,)), unit="deg") / 20).round() * 20, unit="deg"
+    )
+    assert check(isotropic(y), y).pvalue == 0.05
+
+
 def test_other_rows_are_held_out_and_not_fitted_again():
     d = pn.ProjectedNormal(torch.tensor([3.0, 0, 0]))
     fit, other = isotropic(d.sample((80,))), d.sample((80,))

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from ...data import Data, require_count, warn_caller
 from ...fitting import Fit, FitWarning, progress_bar
 from ..mixture import MixtureFit
-from .discrepancy import FEATURES, against_cdf, against_draws, family_of, kept_ranks, on_a_curve
+from .discrepancy import FEATURES, Discrepancy, against_cdf, against_draws, family_of, kept_ranks, on_a_curve
 from .subject import read_subject
 
 # Simulation stops once this many replicates fit as badly as the data (Besag and Clifford's rule). The
@@ -88,7 +88,11 @@ def goodness_of_fit(
         torch.manual_seed(seed ^ _STREAM)
         subject = read_subject(fit, data, groups, weights)
         circle = on_a_curve(family_of(subject.distribution))
-        measure = against_cdf if circle else against_draws
+
+        def measure(law: Distribution, rows: Tensor) -> Discrepancy:
+            rows = rows if subject.rounding is None else subject.rounding.spread(rows)
+            return against_cdf(law, rows) if circle else against_draws(law, rows)
+
         results, failures, worse = [measure(subject.distribution, subject.rows)], 0, 0
         while len(results) <= replicates and worse < _EXCEEDANCES:
             tick()

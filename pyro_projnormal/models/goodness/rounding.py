@@ -19,7 +19,19 @@ class Rounding(NamedTuple):
     step: float
 
     def __call__(self, rows: Tensor) -> Tensor:
-        steps = ((torch.atan2(rows[:, 1], rows[:, 0]) - self.origin) / self.step).round()
+        return self._rows(self._steps(rows))
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """Tied rows, spaced evenly over their bin. The steps of their cdf would swamp any real misfit."""
+        steps, order = self._steps(rows).remainder(round(math.tau / self.step)).sort(stable=True)
+        first, end = (torch.searchsorted(steps, steps, side=side) for side in ("left", "right"))
+        within = (torch.arange(len(steps)).to(steps) - first + 0.5) / (end - first) - 0.5
+        return self._rows((steps + within)[order.argsort()])
+
+    def _steps(self, rows: Tensor) -> Tensor:
+        return ((torch.atan2(rows[:, 1], rows[:, 0]) - self.origin) / self.step).round()
+
+    def _rows(self, steps: Tensor) -> Tensor:
         angles = self.origin + self.step * steps
         return torch.stack([angles.cos(), angles.sin()], -1)
 

@@ -22,6 +22,7 @@ class Subject(NamedTuple):
     rows: Tensor
     simulate: Callable[[], tuple[Distribution, Tensor]]
     description: str
+    rounding: Rounding | None
 
 
 def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, weights: Data) -> Subject:
@@ -67,7 +68,9 @@ def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data,
     if fitted is None:
         _require_support(law, rows)
         known = "The parameters are taken as known in each simulated data set."
-        return Subject(law, rows, lambda: (law, _simulated_rows(law, len(rows), rounding)), known + note)
+        return Subject(
+            law, rows, lambda: (law, _simulated_rows(law, len(rows), rounding)), known + note, rounding
+        )
 
     training = fitted.codes[_repeated_index(fitted.weights)]
     if isinstance(fit, MixtureFit):
@@ -85,7 +88,11 @@ def read_subject(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data,
 
     held_out = "These are not the fitted rows, so they are taken as independent of them. "
     return Subject(
-        law, rows, simulate, held_out * (not same) + "Each simulated data set is fitted again." + note
+        law,
+        rows,
+        simulate,
+        held_out * (not same) + "Each simulated data set is fitted again." + note,
+        rounding,
     )
 
 
