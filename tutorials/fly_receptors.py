@@ -100,7 +100,9 @@ low, middle, high = draws["B"].diagonal(dim1=1, dim2=2).quantile(levels, dim=0)
 print(f"The pool weights are recovered to within {(middle / weights - 1).abs().max():.0%}")
 
 figure, ax = plt.subplots(figsize=(5, 3.5))
-ax.errorbar(range(6), middle, [middle - low, high - middle], fmt="o", label="posterior, 90%")
+ax.errorbar(
+    range(6), middle, torch.stack([middle - low, high - middle]).numpy(), fmt="o", label="posterior, 90%"
+)
 ax.plot(weights, "k_", markersize=18, label="truth")
 ax.set(xlabel="neuron", ylabel="weight in the pool")
 ax.legend()

@@ -31,8 +31,8 @@ class Posterior:
         converged: whether the fit can be trusted.
         message: why, and if not, the remedy.
         diagnostics: for ``"svi"``, ``pareto_k`` and ``kl``, a low estimate of the distance from the posterior
-            in nats, and if chains then corrected the draws, the last ``widening`` of an interval. For
-            ``"nuts"``, the largest ``r_hat``, the least ``ess``, and the ``divergences``.
+            in nats, and if chains then corrected the draws, the share that ``escaped`` a 90% interval in
+            the last stage. For ``"nuts"``, the largest ``r_hat``, the least ``ess``, and the ``divergences``.
         steps: how many the fit took, over all chains.
         num_chains: how many chains the draws come from.
     """

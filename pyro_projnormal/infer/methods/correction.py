@@ -21,21 +21,21 @@ class _Stage(NamedTuple):
     leaps: int
     longest_step: float
     warmup: int
+    settled: float  # The share that may leave an earlier 90% interval, if the stage is to be the last.
 
 
 # A quarter turn gives an independent draw where the weight is flat. The second stage takes it in finer steps,
 # which reach further along a curved valley. In the funnels that were tried, longer warm-ups changed little.
-_STAGES = (_Stage(3, 0.7, 8), _Stage(10, 0.25, 6))
+# There, the second stage left up to 0.15 outside of right intervals, and 0.18 or more outside of wrong ones.
+_STAGES = (_Stage(3, 0.7, 8, 0.2), _Stage(10, 0.25, 6, 0.18))
 # Each transition draws its step from this range below the longest, so that some fit into a funnel's neck.
 _STEP_RANGE = 4.0
 # The usual aim of Hamiltonian Monte Carlo.
 _ACCEPTANCE = 0.75
 # Fewer chains would leave the draws too alike, and more are no better.
 _FEWEST_CHAINS, _MOST_CHAINS = 100, 250
-# This many draws show a width to about 3%, or 10% under heavy tails.
+# This many draws show the mass of an interval to about 0.015.
 _COMPARED = 1000
-# A stage that widens no interval by more than this is the last.
-SETTLED = 1.4
 
 
 def affordable_chains(count: int, gradients: float) -> int:
@@ -47,8 +47,8 @@ def affordable_chains(count: int, gradients: float) -> int:
 
 def corrected(
     weigh: Weigh, place: Callable[[Tensor], Tensor], noise: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, float]:
-    """``count`` draws, and the most that the last stage widened an interval.
+) -> tuple[Tensor, float, bool]:
+    """``count`` draws, the largest share that the last stage took out of a 90% interval, and if it settled.
 
     Args:
         place: maps rows of noise to draws.
@@ -59,21 +59,16 @@ def corrected(
         last = stage.warmup + math.ceil(max(count, _COMPARED) / len(noise))
         kept = list(islice(_transitions(weigh, noise, stage, generator), stage.warmup, last))
         before, draws, noise = draws, place(torch.cat(kept)), kept[-1]
-        widening = _widening(before, draws)
-        if widening <= SETTLED:
+        escaped = _escaped(before, draws)
+        if settled := escaped <= stage.settled:
             break
-    return draws[-count:], widening
+    return draws[-count:], escaped, settled
 
 
-def _widening(before: Tensor, after: Tensor) -> float:
-    """The most that a column's 90% interval has to grow, to hold the later one too."""
-
-    def ends(draws: Tensor) -> tuple[Tensor, Tensor]:
-        ordered, tail = draws.sort(0).values, len(draws) // 20
-        return ordered[tail], ordered[-1 - tail]
-
-    (low, high), (new_low, new_high) = ends(before), ends(after)
-    return float(((high.maximum(new_high) - low.minimum(new_low)) / (high - low)).max())
+def _escaped(before: Tensor, after: Tensor) -> float:
+    """The largest share of a column's later draws that lie outside the 90% interval of its earlier ones."""
+    ordered, tail = before.sort(0).values, len(before) // 20
+    return float(((after < ordered[tail]) | (after > ordered[-1 - tail])).to(after).mean(0).max())
 
 
 def _random(draw: Callable, shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...optimise import Minimum, minimise_noisily
 from ..start import Start, work
 from ..tracing import Energy
-from .correction import SETTLED, affordable_chains, corrected
+from .correction import affordable_chains, corrected
 from .flow import Flow
 from .result import Inference
 
@@ -117,10 +117,10 @@ def fit_svi(
     possible = correct and energy.program.vectorises and energy.batches[0].seed is None
     chains = affordable_chains(count, _CORRECTION_WORK / (work(energy) + _FLOW_WORK * size))
     if needed and possible and chains:
-        draws, diagnostics["widening"] = corrected(weigh, place, normal(chains), count, generator)
+        draws, diagnostics["escaped"], settled = corrected(weigh, place, normal(chains), count, generator)
     else:
-        draws = torch.cat([place(normal(rows)) for rows in _in_chunks(count, size)])
-    converged, message = _verdict(end, size, directions, diagnostics)
+        draws, settled = torch.cat([place(normal(rows)) for rows in _in_chunks(count, size)]), True
+    converged, message = _verdict(end, settled, size, directions, diagnostics)
     return Inference(draws, converged, message, end.iterations, diagnostics)
 
 
@@ -150,26 +150,29 @@ def pareto_k(log_weights: Tensor) -> float:
     return float(fit_generalized_pareto(excess.cpu())[0])
 
 
-def _verdict(end: Minimum, size: int, directions: int, diagnostics: dict[str, float]) -> tuple[bool, str]:
-    k, kl, widening = diagnostics["pareto_k"], diagnostics["kl"], diagnostics.get("widening")
+def _verdict(
+    end: Minimum, settled: bool, size: int, directions: int, diagnostics: dict[str, float]
+) -> tuple[bool, str]:
+    k, kl, escaped = diagnostics["pareto_k"], diagnostics["kl"], diagnostics.get("escaped")
     if not end.converged:
         if end.message == "reached max_iterations":
             return False, f"The fit had not converged in {end.iterations} steps. Raise max_steps."
         return False, f"The fit {end.message}. Make every support hold the data wherever the latents are."
     # k grows with the number of coordinates even where each is fitted well, and can miss a curved valley.
     is_far = not kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions
-    if is_far and (widening is None or k > _PARETO_K):
+    if is_far and (escaped is None or k > _PARETO_K):
         return False, (
             f"The fit is poor: Pareto k is {k:.2f}, and it is about {kl:.2g} nats from the posterior. "
             "Its intervals may be too narrow. Use method='nuts'."
         )
-    if widening is not None and not widening <= SETTLED:
+    if not settled:
         return False, (
-            f"The fit is poor: the chains that correct it were still widening an interval, by {widening:.1f} "
-            "times. The posterior has a funnel or a curved ridge. Use method='nuts'."
+            f"The fit is poor: the chains that correct it had not settled, with {escaped:.0%} of their draws "
+            "outside an earlier 90% interval. The posterior has a funnel or a curved ridge. "
+            "Use method='nuts'."
         )
     opening = f"Converged in {end.iterations} steps. Pareto k is {k:.2f}"
-    if widening is not None:
+    if escaped is not None:
         return True, f"{opening}, and short chains then corrected the draws."
     if k <= _PARETO_K:
         return True, f"{opening}."

@@ -140,7 +140,7 @@ class Regression:
             prior_scale=None if method == "mle" else model.scale,
             own_priors=[*map(term_name, model.priors.terms), *model.priors.groups],
             log_likelihood=float(law.log_prob(design.y).sum()) if method == "mle" else None,
-            corrected="widening" in found.diagnostics,
+            corrected="escaped" in found.diagnostics,
         )
         return RegressionFit(Findings(design, model.noise, point, draws, record), model, found)
 
