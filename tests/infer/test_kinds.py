@@ -109,6 +109,8 @@ def test_fifty_thousand_latents_need_no_square_matrix():
     x = 2 * torch.randn(count, 2) + torch.randn(count, 2)
     quantiles = pn.SVIGuide(model).quantiles([0.1587, 0.5], pn.normalize(x, c=1.0))
     assert quantiles["spread"][1] == pytest.approx(2, rel=0.05)
+    # The log of the spread has a standard deviation of 0.0040, and of 0.0022 given the effects.
+    assert 0.001 < quantiles["spread"].log().diff() < 0.01
     low, middle = quantiles["effect"]
     assert (middle - 0.4 * x).std() < 0.05 and (middle - low).median() == pytest.approx(0.2**0.5, rel=0.2)
     assert max(value.numel() for value in pyro.get_param_store().values()) < 25 * count

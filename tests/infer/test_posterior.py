@@ -84,6 +84,20 @@ def test_the_interval_of_a_weakly_determined_scale_holds_its_mass(centred, group
     assert 0.85 < weights[(found.quantile(0.05) < grid) & (grid < found.quantile(0.95))].sum() < 0.95
 
 
+def test_thousands_of_small_groups_do_not_shrink_their_scale():
+    """Each pair of effects is seen along one line, so the two are correlated, and they integrate out."""
+    lines = pn.normalize(torch.randn(1500, 2))
+    y = (1.5**2 + 1) ** 0.5 * torch.randn(1500)
+
+    def model():
+        z = pyro.sample("z", dist.Normal(torch.zeros(1500, 2), 1).to_event(2))
+        effects = pyro.sample("spread", dist.LogNormal(0.0, 1.0)) * z
+        pyro.sample("y", dist.Normal((effects * lines).sum(-1), 1).to_event(1), obs=y)
+
+    # The posterior's standard deviation is 2.6%.
+    assert pn.posterior(model).samples["spread"].mean() == pytest.approx(float(y.var() - 1) ** 0.5, rel=0.05)
+
+
 def test_a_latent_direction_comes_back_under_its_own_name():
     def model(x):
         z = pyro.sample("z", pn.ProjectedNormal(torch.zeros(2)))

@@ -52,9 +52,9 @@ def fit_svi(
         half = normal((rows + 1) // 2)
         return torch.cat([half, -half])[:rows]
 
-    sizes, offsets = energy.sizes[: len(start.roles.order)], spread.whitening()
+    shapes, offsets = [start.state[name].shape for name in start.roles.order], spread.whitening()
     outer = sum(start.state[name].numel() for name in start.roles.outer)
-    flow = Flow(sizes, outer, spread.soft_directions()[0])
+    flow = Flow(shapes, outer, spread.soft_directions()[0], len(spread.root.unit))
 
     def centre(flat: Tensor) -> Tensor:
         return like + spread.root.push(torch.nn.functional.pad(flat[flow.count :], (size, 0)))
@@ -91,6 +91,8 @@ def fit_svi(
         window=max(window, math.ceil(len(energy.batches) / together)),
         gain=0.03 + size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
         max_iterations=max_steps,
+        # As the shears are learned the scales follow, along a valley that is nearly level.
+        watched=slice(size - outer if flow.is_sheared else size, size),
     )
     affordable = _CHECK_WORK / work(energy) / (1 if energy.program.vectorises else 8)
     checked = int(min(max(affordable, _FEWEST_CHECKED), _MOST_CHECKED))

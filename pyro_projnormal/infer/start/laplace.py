@@ -34,6 +34,8 @@ _ELSEWHERE, _MOST_TRIED = 1.5, 4
 _OWN_WIDTHS = 32
 # Between rounds, the spread of the outer coordinates may grow threefold. Their curvature can pass through 0.
 _LEAST_OUTER_CURVATURE = 0.1
+# A width that meets under this curvature is tripled, up to this many times.
+_COLLAPSED, _REOPENINGS = 0.1, 15
 # The spread along a column is checked at this many standard deviations.
 _CHECKED_AT = 1.5
 # The Gaussian nearest to a Laplace distribution is this many of its scales wide.
@@ -88,7 +90,26 @@ class GaussianDescent:
                 value, converged = self._rounds(gain, _ROUNDS)
             else:
                 self._x, self._root = best
+        if gain > 1:
+            self._reopen()
         return Spread(self._x, self._root, self._x.new_zeros(0, self._size)), converged
+
+    def _reopen(self) -> None:
+        """Widen any coordinate that a round left far too narrow: on many rows, that costs it little."""
+        self._last = None
+        value, gradient = self._objective(self._origin)
+        for _ in range(_REOPENINGS):
+            # The curvature of the energy in units of each width, which is 1 at the best width.
+            curvature = gradient[len(self._x) :] / self._width_unit + 1
+            narrow = (curvature.abs() < _COLLAPSED)[self._groups]
+            if not narrow.any():
+                break
+            before, self._root, self._last = self._root, self._scaled(1 + 2 * narrow.to(self._x)), None
+            reached, gradient = self._objective(self._origin)
+            if not reached < value:
+                self._root, self._last = before, None
+                break
+            value = reached
 
     def _rounds(self, gain: float, most: int) -> tuple[float, bool]:
         """Descend from the present Gaussian, and keep the best. Returns its loss, and whether it settled."""
