@@ -98,6 +98,20 @@ def test_thousands_of_small_groups_do_not_shrink_their_scale():
     assert pn.posterior(model).samples["spread"].mean() == pytest.approx(float(y.var() - 1) ** 0.5, rel=0.05)
 
 
+@pytest.mark.parametrize("is_free", [True, False])
+def test_a_free_gauge_is_named_and_is_no_failure(is_free):
+    def model(y):
+        scale = pyro.sample("scale", dist.LogNormal(torch.zeros(2), 1).to_event(1))
+        fn = pn.ProjectedNormal(vector("loc", 2, sd=3), scale=scale if is_free else scale / scale.norm())
+        pyro.sample("y", fn.expand([len(y)]).to_event(1), obs=y)
+
+    y = pn.ProjectedNormal(torch.tensor([2.0, 0.5])).sample((600,))
+    posterior, fit = pn.posterior(model, y), pn.max_likelihood(y, covariance="diagonal")
+    assert posterior.converged and ("common scale" in posterior.message) == is_free
+    found = pn.normalize(posterior.samples["loc"]).mean(0)
+    torch.testing.assert_close(found, pn.normalize(fit.params["loc"]), atol=0.01, rtol=0)
+
+
 def test_a_latent_direction_comes_back_under_its_own_name():
     def model(x):
         z = pyro.sample("z", pn.ProjectedNormal(torch.zeros(2)))

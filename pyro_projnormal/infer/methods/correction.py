@@ -26,8 +26,10 @@ class _Stage(NamedTuple):
 
 # A quarter turn gives an independent draw where the weight is flat. The second stage takes it in finer steps,
 # which reach further along a curved valley. In the funnels that were tried, longer warm-ups changed little.
-# There, the second stage left up to 0.15 outside of right intervals, and 0.18 or more outside of wrong ones.
-_STAGES = (_Stage(3, 0.7, 8, 0.2), _Stage(10, 0.25, 6, 0.18))
+_STAGES = (_Stage(3, 0.7, 8, 0.2), _Stage(10, 0.25, 6, 0.22))
+# The share that may leave the fit's own interval in all. On a sharply curved ridge the chains slow down long
+# before they have reached its ends, but they have gone further than this.
+_FARTHEST = 0.42
 # Each transition draws its step from this range below the longest, so that some fit into a funnel's neck.
 _STEP_RANGE = 4.0
 # The usual aim of Hamiltonian Monte Carlo.
@@ -46,21 +48,28 @@ def affordable_chains(count: int, gradients: float) -> int:
 
 
 def corrected(
-    weigh: Weigh, place: Callable[[Tensor], Tensor], noise: Tensor, count: int, generator: torch.Generator
+    weigh: Weigh,
+    place: Callable[[Tensor], Tensor],
+    noise: Tensor,
+    count: int,
+    generator: torch.Generator,
+    must_settle: bool,
 ) -> tuple[Tensor, float, bool]:
     """``count`` draws, the largest share that the last stage took out of a 90% interval, and if it settled.
 
     Args:
         place: maps rows of noise to draws.
         noise: where each chain starts.
+        must_settle: otherwise the first stage is taken as enough.
     """
-    draws = place(_random(torch.randn, (_COMPARED, noise.shape[1]), noise, generator))
+    draws = fitted = place(_random(torch.randn, (_COMPARED, noise.shape[1]), noise, generator))
     for stage in _STAGES:
         last = stage.warmup + math.ceil(max(count, _COMPARED) / len(noise))
         kept = list(islice(_transitions(weigh, noise, stage, generator), stage.warmup, last))
         before, draws, noise = draws, place(torch.cat(kept)), kept[-1]
         escaped = _escaped(before, draws)
-        if settled := escaped <= stage.settled:
+        settled = not must_settle or (escaped <= stage.settled and _escaped(fitted, draws) <= _FARTHEST)
+        if settled:
             break
     return draws[-count:], escaped, settled
 

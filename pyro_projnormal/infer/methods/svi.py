@@ -9,7 +9,7 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from ...optimise import Minimum, minimise_noisily
-from ..start import Start, work
+from ..start import Start, has_free_gauge, work
 from ..tracing import Energy
 from .correction import affordable_chains, corrected
 from .flow import Flow
@@ -27,6 +27,9 @@ _PARETO_K = 0.7
 # Nats that a good fit may miss by. The first is a spread some 30% off. The second is what a Gaussian loses on
 # the length of a latent direction, which nothing depends on.
 _KL_A_COORDINATE, _KL_A_DIRECTION = 0.1, 0.4
+# The same for a free gauge, which is a long curved ridge that no prediction depends on; and the draws that
+# show one.
+_KL_OF_GAUGE, _GAUGE_DRAWS = 2.0, 12
 # A fit that misses by fewer nats has every spread right to a tenth, and is not corrected.
 _EXACT_KL = 0.01
 # The work allowed for a correction, which is a second or two, and the flow's own work for each coordinate.
@@ -118,11 +121,17 @@ def fit_svi(
     needed = end.converged and (diagnostics["kl"] > _EXACT_KL or diagnostics["pareto_k"] > _PARETO_K)
     possible = correct and energy.program.vectorises and energy.batches[0].seed is None
     chains = affordable_chains(count, _CORRECTION_WORK / (work(energy) + _FLOW_WORK * size))
+    gauge = needed and correct and has_free_gauge(start, place(normal(_GAUGE_DRAWS)))
     if needed and possible and chains:
-        draws, diagnostics["escaped"], settled = corrected(weigh, place, normal(chains), count, generator)
+        draws, diagnostics["escaped"], settled = corrected(
+            weigh, place, normal(chains), count, generator, not gauge
+        )
     else:
         draws, settled = torch.cat([place(normal(rows)) for rows in _in_chunks(count, size)]), True
-    converged, message = _verdict(end, settled, size, directions, diagnostics)
+    allowance = _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions + _KL_OF_GAUGE * gauge
+    converged, message = _verdict(end, settled, size, allowance, diagnostics)
+    if gauge:
+        message += " Only the priors set the common scale of loc and Σ, so read directions and ratios."
     return Inference(draws, converged, message, end.iterations, diagnostics)
 
 
@@ -153,7 +162,7 @@ def pareto_k(log_weights: Tensor) -> float:
 
 
 def _verdict(
-    end: Minimum, settled: bool, size: int, directions: int, diagnostics: dict[str, float]
+    end: Minimum, settled: bool, size: int, allowance: float, diagnostics: dict[str, float]
 ) -> tuple[bool, str]:
     k, kl, escaped = diagnostics["pareto_k"], diagnostics["kl"], diagnostics.get("escaped")
     if not end.converged:
@@ -161,17 +170,15 @@ def _verdict(
             return False, f"The fit had not converged in {end.iterations} steps. Raise max_steps."
         return False, f"The fit {end.message}. Make every support hold the data wherever the latents are."
     # k grows with the number of coordinates even where each is fitted well, and can miss a curved valley.
-    is_far = not kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions
-    if is_far and (escaped is None or k > _PARETO_K):
+    if not kl <= allowance and (escaped is None or k > _PARETO_K):
         return False, (
             f"The fit is poor: Pareto k is {k:.2f}, and it is about {kl:.2g} nats from the posterior. "
             "Its intervals may be too narrow. Use method='nuts'."
         )
     if not settled:
         return False, (
-            f"The fit is poor: the chains that correct it had not settled, with {escaped:.0%} of their draws "
-            "outside an earlier 90% interval. The posterior has a funnel or a curved ridge. "
-            "Use method='nuts'."
+            "The fit is poor: the chains that correct it went far, and may not have settled. The posterior "
+            "has a funnel or a curved ridge. Use method='nuts'."
         )
     opening = f"Converged in {end.iterations} steps. Pareto k is {k:.2f}"
     if escaped is not None:

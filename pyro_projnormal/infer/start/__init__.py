@@ -1,6 +1,7 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
 from .descent import PointDescent, work
+from .gauge import has_free_gauge
 from .roles import Roles
 from .spread import Spread
 from .strategy import init_to_moment_match
@@ -28,6 +29,7 @@ __all__ = [
     "fit_spread",
     "gaussian_start",
     "given_start",
+    "has_free_gauge",
     "init_to_moment_match",
     "point_start",
     "require_support",

@@ -34,8 +34,9 @@ _ELSEWHERE, _MOST_TRIED = 1.5, 4
 _OWN_WIDTHS = 32
 # Between rounds, the spread of the outer coordinates may grow threefold. Their curvature can pass through 0.
 _LEAST_OUTER_CURVATURE = 0.1
-# A width that meets under this curvature is tripled, up to this many times.
-_COLLAPSED, _REOPENINGS = 0.1, 15
+# A width that meets under this curvature is tripled, up to this many times: enough to undo two rounds that
+# each took its log as low as a round may.
+_COLLAPSED, _REOPENINGS, _NARROWEST = 0.1, 15, -7.0
 # The spread along a column is checked at this many standard deviations.
 _CHECKED_AT = 1.5
 # The Gaussian nearest to a Laplace distribution is this many of its scales wide.
@@ -177,7 +178,7 @@ class GaussianDescent:
     def _at(self, v: Tensor) -> tuple[Tensor, Root]:
         """The mean and the root, for whitened changes in the mean and in the log widths."""
         z, log_widths = v[: len(self._x)], (v[len(self._x) :] * self._width_unit)[self._groups]
-        return self._x + self._root.push(z), self._scaled(log_widths.exp())
+        return self._x + self._root.push(z), self._scaled(log_widths.clamp(min=_NARROWEST).exp())
 
     def _scaled(self, factors: Tensor) -> Root:
         return self._root.scaled(torch.nn.functional.pad(factors, (0, len(self._x) - self._size), value=1.0))
