@@ -5,7 +5,7 @@ from .curvature import Probe, Root, remeasure, signs, softest
 from .differences import jacobian, newton_stretch
 from .lbfgs import minimise
 from .marquardt import least_squares
-from .problem import Minimum, Objective, Residuals
+from .problem import Minimum, Objective, Residuals, objective_of
 from .rounds import Round, minimise_in_rounds
 from .stochastic import minimise_noisily
 
@@ -23,6 +23,7 @@ __all__ = [
     "minimise_in_rounds",
     "minimise_noisily",
     "newton_stretch",
+    "objective_of",
     "remeasure",
     "signs",
     "softest",

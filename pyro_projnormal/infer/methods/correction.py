@@ -62,7 +62,7 @@ def corrected(
         noise: where each chain starts.
         must_settle: otherwise the first stage is taken as enough.
     """
-    draws = fitted = place(_random(torch.randn, (_COMPARED, noise.shape[1]), noise, generator))
+    draws = fitted = place(random_like(torch.randn, (_COMPARED, noise.shape[1]), noise, generator))
     for stage in _STAGES:
         last = stage.warmup + math.ceil(max(count, _COMPARED) / len(noise))
         kept = list(islice(_transitions(weigh, noise, stage, generator), stage.warmup, last))
@@ -80,15 +80,16 @@ def _escaped(before: Tensor, after: Tensor) -> float:
     return float(((after < ordered[tail]) | (after > ordered[-1 - tail])).to(after).mean(0).max())
 
 
-def _random(draw: Callable, shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+def random_like(draw: Callable, shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Drawn on the generator's device, and then moved to that of ``like``."""
     return draw(shape, generator=generator, dtype=like.dtype).to(like)
 
 
 def _transitions(weigh: Weigh, noise: Tensor, stage: _Stage, generator: torch.Generator) -> Iterator[Tensor]:
     (value, gradient), longest, chains = weigh(noise), stage.longest_step, len(noise)
     while True:
-        step = longest * _STEP_RANGE ** -_random(torch.rand, (chains, 1), noise, generator).square()
-        z, momentum, pull = noise, _random(torch.randn, noise.shape, noise, generator), gradient
+        step = longest * _STEP_RANGE ** -random_like(torch.rand, (chains, 1), noise, generator).square()
+        z, momentum, pull = noise, random_like(torch.randn, noise.shape, noise, generator), gradient
         before = value - (z.square() + momentum.square()).sum(-1) / 2
         for _ in range(stage.leaps):
             momentum = momentum + step / 2 * pull
@@ -96,7 +97,7 @@ def _transitions(weigh: Weigh, noise: Tensor, stage: _Stage, generator: torch.Ge
             reached, pull = weigh(z)
             momentum = momentum + step / 2 * pull
         gain = reached - (z.square() + momentum.square()).sum(-1) / 2 - before
-        moved = (_random(torch.rand, (chains,), noise, generator).log() < gain) & reached.isfinite()
+        moved = (random_like(torch.rand, (chains,), noise, generator).log() < gain) & reached.isfinite()
         noise, gradient = z.where(moved[:, None], noise), pull.where(moved[:, None], gradient)
         value = reached.where(moved, value)
         longest = min(longest * math.exp(float(moved.double().mean()) - _ACCEPTANCE), stage.longest_step)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...optimise import Minimum, minimise_noisily
 from ..start import Start, has_free_gauge, work
 from ..tracing import Energy
-from .correction import affordable_chains, corrected
+from .correction import affordable_chains, corrected, random_like
 from .flow import Flow
 from .result import Inference
 
@@ -49,7 +49,7 @@ def fit_svi(
     generator = torch.Generator().manual_seed(int(torch.initial_seed()))
 
     def normal(rows: int) -> Tensor:
-        return torch.randn(rows, size, generator=generator, dtype=like.dtype).to(like)
+        return random_like(torch.randn, (rows, size), like, generator)
 
     def paired(rows: int) -> Tensor:
         half = normal((rows + 1) // 2)

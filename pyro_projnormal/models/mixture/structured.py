@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ...distributions import parts_of
 from ...fitting import Fit, FitWarning, coordinates_about, max_likelihood, refit
 from ...maths import identity, outer, to_surface
-from ...optimise import minimise
+from ...optimise import minimise, objective_of
 from .collapse import collapsed, fewest_rows
 from .isotropic import LONGEST, Weighted
 
@@ -101,15 +101,7 @@ def _descend_jointly(data: Weighted, fits: list[Fit], logits: Tensor, tolerance:
         *parts, shift = x.split(sizes)
         return joint_of([at(part) for at, part in zip(charts, parts, strict=True)], logits + shift, data.rows)
 
-    def objective(x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            try:
-                loss = -data.weights @ joint(x).logsumexp(-1)
-            except torch.linalg.LinAlgError:
-                return torch.inf, x
-            return float(loss.detach()), torch.autograd.grad(loss, x)[0]
-
+    objective = objective_of(lambda x: -data.weights @ joint(x).logsumexp(-1), torch.linalg.LinAlgError)
     stretch = torch.cat([*(unit.expand(size) for unit, size in zip(units, sizes, strict=False)), units])
     start = torch.cat([*origins, torch.zeros_like(logits)])
     end = minimise(objective, start, tolerance=tolerance / 10, max_iterations=_JOINT_STEPS, stretch=stretch)

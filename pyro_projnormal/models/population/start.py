@@ -13,7 +13,7 @@ from torch.distributions import CorrCholeskyTransform
 
 from ...distributions import ProjectedNormalBase
 from ...maths import from_interior, identity, slack
-from ...optimise import minimise
+from ...optimise import minimise, objective_of
 from .basis import Spectrum
 from .hierarchy import TUNING_SPREAD, Hierarchy
 from .recording import Recording, spread_over
@@ -147,13 +147,8 @@ def _pool(model: Hierarchy, y: Tensor, linear: _Linear) -> dict[str, Tensor]:
     return values(_lowest(loss, y.new_zeros(sum(sizes.values())), 0.01 / trials))
 
 
-@torch.enable_grad()
 def _lowest(loss: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:
-    def objective(x: Tensor) -> tuple[float, Tensor]:
-        value = loss(x := x.detach().requires_grad_())
-        return float(value.detach()), torch.autograd.grad(value, x)[0]
-
-    return minimise(objective, start, tolerance=tolerance, max_iterations=200).x.detach()
+    return minimise(objective_of(loss), start, tolerance=tolerance, max_iterations=200).x.detach()
 
 
 def _roots_of_rates(counts: Tensor, rate: Tensor, linear: _Linear) -> tuple[Tensor, Tensor, Tensor, Tensor]:

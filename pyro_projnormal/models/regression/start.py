@@ -1,6 +1,5 @@
 """A pilot fit. It sets the scale of the priors and the coordinates of the groups, and is the start."""
 
-import math
 from collections.abc import Mapping
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from ...data import Data
-from ...optimise import minimise
+from ...optimise import minimise, objective_of
 from .model import Parameters, RegressionModel
 
 # The prior's scale is this many times the size of a coordinate of loc. Its pull on the length of loc is then
@@ -52,13 +51,8 @@ class Landscape:
         return -sum(jacobians, torch.as_tensor(total))
 
     def objective(self, x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            try:
-                energy = self.energy(x)
-            except ValueError:  # A trial step has overflowed a prior of the user's, which checks its values.
-                return math.inf, torch.zeros_like(x)
-            return float(energy.detach()), torch.autograd.grad(energy, x)[0]
+        # A trial step can overflow a prior of the user's, which checks its values.
+        return objective_of(self.energy, ValueError)(x)
 
     def descend(self, tolerance: float) -> Tensor:
         """The mode. Each coordinate is measured in about its posterior standard deviation."""
