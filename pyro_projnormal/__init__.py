@@ -73,3 +73,19 @@ __all__ = [
     "read_recording",
     "reparam",
 ]
+
+_ARRIVING = {
+    "SphericalUniform": "distributions",
+    "ProjectedNormalPoisson": "distributions.poisson",
+    "Contrast": "models.population",
+    "compare": "models.population.comparison",
+    "PopulationDecoder": "models.population.decoder",
+}
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    if name not in _ARRIVING:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_ARRIVING[name]}", __name__), name)

@@ -6,8 +6,10 @@ points its row here at the new place. A class whose attributes change converts t
 
 import importlib
 import sys
+import tomllib
 from collections.abc import Mapping
 from functools import partial
+from importlib.resources import files
 from importlib.util import find_spec, module_from_spec, spec_from_loader
 
 # Old module, then old name, then where it is now. All are relative to the package.
@@ -47,6 +49,10 @@ MOVED: dict[str, dict[str, str]] = {
     "population.posterior": {"PopulationPosterior": "PopulationPosterior"},
     "population.recording": {"Recording": "models.population.recording.Recording"},
 }
+
+for _table in sorted(files(__package__).joinpath("moved").iterdir(), key=str):
+    for _module, _names in tomllib.loads(_table.read_text(encoding="utf-8")).items():
+        MOVED.setdefault(_module, {}).update(_names)
 
 
 def _find_moved(old_module: str, moved: Mapping[str, str], name: str) -> object:

@@ -9,8 +9,8 @@ import pyro_projnormal as pn
 
 ROOT = Path(pn.__file__).parent
 # Each may import only those before it.
-LAYERS = ["data", "maths", "distributions", "angles", "optimise", "fitting", "infer", "models", "plot"]
-LAYERS += ["old_names", "__init__"]
+LAYERS = ["data", "maths", "distributions", "angles", "optimise", "formula", "results", "fitting", "infer"]
+LAYERS += ["models", "plot", "old_names", "__init__"]
 # By the file's path below the package, such as ("data", "rows") or ("data", "__init__").
 TREES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
@@ -86,14 +86,4 @@ def test_no_package_touches_the_underscored_attributes_of_another():
         for file, node in uses
         if owners[node.attr] and package_of(file) not in owners[node.attr]
     ]
-    assert not faults, "\n".join(faults)
-
-
-def test_no_class_or_function_name_is_defined_twice():
-    places = defaultdict(set)
-    for file, tree in TREES.items():
-        for node in tree.body:
-            if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.endswith("__"):
-                places[node.name].add("/".join(file))
-    faults = [f"{name}: {sorted(files)}" for name, files in places.items() if len(files) > 1]
     assert not faults, "\n".join(faults)

@@ -2,10 +2,10 @@
 
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
+from .init import WarmStartWarning, init_to_moment_match
+from .model import isolated
 from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
-from .start import WarmStartWarning, init_to_moment_match
-from .tracing import rehearsal
 
 __all__ = [
     "MLEGuide",
@@ -14,7 +14,7 @@ __all__ = [
     "SVIGuide",
     "WarmStartWarning",
     "init_to_moment_match",
+    "isolated",
     "posterior",
-    "rehearsal",
     "reparam",
 ]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data import format_table, import_extra
 from .methods import Inference, mixing
-from .tracing import Kept, Minibatch, Program, Run, Site, borrowed_store, collect, rehearsal, sites
+from .model import Kept, Minibatch, Program, Run, Site, borrowed_store, collect, isolated, sites
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -110,7 +110,7 @@ class Posterior:
         drawn from their posterior given any data that are passed. It draws from torch's random state.
         """
         model = self._model.get("predict")
-        with rehearsal(int(torch.randint(2**31, ()))), borrowed_store():
+        with isolated(int(torch.randint(2**31, ()))), borrowed_store():
             program = Program(model, args, kwargs, moves_params=True)
             found = program.first.sites
             latents = {name: x for name, x in self.samples.items() if name in program.coordinates}

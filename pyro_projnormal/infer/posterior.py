@@ -11,10 +11,10 @@ from tqdm.auto import tqdm
 from ..data import require_count, warn_caller
 from ..fitting import FitWarning
 from .draws import Posterior, is_factor
+from .init import Start, gaussian_start, given_start, point_start, require_support
 from .methods import Inference, find_mode, fit_svi, judge, run_chain
+from .model import RADIAL_SD, Program, Run, borrowed_store, collect, isolated, sites
 from .reparam import reparam
-from .start import Start, gaussian_start, given_start, point_start, require_support
-from .tracing import RADIAL_SD, Program, Run, borrowed_store, collect, rehearsal, sites
 
 # The most steps of SVI and of the search for a mode, and the warm-up of each chain, which starts whitened.
 _STEPS = {"svi": 10_000, "map": 2000, "nuts": 200}
@@ -91,7 +91,7 @@ def posterior(
         disable=None if progress is None else not progress,
     )
 
-    with bar, rehearsal(seed), borrowed_store():
+    with bar, isolated(seed), borrowed_store():
         read = partial(
             Program, args=args, kwargs=dict(kwargs or {}), original=True, moves_params=True, values=init
         )
@@ -210,7 +210,7 @@ def _broad_directions(start: Start) -> int:
     """How many latent vectors lie on a surface, or 0 if they are known closely enough for it to seem flat."""
     if start.spread is None or not start.energy.latents:
         return 0
-    placed, variances = start.program.first.placed, start.energy.unflatten(start.spread.root.marginal() ** 2)
+    placed, variances = start.program.first.latents, start.energy.unflatten(start.spread.root.marginal() ** 2)
     across = [
         x.sum(-1) - RADIAL_SD**2
         for name, x in variances.items()

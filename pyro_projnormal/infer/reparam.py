@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..distributions import ProjectedNormalBase, parts_of
-from .tracing import Program, Site, rehearsal, sites
+from .model import Program, Site, isolated, sites
 
 
 class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
@@ -139,7 +139,7 @@ class _Reparameterised:
 
 def _moving_supports(model: Callable, args: tuple, kwargs: dict) -> set[str]:
     """The continuous sites whose supports depend on a latent, observed ones included."""
-    with rehearsal():
+    with isolated():
         program = Program(model, args, kwargs)
         return {
             name

@@ -11,8 +11,8 @@ from pyro.infer.autoguide import AutoDelta
 import pyro_projnormal as pn
 from benchmarks import kinds
 from benchmarks.warm_start import Course
-from pyro_projnormal.infer.start import Spread, warm_start
-from pyro_projnormal.infer.tracing import Program
+from pyro_projnormal.infer.init import Spread, warm_start
+from pyro_projnormal.infer.model import Program
 
 from .helpers import conjugate, conjugate_problem, vector
 
@@ -126,7 +126,7 @@ def test_a_chain_has_the_density_that_pyro_gives_it(steps):
 
     y, locs = pn.normalize(torch.randn(4, steps, 2)), torch.randn(3, 2, requires_grad=True)
     program = Program(model, (y,), {})
-    ours = -program.surprise(program.run({"locs": locs}))
+    ours = -program.negative_log_joint(program.run({"locs": locs}))
     theirs = poutine.trace(poutine.condition(model, {"locs": locs})).get_trace(y).log_prob_sum()
     torch.testing.assert_close(
         (ours, *torch.autograd.grad(ours, locs)), (theirs, *torch.autograd.grad(theirs, locs))

@@ -18,17 +18,17 @@ from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
 from ...data import warn_caller
-from ..start import Start, WarmStartWarning, unmatched
-from ..tracing import (
+from ..init import Start, WarmStartWarning, unmatched
+from ..model import (
     Coordinates,
     Kept,
+    LatentSite,
     Minibatch,
-    Placed,
     Program,
     Run,
     Site,
-    place_site,
-    rehearsal,
+    constrain_site,
+    isolated,
     sites,
     typical_value,
     unblocked,
@@ -36,7 +36,7 @@ from ..tracing import (
 from .stored import restore, staleness, stored_under
 
 # The log density that a guide adds at a placed site, given the plates' indices.
-SiteDensity = Callable[[Placed, Mapping[str, Tensor]], Tensor | float]
+SiteDensity = Callable[[LatentSite, Mapping[str, Tensor]], Tensor | float]
 
 
 class _Point(dist.Delta):
@@ -80,7 +80,7 @@ class WarmGuide(AutoGuide):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         model, stored = self._kept_model.get("A guide's first call"), stored_under(f"{self._pyro_name}.locs.")
-        with rehearsal():
+        with isolated():
             program = Program(unblocked(model), args, kwargs, original=not stored, moves_params=not stored)
             own = (
                 program.first.sites if unblocked(model) is model else Run({}).call(model, args, kwargs).sites
@@ -93,7 +93,7 @@ class WarmGuide(AutoGuide):
                 program = start.program
                 state = {k: x for k, x in start.state.items() if k in own and k not in program.missing}
             self._shapes = {name: coordinate.shape for name, coordinate in state.items()}
-            self._event_dims = {name: program.first.placed[name].event_dim for name in state}
+            self._event_dims = {name: program.first.latents[name].event_dim for name in state}
             self._prepare(state, start)
             self.locs = PyroModule()
             for name, coordinate in state.items():
@@ -149,9 +149,9 @@ class WarmGuide(AutoGuide):
         if self._sites and (self._varies or (scored and not self._with_priors)):
             run = Run(coordinates, batch=Minibatch(indices, {}), until=self._sites)
             run.call(self._kept_model.get("This guide"), args, kwargs)
-            placed, seen = run.placed, run.sites
+            placed, seen = run.latents, run.sites
         else:
-            placed = {name: place_site(self._sites[name], x, indices) for name, x in coordinates.items()}
+            placed = {name: constrain_site(self._sites[name], x, indices) for name, x in coordinates.items()}
             seen = self._sites
 
         result = {}
@@ -178,7 +178,7 @@ class WarmGuide(AutoGuide):
         """The map from coordinates to values, over whole plates."""
         whole = {name: self._sites[name] | {"cond_indep_stack": ()} for name in self._shapes}
         if not self._varies or any(sites.subsampled_dims(site, 0) for site in self._sites.values()):
-            return lambda point: {name: place_site(whole[name], x, {}).value for name, x in point.items()}
+            return lambda point: {name: constrain_site(whole[name], x, {}).value for name, x in point.items()}
         model = self._kept_model.get("This guide")
         args, kwargs = (args, kwargs) if args or kwargs else self._arguments.get("This guide")
 
@@ -196,7 +196,7 @@ class WarmGuide(AutoGuide):
         """
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        with rehearsal(), torch.no_grad():
+        with isolated(), torch.no_grad():
             return {name: x.clone() for name, x in self._values(args, kwargs)(self._centre()).items()}
 
     @pyro_method
@@ -210,7 +210,7 @@ class WarmGuide(AutoGuide):
             raise ValueError(f"quantiles must lie between 0 and 1, such as [0.05, 0.95], not {quantiles!r}.")
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        with rehearsal(), torch.no_grad():
+        with isolated(), torch.no_grad():
             return self._quantiles(levels, self._values(args, kwargs))
 
     def _quantiles(self, levels: Tensor, values: Callable[[Coordinates], Coordinates]) -> dict[str, Tensor]:

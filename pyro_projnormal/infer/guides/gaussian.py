@@ -13,7 +13,7 @@ from pyro import poutine
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 
-from ..start import COLD_WIDTH, DEFAULT_RANK, Spread
+from ..init import COLD_WIDTH, DEFAULT_RANK, Spread
 
 # Columns of a low-rank factor start at least this long, since a zero column has no gradient.
 _SHORTEST_FACTOR = 0.1

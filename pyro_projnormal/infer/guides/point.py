@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Set
 
-from ..start import Start, point_start
-from ..tracing import Coordinates, Program
+from ..init import Start, point_start
+from ..model import Coordinates, Program
 from .base import SiteDensity, WarmGuide, log_prior
 
 

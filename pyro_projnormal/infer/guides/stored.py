@@ -5,8 +5,8 @@ from collections.abc import Collection
 import pyro
 from torch import Tensor
 
-from ..start import PointDescent, Roles
-from ..tracing import Coordinates, Energy, Program, sites
+from ..init import PointDescent, Roles
+from ..model import Coordinates, FlatLoss, Program, sites
 
 # Stored parameters are stale if a few steps gain this many nats a row on them, beyond what chance gives.
 _STALE = 0.1
@@ -41,8 +41,8 @@ def staleness(program: Program, centre: Coordinates, with_priors: bool) -> list[
     if program.rows == 1 or not centre.keys() >= set(roles.order) or program.held:
         return []
     names = [name for name in roles.order if name not in roles.scales]
-    loss = program.potential if with_priors else lambda run: program.surprise(run, run.placed)
-    energy = Energy(program, program.coordinates | centre, names, loss)
+    loss = program.potential if with_priors else lambda run: program.negative_log_joint(run, run.latents)
+    energy = FlatLoss(program, program.coordinates | centre, names, loss)
     if not names:
         return []
     before = energy(energy.flatten())[0]

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...data import require_count
 from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
-from ..start import Start, fit_spread, gaussian_start
-from ..tracing import Coordinates, Energy, Placed, Program, sites
+from ..init import Start, fit_spread, gaussian_start
+from ..model import Coordinates, FlatLoss, LatentSite, Program, sites
 from .base import SiteDensity, WarmGuide
 from .gaussian import Gaussian, marginals
 from .stored import stored_under
@@ -66,7 +66,7 @@ class SVIGuide(WarmGuide):
         energy, spread = start.energy, start.spread
         names = [name for name in energy.names if name in state]
         if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
-            energy = Energy(start.program, start.state, names, start.program.potential)
+            energy = FlatLoss(start.program, start.state, names, start.program.potential)
             spread = fit_spread(energy, start.roles, self._rank, rounds=0)[0]
         assert spread is not None
         places = dict(zip(names, torch.arange(energy.latents).split(energy.sizes[: len(names)]), strict=True))
@@ -102,7 +102,7 @@ class SVIGuide(WarmGuide):
         posterior = self._posterior()
         flat = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
-        def log_density(placed: Placed, indices: Mapping[str, Tensor]) -> Tensor:
+        def log_density(placed: LatentSite, indices: Mapping[str, Tensor]) -> Tensor:
             term = placed.log_jacobian
             if term is None:
                 index = self._split(torch.arange(flat.shape[-1], device=flat.device))[placed.site["name"]]
@@ -148,7 +148,7 @@ class SVIGuide(WarmGuide):
         return result
 
 
-def _log_radial_density(placed: Placed, mean: Tensor, covariance: Tensor) -> Tensor:
+def _log_radial_density(placed: LatentSite, mean: Tensor, covariance: Tensor) -> Tensor:
     """log q(x) − log q(y), for Gaussian coordinates x and their projection y.
 
     Taking this from the guide's density integrates out the length of x, on which the model does not depend.

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..start import PointDescent, Start
-from ..tracing import Energy, Run
+from ..init import PointDescent, Start
+from ..model import FlatLoss, Run
 from .result import Inference
 
 # Nats: the mode is then within about a hundredth of a standard deviation. float32 cannot resolve that.
@@ -21,9 +21,9 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
 
     def loss(run: Run) -> Tensor:
         tick()
-        return program.surprise(run)
+        return program.negative_log_joint(run)
 
-    energy = Energy(program, start.state, start.energy.names, loss)
+    energy = FlatLoss(program, start.state, start.energy.names, loss)
     gain = (_COARSE_GAIN if energy.coarse else _GAIN) * max(1.0, energy.latents / 30)
     end = PointDescent(start.roles, True)(energy, gain, sure=True, max_steps=max_steps)
     if not math.isfinite(end.value):

@@ -8,7 +8,7 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
-from ..start import Start
+from ..init import Start
 
 # Whitened chains need 3 to 5 doublings. One that needs more than this is in trouble that R-hat will show.
 _TREE_DEPTH = 8

@@ -9,8 +9,8 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from ...optimise import Minimum, minimise_noisily
-from ..start import Start, has_free_gauge, work
-from ..tracing import Energy
+from ..init import Start, has_free_gauge, work
+from ..model import FlatLoss
 from .correction import affordable_chains, corrected, random_like
 from .flow import Flow
 from .result import Inference
@@ -141,7 +141,7 @@ def _in_chunks(count: int, size: int) -> list[int]:
     return [min(step, count - first) for first in range(0, count, step)]
 
 
-def _minibatches(energy: Energy, together: int, generator: torch.Generator) -> Iterator[Energy]:
+def _minibatches(energy: FlatLoss, together: int, generator: torch.Generator) -> Iterator[FlatLoss]:
     """The energy on a few minibatches at a time, each once in an epoch. A random model gets new seeds."""
     batches, seeds = energy.batches, itertools.count(len(energy.batches))
     while True:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...data import AngleUnit, Data, column_names, few, full_turn, warn_caller
 from ...fitting import FitWarning
-from ...infer import posterior, rehearsal
+from ...infer import isolated, posterior
 from .design import Design, orthonormal
 from .estimate import Findings, FitRecord
 from .expressions import columns_in, taken_as_radians
@@ -157,7 +157,7 @@ class Regression:
         model = RegressionModel(
             design, Noise(self.covariance, design.y), read_priors(self.priors, design.formula)
         )
-        with rehearsal(), torch.no_grad():
+        with isolated(), torch.no_grad():
             point, settled = pilot(model, ~_lone_rows(design))
             start = model.write(point)
             if flat:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...infer import Posterior, rehearsal
+from ...infer import Posterior, isolated
 from .estimate import posterior_mean
 from .groups import GroupEffects
 from .model import Parameters, RegressionModel
@@ -38,7 +38,7 @@ def gather_draws(model: RegressionModel, found: Posterior, count: int, seed: int
         return Gathered(point, None, singular=True)
     if model.groups or sum(value.numel() for value in mode.values()) > _LARGEST_HESSIAN:
         return Gathered(point, None)
-    with rehearsal():
+    with isolated():
         about = _normal_approximation(Landscape(model, mode), count, generator)
     return (
         Gathered(point, None, False) if about is None else Gathered(point, model.for_user(model.read(about)))

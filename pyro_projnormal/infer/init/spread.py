@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...optimise import Root
-from ..tracing import Energy
+from ..model import FlatLoss
 
 
 class Spread(NamedTuple):
@@ -47,13 +47,13 @@ class Spread(NamedTuple):
         result = self.root.diagonal()[: self.factor.shape[1]].log().sum()
         return result + self.soft_directions()[1].log().sum() if len(self.factor) else result
 
-    def loss(self, energy: Energy, noise: Tensor) -> float:
+    def loss(self, energy: FlatLoss, noise: Tensor) -> float:
         """The negative ELBO up to a constant, from standard normal noise and its opposite."""
         return float(
             energy.values(self.x, self.whitening()(torch.cat([noise, -noise]))).mean() - self.log_det()
         )
 
-    def draw(self, energy: Energy) -> Tensor:
+    def draw(self, energy: FlatLoss) -> Tensor:
         """A random point, or the mean if the model cannot be evaluated there."""
         offset = self.whitening()(torch.randn(1, energy.latents).to(self.x))
         offset = offset[0] * energy.values(self.x, offset).isfinite()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...distributions import Parts
 from ...maths import quadratic, slack
-from ..tracing import Coordinates, Program, Run, parameters_of, sites
+from ..model import Coordinates, Program, Run, parameters_of, sites
 from .observed import ObservedSite, projected_normal_in
 from .partitions import partitions, to_nearest_components
 

@@ -34,7 +34,7 @@ def vectorised(program: Program, batched: Callable[[], T], looped: Callable[[], 
     return looped()
 
 
-class Energy:
+class FlatLoss:
     """The mean of a loss over a program's minibatches.
 
     Args:
@@ -67,7 +67,7 @@ class Energy:
         self.coarse = any(tensor.dtype != torch.float64 for tensor in tensors)
         self._last: tuple[Tensor, tuple[float, Tensor]] | None = None
 
-    def over(self, batches: list[Minibatch]) -> "Energy":
+    def over(self, batches: list[Minibatch]) -> "FlatLoss":
         """The same loss, on these minibatches alone."""
         energy = copy.copy(self)
         energy.batches, energy._last = batches, None

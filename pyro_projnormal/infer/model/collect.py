@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import sites
-from .energy import CHUNK, vectorised
+from .loss import CHUNK, vectorised
 from .minibatches import Minibatch
 from .program import Program
 from .run import Run

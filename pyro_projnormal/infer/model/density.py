@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
 from . import sites
-from .run import Placed, Run
+from .run import LatentSite, Run
 from .sites import Site
 
 # A surface site does not depend on the length of its coordinates, which is held near 1 with this spread.
@@ -59,29 +59,29 @@ def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
 def log_volume(run: Run, skip: Collection[str] = ()) -> Tensor | float:
     """What turns the density of the latent sites on their supports into one on their coordinates."""
     return sum(
-        weighted_sum(run, placed.site, placed.where_counted(_volume(placed)), sites.plate_scale(placed.site))
-        for name, placed in run.placed.items()
-        if name not in skip and not (is_unconstrained(placed) and sites.site_mask(placed.site) is None)
+        weighted_sum(run, latent.site, latent.where_counted(_volume(latent)), sites.plate_scale(latent.site))
+        for name, latent in run.latents.items()
+        if name not in skip and not (is_unconstrained(latent) and sites.site_mask(latent.site) is None)
     )
 
 
-def is_unconstrained(placed: Placed) -> bool:
+def is_unconstrained(latent: LatentSite) -> bool:
     """Whether a site's coordinates are its value."""
-    transform = placed.transform
+    transform = latent.transform
     while isinstance(transform, IndependentTransform):
         transform = transform.base_transform
     return transform is identity_transform
 
 
-def _volume(placed: Placed) -> Tensor:
-    if placed.log_jacobian is not None:
-        return placed.log_jacobian
-    error = (torch.linalg.vector_norm(placed.coordinate, dim=-1) - 1) / RADIAL_SD
-    term, y = -0.5 * error.square(), placed.value
-    B = getattr(sites.base_support(placed.site["fn"].support), "B", None)
+def _volume(latent: LatentSite) -> Tensor:
+    if latent.log_jacobian is not None:
+        return latent.log_jacobian
+    error = (torch.linalg.vector_norm(latent.coordinate, dim=-1) - 1) / RADIAL_SD
+    term, y = -0.5 * error.square(), latent.value
+    B = getattr(sites.base_support(latent.site["fn"].support), "B", None)
     if B is not None:  # The area of the ellipsoid for a unit of solid angle.
         term = term + y.shape[-1] * y.norm(dim=-1).log() + (B @ y.unsqueeze(-1)).norm(dim=(-2, -1)).log()
-    return sum_rightmost(term, placed.event_dim - 1)
+    return sum_rightmost(term, latent.event_dim - 1)
 
 
 def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...data import refuse_rows
 from ...distributions import ProjectedNormalBase, constraints
-from ..tracing import Coordinates, Minibatch, Program, Run, Site, sites
+from ..model import Coordinates, Minibatch, Program, Run, Site, sites
 from .observed import ObservedSite
 
 

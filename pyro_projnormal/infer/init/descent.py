@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...optimise import Minimum, Probe, Root, Round, minimise_in_rounds, remeasure
-from ..tracing import Energy
+from ..model import FlatLoss
 from .roles import Roles
 
 # A dense Hessian takes a gradient per coordinate, and memory and time as their square and their cube.
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
     steps: int
 
 
-def work(energy: Energy, moving: list[str] | None = None) -> float:
+def work(energy: FlatLoss, moving: list[str] | None = None) -> float:
     """The cost of one of many gradients, at points that differ in these sites."""
     program = energy.program
     if not program.vectorises:
@@ -45,7 +45,7 @@ def work(energy: Energy, moving: list[str] | None = None) -> float:
     return (program.cost if moving is None else program.cost_in(moving)) * len(energy.batches)
 
 
-def affords_dense(energy: Energy, roles: Roles) -> bool:
+def affords_dense(energy: FlatLoss, roles: Roles) -> bool:
     """Whether the whole Hessian can be measured."""
     size = sum(energy.sizes)
     if size <= BLOCK or size > LARGEST_DENSE or size - energy.latents > 4 * BLOCK:
@@ -54,7 +54,7 @@ def affords_dense(energy: Energy, roles: Roles) -> bool:
     return size * work(energy) <= _MOST_WORK or size * work(energy, inner) <= _MOST_WORK
 
 
-def block_size(energy: Energy, dense: bool) -> int:
+def block_size(energy: FlatLoss, dense: bool) -> int:
     """How many of the last coordinates have their correlations measured."""
     size = sum(energy.sizes)
     return size if dense else min(BLOCK, size) if size - energy.latents <= BLOCK else 0
@@ -65,7 +65,7 @@ def first_root(x: Tensor, block: int) -> Root:
     return Root.of_diagonal(torch.full_like(x, 0.03), block)
 
 
-def probe_at(energy: Energy, x: Tensor, loosest: Tensor) -> Probe:
+def probe_at(energy: FlatLoss, x: Tensor, loosest: Tensor) -> Probe:
     """The means to measure an energy's curvature at x."""
 
     def gradients(offsets: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def probe_at(energy: Energy, x: Tensor, loosest: Tensor) -> Probe:
     return Probe(gradients, energy.coarse, loosest.to(x))
 
 
-def stops(energy: Energy, roles: Roles) -> tuple[int, list[int]]:
+def stops(energy: FlatLoss, roles: Roles) -> tuple[int, list[int]]:
     """Where the outer coordinates begin, and the places where a batch of offsets is worth cutting short."""
     ends = dict(zip(energy.names, accumulate(energy.sizes), strict=True))
     inner = max((ends[name] for name in roles.order if name in ends and name not in roles.outer), default=0)
@@ -134,7 +134,7 @@ class PointDescent:
 
     def __call__(
         self,
-        energy: Energy,
+        energy: FlatLoss,
         gain: float,
         *,
         root: Root | None = None,

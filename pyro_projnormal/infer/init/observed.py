@@ -21,7 +21,7 @@ from ...distributions import (
 from ...fitting import Fit, max_likelihood, moment_match
 from ...maths import Covariance, Diagonal, diagonal, dot, from_interior, quadratic, typical_radius
 from ...optimise import signs
-from ..tracing import Run, Site, sites
+from ..model import Run, Site, sites
 
 # Above these dimensions a fit with a full matrix costs more than it saves.
 _LARGEST_FULL_COVARIANCE = 16

@@ -8,7 +8,7 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
-from ..tracing import Kept, Program, Site, rehearsal, sites, typical_value, unblocked
+from ..model import Kept, Program, Site, isolated, sites, typical_value, unblocked
 from .warm_start import Start, WarmStartWarning, gaussian_start, unmatched
 
 
@@ -34,7 +34,7 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
         [3.0, 1.0]
     """
     model = unblocked(model)
-    with rehearsal():
+    with isolated():
         start = gaussian_start(Program(model, args, kwargs, original=True, moves_params=True))
         strategy = InitStrategy(start, Kept((model, args, kwargs)))
         start.cautions.extend(unmatched(start.program))
@@ -45,11 +45,11 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
 def _values(start: Start) -> dict[str, Tensor]:
     """The continuous latent sites, over whole plates."""
     program, values = start.program, dict[str, Tensor]()
-    is_local = any(sites.subsampled_dims(placed.site, 0) for placed in program.first.placed.values())
+    is_local = any(sites.subsampled_dims(placed.site, 0) for placed in program.first.latents.values())
     with torch.no_grad():
         for batch in program.batches if is_local else program.batches[:1]:
             run = program.run(start.state, batch)
-            for name, placed in run.placed.items():
+            for name, placed in run.latents.items():
                 value = typical_value(placed.site) if name in program.missing else placed.value
                 if name in program.unseen and name not in values:
                     values[name] = placed.transform(start.state[name])
@@ -114,7 +114,7 @@ class _Dispersed:
         if site is None:
             return self
         if self._present is None or site["name"] in self._served:
-            with rehearsal(int(torch.randint(2**31, ()))):
+            with isolated(int(torch.randint(2**31, ()))):
                 program = Program(*self._call.get("A dispersed start"), original=True)
                 start = gaussian_start(program, dispersed=True)
                 if start.spread is not None:

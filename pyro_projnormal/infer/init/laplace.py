@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...optimise import Probe, Root, Round, minimise, remeasure, softest
-from ..tracing import Energy, sites
+from ..model import FlatLoss, sites
 from .descent import STEPS, block_size, first_root, in_rounds, probe_at, stops, work
 from .roles import Roles
 from .spread import Spread
@@ -53,7 +53,7 @@ class GaussianDescent:
         dense: whether to measure the whole Hessian. Otherwise memory is linear in the coordinates.
     """
 
-    def __init__(self, energy: Energy, roles: Roles, dense: bool) -> None:
+    def __init__(self, energy: FlatLoss, roles: Roles, dense: bool) -> None:
         self._energy, self._roles, self._size = energy, roles, energy.latents
         self._x = x = energy.flatten()
         self._loosest = roles.loosest(energy.names, True)

@@ -41,7 +41,7 @@ def random_position() -> tuple[object, ...]:
 
 
 @contextmanager
-def rehearsal(seed: int = 0) -> Iterator[None]:
+def isolated(seed: int = 0) -> Iterator[None]:
     """Run models unseen by any handler, with gradients on, validation off and a fixed seed."""
     with (
         seeded(seed),

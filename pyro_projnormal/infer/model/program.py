@@ -73,7 +73,7 @@ class Program:
         self.batches = cover(found.drawn)
         _refuse_subsampled_loops(found)
         self.discrete = {name: found.sites[name] for name in self.held}
-        self.unseen = {name: mask for name in found.placed if (mask := _unseen(found, name)) is not None}
+        self.unseen = {name: mask for name in found.latents if (mask := _unseen(found, name)) is not None}
         if self.held:
             self._enumerate(found)
         position = random_position()
@@ -202,13 +202,13 @@ class Program:
 
     def potential(self, run: Run, skip: Collection[str] = ()) -> Tensor:
         """The negative log posterior density of the coordinates, leaving out the sites to skip."""
-        result = self.surprise(run, skip) - log_volume(run, self.missing)
+        result = self.negative_log_joint(run, skip) - log_volume(run, self.missing)
         for name, mask in self.unseen.items():  # Nothing else gives these a spread until their rows come.
             offsets = run.coordinates[name] - self.coordinates[name].detach()
             result = result + sites.wide_sum(mask * offsets.square()) / 2
         return torch.as_tensor(result)
 
-    def surprise(self, run: Run, skip: Collection[str] = ()) -> Tensor:
+    def negative_log_joint(self, run: Run, skip: Collection[str] = ()) -> Tensor:
         """The negative log density of the sites' values, leaving out the sites to skip."""
         return torch.as_tensor(-log_density(run, {*skip, *self.missing}) / self.scale)
 
@@ -303,8 +303,8 @@ class Program:
         Given the other latents, their posterior is their prior. Fitting them like data would bias a mode
         and narrow a factorised posterior, so they are left out and sampled.
         """
-        placed = self.first.placed
-        masked = {name for name in placed if sites.site_mask(placed[name].site) is not None}
+        latents = self.first.latents
+        masked = {name for name in latents if sites.site_mask(latents[name].site) is not None}
         return masked and masked & self.childless
 
 
@@ -342,10 +342,10 @@ def _given(name: str, coordinate: Tensor, like: Tensor) -> Tensor:
 
 
 def _unseen(run: Run, name: str) -> Tensor | None:
-    placed, seen = run.placed[name], None
-    for frame, dim in sites.subsampled_dims(placed.site, placed.event_dim):
+    latent, seen = run.latents[name], None
+    for frame, dim in sites.subsampled_dims(latent.site, latent.event_dim):
         if frame.name not in run.drawn:
-            along = torch.zeros(frame.full_size or frame.size, dtype=torch.bool, device=placed.value.device)
+            along = torch.zeros(frame.full_size or frame.size, dtype=torch.bool, device=latent.value.device)
             along[run.indices[frame.name]] = True
             along = along.reshape(-1, *[1] * (-1 - dim))
             seen = along if seen is None else seen & along
@@ -353,8 +353,8 @@ def _unseen(run: Run, name: str) -> Tensor | None:
 
 
 def _refuse_subsampled_loops(run: Run) -> None:
-    for name, placed in run.placed.items():
-        for frame in placed.site["cond_indep_stack"]:
+    for name, latent in run.latents.items():
+        for frame in latent.site["cond_indep_stack"]:
             if not frame.vectorized and frame.size != (frame.full_size or frame.size):
                 raise NotImplementedError(
                     f"The latent site {name!r} is in the sequential plate {frame.name!r}, which subsamples, "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...data import warn_caller
-from ..tracing import Coordinates, Energy, Program, sites
+from ..model import Coordinates, FlatLoss, Program, sites
 from .descent import LARGEST_DENSE, PointDescent, affords_dense
 from .laplace import GaussianDescent
 from .observed import projected_normal_in
@@ -49,7 +49,7 @@ class Start(NamedTuple):
     program: Program
     roles: Roles
     state: Coordinates
-    energy: Energy
+    energy: FlatLoss
     spread: Spread | None
     cautions: list[str]
     astray: Sequence[str] = ()
@@ -135,7 +135,7 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     search = Search(program, roles, flat)
     untouched = {name: program.params[name].detach().clone() for name in search.params}
     end = search.run(sure=True)
-    energy = Energy(
+    energy = FlatLoss(
         program, search.state, search.names, lambda run: search.density(run) + search.match.on_surface(run)
     )
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
@@ -152,14 +152,14 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
 
 def posterior_energy(
     program: Program, roles: Roles, state: Coordinates, extra: Callable = lambda run: 0.0
-) -> Energy:
+) -> FlatLoss:
     """The negative log posterior of the sites to fit and the params."""
     names = roles.order + program.trainable
-    return Energy(program, state, names, lambda run: program.potential(run) + extra(run))
+    return FlatLoss(program, state, names, lambda run: program.potential(run) + extra(run))
 
 
 def fit_spread(
-    energy: Energy, roles: Roles, rank: int | None, rounds: int | None = None
+    energy: FlatLoss, roles: Roles, rank: int | None, rounds: int | None = None
 ) -> tuple[Spread, bool]:
     """A Gaussian about the energy's present point, and whether its search converged."""
     gain, size = max(1.0, _GAIN * energy.program.rows), energy.latents
@@ -222,7 +222,7 @@ def _cold_spreads(start: Start, params: dict[str, Tensor]) -> list[Spread]:
     """Pyro's own starts: at the priors' medians, and at 0 in every coordinate that can be."""
     program, energy = start.program, start.energy
     medians = {name: bulk.median for name, bulk in program.ranges.items()}
-    placed = program.first.placed
+    placed = program.first.latents
     zeros = {
         name: x if sites.is_surface(placed[name].site["fn"].support) else 0 * x for name, x in medians.items()
     }

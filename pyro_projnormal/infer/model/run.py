@@ -23,7 +23,7 @@ Coordinates = dict[str, Tensor]
 
 
 @dataclass
-class Placed:
+class LatentSite:
     """A latent site at given coordinates, cut down to the current minibatch."""
 
     site: Site
@@ -50,13 +50,13 @@ class Placed:
         return torch.where(mask, term, anchor) if isinstance(mask, Tensor) else anchor
 
 
-def place_site(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> Placed:
+def constrain_site(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> LatentSite:
     """Map coordinates that span whole plates onto the support of a site."""
     fn = site["fn"]
     transform = sites.transform_onto(fn.support)
     event_dim = coordinate_event_dim(fn, transform)
     coordinate = sites.take_subsample(coordinate, site, event_dim, indices)
-    return Placed(site, coordinate, transform(coordinate), event_dim, transform)
+    return LatentSite(site, coordinate, transform(coordinate), event_dim, transform)
 
 
 def coordinate_event_dim(fn: Distribution, transform: Transform) -> int:
@@ -110,7 +110,7 @@ class Run(Messenger):
         self.indices = dict(self.batch.indices)
         self.drawn: dict[str, tuple[int, Tensor]] = {}
         self.sites: dict[str, Site] = {}
-        self.placed: dict[str, Placed] = {}
+        self.latents: dict[str, LatentSite] = {}
         self.params: dict[str, Tensor] = {}
 
     def call(self, model: Callable, args: tuple, kwargs: dict, nesting: int | None = None) -> "Run":
@@ -139,8 +139,8 @@ class Run(Messenger):
         if name not in self.coordinates:
             msg["value"] = self._fill(msg)
         if name in self.coordinates:  # `fill` may have added it.
-            self.placed[name] = place_site(msg.copy(), self.coordinates[name], self.indices)
-            msg["value"] = self.placed[name].value
+            self.latents[name] = constrain_site(msg.copy(), self.coordinates[name], self.indices)
+            msg["value"] = self.latents[name].value
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if site_is_subsample(msg):

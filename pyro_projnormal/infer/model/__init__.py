@@ -3,33 +3,33 @@
 from . import sites
 from .collect import collect
 from .density import RADIAL_SD, is_unconstrained
-from .energy import Energy, vectorised
 from .graph import parameters_of, reached_through
-from .isolation import Kept, borrowed_store, rehearsal, unblocked
+from .isolation import Kept, borrowed_store, isolated, unblocked
+from .loss import FlatLoss, vectorised
 from .minibatches import Minibatch
 from .priors import draw_coordinates, typical_value
 from .program import Program
-from .run import Coordinates, Placed, Run, place_site
+from .run import Coordinates, LatentSite, Run, constrain_site
 from .sites import Site
 
 __all__ = [
     "RADIAL_SD",
     "Coordinates",
-    "Energy",
+    "FlatLoss",
     "Kept",
+    "LatentSite",
     "Minibatch",
-    "Placed",
     "Program",
     "Run",
     "Site",
     "borrowed_store",
     "collect",
+    "constrain_site",
     "draw_coordinates",
     "is_unconstrained",
+    "isolated",
     "parameters_of",
-    "place_site",
     "reached_through",
-    "rehearsal",
     "sites",
     "typical_value",
     "unblocked",

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Laplace
 
 from ...distributions import parts_of
-from ..tracing import Program, is_unconstrained, parameters_of, reached_through, sites
+from ..model import Program, is_unconstrained, parameters_of, reached_through, sites
 from .observed import projected_normal_in
 
 # Through these a latent sets a size, and through those a place: a phase, a threshold, a change point.
@@ -40,7 +40,7 @@ class Roles:
     """
 
     def __init__(self, program: Program) -> None:
-        self._program, placed = program, program.first.placed
+        self._program, placed = program, program.first.latents
         self._sizes = {k: x.numel() for k, x in program.coordinates.items() if k not in program.missing}
         self._values = {name: placed[name].value for name in self._sizes}
         counted = {name: program.first.sites[name] for name in program.dependencies}
@@ -112,7 +112,7 @@ class Roles:
     @cached_property
     def kinked(self) -> list[str]:
         """The sites with a Laplace prior, as in a lasso."""
-        placed, whole = self._program.first.placed, self._program.coordinates
+        placed, whole = self._program.first.latents, self._program.coordinates
         return [
             name
             for name in self._sizes

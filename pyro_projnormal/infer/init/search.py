@@ -15,7 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..tracing import Coordinates, Energy, Program, Run, draw_coordinates, sites
+from ..model import Coordinates, FlatLoss, Program, Run, draw_coordinates, sites
 from .descent import Descent, PointDescent
 from .match import Match
 from .roles import Roles
@@ -63,7 +63,7 @@ class Search:
         """The negative log density that the search is for, leaving out the sites to skip."""
         if self._flat is None:
             return self._program.potential(run, skip or ())
-        return self._program.surprise(run, [*self._flat, *(skip or ())])
+        return self._program.negative_log_joint(run, [*self._flat, *(skip or ())])
 
     def _true_loss(self, run: Run) -> Tensor:
         return self.density(run) + self.match.barriers(run) + self.match.on_surface(run)
@@ -72,8 +72,8 @@ class Search:
         loss, replaced = self.match.gaussian_loss(run, isotropic)
         return loss + self.density(run, replaced + self._steered)
 
-    def _energy(self, loss: Callable[[Run], Tensor], matched: bool = False) -> Energy:
-        return Energy(self._program, self.state, self.names, loss, self.match.batches if matched else None)
+    def _energy(self, loss: Callable[[Run], Tensor], matched: bool = False) -> FlatLoss:
+        return FlatLoss(self._program, self.state, self.names, loss, self.match.batches if matched else None)
 
     def run(self, sure: bool = False) -> Descent | None:
         """Leave the state at the best optimum found. With ``sure``, converge to it."""
@@ -121,7 +121,7 @@ class Search:
             )
         return best
 
-    def _attempt(self, true: Energy, gain: float, sure: bool) -> tuple[Descent, set[str]]:
+    def _attempt(self, true: FlatLoss, gain: float, sure: bool) -> tuple[Descent, set[str]]:
         rows, root, astray = self._program.rows, None, set[str]()
         if self.match.first:
             before = true.flatten()
@@ -141,7 +141,7 @@ class Search:
             return self._descend(true, gain * rows, root=root, sure=sure), astray
         return self._swept_descent(true, gain * rows, sure), astray
 
-    def _swept_descent(self, energy: Energy, gain: float, sure: bool = False) -> Descent:
+    def _swept_descent(self, energy: FlatLoss, gain: float, sure: bool = False) -> Descent:
         self._sweep(energy, 0.0)
         end = self._descend(energy, gain, sure=sure)
         for _ in range(3):
@@ -150,7 +150,7 @@ class Search:
             end = self._descend(energy, gain, sure=sure)
         return end
 
-    def _sweep(self, energy: Energy, enough: float) -> bool:
+    def _sweep(self, energy: FlatLoss, enough: float) -> bool:
         """Try each winding coordinate at many places, and move to the best if that gains enough."""
         names = [name for name in self._roles.winding if name in self.names]
         size = sum(self.state[name].numel() for name in names)
@@ -179,14 +179,14 @@ class Search:
 
     def _draws(self, name: str, count: int) -> Tensor:
         """Coordinates from a site's prior, or from near its middle if it is in a subsampled plate."""
-        placed, bulk = self._program.first.placed[name], self._program.ranges[name]
+        placed, bulk = self._program.first.latents[name], self._program.ranges[name]
         if placed.coordinate.shape == bulk.middle.shape:
             return draw_coordinates(placed.site["fn"], placed.transform, count).reshape(
                 count, *bulk.middle.shape
             )
         return bulk.median + bulk.width * torch.randn(count, *bulk.middle.shape).to(bulk.width)
 
-    def _redraw(self, energy: Energy, names: set[str]) -> None:
+    def _redraw(self, energy: FlatLoss, names: set[str]) -> None:
         """Start these latents and params afresh, and all of them for a dispersed search."""
         before, fresh = energy.flatten(), {}
         for name in self.names:
@@ -200,7 +200,7 @@ class Search:
         x = energy.flatten(fresh)
         energy.commit(x if math.isfinite(energy(x)[0]) else before)
 
-    def _jitter(self, energy: Energy) -> None:
+    def _jitter(self, energy: FlatLoss) -> None:
         """Move a little off the middle: less where the density is steep, as it is for a slope per second."""
         x, program = energy.flatten(), self._program
         widths = {name: program.ranges[name].width.clamp(max=1) for name in self.names if name in self.state}
@@ -217,5 +217,5 @@ class Search:
         for attempt in range(12):
             if match.aim_inside(self.state, attempt):
                 break
-            energy = Energy(self._program, self.state, names, match.reach_loss, match.batches)
+            energy = FlatLoss(self._program, self.state, names, match.reach_loss, match.batches)
             self._descend(energy, 1e-6 * self._program.rows, sure=True)
