@@ -4,10 +4,10 @@ from .arguments import in_one_order, require_count
 from .arrays import as_float, read_numbers, widen
 from .codec import label_from_json, label_to_json
 from .containers import Data
-from .eager import is_eager
 from .extras import import_extra
 from .files import read_archive, replacing, write_archive
 from .frames import as_data_frame
+from .internals import constant_when_compiled, in_forward_mode, in_func_transform, is_eager
 from .labels import Labels, merge_levels, read_labels
 from .names import column_names, column_order, in_column_order, in_row_order, paired, row_index, vectors_last
 from .recording import read_recording
@@ -25,12 +25,15 @@ __all__ = [
     "as_float",
     "column_names",
     "column_order",
+    "constant_when_compiled",
     "few",
     "first_index",
     "format_table",
     "full_turn",
     "import_extra",
     "in_column_order",
+    "in_forward_mode",
+    "in_func_transform",
     "in_one_order",
     "in_row_order",
     "is_eager",

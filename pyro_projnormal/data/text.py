@@ -7,7 +7,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 from torch import Tensor
 
-from .eager import is_eager
+from .internals import is_eager
 
 
 def first_index(mask: Tensor) -> tuple[int, ...]:

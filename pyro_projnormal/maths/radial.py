@@ -17,7 +17,7 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from ..data import is_eager
+from ..data import constant_when_compiled, is_eager
 from .linalg import extremes
 
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
@@ -119,12 +119,9 @@ def _look_up(table: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
     return tuple(row.view_as(piece) for row in _look_up(table, piece.flatten()))
 
 
+@constant_when_compiled
 def _remainder_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.as_tensor(_coefficients(n), dtype=dtype, device=device)
-
-
-# What torch.compiler.assume_constant_result does, without the second that it takes to import the compiler.
-_remainder_table._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:

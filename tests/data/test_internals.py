@@ -5,7 +5,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 
-from pyro_projnormal.data.eager import is_eager
+from pyro_projnormal.data.internals import is_eager
 
 
 def under_forward_mode(function, x):
