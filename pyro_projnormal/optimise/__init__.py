@@ -2,7 +2,7 @@
 
 from .broyden import find_root
 from .curvature import Probe, Root, remeasure, signs, softest
-from .differences import jacobian, newton_stretch
+from .differences import hessian, jacobian, newton_stretch
 from .lbfgs import minimise
 from .marquardt import least_squares
 from .problem import Minimum, Objective, Residuals, objective_of
@@ -17,6 +17,7 @@ __all__ = [
     "Root",
     "Round",
     "find_root",
+    "hessian",
     "jacobian",
     "least_squares",
     "minimise",

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .differences import directional_derivatives
+
 # Maps offsets from a point, one to a row, to the gradients there, with NaN where there is none. The rows may
 # stop short, and the gradients then do too.
 Gradients = Callable[[Tensor], Tensor]
@@ -95,8 +97,7 @@ class Probe(NamedTuple):
 
     def products(self, vectors: Tensor) -> Tensor:
         """The Hessian times each row."""
-        moved = self.gradients(torch.cat([torch.zeros_like(vectors[:1]), self.step * vectors]))
-        return (moved[1:] - moved[0]) / self.step
+        return directional_derivatives(self.gradients, vectors, self.step)
 
 
 def signs(*shape: int, like: Tensor) -> Tensor:

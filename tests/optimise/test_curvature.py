@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pyro_projnormal import optimise
 from pyro_projnormal.optimise import Probe, Root, minimise_noisily, remeasure, softest
 
 
@@ -56,3 +57,13 @@ def test_noisy_descent_reports_what_stopped_it():
     assert not descend(lambda x: x - 3, steps=10).converged
     end = descend(lambda x: x * math.nan)
     assert not end.converged and "not finite" in end.message and not end.x.any()
+
+
+@pytest.mark.parametrize(("central", "tolerance"), [(True, 1e-8), (False, 1e-3)])
+def test_the_hessian_agrees_with_autograd(float64, central, tolerance):
+    def loss(x):
+        return (x[0] * x[1]).exp() + x[2].sin() * x[0] ** 3
+
+    x = torch.tensor([0.7, -0.4, 1.1])
+    found = optimise.hessian(optimise.objective_of(loss), x, central=central)
+    torch.testing.assert_close(found, torch.autograd.functional.hessian(loss, x), atol=tolerance, rtol=0)
