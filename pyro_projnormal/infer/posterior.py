@@ -11,8 +11,8 @@ from tqdm.auto import tqdm
 from ..data import require_count, warn_caller
 from ..fitting import FitWarning
 from .draws import Posterior, is_factor
-from .init import Start, gaussian_start, given_start, point_start, require_support
-from .methods import Inference, find_mode, fit_svi, judge, run_chain
+from .init import Start, find_mode, gaussian_start, given_start, point_start, require_support
+from .methods import Inference, fit_svi, judge, run_chain
 from .model import RADIAL_SD, Program, Run, borrowed_store, collect, isolated, sites
 from .reparam import reparam
 
@@ -108,20 +108,21 @@ def posterior(
                     start, program, init, rank, num_samples, chains, steps, bar, monitor
                 )
             else:
-                if method == "svi" and start.energy.latents:
+                if method == "svi" and start.potential.latents:
                     inference = fit_svi(start, num_samples, steps, bar.update, directions, correct)
                 else:
-                    inference = find_mode(start, steps, bar.update, watch_scales=init is None)
-                    inference = inference._replace(
-                        draws=inference.draws.expand(1 if method == "map" else num_samples, -1)
+                    end = find_mode(start, steps, bar.update, watch_scales=init is None)
+                    draws = end.x[: start.potential.latents].expand(1 if method == "map" else num_samples, -1)
+                    inference = Inference(
+                        draws, end.converged, end.message, end.iterations, {"log_density": -end.value}
                     )
                 samples = _samples(start, program, inference.draws)
             raw = {name: x.detach().clone() for name, x in start.program.params.items()}
             params = start.program.param_values(), raw
         result = Posterior(model, method, inference, samples, params, _observed(program), chains)
     # The method has the last word on a start that fell short, but cannot see one that is in the wrong basin.
-    if start.astray and result.converged:
-        result.converged, result.message = False, start.astray[0]
+    if start.problems and result.converged:
+        result.converged, result.message = False, start.problems[0]
     if not result.converged:
         warn_caller(result.message, FitWarning)
     return result
@@ -200,7 +201,7 @@ def _samples(start: Start, original: Program, draws: Tensor) -> dict[str, Tensor
         return collect(
             program,
             lambda draw, batch: program.run(draw, batch, until=names),
-            start.energy.unflatten(draws),
+            start.potential.unflatten(draws),
             len(draws),
             names,
         )
@@ -208,9 +209,12 @@ def _samples(start: Start, original: Program, draws: Tensor) -> dict[str, Tensor
 
 def _broad_directions(start: Start) -> int:
     """How many latent vectors lie on a surface, or 0 if they are known closely enough for it to seem flat."""
-    if start.spread is None or not start.energy.latents:
+    if start.gaussian is None or not start.potential.latents:
         return 0
-    placed, variances = start.program.first.latents, start.energy.unflatten(start.spread.root.marginal() ** 2)
+    placed, variances = (
+        start.program.first.latents,
+        start.potential.unflatten(start.gaussian.root.marginal() ** 2),
+    )
     across = [
         x.sum(-1) - RADIAL_SD**2
         for name, x in variances.items()

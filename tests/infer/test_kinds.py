@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoDelta
 import pyro_projnormal as pn
 from benchmarks import kinds
 from benchmarks.warm_start import Course
-from pyro_projnormal.infer.init import Spread, warm_start
+from pyro_projnormal.infer.init import Gaussian, warm_start
 from pyro_projnormal.infer.model import Program
 
 from .helpers import conjugate, conjugate_problem, vector
@@ -74,9 +74,9 @@ def test_a_match_that_loses_to_a_cold_start_is_dropped():
 
 def test_the_cold_start_is_kept_if_no_search_beats_it(monkeypatch):
     def lost(energy, *_):
-        return Spread.independent(energy.flatten() + 100, torch.ones(()), energy.latents), True
+        return Gaussian.independent(energy.flatten() + 100, torch.ones(()), energy.latents), True
 
-    monkeypatch.setattr(warm_start, "fit_spread", lost)
+    monkeypatch.setattr(warm_start, "fit_gaussian", lost)
     with pytest.warns(pn.WarmStartWarning, match="dropped|not settled"):
         low, middle = pn.SVIGuide(conjugate).quantiles([0.1587, 0.5], conjugate_problem()[0])["loc"]
     assert middle.abs().max() < 0.15 and (middle - low).tolist() == pytest.approx([0.1, 0.1], rel=0.01)

@@ -13,7 +13,7 @@ from pyro import poutine
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 
-from ..init import COLD_WIDTH, DEFAULT_RANK, Spread
+from ..init import COLD_WIDTH, DEFAULT_RANK, Gaussian
 
 # Columns of a low-rank factor start at least this long, since a zero column has no gradient.
 _SHORTEST_FACTOR = 0.1
@@ -21,7 +21,7 @@ _SHORTEST_FACTOR = 0.1
 _LARGEST_RESHAPED = 300
 
 
-class Gaussian(PyroModule):
+class TrainableGaussian(PyroModule):
     """A Gaussian with a dense covariance, or with a diagonal plus low-rank one.
 
     Args:
@@ -44,12 +44,12 @@ class Gaussian(PyroModule):
 
     @classmethod
     def of_spread(
-        cls, spread: Spread, order: Tensor, rank: int | None, dtype: torch.dtype, is_cold: bool
-    ) -> "Gaussian":
+        cls, spread: Gaussian, order: Tensor, rank: int | None, dtype: torch.dtype, is_cold: bool
+    ) -> "TrainableGaussian":
         """The Gaussian of a start, with its coordinates taken in this order."""
         size = len(order)
         root = spread.root.leading(size)
-        unit = torch.ones_like(spread.x[:size]) if is_cold else root.conditional()
+        unit = torch.ones_like(spread.loc[:size]) if is_cold else root.conditional()
         if rank is None:
             rank = size if size <= _LARGEST_RESHAPED or not len(root.unit) else DEFAULT_RANK
         if rank >= size:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ...data import require_count
 from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
-from ..init import Start, fit_spread, gaussian_start
+from ..init import Start, fit_gaussian, gaussian_start
 from ..model import Coordinates, FlatLoss, LatentSite, Program, sites
 from .base import SiteDensity, WarmGuide
-from .gaussian import Gaussian, marginals
+from .gaussian import TrainableGaussian, marginals
 from .stored import stored_under
 
 # They put a 5% quantile within about 0.03 standard deviations.
@@ -61,18 +61,18 @@ class SVIGuide(WarmGuide):
         self._dtypes = {name: value.dtype for name, value in state.items()}
         if start is None:
             stored = stored_under(f"{self._pyro_name}.gaussian.")
-            self.gaussian = Gaussian(stored["unit"], stored["shape"], reshapes="reshaping" in stored)
+            self.gaussian = TrainableGaussian(stored["unit"], stored["shape"], reshapes="reshaping" in stored)
             return
-        energy, spread = start.energy, start.spread
+        energy, spread = start.potential, start.gaussian
         names = [name for name in energy.names if name in state]
         if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
             energy = FlatLoss(start.program, start.state, names, start.program.potential)
-            spread = fit_spread(energy, start.roles, self._rank, rounds=0)[0]
+            spread = fit_gaussian(energy, start.roles, self._rank, rounds=0)[0]
         assert spread is not None
         places = dict(zip(names, torch.arange(energy.latents).split(energy.sizes[: len(names)]), strict=True))
-        order = torch.cat([places[name] for name in state]).to(spread.x.device)
+        order = torch.cat([places[name] for name in state]).to(spread.loc.device)
         dtype = reduce(torch.promote_types, self._dtypes.values())
-        self.gaussian = Gaussian.of_spread(spread, order, self._rank, dtype, start.is_cold)
+        self.gaussian = TrainableGaussian.of_spread(spread, order, self._rank, dtype, start.is_cold)
 
     def _posterior(self) -> dist.TorchDistribution:
         # The starts are stored to be saved, not to be trained. A JIT trace takes them as constants.

@@ -1,9 +1,10 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
-from .descent import PointDescent, work
+from .descent import PointDescent, gradient_cost
 from .gauge import has_free_gauge
+from .gaussian import Gaussian
+from .mode import find_mode
 from .roles import Roles
-from .spread import Spread
 from .strategy import init_to_moment_match
 from .support import require_support
 from .warm_start import (
@@ -11,7 +12,7 @@ from .warm_start import (
     DEFAULT_RANK,
     Start,
     WarmStartWarning,
-    fit_spread,
+    fit_gaussian,
     gaussian_start,
     given_start,
     point_start,
@@ -21,18 +22,19 @@ from .warm_start import (
 __all__ = [
     "COLD_WIDTH",
     "DEFAULT_RANK",
+    "Gaussian",
     "PointDescent",
     "Roles",
-    "Spread",
     "Start",
     "WarmStartWarning",
-    "fit_spread",
+    "find_mode",
+    "fit_gaussian",
     "gaussian_start",
     "given_start",
+    "gradient_cost",
     "has_free_gauge",
     "init_to_moment_match",
     "point_start",
     "require_support",
     "unmatched",
-    "work",
 ]

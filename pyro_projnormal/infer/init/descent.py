@@ -37,7 +37,7 @@ class Descent(NamedTuple):
     steps: int
 
 
-def work(energy: FlatLoss, moving: list[str] | None = None) -> float:
+def gradient_cost(energy: FlatLoss, moving: list[str] | None = None) -> float:
     """The cost of one of many gradients, at points that differ in these sites."""
     program = energy.program
     if not program.vectorises:
@@ -50,8 +50,8 @@ def affords_dense(energy: FlatLoss, roles: Roles) -> bool:
     size = sum(energy.sizes)
     if size <= BLOCK or size > LARGEST_DENSE or size - energy.latents > 4 * BLOCK:
         return size <= BLOCK
-    inner = [name for name in roles.order if name in energy.names and name not in roles.outer]
-    return size * work(energy) <= _MOST_WORK or size * work(energy, inner) <= _MOST_WORK
+    inner = [name for name in roles.order if name in energy.names and name not in roles.hyperparameters]
+    return size * gradient_cost(energy) <= _MOST_WORK or size * gradient_cost(energy, inner) <= _MOST_WORK
 
 
 def block_size(energy: FlatLoss, dense: bool) -> int:
@@ -78,7 +78,9 @@ def probe_at(energy: FlatLoss, x: Tensor, loosest: Tensor) -> Probe:
 def stops(energy: FlatLoss, roles: Roles) -> tuple[int, list[int]]:
     """Where the outer coordinates begin, and the places where a batch of offsets is worth cutting short."""
     ends = dict(zip(energy.names, accumulate(energy.sizes), strict=True))
-    inner = max((ends[name] for name in roles.order if name in ends and name not in roles.outer), default=0)
+    inner = max(
+        (ends[name] for name in roles.order if name in ends and name not in roles.hyperparameters), default=0
+    )
     return inner, sorted({inner if inner > BLOCK else 0, energy.latents, sum(energy.sizes)} - {0})
 
 
@@ -149,7 +151,7 @@ class PointDescent:
         """
         x, loosest = energy.flatten(), self._roles.loosest(energy.names, self._with_priors)
         before, ends, converged = energy(x)[0], stops(energy, self._roles)[1], False
-        fresh, cheap = root is None, len(x) * work(energy) <= _CHEAP_WORK or len(x) <= BLOCK / 2
+        fresh, cheap = root is None, len(x) * gradient_cost(energy) <= _CHEAP_WORK or len(x) <= BLOCK / 2
         metric = root or first_root(x, len(x) if cheap else 0)
         if not math.isfinite(before):
             return Descent(x, before, metric, False, 0)

@@ -17,7 +17,7 @@ def has_free_gauge(start: Start, draws: Tensor) -> bool:
     """Whether loc and Σ^(1/2) of some observed site grow together over these draws of the coordinates."""
     sizes: dict[str, list[Tensor]] = {}
     for draw in draws:
-        run = start.program.run(start.state | start.energy.unflatten(draw), start.program.batches[0])
+        run = start.program.run(start.state | start.potential.unflatten(draw), start.program.batches[0])
         for name, site in run.sites.items():
             if site["is_observed"] and (fn := projected_normal_in(site["fn"])) is not None:
                 loc, covariance, _, _ = parts_of(fn)

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ...optimise import Probe, Root, Round, minimise, remeasure, softest
 from ..model import FlatLoss, sites
-from .descent import STEPS, block_size, first_root, in_rounds, probe_at, stops, work
+from .descent import STEPS, block_size, first_root, gradient_cost, in_rounds, probe_at, stops
+from .gaussian import Gaussian
 from .roles import Roles
-from .spread import Spread
 
 # With the secant rule most models take 2 to 8 rounds.
 _ROUNDS = 25
@@ -58,8 +58,10 @@ class GaussianDescent:
         self._x = x = energy.flatten()
         self._loosest = roles.loosest(energy.names, True)
         self._inner, self._ends = stops(energy, roles)
-        fewest, most = _PAIRS_WITH_SCALES if roles.scales else _PAIRS_IF_CURVED if roles.outer else _PAIRS
-        noise = _even_noise(int(min(max(_BLUR_WORK / work(energy), fewest), most)), self._size).to(x)
+        fewest, most = (
+            _PAIRS_WITH_SCALES if roles.scales else _PAIRS_IF_CURVED if roles.hyperparameters else _PAIRS
+        )
+        noise = _even_noise(int(min(max(_BLUR_WORK / gradient_cost(energy), fewest), most)), self._size).to(x)
         self._noise = torch.cat([noise, -noise])
 
         sizes = torch.tensor(energy.sizes, device=x.device)
@@ -70,11 +72,11 @@ class GaussianDescent:
         self._width_unit = (2 * counts.to(x)).rsqrt()
         self._root, self._origin = first_root(x, block_size(energy, dense)), x.new_zeros(len(x) + len(counts))
         self._reach = math.sqrt(energy.program.rows)
-        self._is_scale = energy.marks(roles.scales.intersection(roles.outer))
-        self._shapers = energy.marks(roles.shapers).nonzero()[:_MOST_TRIED, 0].tolist()
+        self._is_scale = energy.marks(roles.scales.intersection(roles.hyperparameters))
+        self._shapers = energy.marks(roles.lengthscales).nonzero()[:_MOST_TRIED, 0].tolist()
         self._last: tuple[Tensor, tuple[float, Tensor]] | None = None
 
-    def fit(self, gain: float, rounds: int | None = None) -> tuple[Spread, bool]:
+    def fit(self, gain: float, rounds: int | None = None) -> tuple[Gaussian, bool]:
         """The best Gaussian found, and whether it is within about ``gain`` nats of a local optimum.
 
         Args:
@@ -93,7 +95,7 @@ class GaussianDescent:
                 self._x, self._root = best
         if gain > 1:
             self._reopen()
-        return Spread(self._x, self._root, self._x.new_zeros(0, self._size)), converged
+        return Gaussian(self._x, self._root, self._x.new_zeros(0, self._size)), converged
 
     def _reopen(self) -> None:
         """Widen any coordinate that a round left far too narrow: on many rows, that costs it little."""
@@ -166,14 +168,14 @@ class GaussianDescent:
             self._x = self._at(self._reach * end.x)[0] if math.isfinite(end.value) else before
         self._measure(_LEAST_OUTER_CURVATURE)
 
-    def with_softest(self, rank: int) -> Spread:
+    def with_softest(self, rank: int) -> Gaussian:
         """The fitted Gaussian, widened along the directions that a diagonal holds too tightly."""
         root = self._root.leading(self._size)
         curvatures, directions = softest(self._probe(), root, rank)
         widths = curvatures.clamp(1e-6, 1).rsqrt()
         columns = root.push(directions)
         widths = widths * self._shrinkage(columns * widths[:, None])
-        return Spread(self._x, self._root, columns * (widths.square() - 1).clamp(min=0).sqrt()[:, None])
+        return Gaussian(self._x, self._root, columns * (widths.square() - 1).clamp(min=0).sqrt()[:, None])
 
     def _at(self, v: Tensor) -> tuple[Tensor, Root]:
         """The mean and the root, for whitened changes in the mean and in the log widths."""

@@ -36,7 +36,7 @@ class Roles:
 
     Attributes:
         order: the sites to fit: large ones, then small ones that act linearly, then the outer ones.
-        outer: the small sites that do not act linearly. The others' spread depends on them.
+        hyperparameters: the small sites that do not act linearly. The others' spread depends on them.
     """
 
     def __init__(self, program: Program) -> None:
@@ -51,10 +51,12 @@ class Roles:
             for name in self._sizes
             if not (is_unconstrained(placed[name]) or sites.is_surface(placed[name].site["fn"].support))
         }
-        self.outer = [name for name in self._sizes if name in self._curved and self._sizes[name] <= _SMALL]
-        self.outer.sort(key=lambda name: (name in self.scales, -self._sizes[name]))
-        inner = [name for name in self._sizes if name not in self.outer]
-        self.order = sorted(inner, key=lambda name: -max(self._sizes[name], _SMALL)) + self.outer
+        self.hyperparameters = [
+            name for name in self._sizes if name in self._curved and self._sizes[name] <= _SMALL
+        ]
+        self.hyperparameters.sort(key=lambda name: (name in self.scales, -self._sizes[name]))
+        inner = [name for name in self._sizes if name not in self.hyperparameters]
+        self.order = sorted(inner, key=lambda name: -max(self._sizes[name], _SMALL)) + self.hyperparameters
 
     def _through(self, tensors: list[Tensor], operations: tuple[str, ...]) -> set[str]:
         return reached_through(tensors, operations, self._values)
@@ -97,14 +99,14 @@ class Roles:
         return result
 
     @cached_property
-    def shapers(self) -> list[str]:
+    def lengthscales(self) -> list[str]:
         """The scales that shape a kernel, such as its length."""
         inputs = [x for name in self._sizes for x in self._inputs.get(name, ())] + self._locations
         factorised = self._through(inputs, _FACTORISING) & self._through(inputs, ("Exp", "Sin", "Cos"))
-        return [name for name in self.outer if name in factorised & self.scales]
+        return [name for name in self.hyperparameters if name in factorised & self.scales]
 
     @cached_property
-    def winding(self) -> list[str]:
+    def nonlinear(self) -> list[str]:
         """The sites in which the rows' places are far from linear, so that there may be many optima."""
         bent = self._through(self._locations, _STRETCHING + _WINDING) - self.scales
         return [name for name in self.order if name in bent and self._sizes[name] <= 2 * _SMALL]

@@ -94,14 +94,14 @@ class Search:
         require_support(self._program, self.state, self.match.batches)
         first = energy.flatten()
 
-        several = self.match.is_mixture or bool(self._roles.winding)
+        several = self.match.is_mixture or bool(self._roles.nonlinear)
         regressions = self.match.is_mixture and self.match.is_regression
         fewest = _FEWEST_FOR_REGRESSIONS if regressions else _FEWEST_STARTS
         ends: list[tuple[Descent, set[str]]] = []
         for attempt in range(_MOST_STARTS):
             if attempt or self._dispersed:
                 energy.commit(first)
-                self._redraw(energy, {*self._roles.winding, *(ends[-1][1] if ends else ())})
+                self._redraw(energy, {*self._roles.nonlinear, *(ends[-1][1] if ends else ())})
             ends.append(self._attempt(energy, _FINE if several or sure else _ROUGH, sure))
             best, self.astray = min(ends, key=lambda end: end[0].value)
             agreed = sum(end.value <= best.value + _SAME * self._program.rows for end, _ in ends) > 1
@@ -152,7 +152,7 @@ class Search:
 
     def _sweep(self, energy: FlatLoss, enough: float) -> bool:
         """Try each winding coordinate at many places, and move to the best if that gains enough."""
-        names = [name for name in self._roles.winding if name in self.names]
+        names = [name for name in self._roles.nonlinear if name in self.names]
         size = sum(self.state[name].numel() for name in names)
         if not 0 < size <= _LARGEST_SWEPT:
             return False

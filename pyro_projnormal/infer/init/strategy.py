@@ -117,8 +117,8 @@ class _Dispersed:
             with isolated(int(torch.randint(2**31, ()))):
                 program = Program(*self._call.get("A dispersed start"), original=True)
                 start = gaussian_start(program, dispersed=True)
-                if start.spread is not None:
-                    start.energy.commit(start.spread.draw(start.energy))
+                if start.gaussian is not None:
+                    start.potential.commit(start.gaussian.draw(start.potential))
                 self._present, self._served = InitStrategy(start, self._call), set()
         self._served.add(site["name"])
         return self._present(site)

@@ -10,11 +10,11 @@ from torch import Tensor
 from ...data import warn_caller
 from ..model import Coordinates, FlatLoss, Program, sites
 from .descent import LARGEST_DENSE, PointDescent, affords_dense
+from .gaussian import Gaussian
 from .laplace import GaussianDescent
 from .observed import projected_normal_in
 from .roles import Roles
 from .search import Search
-from .spread import Spread
 
 # The rank of the covariance beyond its diagonal, where the whole Hessian is too dear.
 DEFAULT_RANK = 10
@@ -39,20 +39,20 @@ class Start(NamedTuple):
 
     Attributes:
         state: the coordinates of its latent sites.
-        energy: the negative log posterior, whose vector holds the fitted sites and then the params.
-        spread: a Gaussian over that vector, or None for a start that is a point.
+        potential: the negative log posterior, whose vector holds the fitted sites and then the params.
+        gaussian: a Gaussian over that vector, or None for a start that is a point.
         cautions: what the user should be told.
-        astray: those of them that no training will mend.
+        problems: those of them that no training will mend.
         is_cold: whether the spread is Pyro's default, and so says nothing of the posterior's.
     """
 
     program: Program
     roles: Roles
     state: Coordinates
-    energy: FlatLoss
-    spread: Spread | None
+    potential: FlatLoss
+    gaussian: Gaussian | None
     cautions: list[str]
-    astray: Sequence[str] = ()
+    problems: Sequence[str] = ()
     is_cold: bool = False
 
     def warn(self) -> None:
@@ -63,7 +63,7 @@ class Start(NamedTuple):
 
 class _Candidate(NamedTuple):
     loss: float
-    spread: Spread
+    spread: Gaussian
     converged: bool
 
 
@@ -92,19 +92,19 @@ def gaussian_start(
         return start
     colds = _cold_spreads(start, untouched)
     if not repeatable:
-        energy.commit(colds[0].x)
-        return start._replace(spread=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
-    noise = torch.randn(_JUDGED_PAIRS if energy.latents else 1, energy.latents).to(colds[0].x)
+        energy.commit(colds[0].loc)
+        return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
+    noise = torch.randn(_JUDGED_PAIRS if energy.latents else 1, energy.latents).to(colds[0].loc)
 
-    def judged(spread: Spread, converged: bool) -> _Candidate:
+    def judged(spread: Gaussian, converged: bool) -> _Candidate:
         return _Candidate(spread.loss(energy, noise), spread, converged)
 
-    warm = best = judged(*fit_spread(energy, roles, rank))
+    warm = best = judged(*fit_gaussian(energy, roles, rank))
     cold = min((judged(spread, False) for spread in colds), key=attrgetter("loss"))
     if not (warm.converged and warm.loss <= cold.loss):
         # Scales that are too large can trap a search, as they bend the model. Small ones grow freely.
-        energy.commit(cold.spread.x - _LOWERED * energy.marks(roles.scales))
-        best = min(warm, judged(*fit_spread(energy, roles, rank)), cold, key=attrgetter("loss"))
+        energy.commit(cold.spread.loc - _LOWERED * energy.marks(roles.scales))
+        best = min(warm, judged(*fit_gaussian(energy, roles, rank)), cold, key=attrgetter("loss"))
     if search.params and cold.loss < best.loss + _TRAINED:
         best = cold._replace(converged=True)
     if warm.loss - best.loss > max(2.0, 10 * _GAIN * program.rows) and not search.params:
@@ -114,8 +114,8 @@ def gaussian_start(
         )
     if not best.converged:
         start.cautions.append(_UNSETTLED)
-    energy.commit(best.spread.x)
-    return start._replace(spread=best.spread, is_cold=best.spread is cold.spread)
+    energy.commit(best.spread.loc)
+    return start._replace(gaussian=best.spread, is_cold=best.spread is cold.spread)
 
 
 def given_start(program: Program, rank: int | None, spread: bool) -> Start:
@@ -123,7 +123,7 @@ def given_start(program: Program, rank: int | None, spread: bool) -> Start:
     roles, state = Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
     program, roles, state = _through_auxiliaries(program, roles, state)
     energy = posterior_energy(program, roles, state)
-    found = fit_spread(energy, roles, rank, rounds=1)[0] if spread and energy.names else None
+    found = fit_gaussian(energy, roles, rank, rounds=1)[0] if spread and energy.names else None
     return Start(program, roles, state, energy, found, [])
 
 
@@ -131,7 +131,7 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     """A start for the maximum a posteriori, or for maximum likelihood in the ``flat`` sites."""
     roles, with_priors = Roles(program), flat is None
     if (with_priors and roles.scales) or not program.is_repeatable():
-        return gaussian_start(program, auxiliary=True)._replace(spread=None)
+        return gaussian_start(program, auxiliary=True)._replace(gaussian=None)
     search = Search(program, roles, flat)
     untouched = {name: program.params[name].detach().clone() for name in search.params}
     end = search.run(sure=True)
@@ -141,7 +141,7 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
         energy.commit(energy.flatten(untouched))
         start = gaussian_start(program, auxiliary=True)
-        return start._replace(spread=None, cautions=[_NO_MAXIMUM])
+        return start._replace(gaussian=None, cautions=[_NO_MAXIMUM])
     if end is not None:
         cold = energy.flatten(program.coordinates | untouched)
         energy.commit(cold if energy.values(cold) < energy.values(end.x) else end.x)
@@ -158,14 +158,14 @@ def posterior_energy(
     return FlatLoss(program, state, names, lambda run: program.potential(run) + extra(run))
 
 
-def fit_spread(
+def fit_gaussian(
     energy: FlatLoss, roles: Roles, rank: int | None, rounds: int | None = None
-) -> tuple[Spread, bool]:
+) -> tuple[Gaussian, bool]:
     """A Gaussian about the energy's present point, and whether its search converged."""
     gain, size = max(1.0, _GAIN * energy.program.rows), energy.latents
     if not size:
         end = PointDescent(roles, True)(energy, gain / 10, sure=True)
-        return Spread(end.x, end.root, end.x.new_zeros(0, 0)), end.converged
+        return Gaussian(end.x, end.root, end.x.new_zeros(0, 0)), end.converged
     wanted = rank is not None and size <= rank <= LARGEST_DENSE
     # A given start with a given rank is a model's own choice of the cheap way.
     dense = wanted or (affords_dense(energy, roles) and (rank is None or rounds is None))
@@ -174,7 +174,7 @@ def fit_spread(
     rank = (size if dense else DEFAULT_RANK) if rank is None else rank
     if len(spread.root.unit) and rank:
         spread = descent.with_softest(rank)
-    energy.commit(spread.x)
+    energy.commit(spread.loc)
     return spread.limited(rank), converged
 
 
@@ -218,16 +218,16 @@ def _through_auxiliaries(
     return program, Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
 
 
-def _cold_spreads(start: Start, params: dict[str, Tensor]) -> list[Spread]:
+def _cold_spreads(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
     """Pyro's own starts: at the priors' medians, and at 0 in every coordinate that can be."""
-    program, energy = start.program, start.energy
+    program, energy = start.program, start.potential
     medians = {name: bulk.median for name, bulk in program.ranges.items()}
     placed = program.first.latents
     zeros = {
         name: x if sites.is_surface(placed[name].site["fn"].support) else 0 * x for name, x in medians.items()
     }
     points = [energy.flatten(values | params) for values in (medians, zeros)[: 1 + bool(medians)]]
-    return [Spread.independent(x, x.new_tensor(COLD_WIDTH), energy.latents) for x in points]
+    return [Gaussian.independent(x, x.new_tensor(COLD_WIDTH), energy.latents) for x in points]
 
 
 def _astray(search: Search) -> list[str]:

@@ -22,16 +22,16 @@ _APART = 1.3
 
 def run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]) -> tuple[Tensor, int]:
     """Draws of the start's coordinates, and how many of them diverged."""
-    energy, spread = start.energy, start.spread
+    energy, spread = start.potential, start.gaussian
     assert spread is not None
     size, offsets = energy.latents, spread.whitening()
 
     def potential(position: dict[str, Tensor]) -> Tensor:
-        x = spread.x + torch.nn.functional.pad(offsets(position["z"]), (0, len(spread.x) - size))
+        x = spread.loc + torch.nn.functional.pad(offsets(position["z"]), (0, len(spread.loc) - size))
         value, gradient = energy(x.detach())
         return value + (x - x.detach()) @ gradient
 
-    first = torch.randn(size).to(spread.x)
+    first = torch.randn(size).to(spread.loc)
     first = first * math.isfinite(potential({"z": first}))
     kernel = NUTS(
         potential_fn=potential, max_tree_depth=_TREE_DEPTH, target_accept_prob=_ACCEPTANCE, step_size=0.5
@@ -39,7 +39,7 @@ def run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object])
     mcmc = MCMC(kernel, count, warmup, {"z": first}, disable_progbar=True, hook_fn=lambda *_: tick())
     mcmc.run()
     divergences = len(mcmc._diagnostics[0]["divergences"])
-    return spread.x[:size] + offsets(mcmc.get_samples()["z"]), divergences
+    return spread.loc[:size] + offsets(mcmc.get_samples()["z"]), divergences
 
 
 def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:

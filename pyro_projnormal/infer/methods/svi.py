@@ -9,7 +9,7 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from ...optimise import Minimum, minimise_noisily
-from ..init import Start, has_free_gauge, work
+from ..init import Start, gradient_cost, has_free_gauge
 from ..model import FlatLoss
 from .correction import affordable_chains, corrected, random_like
 from .flow import Flow
@@ -42,9 +42,9 @@ def fit_svi(
     start: Start, count: int, max_steps: int, tick: Callable[[], object], directions: int, correct: bool
 ) -> Inference:
     """Train a flow, and draw from it. ``directions`` of the latent vectors count only by where they point."""
-    energy, spread = start.energy, start.spread
+    energy, spread = start.potential, start.gaussian
     assert spread is not None
-    size, like = energy.latents, spread.x
+    size, like = energy.latents, spread.loc
     # A model may draw from the global generator, and processes that share one must stay in step.
     generator = torch.Generator().manual_seed(int(torch.initial_seed()))
 
@@ -56,13 +56,13 @@ def fit_svi(
         return torch.cat([half, -half])[:rows]
 
     shapes, offsets = [start.state[name].shape for name in start.roles.order], spread.whitening()
-    outer = sum(start.state[name].numel() for name in start.roles.outer)
+    outer = sum(start.state[name].numel() for name in start.roles.hyperparameters)
     flow = Flow(shapes, outer, spread.soft_directions()[0], len(spread.root.unit))
 
     def centre(flat: Tensor) -> Tensor:
         return like + spread.root.push(torch.nn.functional.pad(flat[flow.count :], (size, 0)))
 
-    each = work(energy) / len(energy.batches)
+    each = gradient_cost(energy) / len(energy.batches)
     together = int(min(max(_STEP_WORK / (2 * each), 1), len(energy.batches)))
     # In pairs, since opposite draws cancel most of each other's noise.
     particles = int(min(max(_STEP_WORK / (each * together), 1), _MOST_PARTICLES))
@@ -97,7 +97,7 @@ def fit_svi(
         # As the shears are learned the scales follow, along a valley that is nearly level.
         watched=slice(size - outer if flow.is_sheared else size, size),
     )
-    affordable = _CHECK_WORK / work(energy) / (1 if energy.program.vectorises else 8)
+    affordable = _CHECK_WORK / gradient_cost(energy) / (1 if energy.program.vectorises else 8)
     checked = int(min(max(affordable, _FEWEST_CHECKED), _MOST_CHECKED))
     weights = torch.cat([log_weights(end.x, normal(rows)) for rows in _in_chunks(checked, size)])
     pieces, x = flow.pieces(end.x[: flow.count]), centre(end.x)
@@ -120,7 +120,7 @@ def fit_svi(
 
     needed = end.converged and (diagnostics["kl"] > _EXACT_KL or diagnostics["pareto_k"] > _PARETO_K)
     possible = correct and energy.program.vectorises and energy.batches[0].seed is None
-    chains = affordable_chains(count, _CORRECTION_WORK / (work(energy) + _FLOW_WORK * size))
+    chains = affordable_chains(count, _CORRECTION_WORK / (gradient_cost(energy) + _FLOW_WORK * size))
     gauge = needed and correct and has_free_gauge(start, place(normal(_GAUGE_DRAWS)))
     if needed and possible and chains:
         draws, diagnostics["escaped"], settled = corrected(

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..init import PointDescent, Start
+from ...optimise import Minimum
 from ..model import FlatLoss, Run
-from .result import Inference
+from .descent import PointDescent
+from .warm_start import Start
 
 # Nats: the mode is then within about a hundredth of a standard deviation. float32 cannot resolve that.
 _GAIN, _COARSE_GAIN = 1e-4, 1e-2
@@ -15,7 +16,7 @@ _GAIN, _COARSE_GAIN = 1e-4, 1e-2
 _RUNAWAY = 30.0
 
 
-def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_scales: bool) -> Inference:
+def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_scales: bool) -> Minimum:
     """The mode of the density of the sites' values, as ``MLEGuide(use_prior=True)`` defines it."""
     program, before = start.program, dict(start.state)
 
@@ -23,7 +24,7 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
         tick()
         return program.negative_log_joint(run)
 
-    energy = FlatLoss(program, start.state, start.energy.names, loss)
+    energy = FlatLoss(program, start.state, start.potential.names, loss)
     gain = (_COARSE_GAIN if energy.coarse else _GAIN) * max(1.0, energy.latents / 30)
     end = PointDescent(start.roles, True)(energy, gain, sure=True, max_steps=max_steps)
     if not math.isfinite(end.value):
@@ -32,7 +33,7 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
         )
     runaway = [
         name
-        for name in start.roles.outer
+        for name in start.roles.hyperparameters
         if watch_scales
         and name in start.roles.scales
         and (start.state[name] - before[name]).abs().max() > math.log(_RUNAWAY)
@@ -46,6 +47,4 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
     elif not end.converged:
         message = f"The fit had not converged in {end.steps} steps. Raise max_steps."
     converged = end.converged and not runaway
-    return Inference(
-        end.x[None, : energy.latents], converged, message, end.steps, {"log_density": -end.value}
-    )
+    return Minimum(end.x, end.value, converged, end.steps, message)

@@ -10,23 +10,31 @@ from ...optimise import Root
 from ..model import FlatLoss
 
 
-class Spread(NamedTuple):
+class Gaussian(NamedTuple):
     """A Gaussian over the latent coordinates, with covariance RR' + F'F, at some values of the params.
 
     Attributes:
-        x: its mean, and then the params.
+        loc: its mean, and then the params.
         root: R, with further entries for the params that only give their scale.
         factor: F, a few rows.
     """
 
-    x: Tensor
+    loc: Tensor
     root: Root
     factor: Tensor
 
     @classmethod
-    def independent(cls, x: Tensor, width: Tensor, latents: int) -> "Spread":
+    def independent(cls, x: Tensor, width: Tensor, latents: int) -> "Gaussian":
         """A Gaussian with no correlations."""
         return cls(x, Root.of_diagonal(width.expand_as(x), 0), x.new_zeros(0, latents))
+
+    def push(self, noise: Tensor) -> Tensor:
+        """Offsets from the mean, for rows of standard normal noise. The map is linear."""
+        return self.whitening()(noise)
+
+    def std(self) -> Tensor:
+        """The marginal standard deviation of each latent coordinate."""
+        return (self.root.marginal()[: self.factor.shape[1]].square() + self.factor.square().sum(0)).sqrt()
 
     def whitening(self) -> Callable[[Tensor], Tensor]:
         """The map from standard normal noise to draws about the mean."""
@@ -50,16 +58,16 @@ class Spread(NamedTuple):
     def loss(self, energy: FlatLoss, noise: Tensor) -> float:
         """The negative ELBO up to a constant, from standard normal noise and its opposite."""
         return float(
-            energy.values(self.x, self.whitening()(torch.cat([noise, -noise]))).mean() - self.log_det()
+            energy.values(self.loc, self.whitening()(torch.cat([noise, -noise]))).mean() - self.log_det()
         )
 
     def draw(self, energy: FlatLoss) -> Tensor:
         """A random point, or the mean if the model cannot be evaluated there."""
-        offset = self.whitening()(torch.randn(1, energy.latents).to(self.x))
-        offset = offset[0] * energy.values(self.x, offset).isfinite()
-        return self.x + torch.nn.functional.pad(offset, (0, len(self.x) - len(offset)))
+        offset = self.whitening()(torch.randn(1, energy.latents).to(self.loc))
+        offset = offset[0] * energy.values(self.loc, offset).isfinite()
+        return self.loc + torch.nn.functional.pad(offset, (0, len(self.loc) - len(offset)))
 
-    def limited(self, rank: int) -> "Spread":
+    def limited(self, rank: int) -> "Gaussian":
         """The nearest Gaussian whose covariance is diagonal plus this rank, if it has more."""
         size = self.factor.shape[1]
         root = self.root.leading(size)
@@ -71,4 +79,4 @@ class Spread(NamedTuple):
         rows = torch.cat([torch.nn.functional.pad(soft, (first, 0)), self.factor / unit])
         _, lengths, directions = torch.linalg.svd(rows, full_matrices=False)
         whole = torch.cat([unit, self.root.diagonal()[size:]])
-        return Spread(self.x, Root.of_diagonal(whole, 0), (lengths[:, None] * directions * unit)[:rank])
+        return Gaussian(self.loc, Root.of_diagonal(whole, 0), (lengths[:, None] * directions * unit)[:rank])
