@@ -13,7 +13,8 @@ from pyro import poutine
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 
-from ..init import COLD_WIDTH, DEFAULT_RANK, Gaussian
+from .. import init
+from ..init import COLD_WIDTH, DEFAULT_RANK
 
 # Columns of a low-rank factor start at least this long, since a zero column has no gradient.
 _SHORTEST_FACTOR = 0.1
@@ -44,7 +45,7 @@ class TrainableGaussian(PyroModule):
 
     @classmethod
     def of_spread(
-        cls, spread: Gaussian, order: Tensor, rank: int | None, dtype: torch.dtype, is_cold: bool
+        cls, spread: init.Gaussian, order: Tensor, rank: int | None, dtype: torch.dtype, is_cold: bool
     ) -> "TrainableGaussian":
         """The Gaussian of a start, with its coordinates taken in this order."""
         size = len(order)
