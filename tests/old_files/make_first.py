@@ -1,7 +1,7 @@
-"""Write the files in this folder with the first release, and record what it answers about them.
+"""Write first_release.pkl.xz with the first release, and record what it answers about them.
 
 mkdir ../first && git archive 180294c pyro_projnormal | tar -xC ../first
-PYTHONPATH=../first python tests/old_files/make.py
+PYTHONPATH=../first:. python -P -m tests.old_files.make_first
 """
 
 import copy
@@ -14,10 +14,11 @@ from pathlib import Path
 import pandas as pd
 import pyro
 import torch
-from answers import GUIDES, answers, model, of_store
 from torch.distributions import transform_to
 
 import pyro_projnormal as pn
+
+from .answers import GUIDES, answers, model, of_store
 
 HERE = Path(__file__).parent
 LOC = torch.tensor([3.0, 1.0, -1.0], dtype=torch.float64)
