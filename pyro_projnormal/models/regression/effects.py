@@ -34,7 +34,7 @@ class Intervals:
     def __init__(self, estimate: Findings, prob: float) -> None:
         if not 0 < prob < 1:
             raise ValueError(f"prob must lie between 0 and 1, as 0.9 does, not {prob!r}.")
-        self._estimate, self._response, self._prob = estimate, estimate.design.response, prob
+        self._estimate, self._response, self._prob = estimate, estimate.response, prob
 
     def effects(self, grid: "DataFrame", shown: Sequence[str]) -> "DataFrame":
         means, response = self._means(grid), self._response
@@ -42,7 +42,7 @@ class Intervals:
         columns: Columns = {}
         if direction.shape[-1] == 2:
             columns |= self._circular("direction", _angle(direction), response.angle(direction[0]))
-        elif response.formula.form == "lat_lon":
+        elif response.form == "lat_lon":
             latitude = torch.atan2(direction[..., 2], direction[..., :2].norm(dim=-1))
             columns |= self._about("lat", response.in_unit(latitude))
             columns |= self._circular("lon", _angle(direction), response.angle(direction[0]))

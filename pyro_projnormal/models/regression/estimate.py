@@ -4,29 +4,19 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...distributions import ProjectedNormal, parts_of
+from ...formula import Design, Matrices
 from ...maths import NODE_COUNT, exact_mean
-from .design import Design
 from .model import Parameters
 from .noise import Noise
+from .response import Response
 
 # The most numbers in one working tensor: 32 MB.
 _CHUNK = 2**22
-
-
-class Predictors(NamedTuple):
-    """Rows of the design: the fixed columns, then each group term's columns and codes. −1 is a new level."""
-
-    fixed: Tensor
-    groups: list[tuple[Tensor, Tensor]]
-
-    def part(self, rows: slice) -> "Predictors":
-        return Predictors(self.fixed[rows], [(columns[rows], codes[rows]) for columns, codes in self.groups])
 
 
 @dataclass(frozen=True)
@@ -49,6 +39,7 @@ class Findings:
     """``point`` is the mode or the posterior mean, as one draw. A mode may come with no ``draws``."""
 
     design: Design
+    response: Response
     noise: Noise
     point: Parameters
     draws: Parameters | None
@@ -65,7 +56,7 @@ class Findings:
 
     def named(self, at: Parameters) -> dict[str, tuple[Tensor, dict[str, list]]]:
         """Each quantity by the name that users see, with the labels along its dimensions after the draws."""
-        axis = {"axis": self.design.response.axes}
+        axis = {"axis": self.response.axes}
         named: dict[str, tuple[Tensor, dict[str, list]]] = {}
         named["coefficients"] = at.coefficients, {"term": self.design.fixed.names} | axis
         for grouping, factor, effects in zip(self.design.groupings, at.factors, at.effects, strict=True):
@@ -90,7 +81,7 @@ class Findings:
             named["covariance"] = matrix, axis | {"other axis": axis["axis"]}
         return named
 
-    def distribution(self, rows: Predictors, at: Parameters, averaged: bool = True) -> ProjectedNormal:
+    def distribution(self, rows: Matrices, at: Parameters, averaged: bool = True) -> ProjectedNormal:
         """The law of each row at each draw. A new level has no effect, or else is ``averaged`` over.
 
         Its effects are Gaussian and the same in every direction, so the average only widens x.
@@ -105,25 +96,25 @@ class Findings:
                 extra = variance if extra is None else extra + variance
         return self.noise.distribution(loc, at.free[..., None, :], extra)
 
-    def pieces(self, rows: Predictors, at: Parameters, cost: int = 1) -> Iterator[slice]:
+    def pieces(self, rows: Matrices, at: Parameters, cost: int = 1) -> Iterator[slice]:
         """Runs of rows that are small enough, if each coordinate at each draw costs this many numbers."""
-        n = self.design.n
+        n = self.response.n
         width = max([cost, n if self.noise.size else 1, *(columns.shape[1] for columns, _ in rows.groups)])
         size = max(1, _CHUNK // (len(at.coefficients) * n * width))
         return (slice(start, start + size) for start in range(0, len(rows.fixed), size))
 
-    def log_densities(self, rows: Predictors, y: Tensor, at: Parameters) -> Iterator[Tensor]:
+    def log_densities(self, rows: Matrices, y: Tensor, at: Parameters) -> Iterator[Tensor]:
         """Of shape ``(draws, rows)``, for one run of rows after another."""
         return (self.distribution(rows.part(run), at).log_prob(y[run]) for run in self.pieces(rows, at, 4))
 
-    def log_prob(self, rows: Predictors, y: Tensor) -> Tensor:
+    def log_prob(self, rows: Matrices, y: Tensor) -> Tensor:
         """At the mode, or averaged over the posterior."""
         at = self.point if self.is_mode or self.draws is None else self.draws
         return torch.cat(
             [part.logsumexp(0) - math.log(len(part)) for part in self.log_densities(rows, y, at)]
         )
 
-    def means(self, rows: Predictors, at: Parameters, averaged: bool) -> tuple[Tensor, Tensor]:
+    def means(self, rows: Matrices, at: Parameters, averaged: bool) -> tuple[Tensor, Tensor]:
         """E[y] and ‖loc‖, for each draw and row."""
         means, lengths = [], []
         for run in self.pieces(rows, at, NODE_COUNT):
@@ -132,7 +123,7 @@ class Findings:
             lengths.append(loc.norm(dim=-1))
         return torch.cat(means, 1), torch.cat(lengths, 1)
 
-    def directions(self, rows: Predictors) -> Tensor:
+    def directions(self, rows: Matrices) -> Tensor:
         """A vector along E[y] for each row, at the point estimate."""
         if not self.noise.keeps_direction:
             return self.means(rows, self.point, True)[0][0]

@@ -14,8 +14,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ...formula import Design, Grouping, orthonormal
 from ...maths import dot, identity, outer, to_surface
-from .design import Design, Grouping, orthonormal
 
 # LKJ's concentration. At 2 the density of a correlation vanishes at ±1, which keeps a mode off the edge.
 _CORRELATION = 2.0
@@ -24,15 +24,15 @@ _CORRELATION = 2.0
 class GroupEffects:
     """The sites of a group term, on orthonormal columns. Effects have the shape ``(levels, n, columns)``."""
 
-    def __init__(self, grouping: Grouping, design: Design) -> None:
+    def __init__(self, grouping: Grouping, design: Design, y: Tensor) -> None:
         self.name, self.root = grouping.name, grouping.root
         self.codes = grouping.codes(design.table)
         self.columns = orthonormal(grouping.matrix(design.table), grouping.root)
-        self.shape = (len(grouping.levels), design.n, len(grouping.names))
+        self.shape = (len(grouping.levels), y.shape[1], len(grouping.names))
         self.sites = tuple(f"{self.name}: {part}" for part in ("sd", "correlation", "whitened"))
         self._only_intercept = grouping.term.terms == ((),)
         self.gram = self.total(outer(self.columns, self.columns))
-        self.align(torch.zeros_like(design.y))
+        self.align(torch.zeros_like(y))
 
     def total(self, values: Tensor) -> Tensor:
         """Sums by level, of one entry per row."""

@@ -9,8 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .design import Design, orthonormal
-from .formula import term_name
+from ...formula import Design, orthonormal, term_name
 from .groups import GroupEffects
 from .noise import Noise
 from .priors import ChosenPriors
@@ -47,10 +46,10 @@ class RegressionModel:
         flat: whether the priors count for nothing, so that the mode is the maximum of the likelihood.
     """
 
-    def __init__(self, design: Design, noise: Noise, priors: ChosenPriors) -> None:
-        self.y, self.noise, self.priors = design.y, noise, priors
+    def __init__(self, design: Design, y: Tensor, noise: Noise, priors: ChosenPriors) -> None:
+        self.y, self.noise, self.priors = y, noise, priors
         self.scale, self.flat = priors.scale or 1.0, False
-        self.groups = [GroupEffects(grouping, design) for grouping in design.groupings]
+        self.groups = [GroupEffects(grouping, design, y) for grouping in design.groupings]
         owners = design.fixed.owners
         # A term with a prior of the user's keeps its own coefficients, only rescaled.
         chosen = torch.tensor([term in priors.terms for term in owners])
@@ -62,11 +61,11 @@ class RegressionModel:
             self._places[name] = [j for j, owner in enumerate(owners) if owner == term]
             units = self._root.diag()[self._places[name], None]
             try:
-                prior = prior.expand([len(units), design.n])
+                prior = prior.expand([len(units), y.shape[1]])
             except (RuntimeError, ValueError):
                 raise ValueError(
                     f"The prior of {term_name(term)} has shape {tuple(prior.batch_shape)}, which does not "
-                    f"broadcast to its {len(units)} column(s) by {design.n} coordinates."
+                    f"broadcast to its {len(units)} column(s) by {y.shape[1]} coordinates."
                 ) from None
             self._chosen[name] = dist.TransformedDistribution(
                 prior, [dist.transforms.AffineTransform(0.0, units)]

@@ -11,7 +11,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch.distributions import constraints
 
 from ...data import few
-from .formula import Formula, Term, bare_name, term_name
+from ...formula import Formula, Term, bare_name, term_name
 
 PriorOption: TypeAlias = "float | Mapping[str, float | dist.TorchDistribution] | None"
 

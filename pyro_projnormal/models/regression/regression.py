@@ -1,27 +1,22 @@
 """Regression of a direction on the columns of a table, from a formula."""
 
-import itertools
 import os
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ...data import AngleUnit, Data, column_names, few, full_turn, warn_caller
+from ...data import AngleUnit, Data, few, full_turn, warn_caller
 from ...fitting import FitWarning
+from ...formula import Design, orthonormal, read_design, term_name
 from ...infer import isolated, posterior
-from .design import Design, orthonormal
 from .estimate import Findings, FitRecord
-from .expressions import columns_in, taken_as_radians
-from .formula import read_formula, term_name
-from .functions import as_numbers
 from .model import RegressionModel
 from .noise import Noise, require_covariance
 from .priors import PriorOption, read_priors
-from .response import MOST_RADIANS
+from .response import Response, read_formula
 from .result import RegressionFit
 from .start import Landscape, pilot
-from .table import complete_rows, select_columns
 from .uncertainty import gather_draws
 
 # In nats: a maximum of the likelihood is good to every digit that a summary prints.
@@ -83,7 +78,8 @@ class Regression:
         Its sites are on orthonormal columns, and its ``coefficients(samples)`` gives those of the formula.
         """
         with torch.inference_mode(False):
-            return self._tuned(self._design(table)[0], flat=False)[0]
+            design, response, _ = self._read(table)
+            return self._tuned(design, response.y, flat=False)[0]
 
     def fit(
         self,
@@ -113,9 +109,9 @@ class Regression:
                 "must be integrated out. Use method='svi', or method='map' for a point estimate."
             )
         with torch.inference_mode(False):
-            design, dropped = self._design(table)
+            design, response, dropped = self._read(table)
             cautions = _check_lone_rows(design, method)
-            model, start, settled = self._tuned(design, flat=method == "mle")
+            model, start, settled = self._tuned(design, response.y, flat=method == "mle")
             found = posterior(
                 model,
                 method="map" if method == "mle" else method,
@@ -139,10 +135,10 @@ class Regression:
             chains=found.num_chains,
             prior_scale=None if method == "mle" else model.scale,
             own_priors=[*map(term_name, model.priors.terms), *model.priors.groups],
-            log_likelihood=float(law.log_prob(design.y).sum()) if method == "mle" else None,
+            log_likelihood=float(law.log_prob(response.y).sum()) if method == "mle" else None,
             corrected="escaped" in found.diagnostics,
         )
-        return RegressionFit(Findings(design, model.noise, point, draws, record), model, found)
+        return RegressionFit(Findings(design, response, model.noise, point, draws, record), model, found)
 
     @staticmethod
     def load(path: str | os.PathLike) -> RegressionFit:
@@ -152,10 +148,12 @@ class Regression:
     def __repr__(self) -> str:
         return f"Regression({self.formula!r}, unit={self.unit!r}, covariance={self.covariance!r})"
 
-    def _tuned(self, design: Design, flat: bool) -> tuple[RegressionModel, dict[str, Tensor], bool]:
+    def _tuned(
+        self, design: Design, y: Tensor, flat: bool
+    ) -> tuple[RegressionModel, dict[str, Tensor], bool]:
         """The model, a start for its sites, and whether the pilot's concentration came to rest."""
         model = RegressionModel(
-            design, Noise(self.covariance, design.y), read_priors(self.priors, design.formula)
+            design, y, Noise(self.covariance, y), read_priors(self.priors, design.formula)
         )
         with isolated(), torch.no_grad():
             point, settled = pilot(model, ~_lone_rows(design))
@@ -166,39 +164,26 @@ class Regression:
                 start = landscape.values(landscape.descend(_TOLERANCE))
         return model, start, settled
 
-    def _design(self, table: Data) -> tuple[Design, int]:
-        """The design, and how many rows were dropped."""
-        formula = self._formula.for_columns([str(name) for name in column_names(table) or ()])
-        columns = [*columns_in(*formula.response), *formula.covariates, *formula.groups]
-        angle_units = formula.angle_units(self.unit or "deg")
-        frame = select_columns(table, columns, angle_units)
-        if formula.form == "direction":
-            axes = [name for name in columns_in(*formula.response) if name in frame.attrs["units"]]
-            if len({frame.attrs["units"][name] for name in axes}) > 1:
-                frame = select_columns(table, columns, dict.fromkeys(axes, frame.attrs["units"][axes[0]]))
-        complete, phrase = complete_rows(frame, columns)
-        if not complete.all():
-            warn_caller(f"{phrase}, and were dropped.")
-        carried = any(name in frame.attrs["units"] for name in angle_units)
-        design = Design(formula, self.unit or ("deg" if carried else None), frame[complete])
+    def _read(self, table: Data) -> tuple[Design, Response, int]:
+        """The design, the response, and how many rows were dropped."""
+        angles = self._formula.response_function != "direction"
+        design, dropped = read_design(
+            self._formula, table, response_unit=(self.unit or "deg") if angles else None
+        )
+        carried = angles and any(name in design.units for name in design.formula.response_addends)
+        response = Response(design, self.unit or ("deg" if carried else None))
         if not carried:
-            design.response.caution()
-        for name in dict.fromkeys(taken_as_radians(*itertools.chain(formula.response, *formula.terms))):
-            if (largest := abs(as_numbers(design.table[name])).max()) > MOST_RADIANS:
-                warn_caller(
-                    f"sin() and cos() take radians, but {name} reaches {largest:g}. If it is in degrees, "
-                    f"write sin(radians({name}))."
-                )
-        if (design.y - design.y[0]).abs().max() < 1e-12:
+            response.caution()
+        if (response.y - response.y[0]).abs().max() < 1e-12:
             raise ValueError(
-                f"All {len(design.y)} rows have the same direction, so there is no spread to fit."
+                f"All {len(response.y)} rows have the same direction, so there is no spread to fit."
             )
-        return design, int((~complete).sum())
+        return design, response, dropped
 
 
 def _lone_rows(design: Design) -> Tensor:
     """The rows that have a coefficient to themselves: those of leverage 1."""
-    return orthonormal(design.matrix, design.root).square().sum(-1) > (1 - 1e-6) * len(design.y)
+    return orthonormal(design.matrix, design.root).square().sum(-1) > (1 - 1e-6) * len(design.table)
 
 
 def _check_lone_rows(design: Design, method: str) -> list[str]:

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 import torch
 
 from ...data import format_table
+from ...formula import columns_in, is_discrete, reference_grid
 from .effects import Intervals, as_frame
 from .estimate import Findings
-from .expressions import columns_in
-from .grid import is_discrete, make_grid
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -37,13 +36,13 @@ def write_report(estimate: Findings, prob: float, criteria: str) -> str:
 def _heading(estimate: Findings, prob: float, criteria: str) -> list[str]:
     design, record = estimate.design, estimate.record
     facts = [
-        f"{len(design.y)} rows"
+        f"{len(estimate.response.y)} rows"
         + (f" ({record.dropped} dropped for missing values)" if record.dropped else "")
     ]
     facts += dict.fromkeys(
         f"{len(grouping.levels)} levels of {grouping.group}" for grouping in design.groupings
     )
-    facts += [f"angles in {'degrees' if design.response.unit == 'deg' else 'radians'}"]
+    facts += [f"angles in {'degrees' if estimate.response.unit == 'deg' else 'radians'}"]
     facts += [f"covariance={estimate.noise.option!r}"]
     if estimate.draws is None:
         brackets = "There are no intervals at this mode. For those, use method='svi'."
@@ -62,10 +61,10 @@ def _heading(estimate: Findings, prob: float, criteria: str) -> list[str]:
 
 def _tables(estimate: Findings, intervals: Intervals) -> Iterator[tuple[str, "DataFrame"]]:
     design = estimate.design
-    ends = ("_low", "_high", "") if design.n > _AXES else ("_low", "_high")
-    hidden = [axis + end for axis in design.response.axes for end in ends]
+    ends = ("_low", "_high", "") if estimate.response.n > _AXES else ("_low", "_high")
+    hidden = [axis + end for axis in estimate.response.axes for end in ends]
     for columns in dict.fromkeys(tuple(columns_in(*term)) for term in design.formula.terms):
-        grid, shown = make_grid(design, columns, None, _QUANTILES)
+        grid, shown = reference_grid(design, columns, None, _QUANTILES)
         overall = "At the mean of every term" if design.formula.covariates else "Overall"
         title = f"By {' and '.join(columns)}" if columns else overall
         more = f" (the first {_ROWS} of {len(grid)})" if len(grid) > _ROWS else ""
@@ -114,7 +113,7 @@ def _with_interval(value: float, low: float, high: float) -> str:
 def _notes(estimate: Findings) -> list[str]:
     design, record = estimate.design, estimate.record
     notes = ["Concentration is the length of loc. Resultant length runs from 0 (uniform) to 1 (no spread)."]
-    if design.n > 2:
+    if estimate.response.n > 2:
         notes.append("The mean direction lies within the cone's half-angle, with the same probability.")
     if design.formula.covariates:
         typical = ", in a typical level of each group" if design.groupings else ""

@@ -3,15 +3,13 @@
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ... import angles
 from ...data import AngleUnit, full_turn, warn_caller
+from ...formula import Design, Formula, parse_formula
 from ...maths import to_surface
-from .expressions import Evaluator
-from .formula import Formula
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,26 +18,43 @@ if TYPE_CHECKING:
 MOST_RADIANS = 2 * math.tau
 # 2π, as a table that is rounded to one decimal has it.
 _ONE_TURN = 6.3
+# The calls that join several columns into a response.
+FORMS = {"direction": "direction(x, y, ...)", "lat_lon": "lat_lon(lat, lon)"}
+
+
+def read_formula(text: str) -> Formula:
+    """Parse a formula whose left side is a column of angles, or one of ``FORMS``."""
+    formula = parse_formula(text, FORMS)
+    form, count = formula.response_function, len(formula.response)
+    if form is not None and (count < 2 or (form == "lat_lon" and count > 2)):
+        raise ValueError(f"Write the response as {' or as '.join(FORMS.values())}.")
+    return formula
 
 
 class Response:
     """How the user writes directions, as the fitted table shows. With no unit, they must be plainly degrees.
 
     Angles run from 0° to 360°, or if ``signed`` from −180° to 180°.
+
+    Attributes:
+        form: "angle", "lat_lon" or "direction".
+        y, n: the unit vector of each fitted row, and its number of coordinates.
     """
 
-    def __init__(self, formula: Formula, unit: AngleUnit | None, table: "DataFrame") -> None:
-        self.formula, self._evaluator = formula, Evaluator()
+    def __init__(self, design: Design, unit: AngleUnit | None) -> None:
+        self._design, self.form = design, design.formula.response_function or "angle"
         self.unit: AngleUnit = unit or "deg"
-        self._title = ", ".join(map(str, formula.response))
-        values = self._values(table)
-        self._largest = None if formula.form == "direction" else float(values.abs().max())
-        self.signed = formula.form != "direction" and bool(values[:, -1].min() < 0)
+        self._title = ", ".join(map(str, design.formula.response))
+        values = design.response(design.table)
+        self._largest = None if self.form == "direction" else float(values.abs().max())
+        self.signed = self.form != "direction" and bool(values[:, -1].min() < 0)
         if unit is None and self._largest is not None and self._largest <= MOST_RADIANS:
             raise ValueError(
                 f"The angles in {self._title} reach only {self._largest:.3g}, so they may be "
                 "radians or degrees. Pass unit='rad' or unit='deg' to pn.Regression."
             )
+        self.y = self.vectors(design.table)
+        self.n = self.y.shape[1]
 
     def caution(self) -> None:
         """Warn of unlikely degrees. They may be small errors, or many turns, so they are not refused."""
@@ -56,21 +71,15 @@ class Response:
                 "If that is a code for a missing value, replace it with NaN."
             )
 
-    def _values(self, table: "DataFrame") -> Tensor:
-        parts = [self._evaluator.numbers(part, table) for part in self.formula.response]
-        if any(part.shape[1] > 1 for part in parts):
-            raise ValueError(f"Each part of the response {self._title} must be one column.")
-        return torch.from_numpy(np.concatenate(parts, axis=1))
-
     @property
     def axes(self) -> list[str]:
         """The names of the coordinates of loc."""
         known = {"angle": ["cos", "sin"], "lat_lon": ["x", "y", "z"]}
-        return known.get(self.formula.form) or [str(part) for part in self.formula.response]
+        return known.get(self.form) or [str(part) for part in self._design.formula.response]
 
     def vectors(self, table: "DataFrame") -> Tensor:
         """The unit vector of each row."""
-        form, values = self.formula.form, self._values(table)
+        form, values = self.form, self._design.response(table)
 
         def refuse(bad: Tensor, fault: str) -> None:
             if bad.any():

@@ -16,19 +16,16 @@ from ...data import (
     label_from_json,
     label_to_json,
     read_archive,
-    warn_caller,
     write_archive,
 )
 from ...distributions import ProjectedNormal
+from ...formula import is_discrete, reference_grid
 from ...maths import to_surface
 from .effects import Intervals
-from .estimate import Findings, Predictors
-from .expressions import columns_in
-from .grid import is_discrete, make_grid
+from .estimate import Findings
 from .model import RegressionModel
 from .report import write_report
 from .storage import KIND, VERSION, pack_estimate, unpack_estimate
-from .table import complete_rows, like_fitted, select_columns
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -68,9 +65,9 @@ class RegressionFit:
     ) -> None:
         self._estimate, self._design, record = estimate, estimate.design, estimate.record
         self.model, self.posterior = model, posterior
-        self.formula, self.unit = self._design.formula.text, self._design.response.unit
+        self.formula, self.unit = self._design.formula.text, self._estimate.response.unit
         self.method, self.converged, self.message = record.method, record.converged, record.message
-        self.signed = self._design.response.signed
+        self.signed = self._estimate.response.signed
         columns = dict.fromkeys(self._design.formula.covariates + self._design.formula.groups)
         self.discrete = [name for name in columns if is_discrete(self._design, name)]
         self.log_likelihood = record.log_likelihood
@@ -79,7 +76,7 @@ class RegressionFit:
         if self.log_likelihood is not None:
             count = estimate.point.coefficients.numel() + estimate.noise.size
             self.aic = 2 * count - 2 * self.log_likelihood
-            self.bic = count * math.log(len(self._design.y)) - 2 * self.log_likelihood
+            self.bic = count * math.log(len(self._estimate.response.y)) - 2 * self.log_likelihood
 
     def predict(self, table: Data) -> Tensor:
         """The mean direction of each row: an angle in ``unit``, or a unit vector for the other responses.
@@ -87,10 +84,10 @@ class RegressionFit:
         A group's level that is new, missing or left out is averaged over. A row that lacks a covariate gets
         NaN, with a warning.
         """
-        rows, complete = self._read(table, [])
-        vectors, response = self._estimate.directions(self._predictors(rows)), self._design.response
+        rows, complete = self._design.read(table)
+        vectors, response = self._estimate.directions(self._design.matrices(rows)), self._estimate.response
         return _filled(
-            response.angle(vectors) if response.formula.form == "angle" else to_surface(vectors, None),
+            response.angle(vectors) if response.form == "angle" else to_surface(vectors, None),
             complete,
         )
 
@@ -99,14 +96,19 @@ class RegressionFit:
 
         It is averaged over the posterior, or is at the mode. Groups and missing values are as in ``predict``.
         """
-        rows, complete = self._read(table, columns_in(*self._design.formula.response))
+        rows, complete = self._design.read(
+            table,
+            response=True,
+            response_unit=None if self._estimate.response.form == "direction" else self.unit,
+        )
         return _filled(
-            self._estimate.log_prob(self._predictors(rows), self._design.response.vectors(rows)), complete
+            self._estimate.log_prob(self._design.matrices(rows), self._estimate.response.vectors(rows)),
+            complete,
         )
 
     def distribution(self, table: Data) -> ProjectedNormal:
         """The law of each row's unit vector at the point estimate, to draw from or for ``angles.cdf``."""
-        rows = self._predictors(self._read(table, [], whole=True)[0])
+        rows = self._design.matrices(self._design.read(table, whole=True)[0])
         return self._estimate.distribution(rows, self._estimate.point.take(0))
 
     def effects(self, *columns: str, at: Mapping[str, Data] | None = None, prob: float = 0.9) -> "DataFrame":
@@ -125,7 +127,7 @@ class RegressionFit:
             with its ``_low`` and ``_high``. Beyond the circle, the direction is ``lat`` and ``lon`` or a
             column per coordinate, and ``cone`` is the angle within which it lies.
         """
-        return Intervals(self._estimate, prob).effects(*make_grid(self._design, columns, at))
+        return Intervals(self._estimate, prob).effects(*reference_grid(self._design, columns, at))
 
     def differences(
         self, column: str, *, at: Mapping[str, Data] | None = None, prob: float = 0.9
@@ -136,7 +138,7 @@ class RegressionFit:
         ``angle`` between the two, whose interval reaches 0° if they may be the same, and 180° if they may be
         opposite. The rest is as in ``effects``.
         """
-        grid, shown = make_grid(self._design, [column], at, (0.1, 0.9))
+        grid, shown = reference_grid(self._design, [column], at, (0.1, 0.9))
         if shown != [column] or len(grid) < 2:
             raise ValueError(f"differences needs several values of {column!r}, and one of each other column.")
         first, second = torch.triu_indices(len(grid), len(grid), 1)
@@ -162,7 +164,7 @@ class RegressionFit:
     @property
     def directions(self) -> Tensor:
         """The response of each fitted row, as a unit vector."""
-        return self._design.y.clone()
+        return self._estimate.response.y.clone()
 
     def summary(self, prob: float = 0.9) -> str:
         """A report: the direction and concentration by each term, differences, groups and coefficients."""
@@ -173,7 +175,11 @@ class RegressionFit:
 
     def to_arviz(self) -> "InferenceData":
         """``samples`` with their labels, the data, and each row's log-likelihood, as ``arviz.loo`` needs."""
-        arviz, estimate, y = import_extra("arviz", "arviz", "to_arviz"), self._estimate, self._design.y
+        arviz, estimate, y = (
+            import_extra("arviz", "arviz", "to_arviz"),
+            self._estimate,
+            self._estimate.response.y,
+        )
         draws = estimate.stages[-1]
         named = estimate.named(draws)
 
@@ -183,7 +189,7 @@ class RegressionFit:
 
         pointwise = None
         if not estimate.is_mode and len(draws.free) * len(y) <= _LARGEST_POINTWISE:
-            parts = estimate.log_densities(self._predictors(self._design.table), y, draws)
+            parts = estimate.log_densities(self._design.matrices(self._design.table), y, draws)
             pointwise = {"y": by_chain(torch.cat(list(parts), 1))}
         coords = {name: as_coordinates(labels) for _, dims in named.values() for name, labels in dims.items()}
         rows = {"row": as_coordinates(self._design.table.index.tolist())}
@@ -219,24 +225,6 @@ class RegressionFit:
 
     def __repr__(self) -> str:
         return f"RegressionFit({self.formula!r}, method={self.method!r}, converged={self.converged})"
-
-    def _read(self, table: Data, response: list[str], whole: bool = False) -> tuple["DataFrame", Tensor]:
-        """The complete rows, and which those are."""
-        formula, units = self._design.formula, self._design.table.attrs["units"]
-        required = [*response, *formula.covariates]
-        frame = select_columns(table, required, formula.angle_units(self.unit) | units, formula.groups)
-        for name in frame:
-            frame[name] = like_fitted(frame[name], self._design.table[name])
-        complete, phrase = complete_rows(frame, required)
-        if whole and not complete.all():
-            raise ValueError(f"{phrase}. Drop them.")
-        if not complete.all():
-            warn_caller(f"{phrase}. Their results are NaN.")
-        return frame[complete], torch.from_numpy(complete)
-
-    def _predictors(self, rows: "DataFrame") -> Predictors:
-        groups = [(grouping.matrix(rows), grouping.codes(rows)) for grouping in self._design.groupings]
-        return Predictors(self._design.fixed.matrix(rows), groups)
 
 
 def _filled(values: Tensor, complete: Tensor) -> Tensor:

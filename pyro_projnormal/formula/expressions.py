@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ...data import Data
+from ..data import Data
 from .functions import LABELLING, LEARNING, OPERATORS, PLAIN, Learned, as_numbers, require_function
 
 if TYPE_CHECKING:

@@ -5,8 +5,19 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
-from ...data import Data, as_data_frame, few, import_extra, read_labels
+from ..data import (
+    Data,
+    as_data_frame,
+    column_names,
+    few,
+    import_extra,
+    in_row_order,
+    read_labels,
+    read_weights,
+    row_index,
+)
 from .functions import Categories, unmarked
 
 if TYPE_CHECKING:
@@ -49,6 +60,22 @@ def select_columns(
     chosen.index = frame.index.to_flat_index().rename(None)
     chosen.attrs["units"] = {name: unit for name, unit in frame.attrs["units"].items() if name in columns}
     return chosen
+
+
+def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
+    """One weight for each of the table's ``count`` rows, from a column's name or the weights themselves."""
+    if not isinstance(weights, str):
+        weights = in_row_order(weights, row_index(table), "weights")
+    elif weights in (names := column_names(table) or ()):
+        weights = select_columns(table, [weights], {})[weights]
+    else:
+        raise ValueError(
+            f"weights={weights!r} is not a column of the table. The columns are {few(names, 20)}."
+        )
+    frequencies = read_weights(weights, count).detach().cpu().double()
+    if not frequencies.any():
+        raise ValueError("All weights are 0, so there is no row to fit.")
+    return frequencies
 
 
 def like_fitted(column: "Series", fitted: "Series") -> "Series":

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...data import Data, few, import_extra, warn_caller
+from ..data import Data, few, import_extra, warn_caller
 
 # What a function has learned from the fitted rows, to be applied to any rows.
 Learned: TypeAlias = Callable[[np.ndarray], Data]
@@ -168,7 +168,6 @@ LEARNING: dict[str, Callable[..., Learned]] = {
 # What to write in place of a function that other packages have.
 _INSTEAD = {
     "s": "For a smooth term, write ns(x, df=4).",
-    "cbind": "Write the response as direction(x, y, ...) or lat_lon(lat, lon).",
     "circular": "Name the column of angles alone, and pass its unit to pn.Regression.",
     "interaction": "Write a:b.",
     "offset": "To measure angles from another column, write the response as I(heading - bearing).",

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import few, import_extra
+from ..data import few, import_extra
 from .expressions import Evaluator, Expression
-from .formula import Term, term_name
 from .functions import Categories
 from .table import is_categorical, labels_of
+from .terms import Term, term_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -138,8 +138,12 @@ def _spells_a_number(level: Hashable) -> bool:
     )
 
 
-def triangular_root(matrix: Tensor, names: Sequence[str]) -> Tensor:
+def triangular_root(matrix: Tensor, names: Sequence[str], weights: Tensor | None = None) -> Tensor:
     """The R in X = QR, where Q's columns are orthogonal with a mean square of 1. Collinear X is refused."""
+    if weights is not None:
+        triangular_root(matrix, names)
+        root = torch.linalg.qr(matrix * (weights / weights.sum()).sqrt()[:, None], mode="r").R
+        return root * root.diagonal().sign()[:, None]
     root = torch.linalg.qr(matrix, mode="r").R / len(matrix) ** 0.5
     root = root * root.diagonal().sign()[:, None]
     sizes, spreads = matrix.square().mean(0).sqrt(), matrix.std(0)
@@ -152,9 +156,9 @@ def triangular_root(matrix: Tensor, names: Sequence[str]) -> Tensor:
             f"The terms are collinear: {names[j]} is 0 in every row, as when no row has that combination of "
             "levels. Leave the term out, or make one column of the combinations that occur."
         )
-    weights = torch.linalg.solve_triangular(root[:j, :j], root[:j, j : j + 1], upper=True)[:, 0].abs()
+    slopes = torch.linalg.solve_triangular(root[:j, :j], root[:j, j : j + 1], upper=True)[:, 0].abs()
     varying = spreads[j] > _ROUNDING * sizes[j]
-    shares = weights * (spreads[:j] / spreads[j] if varying else sizes[:j] / sizes[j])
+    shares = slopes * (spreads[:j] / spreads[j] if varying else sizes[:j] / sizes[j])
     others = [name for name, share in zip(names, shares, strict=False) if share > 1e3 * _COLLINEAR]
     raise ValueError(
         f"The terms are collinear: {names[j]} is {'a linear function of' if varying else 'constant, and so'} "

@@ -7,13 +7,14 @@ and builds a dense matrix of rows by groups.
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...data import import_extra
+from ..data import import_extra
 from .expressions import Call, ColumnName, Constant, Expression, columns_in
 
 # The factors that a term multiplies. The intercept has none.
@@ -49,10 +50,10 @@ class GroupTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """``form`` is "angle", "lat_lon" or "direction", and ``response`` holds its arguments."""
+    """``response`` is the left side, or the arguments of the ``response_function`` that is called there."""
 
     text: str
-    form: str
+    response_function: str | None
     response: tuple[Expression, ...]
     terms: tuple[Term, ...]
     group_terms: tuple[GroupTerm, ...]
@@ -66,20 +67,21 @@ class Formula:
     def groups(self) -> list[str]:
         return columns_in(*(factor for group_term in self.group_terms for factor in group_term.group))
 
-    def angle_units(self, unit: str) -> dict[Hashable, str]:
-        """The columns that are angles, alone or in a sum, each with the unit to read it in."""
-        return dict.fromkeys([] if self.form == "direction" else _added_columns(*self.response), unit)
+    @property
+    def response_addends(self) -> list[str]:
+        """The columns that are in the unit of the response: those that stand in it alone or in a sum."""
+        return list(_added_columns(*self.response))
 
     def for_columns(self, columns: Sequence[str]) -> "Formula":
         """The formula for a table with these columns, where a dot stands for all that it does not name."""
-        formula = self
+        formula, functions = self, {self.response_function or "": ""}
         if "." in self.covariates:
             used = [*columns_in(*self.response), *self.groups]
             if not (others := " + ".join(f"`{name}`" for name in columns if name not in used)):
                 raise ValueError(f"The table has no other column for the dot in {self.text!r} to stand for.")
-            formula = read_formula(_replace_word(self.text, ".", f"({others})"))
+            formula = parse_formula(_replace_word(self.text, ".", f"({others})"), functions)
         if "pi" in columns and formula != replace(
-            read_formula(_replace_word(formula.text, "pi", "`pi`")), text=formula.text
+            parse_formula(_replace_word(formula.text, "pi", "`pi`"), functions), text=formula.text
         ):
             raise ValueError("The table has a column called pi. Write `pi` for it, or np.pi for the number.")
         return formula
@@ -111,21 +113,23 @@ def bare_name(name: str) -> str:
     return re.sub(r"np\.|[` ]", "", name).replace("^", "**").replace('"', "'")
 
 
-def read_formula(text: str) -> Formula:
-    """Parse a formula and check every function that it names. Nothing is computed."""
+def parse_formula(text: str, response_functions: Mapping[str, str] = MappingProxyType({})) -> Formula:
+    """Parse a formula and check every function that it names. Nothing is computed.
+
+    ``response_functions`` are the calls that may join several columns on the left, each with how to write it.
+    """
     if not isinstance(text, str):
         raise ValueError(f"formula must be a string such as 'heading ~ wind', not {type(text).__name__}.")
     tree = _parse(text)
     if _operator(tree) != "~":
         raise ValueError(f"The formula {text!r} has no response. Write it as 'heading ~ terms'.")
-    form, response = "angle", [tree.left]
-    if _kind(tree.left) == "Call" and _callee(tree.left) in ("direction", "lat_lon"):
-        form, response = _callee(tree.left), tree.left.args
-        if len(response) < 2 or (form == "lat_lon" and len(response) > 2):
-            raise ValueError("Write the response as lat_lon(lat, lon), or as direction(x, y, ...).")
-    elif _kind(tree.left) == "Binary":
+    function, response = None, [tree.left]
+    forms = " or ".join(["one column", *response_functions.values()])
+    if _kind(tree.left) == "Call" and _callee(tree.left) in response_functions:
+        function, response = _callee(tree.left), tree.left.args
+    elif _kind(tree.left) == "Binary" or (_kind(tree.left) == "Call" and _callee(tree.left) == "cbind"):
         raise ValueError(
-            "The response must be one column of angles, direction(x, y, ...) or lat_lon(lat, lon). "
+            f"The response must be {forms}. "
             "Arithmetic goes inside I(), and a column name that holds a sign goes in `backquotes`."
         )
     terms, bars = _read_sum(tree.right)
@@ -134,7 +138,7 @@ def read_formula(text: str) -> Formula:
     parts = tuple(map(_expression, response))
     for part in set(parts).intersection(itertools.chain(*terms)):
         raise ValueError(f"{part} is on both sides of the formula. Take it off the right.")
-    return Formula(text, form, parts, terms, tuple(_group_terms(bars)))
+    return Formula(text, function, parts, terms, tuple(_group_terms(bars)))
 
 
 def _respell(part: str) -> str:

@@ -1,0 +1,226 @@
+"""A formula bound to the table that it is fitted to."""
+
+import itertools
+import math
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data import Data, column_names, warn_caller
+from .coding import Coding, triangular_root
+from .expressions import Evaluator, columns_in, taken_as_radians
+from .functions import as_numbers
+from .table import complete_rows, labels_of, like_fitted, read_frequencies, select_columns
+from .terms import Formula, GroupTerm, term_name
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# The argument of a sine that passes two turns is likely to be in degrees.
+_MOST_RADIANS = 2 * math.tau
+
+
+class Grouping:
+    """One group term: a code per row and a few columns, never a matrix of rows by levels.
+
+    Where the group has an intercept, slopes are taken about the means of their covariates, so that the
+    origin of a covariate changes nothing.
+
+    Attributes:
+        name, group: the whole term, and the part after its bar.
+        levels: the labels that occur; tuples, for ``a:b``.
+        names, owners: the name and the term of each column.
+        factors: the levels of each categorical factor among the slopes.
+        root: the R that takes orthonormal columns to these.
+    """
+
+    def __init__(
+        self,
+        term: GroupTerm,
+        formula: Formula,
+        table: "DataFrame",
+        evaluator: Evaluator,
+        weights: Tensor | None,
+    ) -> None:
+        self.term, self.name, self.group = term, str(term), term_name(term.group)
+        self._evaluator = evaluator
+        self.levels = self._labels(table)[0]
+        if not 1 < len(self.levels) < len(table):
+            raise ValueError(
+                f"({self.name}) has {len(self.levels)} level(s) in {len(table)} rows, so the spread between "
+                "levels cannot be told from the rest. It needs two levels, and a level with two rows."
+            )
+        siblings = [other for other in formula.group_terms if set(other.group) == set(term.group)]
+        centred = any(() in other.terms for other in siblings)
+        self._borrowed = int(centred and () not in term.terms)
+        self._coding = Coding([()] * self._borrowed + list(term.terms), table, evaluator)
+        matrix = self._coding.matrix(table)
+        triangular_root(matrix, self._coding.names)
+        self._centre = (matrix.mean(0) if weights is None else weights @ matrix / weights.sum()) * centred
+        self._centre[0] = 0
+        self.names, self.owners = self._coding.names[self._borrowed :], self._coding.owners[self._borrowed :]
+        self.factors = self._coding.levels
+        self.root = triangular_root(self.matrix(table), self.names, weights)
+
+    @property
+    def label_columns(self) -> list[str]:
+        return columns_in(*self.term.group)
+
+    def matrix(self, table: "DataFrame") -> Tensor:
+        return (self._coding.matrix(table) - self._centre)[:, self._borrowed :]
+
+    def codes(self, table: "DataFrame") -> Tensor:
+        """Each row's place among ``levels``, or −1 where its label is new or missing."""
+        codes = torch.full((len(table),), -1)
+        labelled = table[self.label_columns].notna().all(axis=1).to_numpy(copy=True)
+        if labelled.any():
+            levels, found = self._labels(table[labelled])
+            position = {level: j for j, level in enumerate(self.levels)}
+            codes[labelled] = torch.tensor([position.get(level, -1) for level in levels])[found]
+            spelt = {_spelling(level): level for level in self.levels}
+            for level in levels:
+                if level not in position and _spelling(level) in spelt:
+                    warn_caller(
+                        f"{self.group} has the level {level!r}, which is taken as new, though the fit has "
+                        f"{spelt[_spelling(level)]!r}. If they are the same, write them alike."
+                    )
+                    break
+        return codes
+
+    def _labels(self, table: "DataFrame") -> tuple[list[Hashable], np.ndarray]:
+        parts = [labels_of(self._evaluator.value(factor, table), str(factor)) for factor in self.term.group]
+        if len(parts) == 1:
+            return parts[0]
+        cells, codes = np.unique(np.stack([codes for _, codes in parts], 1), axis=0, return_inverse=True)
+        return [
+            tuple(part[0][j] for part, j in zip(parts, cell, strict=True)) for cell in cells
+        ], codes.ravel()
+
+
+def _spelling(level: Hashable) -> Hashable:
+    """What 7, 7.0 and " 7" have in common, or "A" and "a"."""
+    if isinstance(level, tuple):
+        return tuple(map(_spelling, level))
+    return str(level).strip().casefold().removesuffix(".0")
+
+
+class Matrices(NamedTuple):
+    """The design at some rows: the fixed columns, then each group term's columns and codes (−1 if new)."""
+
+    fixed: Tensor
+    groups: list[tuple[Tensor, Tensor]]
+
+    def part(self, rows: slice) -> "Matrices":
+        return Matrices(self.fixed[rows], [(columns[rows], codes[rows]) for columns, codes in self.groups])
+
+
+class Design:
+    """A formula applied to the fitted rows, with all that is learned from them to read new rows alike.
+
+    Attributes:
+        formula: with its dot written out.
+        table: the complete rows of the columns that the formula names.
+        units: the unit of each column that carried one.
+        weights: the frequency of each row, all positive, or None.
+        fixed, matrix: the coding of the fixed terms, and its value at those rows.
+        root: the R in X = QR, where Q's columns are orthogonal with a weighted mean square of 1.
+        groupings: one for each group term.
+    """
+
+    def __init__(self, formula: Formula, table: "DataFrame", weights: Tensor | None = None) -> None:
+        self.formula, self.table, self.weights = formula, table, weights
+        self.units: dict[Hashable, str] = table.attrs["units"]
+        self._evaluator = evaluator = Evaluator()
+        self.response(table)
+        self.fixed = Coding(formula.terms, table, evaluator)
+        self.matrix = self.fixed.matrix(table)
+        self.root = triangular_root(self.matrix, self.fixed.names, weights)
+        self.groupings = [Grouping(term, formula, table, evaluator, weights) for term in formula.group_terms]
+        categorical = {frozenset(columns_in(*t)) for t in formula.terms if set(t) <= set(self.fixed.levels)}
+        for grouping in self.groupings:
+            if () in grouping.term.terms and frozenset(grouping.label_columns) in categorical:
+                raise ValueError(
+                    f"The terms are collinear: {grouping.group} is both a fixed effect and the group of "
+                    f"({grouping.name}). Keep one of the two."
+                )
+
+    def read(
+        self, table: Data, *, response: bool = False, response_unit: str | None = None, whole: bool = False
+    ) -> tuple["DataFrame", Tensor]:
+        """The complete rows of a new table, in the fitted units, and a mask of which rows those are.
+
+        Args:
+            table: any table with the covariates. Its group labels may be missing or left out.
+            response: whether it must have the response too.
+            response_unit: as in ``read_design``.
+            whole: whether a missing value is an error, in place of a warning.
+        """
+        formula = self.formula
+        required = [*(columns_in(*formula.response) if response else ()), *formula.covariates]
+        units = dict.fromkeys(formula.response_addends, response_unit) if response_unit else {}
+        frame = select_columns(table, required, {**units, **self.units}, formula.groups)
+        for name in frame:
+            frame[name] = like_fitted(frame[name], self.table[name])
+        complete, phrase = complete_rows(frame, required)
+        if whole and not complete.all():
+            raise ValueError(f"{phrase}. Drop them.")
+        if not complete.all():
+            warn_caller(f"{phrase}. Their results are NaN.")
+        return frame[complete], torch.from_numpy(complete)
+
+    def matrices(self, rows: "DataFrame") -> Matrices:
+        """The design at rows that ``read`` gave, or at ``table``."""
+        groups = [(grouping.matrix(rows), grouping.codes(rows)) for grouping in self.groupings]
+        return Matrices(self.fixed.matrix(rows), groups)
+
+    def response(self, rows: "DataFrame") -> Tensor:
+        """The left side at such rows, with a column for each of its parts."""
+        parts = [self._evaluator.numbers(part, rows) for part in self.formula.response]
+        for part, values in zip(self.formula.response, parts, strict=True):
+            if values.shape[1] > 1:
+                raise ValueError(f"Each part of the response must be one column, and {part} is not.")
+        return torch.from_numpy(np.concatenate(parts, axis=1))
+
+
+def read_design(
+    formula: Formula, table: Data, *, response_unit: str | None = None, weights: Data = None
+) -> tuple[Design, int]:
+    """The design of a user's table, and how many of its rows were dropped for missing values.
+
+    Args:
+        formula: from ``parse_formula``.
+        table: any table that ``data.as_data_frame`` reads.
+        response_unit: what the response's columns are converted to if they carry a unit. By default that is
+            the unit of the first.
+        weights: a column's name, or a frequency for each row. Rows of weight 0 are left out.
+    """
+    named = [weights] if isinstance(weights, str) else []
+    formula = formula.for_columns([str(name) for name in column_names(table) or () if name not in named])
+    columns = [*columns_in(*formula.response), *formula.covariates, *formula.groups]
+    if response_unit is None:
+        carried = select_columns(table, columns_in(*formula.response), {}).attrs["units"]
+        response_unit = next((carried[name] for name in formula.response_addends if name in carried), None)
+    units = dict.fromkeys(formula.response_addends, response_unit) if response_unit else {}
+    frame = select_columns(table, columns, units)
+    if weights is not None:
+        weights = read_frequencies(weights, table, len(frame))
+        frame, weights = frame[(weights > 0).numpy()], weights[weights > 0]
+    complete, phrase = complete_rows(frame, columns)
+    if not complete.all():
+        warn_caller(f"{phrase}, and were dropped.")
+    design = Design(formula, frame[complete], None if weights is None else weights[complete])
+    for name in dict.fromkeys(taken_as_radians(*itertools.chain(formula.response, *formula.terms))):
+        if (largest := abs(as_numbers(design.table[name])).max()) > _MOST_RADIANS:
+            warn_caller(
+                f"sin() and cos() take radians, but {name} reaches {largest:g}. If it is in degrees, "
+                f"write sin(radians({name}))."
+            )
+    return design, int((~complete).sum())
+
+
+def orthonormal(matrix: Tensor, root: Tensor) -> Tensor:
+    """The Q in X = QR."""
+    return torch.linalg.solve_triangular(root, matrix, upper=True, left=False).contiguous()
