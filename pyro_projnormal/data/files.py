@@ -4,6 +4,7 @@ An archive is a NumPy ``.npz`` file of plain arrays. The one called ``header`` h
 ``format``'s name and its ``version``. Reading one runs no code from the file.
 """
 
+import errno
 import json
 import os
 import stat
@@ -26,15 +27,26 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
     The new file has the permissions and the group of the old. A symbolic link stays, and its target changes.
     """
-    target = Path(path).resolve()
+    try:
+        with _replacing(Path(os.path.realpath(path))) as file:
+            yield file
+    except OSError as error:  # The system's own message would name the temporary file.
+        failure = type(error)(f"Cannot save to {os.fspath(path)}: {error.strerror or error}")
+        failure.errno = error.errno
+        raise failure from error
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist. Create it."
-        )
-    old = target.stat() if target.exists() else None
+        raise FileNotFoundError(errno.ENOENT, f"the folder {target.parent} does not exist. Create it.")
+    old = target.stat() if os.path.lexists(target) else None
     if old is not None and not stat.S_ISREG(old.st_mode):
         error = IsADirectoryError if target.is_dir() else OSError
-        raise error(f"Cannot save to {path}: it is not an ordinary file. Give the name of a file.")
+        raise error("it is not an ordinary file. Give the name of a file.")
+    # A rename asks nothing of the file that it replaces, and root is allowed to write to any file.
+    if old is not None and not (old.st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "the file is read-only. Make it writable, or use another name.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     mode = 0o666 if old is None else 0o600  # What replaces a private file is private from its first byte.
     try:
@@ -49,7 +61,8 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
             os.chmod(partial, stat.S_IMODE(old.st_mode))
         os.replace(partial, target)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_archive(

@@ -1,10 +1,11 @@
 """Moment matching and maximum likelihood, in one process or several."""
 
+from ..results import FitWarning
 from .accumulator import MomentAccumulator
 from .again import FittedRows, coordinates_about, refit, rows_of
 from .clustering import clusters
 from .estimators import max_likelihood, moment_match
-from .fit import Fit, FitWarning
+from .fit import Fit
 from .processes import Processes
 from .progress import progress_bar
 from .shards import read_own_labels, read_own_rows

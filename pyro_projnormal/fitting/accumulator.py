@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..data import Data, column_order, read_rows, read_weights, vectors_last
 from ..maths import Moments
+from ..results import Picklable, State
 from .evidence import Scatter, make_sample
 from .processes import Processes
-from .results import storage
 
 
-class MomentAccumulator:
+class MomentAccumulator(Picklable):
     """The mean and covariance of rows that arrive in chunks, kept in float64 without cancellation.
 
         merging N₁ and N₂ rows:  Ψ = p₁Ψ₁ + p₂Ψ₂ + p₁p₂ (γ₁ − γ₂)(γ₁ − γ₂)',  p_i = N_i / (N₁ + N₂)
@@ -75,12 +75,10 @@ class MomentAccumulator:
         self.count += count
         return self
 
-    def __getstate__(self) -> storage.State:
-        moments = self._moments and tuple(self._moments)
-        return vars(self) | {"version": storage.VERSION, "_moments": moments}
+    def _to_state(self) -> State:
+        return vars(self) | {"_moments": self._moments and tuple(self._moments)}
 
-    def __setstate__(self, state: storage.State) -> None:
-        state = {"version": 0, "columns": state.get("_columns")} | state  # The first format had no version.
-        storage.require_known_version(state, "MomentAccumulator")
-        vars(self).update({name: state[name] for name in state.keys() - {"version", "_columns"}})
-        self._moments = state["_moments"] and Moments(*state["_moments"])
+    def _from_state(self, state: State, version: int) -> None:
+        if version == 0:
+            state["columns"] = state.pop("_columns")
+        vars(self).update(state, _moments=state["_moments"] and Moments(*state["_moments"]))

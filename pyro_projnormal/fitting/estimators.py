@@ -9,9 +9,10 @@ from torch import distributed
 from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
+from ..results import FitWarning
 from .estimation import Tick, read_init
 from .evidence import make_sample, read_moments
-from .fit import Fit, FitWarning
+from .fit import Fit
 from .parameters import Options, read_options
 from .processes import Processes
 from .progress import progress_bar

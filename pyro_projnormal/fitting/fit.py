@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from torch import Tensor
 
 from ..data import Data
+from ..results import Picklable, State
 from .evidence import Sample
 from .results import Estimate, cautions_of, find_errors, storage, table_of, title_of
 
@@ -13,17 +14,7 @@ from .results import Estimate, cautions_of, find_errors, storage, table_of, titl
 _LARGEST_SUMMARISED = 300
 
 
-class FitWarning(UserWarning):
-    """A fit is usable but not to be taken at face value: it did not converge, or it ended at an edge.
-
-    Example:
-        >>> import warnings
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", pn.FitWarning)  # such a fit would now raise
-    """
-
-
-class Fit:
+class Fit(Picklable):
     """The result of ``moment_match`` or ``max_likelihood``. It keeps a copy of the rows.
 
         AIC = 2k − 2 log L,  BIC = k log N − 2 log L
@@ -125,12 +116,12 @@ class Fit:
         score = "" if self.log_likelihood is None else f", log_likelihood={self.log_likelihood:.4f}"
         return f"Fit({title_of(self._estimate.gauge.model)}, converged={self.converged}{score})"
 
-    def __getstate__(self) -> storage.State:
+    def _to_state(self) -> State:
         attributes = {"attributes": _public(vars(self)), "errors": self._errors}
         return storage.to_state(self._estimate, self._sample) | attributes
 
-    def __setstate__(self, state: storage.State) -> None:
-        if "_loss" in state:
+    def _from_state(self, state: State, version: int) -> None:
+        if version == 0:
             found, attributes, errors = storage.from_unversioned(state), _public(state), state["_errors"]
         else:
             found, attributes, errors = storage.from_state(state), state["attributes"], state["errors"]
@@ -139,6 +130,6 @@ class Fit:
         vars(self).update(attributes, _errors=errors)
 
 
-def _public(attributes: storage.State) -> storage.State:
+def _public(attributes: State) -> State:
     """Those that a user reads, or has added. The distribution is rebuilt from ``params``."""
     return {name: value for name, value in attributes.items() if name[0] != "_" and name != "distribution"}

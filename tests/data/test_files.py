@@ -1,5 +1,6 @@
 import datetime as dt
 import enum
+import errno
 import json
 import os
 import stat
@@ -76,7 +77,7 @@ def test_a_file_cannot_name_code_to_run():
         label_to_json(object())
 
 
-@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o640])
 def test_replacing_keeps_permissions_and_links(tmp_path, mode):
     target, link = tmp_path / "fit", tmp_path / "link"
     target.write_bytes(b"old")
@@ -113,3 +114,23 @@ def test_a_missing_extra_is_named():
 def test_a_table_is_aligned_and_cut():
     lines = format_table({"name": ["a", "b", "c"], "n": [1, 100]}, max_rows=2, right=["n"])
     assert lines == ["name    n", "a       1", "b     100", "... and 1 more"]
+
+
+def test_a_read_only_file_is_left_as_it_is(tmp_path):
+    (path := tmp_path / "fit.npz").write_bytes(b"old")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"fit\.npz: the file is read-only"):
+        write_archive(path, "Kind", 1, {}, {})
+    assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("step", ["open", "fsync", "replace"])
+def test_a_failure_names_the_users_path_and_no_other(step, tmp_path, monkeypatch):
+    def fail(name, *_):
+        raise OSError(errno.ENOSPC, "No space left on device", name)
+
+    monkeypatch.setattr(os, step, fail)
+    with pytest.raises(OSError) as caught:
+        write_archive(tmp_path / "fit.npz", "Kind", 1, {}, {})
+    assert str(caught.value) == f"Cannot save to {tmp_path / 'fit.npz'}: No space left on device"
+    assert caught.value.errno == errno.ENOSPC and not list(tmp_path.iterdir())

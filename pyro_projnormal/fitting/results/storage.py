@@ -1,29 +1,16 @@
 """A fit as plain data with a version, for pickles: numbers, text, labels, tensors, and no class of ours."""
 
 from dataclasses import replace
-from typing import Any
 
 from ... import distributions
+from ...results import State
 from ..estimation import SearchEnd
 from ..evidence import Sample, Shard
 from ..parameters import DENOMINATORS, Factored, Model, Point, read_structure
 from .arguments import Gauge
 from .estimate import Estimate
 
-VERSION = 1
 _OF_COVARIANCE, _OF_B = ("structure", "asked_structure"), ("B_structure", "asked_B_structure")
-
-# What a pickle holds. The type of a value depends on its key.
-State = dict[str, Any]
-
-
-def require_known_version(state: State, kind: str) -> None:
-    """Refuse a pickle from a later release."""
-    if state["version"] > VERSION:
-        raise ValueError(
-            f"This {kind} was pickled in format {state['version']}, and this release reads up to {VERSION}. "
-            "Upgrade pyro-projnormal."
-        )
 
 
 def to_state(estimate: Estimate, sample: Sample | None) -> State:
@@ -35,7 +22,6 @@ def to_state(estimate: Estimate, sample: Sample | None) -> State:
         model["family"] = family.__name__
     rows = None if sample is None else vars(sample) | {"shard": dict(vars(sample.shard))}
     return estimate._asdict() | {
-        "version": VERSION,
         "gauge": vars(gauge) | {"model": model},
         "descent": descent._asdict() | {"point": _plain_point(descent.point)},
         "anchor": _plain_point(estimate.anchor),
@@ -45,7 +31,6 @@ def to_state(estimate: Estimate, sample: Sample | None) -> State:
 
 def from_state(state: State) -> tuple[Estimate, Sample | None]:
     """The inverse of ``to_state``."""
-    require_known_version(state, "Fit")
     model, rows = dict(state["gauge"]["model"]), state["sample"]
     model |= {name: read_structure(model[name], model["n"]) for name in _OF_COVARIANCE}
     model |= {name: DENOMINATORS.get(model[name]) for name in _OF_B}

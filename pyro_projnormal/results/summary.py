@@ -1,0 +1,137 @@
+"""What a result says of itself: its verdict, and the tables of its ``summary()``."""
+
+import itertools
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..data import format_table, warn_caller
+
+_METHODS = {
+    "svi": "SVI",
+    "hmc": "HMC",
+    "nuts": "NUTS",
+    "map": "the posterior mode",
+    "mle": "maximum likelihood",
+}
+
+
+class FitWarning(UserWarning):
+    """A fit is usable but not to be taken at face value: it did not converge, or it ended at an edge.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", pn.FitWarning)  # such a fit would now raise
+    """
+
+
+class Verdict(NamedTuple):
+    """How a fit was made and whether to trust it. ``message`` gives the reason and, if need be, a remedy."""
+
+    method: str
+    converged: bool
+    steps: int
+    message: str
+
+    def __str__(self) -> str:
+        method = _METHODS.get(self.method, self.method)
+        return f"Fitted by {method}{'' if self.converged else ', and NOT CONVERGED'}. {self.message}".strip()
+
+    def warn_unless_converged(self) -> None:
+        """Give the message as a ``FitWarning``, at the user's line."""
+        if not self.converged:
+            warn_caller(self.message, FitWarning)
+
+
+def format_summary(title: str, verdict: Verdict, facts: Iterable[str], *blocks: Sequence[str]) -> str:
+    """The text of a ``summary()``: a heading, then each table or list of notes after a blank line."""
+    heading = [title, str(verdict), *filter(None, facts)]
+    return "\n\n".join("\n".join(lines) for lines in (heading, *blocks) if lines)
+
+
+def information_criteria(log_likelihood: float, num_parameters: int, rows: float) -> tuple[float, float]:
+    """AIC = 2k − 2 log L, and BIC = k log N − 2 log L."""
+    return 2 * num_parameters - 2 * log_likelihood, num_parameters * math.log(rows) - 2 * log_likelihood
+
+
+def format_criteria(log_likelihood: float | None, aic: float | None, bic: float | None) -> str:
+    """A line for a heading, which is empty for a fit that has no likelihood."""
+    if log_likelihood is None:
+        return ""
+    return f"log-likelihood {log_likelihood:.4f}, AIC {aic:.2f}, BIC {bic:.2f}"
+
+
+def interval_levels(prob: float) -> tuple[float, float]:
+    """The quantiles that bound a central interval of mass ``prob``."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, such as 0.9, not {prob!r}.")
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
+def format_interval(value: float, low: float, high: float) -> str:
+    """'1.23 (1.05, 1.41)', with as many digits as show the width of the interval to two figures."""
+    places = 1 - math.floor(math.log10(high - low)) if 0 < high - low < math.inf else 3
+    style = f".{max(places, 0)}f" if places < 7 or abs(value) > 1e-3 else ".2e"
+    return f"{value: {style}} ({low:{style}}, {high:{style}})"
+
+
+def format_intervals(draws: Tensor, prob: float) -> list[str]:
+    """The median and central interval of each column of ``(draws, columns)``. One draw has no interval."""
+    levels = draws.new_tensor([0.5, *interval_levels(prob)])
+    if len(draws) == 1 or not draws.numel():
+        return [f"{value: .3g}" for value in draws[0].tolist()]
+    return [format_interval(*column.quantile(levels).tolist()) for column in draws.T]
+
+
+def describe_draws(draws: Tensor, prob: float) -> dict[str, Tensor]:
+    """The mean, sd and central interval of each column of ``(draws, columns)``, by title."""
+    levels, draws = interval_levels(prob), draws.double()
+    columns = {"mean": draws.mean(0)}
+    if len(draws) > 1 and draws.numel():
+        ends = draws.quantile(draws.new_tensor(levels), 0)
+        columns |= {"sd": draws.std(0), f"{levels[0]:.1%}": ends[0], f"{levels[1]:.1%}": ends[1]}
+    return columns
+
+
+def parameter_table(
+    title: str,
+    shapes: Mapping[str, Sequence[int]],
+    statistics: Mapping[str, Mapping[str, Tensor]],
+    max_rows: int,
+    labels: Mapping[str, Sequence[Sequence[Hashable] | None]] | None = None,
+    symmetric: Collection[str] = (),
+) -> list[str]:
+    """The lines of a table with a row for each element of each parameter, such as ``loc[left, x]``.
+
+    Args:
+        title: of the first column.
+        shapes: the shape of each parameter.
+        statistics: for each parameter, its columns by title. Each holds the elements in row-major order,
+            and need only reach the last that is listed. NaN is left blank.
+        max_rows: the most elements to list for a parameter.
+        labels: for any parameter, the labels along each of its axes. None stands for 0, 1, 2, ...
+        symmetric: the matrices of which only the upper triangle is listed.
+    """
+    titles = list(dict.fromkeys(column for columns in statistics.values() for column in columns))
+    table: dict[str, list[str]] = {column: [] for column in (title, *titles)}
+    notes = []
+    for name, shape in shapes.items():
+        axes = (labels or {}).get(name) or [None] * len(shape)
+        elements = enumerate(itertools.product(*map(range, shape)))
+        distinct = (
+            (flat, index) for flat, index in elements if name not in symmetric or index[0] <= index[1]
+        )
+        columns = {column: values.flatten() for column, values in statistics[name].items()}
+        for flat, index in itertools.islice(distinct, max_rows):
+            parts = [str(i if axis is None else axis[i]) for i, axis in zip(index, axes, strict=True)]
+            table[title].append(f"{name}[{', '.join(parts)}]" if parts else str(name))
+            for column in titles:
+                value = float(columns[column][flat]) if column in columns else math.nan
+                table[column].append("" if math.isnan(value) else f"{value:.5g}")
+        size = shape[0] * (shape[0] + 1) // 2 if name in symmetric else math.prod(shape)
+        if size > max_rows:
+            notes.append(f"{name} has {size - max_rows} more elements.")
+    return [*format_table(table, right=titles), *notes] if shapes else []
