@@ -1,8 +1,11 @@
 """Angles, and latitudes and longitudes, to and from unit vectors.
 
-Every function takes a required ``unit``, ``"deg"`` or ``"rad"``, because a wrong default would misread
-data silently. Inputs may be tensors, arrays, Series, lists or numbers; floating inputs keep their dtype.
-An astropy quantity is converted from the unit that it carries. A NaN marks a missing value, and stays NaN.
+Every function takes a required ``unit``, because a wrong default would misread data silently. It is
+``"deg"``, ``"rad"`` or the length of one turn: 24 for clock hours, 365.25 for days of the year, or 180 for
+axes in degrees, where 37° and 217° are one thing.
+
+Inputs may be tensors, arrays, Series, lists or numbers; floating inputs keep their dtype. An astropy quantity
+is converted to ``"deg"`` or ``"rad"``. A NaN marks a missing value, and stays NaN.
 """
 
 import math
@@ -23,6 +26,8 @@ def from_angle(angle: Data, *, unit: AngleUnit) -> Tensor:
         >>> pn.angles.from_angle([0.0, 420.0], unit="deg")
         tensor([[1.0000, 0.0000],
                 [0.5000, 0.8660]])
+        >>> pn.angles.from_angle(4.0, unit=24)
+        tensor([0.5000, 0.8660])
     """
     radians = _radians(read_angles(angle, "angle", unit), unit)
     return torch.stack([radians.cos(), radians.sin()], dim=-1)
@@ -52,7 +57,7 @@ def from_lat_lon(lat: Data, lon: Data, *, unit: AngleUnit) -> Tensor:
     refuse_rows(
         lat.abs() > quarter * (1 + 1e-4),  # π/2 typed to four decimals is still the pole.
         "lat",
-        f"is beyond the pole at {quarter:.6g} {unit}. Check `unit`, and that lat comes before lon.",
+        f"is beyond the pole at {quarter:.6g}. Check `unit`, and that lat comes before lon.",
     )
     try:
         lat, lon = torch.broadcast_tensors(_radians(lat, unit), _radians(lon, unit))
@@ -83,7 +88,7 @@ def _beside(value: Data, name: str, unit: AngleUnit, partner: Data) -> Tensor:
 
 
 def _radians(angle: Tensor, unit: AngleUnit) -> Tensor:
-    """Degrees are wrapped first, which is exact, so whole turns give the very same vector."""
+    """Any other unit is wrapped first, which is exact, so whole turns give the very same vector."""
     turn = full_turn(unit)
     return angle if unit == "rad" else angle.remainder(turn) * (math.tau / turn)
 

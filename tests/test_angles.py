@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from astropy import units
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_projnormal as pn
 from pyro_projnormal.angles import from_angle, from_lat_lon, to_angle, to_lat_lon
+from pyro_projnormal.data import grid_step
 
 
 def test_the_compass_points_and_the_poles():
@@ -80,3 +82,45 @@ def test_refusals(call, message):
 def test_the_unit_has_no_default():
     with pytest.raises(TypeError, match="unit"):
         from_angle(1.0)
+
+
+@given(st.floats(0.5, 1e5), st.floats(-0.49, 0.49), st.integers(-3, 3))
+def test_a_number_is_the_length_of_a_turn(period, share, turns):
+    y = from_angle(np.array((share + turns) * period), unit=period)
+    np.testing.assert_allclose(y, [math.cos(math.tau * share), math.sin(math.tau * share)], atol=1e-12)
+    assert to_angle(y, unit=period) == pytest.approx(share * period, abs=1e-12 * period)
+
+
+def test_an_axis_has_no_head_and_the_cdf_takes_hours():
+    assert torch.equal(*from_angle([37, 217], unit=np.int64(180)))
+    d = pn.ProjectedNormal(torch.tensor([1.0, 2.0]))
+    torch.testing.assert_close(pn.angles.cdf(d, [6, 24], unit=24), pn.angles.cdf(d, [90, 360], unit="deg"))
+
+
+def test_a_period_is_in_the_unit_that_a_quantity_carries():
+    np.testing.assert_allclose(from_angle([6.0] * units.hourangle, unit=24), [[0, 1]], atol=1e-12)
+    np.testing.assert_allclose(from_angle([45.0] * units.deg, unit=180), [[0, 1]], atol=1e-12)
+    for value, period in ([1.0] * units.rad, 180), ([90.0] * units.deg, 24):
+        with pytest.raises(ValueError, match=f"a turn is {period} long"):
+            from_angle(value, unit=period)
+
+
+@pytest.mark.parametrize("unit", [0, -24, True, math.nan, math.inf, "24", None])
+def test_a_turn_has_a_positive_length(unit):
+    with pytest.raises(ValueError, match="length of one turn"):
+        from_angle(1.0, unit=unit)
+
+
+@pytest.mark.parametrize(
+    ("angles", "turn", "step"),
+    [
+        ([0, 23, 45, 68, 338, 360, 0, 23, 45], 360, 22.5),
+        ([-10, 0, 0, 10, 350, 10, 30], 360, 10),
+        ([1, 8, 8, 15, 358, 351, 15, 1], 365.25, 7),
+        ([90, 90, 135, 90, 135], 360, 45),
+        ([12.3, 47.1, 201.9], 360, None),
+        (np.random.default_rng(0).uniform(0, 24, 50), 24, None),
+    ],
+)
+def test_the_grid_of_rounded_angles_is_found(angles, turn, step):
+    assert grid_step(torch.tensor(angles), turn) == (step and pytest.approx(step, rel=0.01))

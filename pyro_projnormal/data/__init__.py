@@ -13,7 +13,7 @@ from .names import column_names, column_order, in_column_order, in_row_order, pa
 from .recording import read_recording
 from .rows import Rows, read_rows, read_weights
 from .text import as_coordinates, few, first_index, format_table, place, refuse_rows, warn_caller
-from .units import AngleUnit, full_turn, read_angles
+from .units import AngleUnit, divides_turn, full_turn, grid_step, read_angles, read_unit, require_period
 
 __all__ = [
     "AngleUnit",
@@ -26,10 +26,12 @@ __all__ = [
     "column_names",
     "column_order",
     "constant_when_compiled",
+    "divides_turn",
     "few",
     "first_index",
     "format_table",
     "full_turn",
+    "grid_step",
     "import_extra",
     "in_column_order",
     "in_forward_mode",
@@ -48,10 +50,12 @@ __all__ = [
     "read_numbers",
     "read_recording",
     "read_rows",
+    "read_unit",
     "read_weights",
     "refuse_rows",
     "replacing",
     "require_count",
+    "require_period",
     "row_index",
     "vectors_last",
     "warn_caller",

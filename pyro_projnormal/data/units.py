@@ -1,6 +1,7 @@
 """Angles, and other numbers that may carry a unit."""
 
 import math
+from numbers import Integral, Real
 from typing import Literal, TypeAlias
 
 from torch import Tensor
@@ -9,20 +10,74 @@ from .arrays import as_float
 from .containers import Data, is_a, table_columns
 from .text import refuse_rows
 
-AngleUnit: TypeAlias = Literal["deg", "rad"]
+# A number is the length of one turn.
+AngleUnit: TypeAlias = Literal["deg", "rad"] | float
+
+_TURNS = {"deg": 360.0, "rad": math.tau}
+# Axes repeat twice in a turn, and the most symmetric crystals six times.
+_MOST_FOLDS = 6
+# In steps: how far a value may lie off its grid. The points of the compass are written as 23°, 45°, 68°.
+_OFF_GRID = 0.05
+
+
+def read_unit(unit: Data) -> AngleUnit:
+    """A checked ``unit``, with any number as a plain one."""
+    if isinstance(unit, str) and unit in _TURNS:
+        return "deg" if unit == "deg" else "rad"
+    if isinstance(unit, Real) and not isinstance(unit, bool) and 0 < float(unit) < math.inf:
+        return int(unit) if isinstance(unit, Integral) else float(unit)
+    raise ValueError(
+        f"unit must be 'deg' or 'rad', or the length of one turn, such as 24 for hours, not {unit!r}."
+    )
 
 
 def full_turn(unit: AngleUnit) -> float:
-    """360 or 2π."""
-    if not isinstance(unit, str) or unit not in ("deg", "rad"):
-        raise ValueError(f"unit must be 'deg' or 'rad', not {unit!r}.")
-    return 360.0 if unit == "deg" else math.tau
+    """The length of one turn: 360, 2π, or the number itself."""
+    unit = read_unit(unit)
+    return _TURNS[unit] if isinstance(unit, str) else float(unit)
+
+
+def divides_turn(period: float, unit: AngleUnit) -> bool:
+    """Whether ``period`` is a turn in ``unit`` or a simple part of one, as 180 is in degrees."""
+    folds = full_turn(unit) / period
+    return 1 <= round(folds) <= _MOST_FOLDS and abs(folds - round(folds)) < 1e-3
+
+
+def require_period(period: float, carried: str, name: str) -> None:
+    """Refuse a period that was not meant for the degrees or radians that the values carry.
+
+    A period is in the values' own unit, so there is nothing to convert them to.
+    """
+    unit = _short_name(carried)
+    if unit in _TURNS and not divides_turn(period, read_unit(unit)):
+        raise ValueError(
+            f"{name} is in {carried}, but unit={period:g} says that a turn is {period:g} long. Pass "
+            f"unit={unit!r}, or convert {name} to plain numbers in the unit that you mean."
+        )
+
+
+def grid_step(angles: Tensor, turn: float) -> float | None:
+    """The step of the grid that these angles were rounded to, or None if they show no such grid."""
+    values = angles.double().remainder(turn).sort().values
+    # A value that was stored in float32, or converted between units, is tied with its neighbour.
+    values = values[values.diff(prepend=values.new_tensor([-turn])) > 1e-6 * turn]
+    if len(values) > 2 and values[0] + turn - values[-1] <= 1e-6 * turn:
+        values = values[:-1]
+    # Any few distinct values are near some grid by chance.
+    if len(values) < 2 or len(angles) < min(2 * len(values), len(values) + 3, 8):
+        return None
+    gaps = values.diff()
+    for parts in (1, 2, 3):  # No two values need be neighbours on the grid.
+        places = (gaps * parts / gaps.min()).round().cumsum(0)
+        step = float(gaps.sum() / places[-1])
+        if (gaps.cumsum(0) / step - places).abs().max() < _OFF_GRID / parts:
+            return step
+    return None
 
 
 def read_angles(value: Data, name: str, unit: AngleUnit) -> Tensor:
     """Angles in ``unit``, which is also what plain numbers are taken to be in. NaN marks a missing one."""
-    full_turn(unit)
-    angles = as_float(in_unit(value, unit, name), name)
+    angles = as_float(in_unit(value, read_unit(unit), name), name)
     refuse_rows(angles.isinf(), name, "is infinite. Drop it, or mark it missing with NaN.")
     return angles
 
@@ -36,8 +91,8 @@ def carried_unit(value: Data) -> str | None:
     return str(value.units) if is_a(value, "pint", "Quantity") else None
 
 
-def in_unit(value: Data, unit: str, name: str) -> Data:
-    """The plain numbers of ``value`` in ``unit``.
+def in_unit(value: Data, unit: str | float, name: str) -> Data:
+    """The plain numbers of ``value`` in ``unit``; or in their own, if ``unit`` is the length of a turn.
 
     A quantity is converted. A unit that is only noted beside the numbers survives arithmetic such as
     ``np.deg2rad``, so it may be stale: where it disagrees, there is no telling which is right.
@@ -54,6 +109,9 @@ def in_unit(value: Data, unit: str, name: str) -> Data:
     carried = carried_unit(value)
     if carried is None:
         return value
+    if not isinstance(unit, str):
+        require_period(unit, carried, name)
+        unit = carried
     if is_a(value, "xarray", "DataArray") and carried_unit(value.data):
         return value.copy(data=in_unit(value.data, unit, name))
     try:
@@ -63,11 +121,15 @@ def in_unit(value: Data, unit: str, name: str) -> Data:
             return value.m_as(unit)
     except (TypeError, ValueError):
         raise ValueError(f"{name} is in {carried}, which cannot be converted to {unit}.") from None
-    # CF writes degrees, degree_north, degreesE and radian.
-    spelt = str(carried).strip().lower().replace("°", "deg").removeprefix("arc_").removeprefix("decimal ")
-    if carried != unit and spelt not in ("", "1") and not (unit in ("deg", "rad") and spelt[:3] == unit):
+    if carried != unit and _short_name(carried) not in ("", "1", unit):
         raise ValueError(
             f"{name} is marked as being in {carried}, but is read in {unit}. Correct `unit`; or, if the mark "
             f"is out of date, pass np.asarray({name})."
         )
     return value
+
+
+def _short_name(carried: str) -> str:
+    """One name for any spelling of a unit. CF writes degrees, degree_north, degreesE and radian."""
+    spelt = str(carried).strip().lower().replace("°", "deg").removeprefix("arc_").removeprefix("decimal ")
+    return spelt[:3] if spelt[:3] in _TURNS else spelt

@@ -23,7 +23,7 @@ def cdf(distribution: Distribution, angle: Data, *, unit: AngleUnit) -> Tensor:
     Args:
         distribution: any family with n = 2, or a ``MixtureSameFamily`` of one. B and c change no angle.
         angle: θ, which broadcasts against the batch shape.
-        unit: ``"deg"`` or ``"rad"``.
+        unit: ``"deg"``, ``"rad"`` or the length of one turn, such as 24 for hours.
 
     Example:
         >>> pn.angles.cdf(pn.ProjectedNormal(torch.tensor([1.0, 0.0])), [90, 180, 360], unit="deg")
@@ -55,7 +55,7 @@ def cdf(distribution: Distribution, angle: Data, *, unit: AngleUnit) -> Tensor:
     loc, covariance, _, _ = parts_of(family).widened()
     radians = _within_a_turn(angles.to(loc.device), full_turn(unit))
     mass = sector_mass(
-        loc, torch.linalg.cholesky(covariance.dense()), radians[..., None] if mixed else radians
+        loc, torch.linalg.cholesky(covariance.dense()), 0.0, radians[..., None] if mixed else radians
     )
     if isinstance(distribution, MixtureSameFamily):
         shares = widen(distribution.mixture_distribution.probs)

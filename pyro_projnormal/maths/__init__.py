@@ -13,7 +13,7 @@ from .normalize import edge_margin, from_interior, slack, to_interior, to_surfac
 from .precision import without_autocast
 from .radial import radial, radial_by_table
 from .root import symmetric_root
-from .sector import sector_mass
+from .sector import log_sector_mass, sector_mass
 from .taylor import taylor_mean, taylor_moments, taylor_variance
 
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "interior_log_density",
     "invert_lower",
     "isotropic_moments",
+    "log_sector_mass",
     "matvec",
     "moments_to_fit",
     "outer",

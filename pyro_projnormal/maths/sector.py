@@ -1,56 +1,135 @@
-"""The mass of a plane Gaussian between two rays from the origin."""
+"""The mass of a plane Gaussian between two rays from the origin.
+
+After whitening, x ~ N(w, I). Take a ray at the angle φ from w, and let h = ‖w‖ |sin φ| and k = ‖w‖ cos φ. The
+mass between that ray and the one opposite w is a bivariate normal orthant (Owen 1956):
+
+    G = U(h, −k) for k ≤ 0,  G = Q(h) − U(h, k) for k > 0,
+    U(h, k) = T(h, ∞) − T(h, k/h) = h/2π ∫ₖ^∞ exp(−(h² + s²)/2) / (h² + s²) ds,
+
+with Q the normal tail and T Owen's function. A sector's mass is a sum of two such terms and 0 or 1. U is
+integrated as it stands, since the difference of two values of T has no digits left in the tails.
+"""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
-from scipy.special import owens_t
 from torch import Tensor
 
-from .context import Context
+# Gauss-Legendre's rule on [0, 1], as plain numbers. With the two limits below, U is right to 1e-11 of itself.
+_NODES, _WEIGHTS = ((part / 2).tolist() for part in np.polynomial.legendre.leggauss(16))
+# The integral stops where its integrand has fallen by this many nats.
+_CUTOFF = 26.0
+# Below this ‖w‖ the poles at s = ±ih are too near the path, and U comes from T, which then hardly cancels.
+_NEAR = 3.0
 
 
-def sector_mass(loc: Tensor, lower: Tensor, angle: Tensor) -> Tensor:
-    """P(0 ≤ the angle of x ≤ ``angle``), for x ~ N(loc, lower lower') and ``angle`` from 0 to 2π.
+def sector_mass(loc: Tensor, lower: Tensor | None, start: Tensor | float, width: Tensor | float) -> Tensor:
+    """P(``start`` ≤ the angle of x ≤ ``start`` + ``width``), for x ~ N(loc, lower lower'), or N(loc, I).
 
-    Whitening by a lower-triangular factor keeps the order of rays, so the sector stays a sector.
+    Angles are in radians, and ``width`` runs from 0 to 2π. It has derivatives of every order, and takes no
+    branch on a value, so it runs under ``torch.func.vmap``.
     """
-    a, b, c = lower[..., 0, 0], lower[..., 1, 0], lower[..., 1, 1]
-    first = loc[..., 0] / a
-    second = (loc[..., 1] - b * first) / c
-    # The whitened edges are along (c, −b) and (c cos θ, a sin θ − b cos θ). Their cross product has the very
-    # sign of sin θ, so rounding cannot turn a sliver into a whole turn.
-    cos, sin = angle.cos(), angle.sin()
-    sweep = torch.atan2(a * c * sin, (b * b + c * c) * cos - a * b * sin)
-    sweep = sweep + math.tau * (sin < 0).to(sweep.dtype)
-    start = torch.atan2(-b, c)
-    edges = (_Swept.apply(*torch.broadcast_tensors(first, second, edge)) for edge in (start + sweep, start))
-    return torch.sub(*edges).clamp(0, 1)
+    scaled, exponent = _ScaledMass.apply(*_whiten(loc, lower, start, width))
+    return (scaled * (-exponent).exp()).clamp(0, 1)
 
 
-class _Swept(torch.autograd.Function):
-    """The mass of N(w, I) that a ray sweeps as it turns from the direction of w to the angle ``edge``.
+def log_sector_mass(
+    loc: Tensor, lower: Tensor | None, start: Tensor | float, width: Tensor | float
+) -> Tensor:
+    """The log of ``sector_mass``, which keeps its digits where the mass itself underflows."""
+    scaled, exponent = _ScaledMass.apply(*_whiten(loc, lower, start, width))
+    return scaled.log() - exponent
 
-    For a turn φ below π it is a bivariate normal orthant, ½Φ(‖w‖ sin φ) − T(‖w‖ sin φ, cot φ), with Owen's T.
-    The gradient leaves out what crosses the ray through w, which cancels between the two edges of a sector.
+
+def _whiten(
+    loc: Tensor, lower: Tensor | None, start: Tensor | float, width: Tensor | float
+) -> tuple[Tensor, ...]:
+    """The two coordinates of w and the angles of the two edges. A triangular factor keeps rays in order."""
+    first, second = loc.unbind(-1)
+    start, width = (torch.as_tensor(angle, dtype=loc.dtype, device=loc.device) for angle in (start, width))
+    if lower is not None:
+        a, b, c = lower[..., 0, 0], lower[..., 1, 0], lower[..., 1, 1]
+        first = first / a
+        second = (second - b * first) / c
+        (x0, y0), (x1, y1) = ((c * t.cos(), a * t.sin() - b * t.cos()) for t in (start, start + width))
+        # The edges' cross product has the sign of this sine, so rounding cannot make a sliver a whole turn.
+        sin = width.sin()
+        width = torch.atan2(a * c * sin, x0 * x1 + y0 * y1) + math.tau * (sin < 0).to(sin.dtype)
+        start = torch.atan2(y0, x0)
+    return torch.broadcast_tensors(first, second, start, start + width)
+
+
+class _ScaledMass(torch.autograd.Function):
+    """The mass of N(w, I) between two edges, as m and e in m exp(−e). The exponent e counts as a constant.
+
+    The derivatives are in closed form: they are the mass that crosses the edges as w or an edge moves.
     """
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Context, first: Tensor, second: Tensor, edge: Tensor) -> Tensor:
-        ctx.save_for_backward(first, second, edge)
-        turn = edge - torch.atan2(second, first)
-        whole = (turn / math.tau).round()
-        turn = turn - math.tau * whole
-        sin = turn.sin().abs()
-        across = torch.hypot(first, second) * sin
-        owen = torch.as_tensor(owens_t(across.cpu().numpy(), (turn.cos() / sin).cpu().numpy())).to(edge)
-        return whole + turn.sign() * (torch.special.ndtr(across) / 2 - owen)
+    def forward(first: Tensor, second: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        angles = torch.stack([start, end]) - torch.atan2(second, first)
+        turns = (angles / math.tau).floor()
+        # From w round to an edge, the mass is G short of a half, or G beyond it.
+        angles = angles - math.tau * turns - math.pi
+        scaled, exponents = _orthant(torch.hypot(first, second).clamp(min=1e-100), angles)
+        holds_w = turns[1] - turns[0]
+        exponent = exponents.amin(0) * (holds_w == 0)
+        terms = angles.sign() * scaled * (exponent - exponents).exp()
+        return holds_w + terms[1] - terms[0], exponent
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        first, second, edge = ctx.saved_tensors
-        cos, sin = edge.cos(), edge.sin()
-        across, along = first * sin - second * cos, first * cos + second * sin
-        height = grad * (-across.square() / 2).exp() / math.sqrt(math.tau)
-        flux = height * torch.special.ndtr(along)
-        density = flux * along + height * (-along.square() / 2).exp() / math.sqrt(math.tau)
-        return flux * sin, -flux * cos, density
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(*inputs, output[1])
+        ctx.save_for_forward(*inputs, output[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        return tuple(grad * slope for slope in _slopes(*ctx.saved_tensors))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None]:
+        pairs = zip(_slopes(*ctx.saved_tensors), tangents, strict=True)
+        return torch.stack([slope * tangent for slope, tangent in pairs]).sum(0), None
+
+
+def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+    """G as g and e in g exp(−e), for a ray at ``angle`` from the one opposite w."""
+    h, along = length * angle.sin().abs(), -length * angle.cos()
+    k, square = along.abs(), length.square() / 2
+    # Near the origin, U = Q(h)/2 − T(h, k/h), or if h < k, U = T(k, h/k) − Q(k)(½ − Q(h)).
+    far = length > _NEAR
+    pole = torch.where(far, h, torch.maximum(h, k))
+    low = k * far
+    span = torch.where(far, 2 * _CUTOFF / (k + (k * k + 2 * _CUTOFF).sqrt()), torch.minimum(h, k))
+    step = span[..., None] * (h.new_tensor(_NODES) + 0.5)
+    rise = step * (step + 2 * low[..., None])
+    integrand = (-0.5 * rise).exp() / (rise + (pole * pole + low * low)[..., None])
+    integral = pole * span / math.tau * (integrand @ h.new_tensor(_WEIGHTS))
+    # These two are scaled by exp(pole²/2), and then by exp(‖w‖²/2), as the integral from k is.
+    tail_h, tail_k = (torch.special.erfcx(x / math.sqrt(2)) / 2 for x in (h, k))
+    near = torch.where(h < k, integral - tail_k * torch.erf(h / math.sqrt(2)) / 2, tail_h / 2 - integral)
+    u = torch.where(far, integral, near * (span.square() / 2).exp())
+    front = along > 0
+    return torch.where(front, tail_h - u * (-k * k / 2).exp(), u), torch.where(front, h * h / 2, square)
+
+
+def _slopes(first: Tensor, second: Tensor, start: Tensor, end: Tensor, exponent: Tensor) -> list[Tensor]:
+    """The derivatives of the scaled mass in the first four arguments."""
+    edges = torch.stack([start, end])
+    cos, sin = edges.cos(), edges.sin()
+    across, along = first * sin - second * cos, first * cos + second * sin
+    front = along > 0
+    # The flux is x's density integrated along an edge, φ(across) Φ(along). With a factor r it is the angle's.
+    at_origin = (exponent - (first * first + second * second) / 2).exp() / math.tau
+    whole_line = torch.where(front, exponent - across * across / 2, -math.inf).exp() / math.sqrt(math.tau)
+    side = 1 - 2 * front.to(along.dtype)
+    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(-side * along / math.sqrt(2))
+    flux = whole_line + side * at_origin * mills
+    density = flux * along + at_origin
+    right, up = flux * sin, flux * cos
+    return [right[1] - right[0], up[0] - up[1], -density[0], density[1]]

@@ -1,10 +1,10 @@
-"""What every picture starts from: an axes, and rows to draw."""
+"""What the pictures share: axes, rows to draw, ticks for angles, and labels that hold users' text."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.distributions import Distribution
@@ -14,6 +14,7 @@ from ..data import (
     Data,
     Rows,
     column_names,
+    divides_turn,
     full_turn,
     import_extra,
     in_column_order,
@@ -25,6 +26,7 @@ from ..fitting import Fit
 from ..models.mixture import MixtureFit
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -81,28 +83,60 @@ def drawn_rows(data: Data, n: int, columns: Sequence[Hashable] | None = None) ->
     return Rows(values.cpu().reshape(-1, n), dtype, list(columns or column_names(data) or ()) or None)
 
 
+def literal(text: object) -> str:
+    """A user's text for a label, title or tick. matplotlib would read what is between two $ as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def side_legend(ax: "Axes", labels: Mapping["Artist", object], title: object = None) -> None:
+    """A legend beside the axes, which shows these labels as they are written, after any that were there.
+
+    Left to itself, matplotlib leaves out a label that starts with an underscore.
+    """
+    earlier = {a: text for a, text in zip(*ax.get_legend_handles_labels(), strict=True) if a not in labels}
+    entries = earlier | dict(labels)
+    style: dict[str, Any] = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
+    title = None if title is None else literal(title)
+    legend = ax.legend(list(entries), ["label"] * len(entries), title=title, frameon=False, **style)
+    for text, (artist, label) in zip(legend.get_texts(), entries.items(), strict=True):
+        text.set(text=str(label), parse_math=artist in earlier)
+
+
 def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
     """Label an axis that may run past a whole turn with the angles that it stands for."""
-    from matplotlib.ticker import MaxNLocator, MultipleLocator
+    from matplotlib.ticker import FixedLocator, MaxNLocator, MultipleLocator
 
     turn, (low, high) = full_turn(unit), axis.get_view_interval()
-    if high - low > turn / 6:
-        parts = next((k for k in (24, 12, 8, 4, 2) if (high - low) * k / turn < 9), 1)
-        axis.set_major_locator(MultipleLocator(turn / parts))
-    else:
-        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     start = -turn / 2 if signed else 0.0
+    parts = next((k for k in even_parts(unit, (24, 12, 8, 4, 2)) if 3 < (high - low) * k / turn < 9), None)
+    if parts is not None:
+        axis.set_major_locator(MultipleLocator(turn / parts))
+    else:  # Round numbers within each turn, since a turn such as 365.25 has no round parts.
+        rounded = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+        step, ticks = rounded[1] - rounded[0], []
+        for k in range(math.floor((low - start) / turn), math.floor((high - start) / turn) + 1):
+            first, last = max(low - k * turn, start), min(high - k * turn, start + turn - step / 2)
+            ticks += [
+                k * turn + j * step for j in range(math.ceil(first / step), math.floor(last / step) + 1)
+            ]
+        axis.set_major_locator(FixedLocator(ticks))
     nudge = turn * (-1e-12 if signed else 1e-12)  # So that the cut is called 180°, or 0°.
     axis.set_major_formatter(
         lambda value, _: angle_label((value - start + nudge) % turn + start - nudge, unit)
     )
 
 
+def even_parts(unit: AngleUnit, counts: Sequence[int]) -> list[int]:
+    """Those of the counts that divide a turn into round numbers: halves of the unit, or fractions of π."""
+    turn = full_turn(unit)
+    return [k for k in counts if divides_turn(turn, "rad") or (2 * turn / k).is_integer()]
+
+
 def angle_label(angle: float, unit: AngleUnit) -> str:
-    """45°, or π/4."""
-    degrees = math.degrees(angle)
-    if unit == "deg" or abs(degrees - round(degrees)) > 1e-8:
-        return f"{round(angle, 8) + 0.0:.8g}{'°' * (unit == 'deg')}".replace("-", "−")
+    """45°, π/4, or a plain number. A turn of 180 is taken for axes in degrees."""
+    degrees, turn = math.degrees(angle), full_turn(unit)
+    if not divides_turn(turn, "rad") or abs(degrees - round(degrees)) > 1e-8:
+        return f"{round(angle, 8) + 0.0:.8g}{'°' * (turn in (180, 360))}".replace("-", "−")
     top, bottom = Fraction(round(degrees), 180).as_integer_ratio()
     multiple = {0: "0", 1: "π", -1: "−π"}.get(top, f"{top}π".replace("-", "−"))
     return multiple if bottom == 1 else f"{multiple}/{bottom}"

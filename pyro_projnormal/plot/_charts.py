@@ -1,4 +1,4 @@
-"""Polar coordinates on a two-dimensional support, and where they fall on the page. Both keep areas."""
+"""Polar coordinates on a two-dimensional support, where they fall on the page, and grids of them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily
 
 from ..angles import from_lat_lon, to_lat_lon
-from ._canvas import GUIDE_COLOUR
+from ._canvas import GUIDE_COLOUR, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Enough draws to find a component that holds a thousandth of the mass.
+DRAWS = 4000
 
 
 def unit_vectors(angle: Tensor) -> Tensor:
@@ -52,7 +56,7 @@ class Disc(Projection):
     radius = 1.0
 
     def __init__(self, root: Tensor, names: Sequence[Hashable] | None = None) -> None:
-        self.root, self.names = root, names or ("$y_1$", "$y_2$")
+        self.root, self.names = root, [*map(literal, names)] if names else ["$y_1$", "$y_2$"]
 
     def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
         first, second = (y @ self.root).unbind(-1)
@@ -64,7 +68,7 @@ class Disc(Projection):
     position = point
 
     def label(self, ax: "Axes") -> None:
-        ax.set(xlabel=str(self.names[0]), ylabel=str(self.names[1]))
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
 
 
 class Globe(Projection):
@@ -73,7 +77,7 @@ class Globe(Projection):
     radius = 2.0
 
     def __init__(self, draws: Tensor, names: Sequence[Hashable] | None = None) -> None:
-        self.names = names
+        self.names = [*map(literal, names or ())]
         middle = draws.mean(0)
         # The cap beyond 150° has a quarter of the area of the belt from 90° to 120°, and is drawn as the rim.
         cosines = draws @ middle / middle.norm()
@@ -144,3 +148,28 @@ class Globe(Projection):
                 "0°E is along {}, 90°E along {}, and north along {}".format(*self.names), fontsize="small"
             )
         ax.set_frame_on(reach < 180)
+
+
+def knots(low: float, high: float, count: int, draws: Tensor) -> Tensor:
+    """An even grid, refined where the draws lie, so that no peak falls between two knots."""
+    quantiles = draws.quantile(torch.linspace(0, 1, count // 2, dtype=draws.dtype))
+    span = quantiles[-1] - quantiles[0]
+    near = quantiles[0] + span * torch.linspace(-0.5, 1.5, count, dtype=draws.dtype)
+    even = torch.linspace(low, high, count, dtype=draws.dtype)
+    return torch.cat([even, quantiles, near]).clamp(low, high).unique()
+
+
+def turn_knots(chart: Projection, draws: Tensor, count: int) -> Tensor:
+    """Knots around one full turn, cut opposite the mean direction of the draws."""
+    angle = chart.polar(draws)[1]
+    start = float(torch.atan2(angle.sin().mean(), angle.cos().mean())) - math.pi
+    return knots(start, start + math.tau, count, (angle - start) % math.tau + start)
+
+
+def component_densities(distribution: Distribution, points: Tensor) -> Tensor:
+    """Each component's part of the density, along a last dimension. All but a mixture have one."""
+    points = points.to(distribution.sample().device)
+    if not isinstance(distribution, MixtureSameFamily):
+        return distribution.log_prob(points).exp().cpu()[..., None]
+    each = distribution.component_distribution.log_prob(points[..., None, :])
+    return (each + distribution.mixture_distribution.logits).exp().cpu()

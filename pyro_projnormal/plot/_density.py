@@ -14,8 +14,7 @@ from ..fitting import Fit
 from ..maths import symmetric_root
 from ..models.mixture import MixtureFit
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, drawn_model, drawn_rows, repeatable
-from ._charts import Disc, Globe, Projection, unit_vectors
-from ._knots import DRAWS, component_densities, knots, turn_knots
+from ._charts import DRAWS, Disc, Globe, Projection, component_densities, knots, turn_knots, unit_vectors
 from ._polar import polar
 
 if TYPE_CHECKING:

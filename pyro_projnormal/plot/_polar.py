@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..angles import from_angle
-from ..data import AngleUnit, Data, full_turn, refuse_rows, require_count
+from ..data import AngleUnit, Data, full_turn, grid_step, refuse_rows, require_count
 from ..distributions import constraints
 from ..fitting import Fit
 from ..models.mixture import MixtureFit
@@ -21,16 +21,20 @@ from ._canvas import (
     axes,
     drawn_model,
     drawn_rows,
+    even_parts,
     repeatable,
 )
-from ._charts import Disc, unit_vectors
-from ._knots import DRAWS, component_densities, turn_knots
+from ._charts import DRAWS, Disc, component_densities, turn_knots, unit_vectors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Petals of 30°, 20°, 10°, 5°, 2° and 1°: widths that angles are rounded to, or multiples of them.
 _BINS = (12, 18, 36, 72, 180, 360)
+# Petals of two hours to five minutes.
+_CLOCK_BINS = (12, 24, 48, 96, 144, 288)
+# A grid of at most this many points sets the petals.
+_COARSE = 72
 # With more rows than this, dots on the rim would merge.
 _MOST_DOTS = 300
 _COMPASS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
@@ -53,8 +57,9 @@ def polar(
     Args:
         distribution: a ``ProjectedNormal`` with n = 2, a mixture of them, or a fit of either.
         data: unit vectors of shape ``(rows, 2)``, or a column of angles in ``unit``.
-        unit: ``"deg"`` or ``"rad"``, for the ticks. It may be left out, for degrees, unless data are angles.
-        compass: whether angles are bearings: 0 is north, at the top, and they grow clockwise.
+        unit: ``"deg"``, ``"rad"`` or the length of one turn, such as 24 for hours, which then fills the
+            circle. It may be left out, for ticks in degrees, unless data are angles.
+        compass: whether 0 is at the top and angles grow clockwise, as on a compass or a clock.
         bins: the number of petals, of which the first is centred on 0. By default it suits the data.
         ax: polar axes. The default is a new figure.
 
@@ -66,7 +71,7 @@ def polar(
     if distribution is None and data is None:
         raise ValueError("polar needs a distribution, data, or both.")
     bins = None if bins is None else require_count("bins", bins, 2)
-    full_turn(unit or "deg")
+    turn = full_turn("deg" if unit is None else unit)
     law, names = (None, None) if distribution is None else drawn_model(distribution)
     if law is not None:
         support = getattr(law.support, "base_constraint", law.support)
@@ -77,7 +82,7 @@ def polar(
             )
     angles = None if data is None else _observed_angles(data, unit, names)
     ax = axes(ax, "polar")
-    count = bins or (36 if angles is None else _petal_count(angles))
+    count = bins or _petal_count(angles, turn)
     width, peak = math.tau / count, 0.0
     if angles is not None:
         # The nudge sends every angle that lies on an edge the same way, whatever its rounding error.
@@ -109,7 +114,7 @@ def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> 
     """Radians, from angles or from unit vectors."""
     if np.ndim(data.detach().cpu() if isinstance(data, Tensor) else data) == 1:
         if unit is None:
-            raise ValueError("data is a column of angles, so polar needs unit='deg' or unit='rad'.")
+            raise ValueError("data is a column of angles, so polar needs unit: 'deg', 'rad' or a number.")
         data, names = from_angle(data, unit=unit), None
         refuse_rows(data.isnan().any(-1), "data", "is missing. Drop it.")
     rows = drawn_rows(data, 2, names).values
@@ -117,11 +122,18 @@ def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> 
     return torch.atan2(rows[:, 1], rows[:, 0]).numpy()
 
 
-def _petal_count(angles: np.ndarray) -> int:
+def _petal_count(angles: np.ndarray | None, turn: float) -> int:
     """The most petals that leave about √N of them in use, and are no narrower than the data's rounding."""
-    degrees = np.degrees(angles)
-    chosen = _BINS[0]
-    for count in _BINS[1:]:
+    counts = _CLOCK_BINS if turn in (12, 24) else _BINS
+    if angles is None:
+        return counts[2]
+    # On a coarse grid, petals that held unequal numbers of its points would draw a comb.
+    points = math.tau / (grid_step(torch.from_numpy(angles), math.tau) or math.inf)
+    if 4 <= round(points) <= _COARSE and abs(points - round(points)) < 0.1:
+        points = round(points)
+        counts = tuple(k for k in range(min(points, _BINS[0]), points + 1) if points % k == 0)
+    degrees, chosen = np.degrees(angles), counts[0]
+    for count in counts[1:]:
         used = len(np.unique(np.floor(degrees * count / 360 + 0.5 + 1e-4) % count))
         if used > 2 * len(angles) ** 0.5 or used > 40 or used == len(np.unique(degrees.round(2) % 360)):
             break
@@ -147,10 +159,13 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
         ax.set_theta_zero_location("N")
         ax.set_theta_direction(-1)
     turn = full_turn(unit or "deg")
-    labels = [angle_label(turn * k / 8, unit or "deg") for k in range(8)]
-    if compass:
+    parts = even_parts(unit or "deg", (8, 12, 10, 7, 6, 4))
+    ticks = np.arange(parts[0]) * turn / parts[0] if parts else MaxNLocator(8).tick_values(0, turn)
+    ticks = ticks[ticks < 0.97 * turn]
+    labels = [angle_label(tick, unit or "deg") for tick in ticks]
+    if compass and turn in (360, math.tau):
         labels = [point if unit is None or k % 2 == 0 else labels[k] for k, point in enumerate(_COMPASS)]
-    ax.set_xticks(np.arange(8) * math.tau / 8, labels)
+    ax.set_xticks(ticks * math.tau / turn, labels)
     shares = [v for v in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, rim**2) if 0 < v < 0.95 * rim**2]
     ax.set_yticks(
         np.sqrt(shares), [f"{100 * share:.3g}%" for share in shares], fontsize="x-small", color="0.3"
@@ -163,7 +178,8 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     angle, radius = np.concatenate(drawn).T
     sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
     ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
-    petal = angle_label(width * turn / math.tau, unit or "deg")
+    petal = width * turn / math.tau
+    petal = angle_label(petal, unit or "deg") if turn in (180, 360, math.tau, math.pi) else f"{petal:.3g}"
     ax.set_xlabel(f"rings: share per {petal}", fontsize="small", color="0.3")
     ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
     ax.set_axisbelow(True)

@@ -96,3 +96,26 @@ def test_the_quantile_plot_shows_the_cdf_from_opposite_loc():
 def test_refusals(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+@pytest.mark.parametrize(
+    ("unit", "labels"), [(24, ["0", "3", "6"]), (180, ["0°", "22.5°", "45°"]), (365.25, ["0", "50", "100"])]
+)
+def test_a_turn_of_any_length_fills_the_circle(ax, unit, labels):
+    pn.plot.polar(data=[unit / 4, unit * 1.25], unit=unit, compass=True, bins=4, ax=ax)
+    assert [bar.get_height() for bar in ax.patches] == [0, 1, 0, 0]
+    assert [label.get_text() for label in ax.get_xticklabels()][:3] == labels
+    assert ax.get_xticks()[2] == pytest.approx(math.tau * float(labels[2].strip("°")) / unit)
+
+
+@pytest.mark.parametrize("points", [8, 16, 24, 32])
+def test_the_points_of_a_compass_leave_no_comb(ax, points):
+    pn.plot.polar(data=np.arange(50 * points) * 360 / points, unit="deg", ax=ax)
+    assert np.ptp([bar.get_height() for bar in ax.patches]) < 1e-12
+
+
+def test_names_of_columns_are_not_read_as_formulas():
+    table = pd.DataFrame(TURTLES.numpy(), columns=["$1_$5", "$^$"])
+    ax = pn.plot.density(pn.ProjectedNormal(torch.ones(2)), table, ax=Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel().replace("\\", "") == "$1_$5"
