@@ -6,15 +6,21 @@ imported here: its objects are passed in. What torch gives a subclass to use, su
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # The types whose operations are exactly torch's own.
 _PLAIN = frozenset({torch.Tensor, torch.nn.Parameter})
+_MODE = torch._C._TorchDispatchModeKey
 
 
 def in_func_transform() -> bool:
@@ -27,22 +33,70 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
-def is_eager(*inputs: object) -> bool:
-    """False under ``torch.func``, forward-mode differentiation, ``torch.jit.trace`` and ``torch.compile``.
+def is_recording() -> bool:
+    """Whether ``make_fx`` is recording the operations, to replay them at other values."""
+    return torch._C._get_dispatch_mode(_MODE.PROXY) is not None
 
-    Those record or batch the operations, so they can follow neither a branch on a tensor's value nor a
-    hand-written backward pass.
 
-    Before applying a ``torch.autograd.Function``, pass its ``inputs``: the answer is then also False if one
-    is of a tensor subclass. ``Function.apply`` bypasses ``__torch_function__``, so a subclass that wraps
-    another tensor, as ``TraceGraph_ELBO``'s does, would come out of it with no gradient.
+def outside_recording() -> AbstractContextManager[object]:
+    """Hide operations from ``make_fx``, so that their results enter its graph as constants."""
+    return _disable_current_modes()
+
+
+def allows_custom_backward(*inputs: object) -> bool:
+    """Whether a ``torch.autograd.Function`` that has only a ``backward`` can be applied to these ``inputs``.
+
+    It cannot under ``torch.func``, forward-mode differentiation, ``torch.jit.trace`` or ``torch.compile``.
+    Nor can it take a tensor subclass: ``Function.apply`` bypasses ``__torch_function__``, so a subclass that
+    wraps another tensor, as ``TraceGraph_ELBO``'s does, would come out of it with no gradient.
     """
     for value in inputs:
         if type(value) not in _PLAIN and isinstance(value, torch.Tensor):
             return False
     return not (
-        torch.compiler.is_compiling() or in_func_transform() or in_forward_mode() or torch.jit.is_tracing()
+        torch.compiler.is_compiling()
+        or in_func_transform()
+        or in_forward_mode()
+        or torch.jit.is_tracing()
+        or torch._C._get_dispatch_mode(_MODE.FAKE) is not None
     )
+
+
+def is_eager(*inputs: object) -> bool:
+    """Whether code may branch on a tensor's value, and ``allows_custom_backward`` as well."""
+    return allows_custom_backward(*inputs) and not is_recording()
+
+
+def in_vmap() -> bool:
+    """Whether the innermost ``torch.func`` transform around the caller is ``vmap``."""
+    if torch.compiler.is_compiling() or not in_func_transform():
+        return False
+    return _functorch.peek_interpreter_stack().key() == _functorch.TransformType.Vmap
+
+
+def call_outside_vmap(
+    function: Callable[[Callable[[Tensor, int], Tensor]], Tensor], result_dim: int
+) -> Tensor:
+    """Run a function that broadcasts once, on plain tensors, in place of the innermost ``vmap``'s batching.
+
+    ``function`` is passed ``unwrap(tensor, dim)``, and must apply it to every tensor it uses. That pads a
+    mapped tensor to ``dim`` dimensions and puts the mapped dimension in front of them. The public way, a
+    ``torch.autograd.Function`` with a ``vmap`` rule, takes only a flat list of tensors and is much slower.
+    """
+    level = _functorch.peek_interpreter_stack().level()
+
+    def unwrap(tensor: Tensor, dim: int) -> Tensor:
+        plain, mapped = _functorch._unwrap_batched(tensor, level)
+        if mapped is None:
+            return tensor
+        plain = plain.movedim(mapped, 0) if mapped else plain
+        for _ in range(dim + 1 - plain.dim()):
+            plain = plain.unsqueeze(1)
+        return plain
+
+    with temporarily_pop_interpreter_stack():
+        result = function(unwrap)
+    return _functorch._add_batch_dim(result, 0, level) if result.dim() > result_dim else result
 
 
 def constant_when_compiled(function: _Function) -> _Function:

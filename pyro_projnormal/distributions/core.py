@@ -19,8 +19,6 @@ from ..maths import (
     exact_moments,
     expected_log_denominator,
     identity,
-    interior_log_density,
-    surface_log_density,
     taylor_mean,
     taylor_moments,
     taylor_variance,
@@ -194,22 +192,19 @@ class ProjectedNormalBase(TorchDistribution):
         The result has the parameters' dtype, whatever the value's.
         """
         require_shape(self, value)
-        loc, covariance, B, c = self._loc, self._covariance, self._B, self._c
-        if value.dtype != loc.dtype:
-            value = value.to(torch.promote_types(value.dtype, loc.dtype))
-            if value.dtype != loc.dtype:
-                loc, covariance, B, c = parts_of(self).widened()
+        parts, dtype = parts_of(self), self._loc.dtype
+        if value.dtype != dtype:
+            value = value.to(torch.promote_types(value.dtype, dtype))
+            if value.dtype != dtype:
+                parts = parts.widened()
         if self._validate_args:
             self._validate_sample(value)
         with without_autocast(value):
-            if c is None:
-                result = surface_log_density(value, loc, covariance, B)
-            else:
-                result = interior_log_density(value, loc, covariance, B, c)
+            result = parts.log_density(value, max(value.dim() - 1, len(self._batch_shape)))
         if self.batch_shape and result.shape != self.batch_shape:
             result = result + result.new_zeros(self.batch_shape)
         # NUTS gives its latents the dtype of the log density, so float64 data must not promote it.
-        return result if loc is self._loc else result.to(self._loc.dtype)
+        return result if result.dtype == dtype else result.to(dtype)
 
     def _validate_sample(self, value: Tensor) -> None:
         require_shape(self, value)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, place
-from ..maths import Covariance, Dense, Diagonal, Identity, LowRank, diagonal, invert_lower
+from ..data.internals import is_recording
+from ..maths import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank, diagonal, invert_lower
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")
@@ -121,23 +122,29 @@ def _require_one_form(names: Collection[str]) -> None:
 def covariance_form(tensors: Mapping[str, Tensor]) -> Covariance:
     """The form that holds Σ, with no parameter expanded over the batch."""
     if "covariance_matrix" in tensors:
-        return Dense(torch.linalg.cholesky(tensors["covariance_matrix"]), tensors["covariance_matrix"])
+        return Dense(_cholesky(tensors["covariance_matrix"]), tensors["covariance_matrix"])
     if "scale_tril" in tensors:
         return Dense(tensors["scale_tril"].tril())
     if "precision_matrix" in tensors:
         # Factorising in reverse order gives P = UU' with U upper triangular, so L = U⁻ᵀ.
-        upper = torch.linalg.cholesky(tensors["precision_matrix"].flip(-2, -1)).flip(-2, -1)
+        upper = _cholesky(tensors["precision_matrix"].flip(-2, -1)).flip(-2, -1)
         return Dense(invert_lower(upper.mT))
     loc = tensors["loc"]
-
-    def per_coordinate(values: Tensor) -> Tensor:
-        return values.expand(*values.shape[:-1], loc.shape[-1])
-
+    n = loc.shape[-1]
     if "cov_factor" in tensors:
-        return LowRank(tensors["cov_factor"], per_coordinate(tensors["cov_diag"]))
+        diag = tensors["cov_diag"]
+        return LowRank(tensors["cov_factor"], diag.expand(*diag.shape[:-1], n))
     if "scale" in tensors:
-        return Diagonal(per_coordinate(tensors["scale"]))
-    return Identity(loc.new_ones(loc.shape[-1]))
+        scale = tensors["scale"]
+        return Diagonal(scale) if scale.dim() and scale.shape[-1] > 1 else Isotropic(scale, n)
+    return Identity(torch.ones(n, dtype=loc.dtype, device=loc.device))
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    """In a recorded graph, one matrix that is not positive definite scores NaN and does not stop the rest."""
+    if not torch.compiler.is_compiling() and is_recording():
+        return torch.linalg.cholesky_ex(matrix).L
+    return torch.linalg.cholesky(matrix)
 
 
 def require_valid(name: str, value: Tensor) -> None:

@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from ..data import widen
-from ..maths import Covariance, from_interior, to_interior, to_surface, typical_radius, without_autocast
+from ..data.internals import call_outside_vmap, in_vmap
+from ..maths import (
+    Covariance,
+    from_interior,
+    interior_log_density,
+    surface_log_density,
+    to_interior,
+    to_surface,
+    typical_radius,
+    without_autocast,
+)
 
 
 class Parts(NamedTuple):
@@ -35,6 +45,28 @@ class Parts(NamedTuple):
     def widened(self) -> "Parts":
         """The same in float64, on every device that has it."""
         return self if self.loc.dtype == torch.float64 else self.map(widen)
+
+    def log_density(self, y: Tensor, batch_dim: int) -> Tensor:
+        """The log density at y. ``batch_dim`` is the most batch dimensions that y or any parameter has.
+
+        Under ``vmap`` the mapped dimension is made one more of them, so that the written gradients serve.
+        """
+        loc, covariance, B, c = self
+        if not in_vmap():
+            if c is None:
+                return surface_log_density(y, loc, covariance, B)
+            return interior_log_density(y, loc, covariance, B, c)
+
+        def on_plain_tensors(unwrap: Callable[[Tensor, int], Tensor]) -> Tensor:
+            parts = Parts(
+                unwrap(loc, batch_dim + 1),
+                covariance.rebuild(lambda tensor, event_dim: unwrap(tensor, batch_dim + event_dim)),
+                None if B is None else unwrap(B, batch_dim + 2),
+                None if c is None else unwrap(c, batch_dim),
+            )
+            return parts.log_density(unwrap(y, batch_dim + 1), batch_dim + 1)
+
+        return call_outside_vmap(on_plain_tensors, batch_dim)
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """The y that standard normal noise, of shape ``(..., n)``, gives."""

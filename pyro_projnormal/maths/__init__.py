@@ -2,7 +2,7 @@
 
 from .context import Context, Gradients
 from .counts import Batching, batch_first, counts_log_prob, share_covariance, share_mean, share_moments
-from .covariance import Covariance, Dense, Diagonal, Identity, LowRank
+from .covariance import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
 from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
 from .isotropic import isotropic_moments
@@ -26,6 +26,7 @@ __all__ = [
     "Diagonal",
     "Gradients",
     "Identity",
+    "Isotropic",
     "LowRank",
     "Moments",
     "batch_first",

@@ -39,8 +39,16 @@ class Covariance(ABC):
         """Return n standard deviations, the least of which is near the least in any direction."""
 
     @abstractmethod
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Covariance":
+        """Return the same form with ``function(tensor, event_dim)`` in place of each tensor inside."""
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Covariance":
         """Apply a cast, or ``detach``, to the tensors inside."""
+        return self.rebuild(lambda tensor, _: function(tensor))
+
+    def standardise(self, loc: Tensor) -> Tensor | None:
+        """Return μ/σ if the form is σ²I, and else None. On a surface, the law of y depends on no more."""
+        return None
 
     def draw(self, noise: Tensor, loc: Tensor) -> Tensor:
         """Return loc + A⁻¹ noise."""
@@ -92,8 +100,8 @@ class Dense(Covariance):
     def scales(self) -> Tensor:
         return diagonal(self.lower)
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Dense":
-        return Dense(function(self.lower), None if self.matrix is None else function(self.matrix))
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Dense":
+        return Dense(function(self.lower, 2), None if self.matrix is None else function(self.matrix, 2))
 
 
 def dense_products(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,8 +132,28 @@ class Diagonal(Covariance):
     def scales(self) -> Tensor:
         return self.scale
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Diagonal":
-        return Diagonal(function(self.scale))
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Diagonal":
+        return Diagonal(function(self.scale, 1))
+
+
+class Isotropic(Diagonal):
+    """Σ = σ²I in n dimensions. ``sigma`` has shape ``()`` or ``(..., 1)``."""
+
+    def __init__(self, sigma: Tensor, n: int) -> None:
+        super().__init__(sigma.expand(*sigma.shape[:-1], n))
+        self.sigma = sigma
+
+    def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        return [v / self.sigma for v in vectors], self.sigma.log().squeeze(-1) * self.scale.shape[-1]
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise * self.sigma
+
+    def standardise(self, loc: Tensor) -> Tensor:
+        return loc / self.sigma
+
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Isotropic":
+        return Isotropic(function(self.sigma, 1), self.scale.shape[-1])
 
 
 class Identity(Diagonal):
@@ -137,8 +165,11 @@ class Identity(Diagonal):
     def colour(self, noise: Tensor) -> Tensor:
         return noise
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Identity":
-        return Identity(function(self.scale))
+    def standardise(self, loc: Tensor) -> Tensor:
+        return loc
+
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Identity":
+        return Identity(function(self.scale, 1))
 
 
 class LowRank(Covariance):
@@ -189,8 +220,8 @@ class LowRank(Covariance):
     def scales(self) -> Tensor:
         return self.diag.sqrt()
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "LowRank":
-        return LowRank(function(self.factor), function(self.diag))
+    def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "LowRank":
+        return LowRank(function(self.factor, 2), function(self.diag, 1))
 
 
 def low_rank_product(vectors: Tensor, diag: Tensor, up: Tensor, down: Tensor) -> Tensor:

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
-from .covariance import Covariance, Dense, Identity
-from .dense_passes import DenseGaussian, dense_inputs, has_dense_pass
+from .covariance import Covariance, Identity
 from .linalg import dot, extremes, measure, squared_length
 from .normalize import slack
+from .passes import log_gaussian, log_ray_integral
 from .ray import ray
-from .ray_passes import log_ray_integral
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -66,17 +65,9 @@ def interior_log_density(
         s = slack(y, B)
 
     # x − μ cancels when μ is long, so it takes the float64 of s.
-    gaussian = _log_gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
+    gaussian = log_gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
     result = gaussian + ((c.log() - LOG_2PI) * (n / 2)).sub(s.log(), alpha=n / 2 + 1).to(y.dtype)
     return result if valid is None else torch.where(valid, result, -math.inf)
-
-
-def _log_gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
-    """log N(ty; μ, Σ) + (n/2) log 2π."""
-    if isinstance(form, Dense) and has_dense_pass(form, y) and is_eager(y, t, loc, form.lower):
-        return DenseGaussian.apply(y, t, loc, *dense_inputs(form))
-    (z,), half_log_det = form.whiten(torch.addcmul(loc, y, t, value=-1).to(y.dtype))
-    return half_log_det.neg().sub(dot(z, z), alpha=0.5)
 
 
 def typical_radius(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:

@@ -19,12 +19,25 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def matvec_by_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """``matvec`` for one square matrix. The result is stored as n x rows, where row-wise work is fastest."""
+    """``matvec`` whose result is stored as n x rows, where row-wise work is fastest.
+
+    ``matrix`` is one matrix, or ``(groups, n, n)`` if the vectors broadcast to ``(groups, rows, n)``.
+    """
+    if matrix.dim() == 3:
+        rows = vectors.shape[-2] if vectors.dim() > 1 else 1
+        return torch.bmm(matrix, vectors.expand(len(matrix), rows, -1).mT).mT
     if vectors.dim() == 1:
         return matrix.mv(vectors)
     if vectors.dim() == 2:
         return matrix.mm(vectors.t()).t()
     return matvec_by_columns(matrix, vectors.flatten(0, -2)).reshape(vectors.shape)
+
+
+def by_columns(vectors: Tensor) -> Tensor:
+    """The same vectors, stored as n x rows. torch's loops are slow along a short last dimension."""
+    if vectors.dim() < 2 or vectors.shape[-2] == 1 or vectors.stride(-1) != 1:
+        return vectors
+    return vectors.mT.contiguous().mT
 
 
 def row_sums(rows: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from ..data import constant_when_compiled, is_eager
+from ..data.internals import allows_custom_backward, constant_when_compiled, is_recording, outside_recording
 from .linalg import extremes
 
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
@@ -45,7 +45,7 @@ class Radial(NamedTuple):
 
 def radial(alpha: Tensor, n: int) -> Radial:
     """Evaluate the radial integral in n dimensions, with no cancellation at either sign of α."""
-    build = _cached_constants if is_eager() else _constants
+    build = _cached_constants if allows_custom_backward() else _constants
     table, size, twice_size, four_size, pieces = build(n, alpha.dtype, alpha.device)
     s_squared = torch.addcmul(four_size, alpha, alpha)
     inverse_s = s_squared.rsqrt()
@@ -76,6 +76,8 @@ def radial_by_table(alpha: Tensor, n: int) -> Radial:
 
     The table has one cubic piece per step in α, so it spares the roots, the divisions and the logarithms.
     """
+    if is_recording():
+        return radial(alpha, n)
     if alpha.dim() != 1:
         return Radial(*(part.view_as(alpha) for part in radial_by_table(alpha.flatten(), n)))
     low, high = extremes(alpha)
@@ -116,7 +118,7 @@ def _look_up(table: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
     """The four coefficients of each piece, each contiguous."""
     if piece.dim() == 1:
         return table.gather(1, piece.expand(4, -1)).unbind()
-    return tuple(row.view_as(piece) for row in _look_up(table, piece.flatten()))
+    return table.gather(1, piece.reshape(1, -1).expand(4, -1)).view(4, *piece.shape).unbind()
 
 
 @constant_when_compiled
@@ -132,7 +134,7 @@ def _constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor
 
 @lru_cache(maxsize=64)
 def _cached_constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), outside_recording():
         return _constants(n, dtype, device)
 
 

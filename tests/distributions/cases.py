@@ -8,7 +8,15 @@ import pyro_projnormal as pn
 
 FAMILIES = [pn.ProjectedNormal, pn.ProjectedNormalC, pn.ProjectedNormalB, pn.ProjectedNormalBc]
 INTERIOR = [family for family in FAMILIES if family.has_c]
-FORMS = ["identity", "covariance_matrix", "scale_tril", "precision_matrix", "scale", "cov_factor"]
+FORMS = [
+    "identity",
+    "covariance_matrix",
+    "scale_tril",
+    "precision_matrix",
+    "scale",
+    "one_scale",
+    "cov_factor",
+]
 DTYPES = [torch.float32, torch.float64]
 SYMMETRIC = ("covariance_matrix", "precision_matrix", "B")
 
@@ -36,6 +44,8 @@ class Case(NamedTuple):
             params["scale_tril"] = torch.linalg.cholesky(spd(*batch, n))
         elif self.form == "scale":
             params["scale"] = 0.5 + torch.rand(*batch, n)
+        elif self.form == "one_scale":
+            params["scale"] = 0.5 + torch.rand(*batch, 1)
         elif self.form == "cov_factor":
             params |= {"cov_factor": 0.7 * torch.randn(*batch, n, 2), "cov_diag": 0.5 + torch.rand(*batch, n)}
         if self.family.has_B:

@@ -33,7 +33,7 @@ def test_parameters_read_back(case):
     params = case.params(batch=(2,))
     d, sigma = case.family(**params), covariance_of(params)
     for name, value in params.items():
-        case.assert_close(getattr(d, name), value)
+        case.assert_close(getattr(d, name), value.expand(2, 3) if name == "scale" else value)
     case.assert_close(d.covariance_matrix, sigma)
     case.assert_close(d.scale_tril, torch.linalg.cholesky(sigma))
     case.assert_close(d.precision_matrix, sigma.inverse())
@@ -210,7 +210,7 @@ def test_inference_mode_leaves_later_gradients_working(family):
 
 def test_mode_is_given_only_where_it_has_a_formula(case):
     d = case.make()
-    if (case.family, case.form) == (pn.ProjectedNormal, "identity"):
+    if case.family is pn.ProjectedNormal and case.form in ("identity", "one_scale"):
         assert d.log_prob(d.mode) >= d.log_prob(d.sample((500,))).max()
     else:
         with pytest.raises(NotImplementedError, match=r"pn\.normalize"):

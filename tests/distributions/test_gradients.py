@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import pyro_projnormal as pn
 from pyro_projnormal.distributions import parts_of
@@ -101,6 +102,52 @@ def test_float32_gradients_follow_float64(form, length):
         )
     for single, double in zip(*gradients, strict=True):
         assert (single - double).norm() < 1e-3 * double.norm()
+
+
+@pytest.mark.parametrize("mapped", ["loc", "rest", "all"])
+def test_vmap_keeps_the_written_gradients_and_their_derivatives(case64, mapped):
+    single, many = case64.params(grad=True), case64.params(batch=(2,), grad=True)
+    rows = 0.3 * pn.normalize(torch.randn(2, 4, 3, dtype=torch.float64))
+    single["y"], many["y"] = rows[0].clone().requires_grad_(), rows.requires_grad_()
+    dims = {k: 0 if mapped == "all" or (k == "loc") == (mapped == "loc") else None for k in single}
+    dims["y"] = 0 if mapped == "all" or len(single) == 2 else None
+    inputs = tuple((single if dims[name] is None else many)[name] for name in single)
+
+    def score(*values):
+        return case64.rebuild(list(single)[:-1], values[:-1]).log_prob(values[-1])
+
+    batched = torch.func.vmap(score, tuple(dims.values()))
+    each = [
+        score(*(v if d is None else v[i] for v, d in zip(inputs, dims.values(), strict=True)))
+        for i in range(2)
+    ]
+    torch.testing.assert_close(batched(*inputs), torch.stack(each))
+    assert gradcheck(batched, inputs, fast_mode=True)
+    assert gradgradcheck(batched, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("form", ["identity", "one_scale", "covariance_matrix", "cov_factor"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_recorded_graph_is_right_at_other_values(family, form, dtype):
+    case = Case(family, form, dtype)
+    params = case.params(batch=(4,))
+    y = family(**{name: value[0] for name, value in params.items()}).sample((300,)) / 4
+
+    def score(*values):
+        return family(**dict(zip(params, values, strict=True)), validate_args=False).log_prob(y).sum()
+
+    def value_and_gradient(run, *values):
+        values = [value.detach().requires_grad_() for value in values]
+        total = run(*values)
+        return total.detach(), *torch.autograd.grad(total.sum(), values)
+
+    graph = make_fx(lambda *values: value_and_gradient(torch.func.vmap(score), *values))(*params.values())
+    params["loc"] = params["loc"] * torch.tensor([[0.0], [30.0], [-1e3], [1e5]], dtype=dtype)
+    replayed = graph(*params.values())
+    for i in range(4):
+        expected = value_and_gradient(score, *(value[i] for value in params.values()))
+        for found, wanted in zip(replayed, expected, strict=True):
+            assert (found[i] - wanted).norm() <= (1e-8 if dtype == torch.float64 else 1e-3) * wanted.norm()
 
 
 def test_a_graph_serves_two_backward_passes_and_the_result_can_be_edited(case64):
