@@ -7,14 +7,14 @@ imported here: its objects are passed in. What torch gives a subclass to use, su
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -103,3 +103,33 @@ def constant_when_compiled(function: _Function) -> _Function:
     """``torch.compiler.assume_constant_result``, without the second that it takes to import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+class OperationWatcher(TorchDispatchMode):
+    """A context that reports each of torch's primitive operations, those of backward passes included.
+
+    Dispatch modes are the documented way to see below autograd and ``vmap``, but live in a private module.
+
+    Args:
+        report: called with the operation, its arguments, its keyword arguments and its result.
+    """
+
+    def __init__(self, report: Callable[[Any, tuple, dict, Any], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise the first operation imports the compiler, which takes a second.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self._report(func, args, kwargs or {}, result)
+        return result
+
+
+def modified_arguments(operation: Any, args: tuple, kwargs: dict) -> list[object]:
+    """The arguments that a primitive operation writes to. Only its schema says so."""
+    formals = operation._schema.arguments
+    given = dict(zip((formal.name for formal in formals), args, strict=False)) | kwargs
+    return [given.get(formal.name) for formal in formals if formal.alias_info and formal.alias_info.is_write]
