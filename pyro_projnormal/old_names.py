@@ -20,25 +20,6 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "maths.moments": {"Moments": "Moments"},
     "maths.isotropic": {"isotropic_moments": "isotropic_moments"},
-    "fitting.accumulator": {"MomentAccumulator": "MomentAccumulator"},
-    "fitting.estimators": {"max_likelihood": "max_likelihood", "moment_match": "moment_match"},
-    "fitting.fit": {"Fit": "Fit", "FitWarning": "FitWarning"},
-    "fitting.likelihood": {"LikelihoodLoss": "fitting.results.storage.OldRecord"},
-    "fitting.matching": {"MomentLoss": "fitting.results.storage.OldRecord"},
-    "fitting.model": {
-        "Model": "fitting.results.storage.OldRecord",
-        "Point": "fitting.parameters.model.Point",
-    },
-    "fitting.report": {"Report": "fitting.results.storage.OldRecord"},
-    "fitting.sample": {"Sample": "fitting.results.storage.OldRecord"},
-    "fitting.search": {"Outcome": "fitting.estimation.descent.SearchEnd"},
-    "fitting.structures": {
-        "Factored": "fitting.parameters.matrices.Factored",
-        **{
-            name: f"fitting.parameters.structures.{name}"
-            for name in ("DiagonalPlusRank", "Esag", "Full", "IdentityPlusRankOne", "Isotropic")
-        },
-    },
     "infer.guides": {"MLEGuide": "MLEGuide", "SVIGuide": "SVIGuide"},
     "infer.init": {"init_to_moment_match": "init_to_moment_match"},
     "infer.reparam": {"ProjectedNormalReparam": "ProjectedNormalReparam", "reparam": "reparam"},

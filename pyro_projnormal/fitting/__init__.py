@@ -2,13 +2,11 @@
 
 from ..results import FitWarning
 from .accumulator import MomentAccumulator
-from .again import FittedRows, coordinates_about, refit, rows_of
 from .clustering import clusters
 from .estimators import max_likelihood, moment_match
-from .fit import Fit
-from .processes import Processes
+from .fit import Fit, FittedRows, coordinates_about, refit, rows_of
+from .processes import Processes, read_own_labels, read_own_rows
 from .progress import progress_bar
-from .shards import read_own_labels, read_own_rows
 
 __all__ = [
     "Fit",

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..data import Data, column_order, read_rows, read_weights, vectors_last
 from ..maths import Moments
 from ..results import Picklable, State
-from .evidence import Scatter, make_sample
 from .processes import Processes
+from .sample import Scatter, make_sample
 
 
 class MomentAccumulator(Picklable):

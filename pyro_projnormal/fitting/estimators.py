@@ -10,14 +10,14 @@ from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
 from ..results import FitWarning
-from .estimation import Tick, read_init
-from .evidence import make_sample, read_moments
+from .estimate import estimate_from_moments, estimate_from_rows
 from .fit import Fit
-from .parameters import Options, read_options
-from .processes import Processes
-from .progress import progress_bar
-from .results import estimate_from_moments, estimate_from_rows
-from .shards import read_own_labels, read_own_rows
+from .model import Options, read_options
+from .moments import read_moments
+from .processes import Processes, read_own_labels, read_own_rows
+from .progress import Tick, progress_bar
+from .sample import make_sample
+from .starts import read_init
 
 
 def moment_match(
@@ -85,7 +85,7 @@ def moment_match(
             fit = Fit(estimate_from_moments(model, target, grouped, tick), None, columns)
         else:
             fit = _fit_rows(data, groups, weights, options, None, processes, tick)
-    return _warned(fit)
+    return _warn_of_cautions(fit)
 
 
 def max_likelihood(
@@ -130,7 +130,7 @@ def max_likelihood(
     options = Options(family, covariance, B, c, shrinkage, tolerance, max_iterations)
     with progress_bar("max_likelihood", progress, processes) as tick:
         fit = _fit_rows(data, groups, weights, options, init, processes, tick)
-    return _warned(fit)
+    return _warn_of_cautions(fit)
 
 
 def _fit_rows(
@@ -158,7 +158,7 @@ def _fit_rows(
     return Fit(sample.run(lambda: estimate_from_rows(model, sample, tick, start)), sample, table.columns)
 
 
-def _warned(fit: Fit) -> Fit:
+def _warn_of_cautions(fit: Fit) -> Fit:
     if fit.cautions:
         warnings.warn(" ".join(fit.cautions), FitWarning, stacklevel=3)
     return fit

@@ -1,13 +1,15 @@
 """The progress bar of a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
 from tqdm.auto import tqdm
 
-from .estimation import Tick
 from .processes import Processes
+
+# Called at each evaluation, to advance a progress bar.
+Tick = Callable[[], object]
 
 # Seconds before a bar that was not asked for appears, so that quick fits print nothing.
 _DELAY = 2

@@ -121,5 +121,5 @@ def test_the_nested_searches_that_many_rows_skip_would_add_nothing(family, optio
 def test_rows_are_differentiated_in_chunks_to_the_same_end(monkeypatch):
     y, options = rows(), {"covariance": "isotropic", "groups": [0, 1, 2] * 100}
     whole = pn.max_likelihood(y, **options)
-    monkeypatch.setattr("pyro_projnormal.fitting.evidence.sample._CHUNK_ELEMENTS", 200)
+    monkeypatch.setattr("pyro_projnormal.fitting.sample._CHUNK_ELEMENTS", 200)
     assert_same(pn.max_likelihood(y, **options), whole, 1e-10)

@@ -5,7 +5,7 @@ import pickle
 import torch
 
 import pyro_projnormal as pn
-from pyro_projnormal.fitting.parameters.structures import COVARIANCES, Axes, Factored, Structure
+from pyro_projnormal.fitting.structures import COVARIANCES, Axes, Factored, Structure
 
 from .cases import LOC, both_fitters
 

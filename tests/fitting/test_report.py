@@ -41,7 +41,7 @@ def test_standard_errors_equal_autograds_in_the_reported_gauge():
 def test_the_summary_names_columns_and_groups():
     fit = pn.max_likelihood(pd.DataFrame(rows().numpy(), columns=list("xyz")), groups=["p", "q"] * 150)
     line = next(line for line in fit.summary().splitlines() if line.startswith("loc[q, z]"))
-    assert line.split()[2:] == [f"{fit.params['loc'][1, 2]:.5g}", f"{fit.standard_errors()['loc'][1, 2]:.3g}"]
+    assert line.split()[2:] == [f"{fit.params['loc'][1, 2]:.5g}", f"{fit.standard_errors()['loc'][1, 2]:.5g}"]
     assert f"AIC {fit.aic:.2f}" in fit.summary()
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ...maths import Covariance, Dense, Diagonal, LowRank, dot, identity
+from ..maths import Covariance, Dense, Diagonal, LowRank, dot, identity
 
 # Subspace iteration, as Halko, Martinsson and Tropp advise: a few spare columns, and a few passes.
 _SPARE_COLUMNS = 10

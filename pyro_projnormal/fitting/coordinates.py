@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...maths import dot
+from ..maths import dot
 from .matrices import Factored
 from .model import Model, Point
 from .structures import Axes
@@ -34,14 +34,15 @@ class Coordinates:
         self._axes: dict[str, Axes] = {}
         self._loc_size = 0 if only_B else point.loc.numel()
         if not only_B:
-            self._cover_gaussian(anchor, shares)
+            self._add_loc_and_covariance(anchor, shares)
         if model.B_structure is not None and point.B is not None and anchor.B is not None:
             frame = _anchored(point.B, anchor.B, _ANCHORING, model.B_floor(point.B))
             self._axes["B"] = model.B_structure.axes(point.B, frame)
         self._sizes = [self._loc_size, *(len(axes.clear) for axes in self._axes.values())]
         self.origin = point.loc.new_zeros(sum(self._sizes))
 
-    def _cover_gaussian(self, anchor: Point, shares: Tensor) -> None:
+    def _add_loc_and_covariance(self, anchor: Point, shares: Tensor) -> None:
+        """Set the units of μ, and the axes of Σ."""
         model, point, n = self._model, self._point, self._model.n
         weight = _ANCHORING * float(_size(point) / _size(anchor))
         frame = _anchored(point.covariance, anchor.covariance, weight, model.floor(point))
@@ -52,11 +53,11 @@ class Coordinates:
             # On a surface, changes along μ show only as changes of concentration, so their unit is ‖μ‖/√n.
             (white,), _ = self._base.whiten(point.loc)
             self._radial = white / (2 * n * (1 + (1 + dot(white, white) / (2 * n)).sqrt())).unsqueeze(-1)
-            pivot = self._pivot(white, shares)
-            frame = Factored(torch.cat([frame.factor, pivot[:, None]], -1), frame.root)
+            along_mean = self._unit_along_mean(white, shares)
+            frame = Factored(torch.cat([frame.factor, along_mean[:, None]], -1), frame.root)
         self._axes["covariance"] = model.structure.axes(point.covariance, frame)
 
-    def _pivot(self, white: Tensor, shares: Tensor) -> Tensor:
+    def _unit_along_mean(self, white: Tensor, shares: Tensor) -> Tensor:
         """The unit of Σ along μ. Groups that point different ways, and shrinkage, both make it smaller."""
         model, point = self._model, self._point
         centre, mean = shares @ white, shares @ point.loc
@@ -76,13 +77,13 @@ class Coordinates:
         step, model = self._base.colour(white), self._model
         if self._radial is not None:
             step = step + point.loc * dot(self._radial, white).unsqueeze(-1)
-        step, covariance = model.structure.tie(
+        step, covariance = model.structure.constrain(
             point.covariance, matrices["covariance"], point.loc, step, model.relative_floor
         )
         return Point(point.loc + step, covariance, matrices.get("B"))
 
     def clear(self) -> Tensor:
-        """The coordinates of a point nearby that is not singular, where a gradient can be felt."""
+        """The coordinates of a point nearby that is not singular. At a singular one the gradient is 0."""
         return torch.cat([self.origin[: self._loc_size], *(axes.clear for axes in self._axes.values())])
 
     def edge(self, name: str) -> Tensor | None:
@@ -101,6 +102,7 @@ def _size(point: Point) -> Tensor:
 
 
 def _anchored(matrix: Factored, anchor: Factored, weight: float, floor: Tensor | float) -> Factored:
+    """``matrix`` plus ``weight`` times ``anchor``, which is not singular even if ``matrix`` is."""
     factor = matrix.factor
     if factor.shape[1] >= factor.shape[0]:
         factor = torch.cat([factor, math.sqrt(weight) * anchor.factor], -1)

@@ -6,12 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...distributions import constraints
-from ...maths import dot, identity, quadratic, slack, to_surface
-from ...optimise import least_squares
-from ..parameters import Full, IdentityPlusRankOne, Isotropic, Model, Structure
-from . import limits
+from ..distributions import constraints
+from ..maths import dot, identity, quadratic, slack, to_surface
+from ..optimise import least_squares
+from .limits import require_distinct_rows, require_memory, require_rows, require_rows_for_B
+from .model import Model
 from .sample import Sample, Shard
+from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
 
 # Rows on a surface give B exactly, so a thinned set that averages out their rounding is enough.
 _ROWS_PER_UNKNOWN = 50
@@ -21,20 +22,20 @@ _NO_SLACK = 1e-11
 _LITTLE_SLACK = 1e-6
 
 
-def prepare(model: Model, sample: Sample) -> Model:
+def check_rows(model: Model, sample: Sample) -> Model:
     """Check the rows, and put those near a surface on it. There they determine B, which is then known."""
     if model.B_structure is None:
         sample.each(_into_support, model.known_B, model.family.has_c)
-    limits.require_spread(model, sample)
-    limits.require_rows(model, sample)
+    require_distinct_rows(model, sample)
+    require_rows(model, sample)
     if model.B_structure is None:
         return model
     if model.family.has_c:
         if model.B_structure == IdentityPlusRankOne():
             sample.each(_require_in_ball)
         return replace(model, B_scale=1 / sample.largest(quadratic, None))
-    limits.require_rows_for_B(model, sample)
-    B = _closest(sample, model.B_structure, model.dtype)
+    require_rows_for_B(model, sample)
+    B = _closest_ellipsoid(sample, model.B_structure, model.dtype)
     sample.each(_require_on_surface, B, model.B_structure)
     if torch.linalg.cholesky_ex(B.to(model.dtype)).info:
         raise ValueError(
@@ -51,7 +52,7 @@ def require_bounded(sample: Sample, B: Tensor, structure: Structure, dtype: torc
     edge = max(100 * torch.finfo(dtype).eps, _NO_SLACK)
     on_edge, near = sample.sum(_count_within, B, B.new_tensor([edge, _LITTLE_SLACK])).tolist()
     if near > sample.count / 2:
-        closest = _closest(sample, structure, dtype)
+        closest = _closest_ellipsoid(sample, structure, dtype)
         if max(sample.largest(slack, closest), -sample.least(slack, closest)) < edge:
             on_edge = sample.count
     if on_edge > sample.count / 2 or sample.least(slack, B) < _NO_SLACK:
@@ -67,6 +68,7 @@ def _count_within(shard: Shard, B: Tensor, margins: Tensor) -> Tensor:
 
 
 def _into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
+    """Refuse rows outside the support, and move those that are near a surface onto it."""
     support = constraints.open_ellipsoid(B) if interior else constraints.ellipsoid(B)
     if not support.check(shard.rows).all():
         # Rows of weight 0 are put back as good ones, so that the message counts as the caller does.
@@ -102,7 +104,7 @@ def _thinned(shard: Shard, stride: int) -> Tensor:
     return shard.rows[-shard.start % stride :: stride]
 
 
-def _closest(sample: Sample, structure: Structure, dtype: torch.dtype) -> Tensor:
+def _closest_ellipsoid(sample: Sample, structure: Structure, dtype: torch.dtype) -> Tensor:
     """The B of this structure with y'By = 1 at the rows, by least squares."""
     wanted = max(_ROWS_PER_UNKNOWN * structure.count(sample.shard.rows.shape[1]), _LEAST_ROWS)
     rows = torch.cat(sample.each(_thinned, max(sample.count // wanted, 1)))
@@ -119,7 +121,7 @@ def _linear(rows: Tensor, structure: Structure, eps: float) -> Tensor:
     if structure == Isotropic():
         return B
     i, j = torch.triu_indices(n, n, device=rows.device) if structure.is_dense else (torch.arange(n),) * 2
-    limits.require_memory(
+    require_memory(
         4 * len(i) * len(rows), rows.device, f"B={structure.option!r}", "Use B='diagonal', or a known B."
     )
     left, values, right = torch.linalg.svd(rows[:, i] * rows[:, j], full_matrices=False)

@@ -1,20 +1,21 @@
-"""A fit as plain data with a version, for pickles: numbers, text, labels, tensors, and no class of ours."""
+"""A ``Fit`` as the plain state that its pickle holds, and back."""
 
 from dataclasses import replace
 
-from ... import distributions
-from ...results import State
-from ..estimation import SearchEnd
-from ..evidence import Sample, Shard
-from ..parameters import DENOMINATORS, Factored, Model, Point, read_structure
-from .arguments import Gauge
-from .estimate import Estimate
+from .. import distributions
+from ..results import State
+from .descent import SearchResult
+from .estimate import Estimate, Gauge
+from .matrices import Factored
+from .model import Model, Point, read_structure
+from .sample import Sample, Shard
+from .structures import DENOMINATORS
 
 _OF_COVARIANCE, _OF_B = ("structure", "asked_structure"), ("B_structure", "asked_B_structure")
 
 
 def to_state(estimate: Estimate, sample: Sample | None) -> State:
-    """Of a sample that processes share, only this one's rows go in."""
+    """The estimate and the rows as plain state. Of rows that processes share, only this one's go in."""
     gauge, descent = estimate.gauge, estimate.descent
     model, family = dict(vars(gauge.model)), gauge.model.family
     model |= {name: model[name] and model[name].option for name in _OF_COVARIANCE + _OF_B}
@@ -38,7 +39,7 @@ def from_state(state: State) -> tuple[Estimate, Sample | None]:
         model["family"] = getattr(distributions, model["family"])
     estimate = Estimate(
         Gauge(**state["gauge"] | {"model": Model(**model)}),
-        SearchEnd(**state["descent"] | {"point": _point_from(state["descent"]["point"])}),
+        SearchResult(**state["descent"] | {"point": _point_from(state["descent"]["point"])}),
         _point_from(state["anchor"]),
         state["params"],
         state["log_likelihood"],
@@ -54,12 +55,12 @@ def _point_from(plain: tuple) -> Point:
     return Point(plain[0], Factored(*plain[1]), plain[2] and Factored(*plain[2]))
 
 
-class OldRecord:
-    """Stands in for the private objects in a pickle from before the format had a version."""
-
-
 def from_unversioned(state: State) -> tuple[Estimate, Sample | None]:
-    """Read such a pickle. It holds the loss, and some options only by their effects."""
+    """Read a pickle of 180294c. It holds the loss, and some options only by their effects.
+
+    Its loss, model, report and sample are opened as today's classes of those names, or as ``Gauge``, but
+    have the attributes that they had then.
+    """
     loss, report, rows = state["_loss"], state["_report"], state["_sample"]
     fields = dict(vars(loss.model))
     fields["asked_structure"] = fields.pop("reported_structure")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...maths import LowRank, dot, identity
+from ..maths import LowRank, dot, identity
 from .matrices import Factored, Symmetric, fixed_noise, leading_pairs
 
 # In the units of the coordinates. The gradient in a root vanishes with the root, so a search starts at least
@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.05
 
 
 class Axes(NamedTuple):
-    """Coordinates about a matrix, which is at 0. ``at`` takes batches of them."""
+    """Local coordinates about a matrix, which is at 0. ``at`` maps a batch of them to matrices."""
 
     at: Callable[[Tensor], Factored]
     clear: Tensor  # A point nearby that is well clear of singular.
@@ -50,17 +50,17 @@ class Structure(ABC):
         """Coordinates in which a unit step changes ``matrix`` by about as much as the definite ``frame``."""
 
     def nested(self, n: int) -> list["Structure"]:
-        """The structures just inside this one."""
+        """The largest structures that are special cases of this one. Their fits serve as further starts."""
         return [Isotropic()]
 
     def least_rows(self, n: int) -> int:
         """How many rows it needs, beyond one for each group."""
         return n if self.is_dense else 1
 
-    def tie(
+    def constrain(
         self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
     ) -> tuple[Tensor, Factored]:
-        """For a structure that ties Σ to μ: adjust a step from ``loc`` and ``old``, so that the tie holds."""
+        """For a structure in which Σ depends on μ: the step in μ and the new Σ, adjusted to agree."""
         return step, new
 
     def arguments(self, factor: Tensor, diag: Tensor) -> dict[str, Tensor]:
@@ -90,7 +90,7 @@ class Isotropic(Structure):
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
-        near, relative = _near(matrix.root[:1], frame.root[:1]), frame.root[:1] / unit
+        near, relative = _steps_near_zero(matrix.root[:1], frame.root[:1]), frame.root[:1] / unit
         edge = None if near[1] is None else near[1] * relative
         return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, edge)
 
@@ -140,7 +140,7 @@ class DiagonalPlusRank(Structure):
         basis = torch.linalg.qr(torch.cat([scaled, identity(scaled.shape[-1], scaled)])).Q[:n]
         given = frame.root.square() / (1 - dot(basis, basis)).clamp(min=1e-15)
         unit = (torch.minimum(given, frame.diagonal()) / 2).sqrt()
-        clear, edge = _near(matrix.root, unit)
+        clear, edge = _steps_near_zero(matrix.root, unit)
         if not rank:
             return Axes(lambda x: Factored.of_root(matrix.root + unit * x), clear, edge)
         form = LowRank(frame.factor, frame.root.square())
@@ -186,17 +186,17 @@ class Full(Structure):
         rows, columns = torch.tril_indices(n, n, device=roots.device)
         on_diagonal = rows == columns
         unit = 1 - (1 - math.sqrt(0.5)) * on_diagonal.to(roots)
-        centre, places = roots.diag().flatten(), rows * n + columns
+        centre, entries = roots.diag().flatten(), rows * n + columns
 
         def at(x: Tensor) -> Factored:
-            triangle = centre.expand(*x.shape[:-1], -1).index_add(-1, places, x * unit)
+            triangle = centre.expand(*x.shape[:-1], -1).index_add(-1, entries, x * unit)
             return Factored(basis @ triangle.unflatten(-1, (n, n)), x.new_zeros(*x.shape[:-1], n))
 
-        def placed(values: Tensor) -> Tensor:
+        def on_the_diagonal(values: Tensor) -> Tensor:
             return values[rows] * on_diagonal / unit
 
-        clear, edge = _near(roots, torch.ones_like(roots))
-        return Axes(at, placed(clear), None if edge is None else placed(edge))
+        clear, edge = _steps_near_zero(roots, torch.ones_like(roots))
+        return Axes(at, on_the_diagonal(clear), None if edge is None else on_the_diagonal(edge))
 
     def nested(self, n: int) -> list[Structure]:
         return [Esag(), DiagonalPlusRank(min(n - 2, 2))]
@@ -206,8 +206,8 @@ class Full(Structure):
 class Esag(Structure):
     """The mean direction is an eigenvector, and its eigenvalue is the geometric mean of the others.
 
-    The last column of W lies along that direction. ``axes`` covers the other columns, and ``tie`` rebuilds
-    the matrix about a new direction.
+    The last column of W lies along that direction. ``axes`` covers the other columns, and ``constrain``
+    rebuilds the matrix about a new direction.
     """
 
     option = "esag"
@@ -238,7 +238,7 @@ class Esag(Structure):
 
         return inner._replace(at=at)
 
-    def tie(
+    def constrain(
         self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
     ) -> tuple[Tensor, Factored]:
         """Move the mean as a signed length along a turning axis, which stays smooth where it passes 0."""
@@ -295,7 +295,7 @@ class IdentityPlusRankOne(Structure):
         return []
 
 
-def _near(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
+def _steps_near_zero(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
     """The steps that take small roots clear of 0, and to 0."""
     size = roots / unit
     close = size.abs() < _CLOSE

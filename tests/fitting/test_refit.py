@@ -53,5 +53,5 @@ def test_a_pickle_is_plain_data_with_a_version():
     for thing in fit, accumulator:
         words = [word for _, word, _ in pickletools.genops(pickle.dumps(thing, 2)) if isinstance(word, str)]
         assert [word.split()[1] for word in words if "pyro_projnormal" in word] == [type(thing).__name__]
-        with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
             thing.__setstate__(thing.__getstate__() | {"version": 2})

@@ -7,21 +7,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...maths import Covariance, dot, from_interior, interior_log_density, quadratic, surface_log_density
-from ..evidence import Sample, Scatter, Target, per_row
-from ..parameters import (
-    DiagonalPlusRank,
-    Factored,
-    Full,
-    IdentityPlusRankOne,
-    Isotropic,
-    Model,
-    Point,
-    Structure,
-)
-from . import starts
-from .descent import Loss, SearchEnd, Tick, descend
+from ..maths import Covariance, dot, from_interior, interior_log_density, quadratic, surface_log_density
+from .descent import Loss, SearchResult, descend
 from .matching import match
+from .matrices import Factored
+from .model import Model, Point
+from .moments import TargetMoments
+from .progress import Tick
+from .sample import Sample, Scatter, per_row
+from .starts import guess_B, project_point, start_from_rows
+from .structures import DiagonalPlusRank, Full, IdentityPlusRankOne, Isotropic, Structure
 
 # Above this many entries in the groups' covariances, an exact match costs more than the steps that it saves.
 _LARGEST_MATCH = 10_000
@@ -60,7 +55,7 @@ def _squared_offsets(rows: Tensor, codes: Tensor, means: Tensor, B: Tensor | Non
 
 
 class LikelihoodLoss(Loss):
-    """The negative mean log density, plus the pull toward isotropy.
+    """The negative mean log density, plus the shrinkage penalty.
 
     With ``profile``, μ and Σ are the closed form for the B at hand. As they are optimal there, the gradient
     in B need not pass through them.
@@ -74,14 +69,14 @@ class LikelihoodLoss(Loss):
         if not self.only_B:
             return point
         with torch.no_grad():
-            return starts.from_rows(self.model, self.sample, point.B)
+            return start_from_rows(self.model, self.sample, point.B)
 
     def at(self, point: Point) -> Tensor:
         point, model = self.complete(point), self.model
         loss = -mean_log_density(model, self.sample, point)
         if not model.shrinkage:
             return loss
-        return loss + model.odds * self._divergence(point) + model.diagonal_pull(point).square().sum() / 2
+        return loss + model.odds * self._divergence(point) + model.diagonal_penalty(point).square().sum() / 2
 
     def _divergence(self, point: Point) -> Tensor:
         """KL(N(0, τI) ‖ N(0, Σ)). τ is the mean variance: of x itself where it is seen, or else of Σ."""
@@ -117,7 +112,7 @@ class Maximiser:
         self._sample, self._tick, self._thorough = sample, tick, thorough
         self._tried: set[tuple[Structure, Structure | None]] = set()
 
-    def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchEnd]:
+    def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchResult]:
         sample = self._sample
         # With c > 0 there is no need for a match: the moments of x itself are at hand.
         matched = init is None and not model.family.has_c and sample.groups * model.n**2 <= _LARGEST_MATCH
@@ -125,7 +120,8 @@ class Maximiser:
             rough = replace(
                 model, method="exact", tolerance=1e-3, max_iterations=min(model.max_iterations, 30)
             )
-            init = match(rough, Target(Scatter.of(sample).moments(), sample.shares), self._tick)[1].point
+            target = TargetMoments(Scatter.of(sample).moments(), sample.shares)
+            init = match(rough, target, self._tick)[1].point
         loss, best = self._search(model, init, math.inf)
         if (
             matched
@@ -135,41 +131,43 @@ class Maximiser:
             and loss.value(init) - best.value < _AGREEMENT
         ):
             return loss, best
-        return loss, self._improve(loss, best, math.inf) if self._thorough else best
+        return loss, self._try_nested(loss, best, math.inf) if self._thorough else best
 
     def _has_many_rows(self, model: Model) -> bool:
         sample = self._sample
         return min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
 
-    def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, SearchEnd]:
+    def _search(self, model: Model, start: Point | None, rival: float) -> tuple[LikelihoodLoss, SearchResult]:
+        """The best local minimum from ``start``, or else from the first estimates."""
         sample = self._sample
         if model.B_structure is None:
-            points = [starts.from_rows(model, sample)]
+            points = [start_from_rows(model, sample)]
         else:
-            guesses = starts.denominators(model, Scatter.of(sample).moments(), sample.shares, sample)
-            points = [starts.from_rows(model, sample, B) for B in guesses]
+            guesses = guess_B(model, Scatter.of(sample).moments(), sample.shares, sample)
+            points = [start_from_rows(model, sample, B) for B in guesses]
         loss = LikelihoodLoss(
             model, sample, points[0], model.family.has_c and model.structure.has_closed_form
         )
         if _is_solved(loss):
             value = LikelihoodLoss(model, sample, points[0]).value(points[0])
-            return loss, SearchEnd(points[0], value, True, 0, "solved in closed form")
+            return loss, SearchResult(points[0], value, True, 0, "solved in closed form")
         best = descend(loss, start or points[0], self._tick, rival)
         for point in [] if start else points[1:]:
             best = _better(best, descend(loss, point, self._tick, min(rival, best.value)))
         return loss, best
 
-    def _improve(self, loss: LikelihoodLoss, best: SearchEnd, rival: float) -> SearchEnd:
-        """Go on from any nested structure that beats both ``best`` and ``rival``."""
+    def _try_nested(self, loss: LikelihoodLoss, best: SearchResult, rival: float) -> SearchResult:
+        """Fit the nested structures, and restart from any whose loss is below ``best`` and ``rival``."""
         model = loss.model
         for inner in () if _is_solved(loss) else self._nested(model):
             bar = min(rival, best.value)
-            found = self._improve(*self._search(inner, None, bar), bar)
+            found = self._try_nested(*self._search(inner, None, bar), bar)
             if found.value < bar - model.tolerance:
-                best = _better(best, descend(loss, _adopt(model, inner, found.point), self._tick))
+                best = _better(best, descend(loss, _embed(model, inner, found.point), self._tick))
         return best
 
     def _nested(self, model: Model) -> Iterator[Model]:
+        """The models just inside this one that have not been tried yet."""
         # At each B a closed form is the best Σ of all. Those nested in it would only be more starts for B.
         closed = model.family.has_c and model.structure.has_closed_form and self._has_many_rows(model)
         inner = [
@@ -188,17 +186,18 @@ class Maximiser:
 
 
 def _is_solved(loss: LikelihoodLoss) -> bool:
+    """Whether the closed form leaves nothing to search for."""
     return loss.only_B and loss.model.B_structure is None
 
 
-def _better(first: SearchEnd, second: SearchEnd) -> SearchEnd:
+def _better(first: SearchResult, second: SearchResult) -> SearchResult:
     return second if second.value < first.value else first
 
 
-def _adopt(model: Model, inner: Model, point: Point) -> Point:
+def _embed(model: Model, inner: Model, point: Point) -> Point:
     """A point of the nested model ``inner``, as one of ``model``."""
     if model.B_structure is None or point.B is None or model.B_structure == inner.B_structure:
-        return starts.project(model, *point)
+        return project_point(model, *point)
     B = model.B_structure.project(point.B, point.loc[0])
     if inner.B_structure == IdentityPlusRankOne():  # It had no floor, and the new one must not lose a row.
         B = Factored.of_matrix(point.B.dense(-model.B_floor(B)))

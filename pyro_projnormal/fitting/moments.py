@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...data import Data, column_names, in_column_order, in_row_order, read_numbers, read_weights, row_index
-from ...maths import Moments, diagonal, quadratic
-from ..parameters import IdentityPlusRankOne, Model
+from ..data import Data, column_names, in_column_order, in_row_order, read_numbers, read_weights, row_index
+from ..maths import Moments, diagonal, quadratic
+from .model import Model
+from .structures import IdentityPlusRankOne
 
 # Published tables have three decimals, so moments are always allowed that error.
 _TABLE_ERROR = 5e-4
@@ -17,7 +18,7 @@ _DIVISOR_ERROR = 0.15
 _TAYLOR_ERROR = 0.5
 
 
-class Target(NamedTuple):
+class TargetMoments(NamedTuple):
     """Moments of shape ``(groups, ...)``, each group's share, and the error that an entry may have."""
 
     moments: Moments
@@ -28,7 +29,7 @@ class Target(NamedTuple):
 
 def read_moments(
     data: Moments, groups: Data, weights: Data
-) -> tuple[Target, torch.dtype, list[Hashable] | None, bool]:
+) -> tuple[TargetMoments, torch.dtype, list[Hashable] | None, bool]:
     """The moments, the dtype to return, the names of the columns, and whether they came as a batch."""
     if groups is not None:
         raise ValueError("groups labels rows, and Moments have none. Stack the groups' moments in a batch.")
@@ -60,7 +61,9 @@ def read_moments(
         raise ValueError(f"group {int(counts.argmin())} has weight 0. Drop it from the moments.")
     eps = max(torch.finfo(dtype).eps, torch.finfo(other).eps)
     shares = (counts / counts.sum()).to(mean.device)
-    target = Target(Moments(mean, covariance), shares, max(_rounding(covariance), _rounding(mean) ** 2), eps)
+    target = TargetMoments(
+        Moments(mean, covariance), shares, max(_rounding(covariance), _rounding(mean) ** 2), eps
+    )
     return target, torch.promote_types(dtype, other), columns, batched
 
 
@@ -73,7 +76,7 @@ def _rounding(values: Tensor) -> float:
     return 0.0
 
 
-def require_possible(model: Model, target: Target, method: str) -> Target:
+def require_possible(model: Model, target: TargetMoments, method: str) -> TargetMoments:
     """Refuse moments that no member of the family has, and repair those that are only slightly off."""
     (mean, covariance), n = target.moments, model.n
     slop = _TAYLOR_ERROR if method == "taylor" else 0.0

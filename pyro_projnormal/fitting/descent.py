@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -10,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...optimise import find_root, minimise_in_rounds, newton_stretch
-from ..parameters import Coordinates, Model, Point
-
-# Called at each evaluation, to advance a progress bar.
-Tick = Callable[[], object]
+from ..optimise import find_root, minimise_in_rounds, newton_stretch
+from .coordinates import Coordinates
+from .model import Model, Point
+from .progress import Tick
 
 # Nearly every fit ends within this many steps. One that does not has outgrown its coordinates.
 _FIRST_ROUND = 100
@@ -53,6 +51,7 @@ class Loss(ABC):
         return point
 
     def value(self, point: Point) -> float:
+        """The loss as a number, which is infinite where it cannot be computed."""
         try:
             with torch.no_grad():
                 value = float(self.at(point))
@@ -78,10 +77,11 @@ class Loss(ABC):
             return self.residuals(chart.at(torch.zeros_like(x))) * math.nan
 
     def chart(self, point: Point) -> Coordinates:
+        """Coordinates about this point."""
         return Coordinates(self.model, point, self.anchor, self.shares, self.only_B)
 
 
-class SearchEnd(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a descent ended. ``edges`` names the matrices that it left singular."""
 
     point: Point
@@ -92,8 +92,8 @@ class SearchEnd(NamedTuple):
     edges: tuple[str, ...] = ()
 
 
-def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> SearchEnd:
-    """Find a local minimum, no higher than ``start``. Give up if it is not going to beat ``rival``."""
+def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> SearchResult:
+    """Find a local minimum, no higher than ``start``. Give up if the loss will not get below ``rival``."""
     chart = loss.chart(start)
     if loss.root_batch:
         root = find_root(
@@ -104,18 +104,19 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Se
             max_iterations=loss.model.max_iterations,
         )
         if root.converged:
-            return SearchEnd(chart.at(root.x), root.value, True, root.iterations, root.message)
+            return SearchResult(chart.at(root.x), root.value, True, root.iterations, root.message)
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
         return _rounds(loss, start, tick, rival)
     descent = _rounds(loss, chart.at(clear), tick, rival)
     if descent.value <= loss.value(start):
         return descent
-    again = _rounds(loss, start, tick, rival, descent.iterations)
-    return again if descent.converged else again._replace(converged=False, message=descent.message)
+    retry = _rounds(loss, start, tick, rival, descent.iterations)
+    return retry if descent.converged else retry._replace(converged=False, message=descent.message)
 
 
-def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> SearchEnd:
+def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> SearchResult:
+    """Minimise from ``point``, with ``used`` of the iterations already spent."""
     chart, (absolute, relative) = loss.chart(point), loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
@@ -144,12 +145,12 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
         recentre=recentre,
         squares=(residuals, loss.residual_batch) if loss.residual_batch else None,
     )
-    return SearchEnd(
+    return SearchResult(
         loss.complete(chart.at(end.x)), end.value, end.converged, used + end.iterations, end.message
     )
 
 
-def settle(loss: Loss, descent: SearchEnd) -> SearchEnd:
+def snap_to_edge(loss: Loss, descent: SearchResult) -> SearchResult:
     """Move a matrix to its floor if that fits as well, and name the matrices that are there."""
     model, (absolute, relative) = loss.model, loss.tolerances()
     point, value, edges = descent.point, descent.value, []

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...maths import (
+from ..maths import (
     NODE_COUNT,
     Moments,
     diagonal,
@@ -16,11 +16,13 @@ from ...maths import (
     moments_to_fit,
     taylor_moments,
 )
-from ...optimise import jacobian
-from ..evidence import Sample, Shard, Target, per_row
-from ..parameters import Model, Point
-from . import starts
-from .descent import Loss, SearchEnd, Tick, descend
+from ..optimise import jacobian
+from .descent import Loss, SearchResult, descend
+from .model import Model, Point
+from .moments import TargetMoments
+from .progress import Tick
+from .sample import Sample, Shard, per_row
+from .starts import guess_B, start_from_moments
 
 # Levenberg-Marquardt is used up to a Jacobian of 32 MB. It is taken in batches that stay in the cache.
 _LARGEST_JACOBIAN = 4_000_000
@@ -39,7 +41,7 @@ class MomentLoss(Loss):
     of the groups are pooled. An unknown B shows in how they differ, so then each is matched.
     """
 
-    def __init__(self, model: Model, target: Target, anchor: Point) -> None:
+    def __init__(self, model: Model, target: TargetMoments, anchor: Point) -> None:
         self.model, self.shares, self.anchor = model, target.shares, anchor
         method, covariance_weight = model.method, model.covariance_weight
         self._pooled = model.B_structure is None
@@ -47,7 +49,7 @@ class MomentLoss(Loss):
         self._target = Moments(mean, self._pool(covariance))
         n, groups, eye = model.n, len(mean), identity(model.n, mean)
         rows, columns = torch.triu_indices(n, n, device=mean.device)
-        self._places, self._entry_weights = rows * n + columns, (1 - 0.5 * (rows == columns).to(mean)).sqrt()
+        self._upper, self._entry_weights = rows * n + columns, (1 - 0.5 * (rows == columns).to(mean)).sqrt()
 
         level = (self.shares @ diagonal(covariance)).mean()
         if covariance_weight is None:
@@ -72,7 +74,7 @@ class MomentLoss(Loss):
         ):
             self.root_batch = self._batch
 
-    def _metric(self, target: Target, level: Tensor) -> Tensor:
+    def _metric(self, target: TargetMoments, level: Tensor) -> Tensor:
         """Each group's covariance at the first estimate, widened by the error that the moments may have."""
         metric = moments_to_fit(*self._arguments(self.anchor), None).covariance
         if not self._pooled:
@@ -92,11 +94,11 @@ class MomentLoss(Loss):
         c = matrix.new_ones(()) if self.model.family.has_c else None
         return point.loc, matrix.unsqueeze(-3), None if B is None else B.unsqueeze(-3), c
 
-    def _weigh(self, mean: Tensor, covariance: Tensor) -> Tensor:
+    def _weighted_errors(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """The residuals, as a linear function of the errors in the moments."""
         gains = self.shares.sqrt()[:, None]
         white = self._of_covariance @ covariance @ self._of_covariance.mT
-        entries = white.flatten(-2).index_select(-1, self._places) * self._entry_weights
+        entries = white.flatten(-2).index_select(-1, self._upper) * self._entry_weights
         parts = (matvec(self._of_mean, mean) * gains, entries if self._pooled else entries * gains)
         return torch.cat([part.flatten(-2) for part in parts], -1)
 
@@ -107,14 +109,14 @@ class MomentLoss(Loss):
         else:
             mean, covariance = taylor_moments(*arguments)
             covariance = self._pool(covariance)
-        residuals = self._weigh(mean - self._target.mean, covariance - self._target.covariance)
+        residuals = self._weighted_errors(mean - self._target.mean, covariance - self._target.covariance)
         if not self.model.shrinkage:
             return residuals
         # Half their square is the symmetrised divergence between Σ and the isotropic matrix of its trace.
         matrix = arguments[1].squeeze(-3)
         lower = torch.linalg.cholesky(matrix / diagonal(matrix).mean(-1)[..., None, None])
         pull = (lower - invert_lower(lower).mT).flatten(-2) * math.sqrt(self.model.odds / 2)
-        return torch.cat([residuals, pull, self.model.diagonal_pull(point)], -1)
+        return torch.cat([residuals, pull, self.model.diagonal_penalty(point)], -1)
 
     def at(self, point: Point) -> Tensor:
         return self.residuals(point).square().sum() / 2
@@ -130,8 +132,8 @@ class MomentLoss(Loss):
             errors = [
                 moment.new_zeros(len(slopes), *moment.shape).requires_grad_() for moment in self._target
             ]
-            weighed = self._weigh(*errors)
-            of_mean, of_covariance = torch.autograd.grad(weighed, errors, slopes[:, : weighed.shape[-1]])
+            weighted = self._weighted_errors(*errors)
+            of_mean, of_covariance = torch.autograd.grad(weighted, errors, slopes[:, : weighted.shape[-1]])
         shares = self.shares[:, None, None]
         linear = of_mean.transpose(0, 1) / shares
         square = of_covariance.transpose(0, 1).flatten(2) / (1 if self._pooled else shares)
@@ -154,20 +156,17 @@ def _score_sums(shard: Shard, means: Tensor, linear: Tensor, square: Tensor) -> 
 
 
 def match(
-    model: Model, target: Target, tick: Tick, start: Point | None = None
-) -> tuple[MomentLoss, SearchEnd]:
+    model: Model, target: TargetMoments, tick: Tick, start: Point | None = None
+) -> tuple[MomentLoss, SearchResult]:
     """The best match that is found from ``start``, or else from the first estimates."""
     moments, shares = target.moments, target.shares
     if model.B_structure is None:
-        points = [starts.from_moments(model, moments, shares)]
+        points = [start_from_moments(model, moments, shares)]
     else:
         model = replace(model, B_scale=1 / float(diagonal(moments.second_moment).sum(-1).max()))
-        points = [
-            starts.from_moments(model, moments, shares, B)
-            for B in starts.denominators(model, moments, shares)
-        ]
+        points = [start_from_moments(model, moments, shares, B) for B in guess_B(model, moments, shares)]
     loss = MomentLoss(model, target, points[0])
-    descents: list[SearchEnd] = []
+    descents: list[SearchResult] = []
     for point in [start] if start else points:
         best = min((descent.value for descent in descents), default=math.inf)
         descents.append(descend(loss, point, tick, best))

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ...maths import dot
-from ..parameters import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Model, Structure
-from .sample import Sample, Shard
-from .scatter import Scatter
+from ..maths import dot
+from .model import Model
+from .sample import Sample, Scatter, Shard
+from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
 
 # How many n x n matrices of float64 a dense fit holds at its peak, and how many more for each group.
 _DENSE_MATRICES = 64
@@ -39,7 +39,7 @@ def require_memory(numbers: float, device: torch.device, work: str, remedy: str)
         )
 
 
-def require_room(model: Model, device: torch.device, moment_groups: int = 0) -> None:
+def require_dense_memory(model: Model, device: torch.device, moment_groups: int = 0) -> None:
     """Refuse a fit whose n x n matrices would not fit in memory."""
     if moment_groups or model.asked_structure.is_dense or model.family.has_B:
         require_memory(
@@ -51,10 +51,10 @@ def require_room(model: Model, device: torch.device, moment_groups: int = 0) -> 
         )
 
 
-def require_spread(model: Model, sample: Sample) -> None:
+def require_distinct_rows(model: Model, sample: Sample) -> None:
     """Refuse rows that are all the same."""
     scatter, count = Scatter.of(sample), sample.count
-    spreads = scatter.spreads()
+    spreads = scatter.total_variances()
     square = sample.shares @ (spreads + dot(scatter.means, scatter.means))
     flat = spreads <= (4 * torch.finfo(model.dtype).eps) ** 2 * square
     if flat.all():
@@ -94,7 +94,7 @@ def require_rows(model: Model, sample: Sample) -> None:
             f"column {j if sample.columns is None else repr(sample.columns[j])} of data is 0 in all {count} "
             "rows, so its variance would be 0. Drop it, or use shrinkage=0.1 or covariance='isotropic'."
         )
-    if model.structure.is_dense and (rank := _spanned(sample, model.dtype)) < n:
+    if model.structure.is_dense and (rank := _rank_of_rows(sample, model.dtype)) < n:
         raise ValueError(
             f"The {count} rows of data span only {rank} of their {n} dimensions, so "
             f"covariance={model.structure.option!r} would be singular. Drop the dependent columns, or use "
@@ -110,7 +110,7 @@ def _triangle(shard: Shard) -> Tensor:
     return torch.linalg.qr(shard.rows, mode="r").R
 
 
-def _spanned(sample: Sample, dtype: torch.dtype) -> int:
+def _rank_of_rows(sample: Sample, dtype: torch.dtype) -> int:
     values = torch.linalg.svdvals(torch.cat(sample.each(_triangle)))
     return int((values > max(torch.finfo(dtype).eps, 1e-14) * values[0]).sum())
 

@@ -5,26 +5,30 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...optimise import jacobian
-from ..estimation import LikelihoodLoss, Loss, MomentLoss
-from ..evidence import Sample, Scatter, Target, limits
-from ..parameters import Point
-from .arguments import Gauge
+from ..optimise import jacobian
+from .descent import Loss
+from .estimate import Gauge
+from .likelihood import LikelihoodLoss
+from .limits import require_memory
+from .matching import MomentLoss
+from .model import Point
+from .moments import TargetMoments
+from .sample import Sample, Scatter
 
 # The cube root of float64's precision, which balances the two errors of a central difference.
 _STEP = 1e-5
 
 
-def find_errors(gauge: Gauge, point: Point, anchor: Point, sample: Sample) -> dict[str, Tensor]:
+def standard_errors(gauge: Gauge, point: Point, anchor: Point, sample: Sample) -> dict[str, Tensor]:
     """The delta method, on the inverse curvature of a likelihood or the sandwich of a moment match."""
     model, n = gauge.model, gauge.model.n
     loss: Loss = LikelihoodLoss(model, sample, anchor)
     if model.method is not None:
-        loss = MomentLoss(model, Target(Scatter.of(sample).moments(), sample.shares), anchor)
+        loss = MomentLoss(model, TargetMoments(Scatter.of(sample).moments(), sample.shares), anchor)
     chart, rank = loss.chart(point), model.structure.rank
     size, free = len(chart.origin), model.count(sample.groups)
     moments = sample.groups * n * n if isinstance(loss, MomentLoss) else 0
-    limits.require_memory(
+    require_memory(
         8 * size * (size + moments),
         point.loc.device,
         f"Finding the standard errors of {free} parameters",
