@@ -34,12 +34,12 @@ def in_forward_mode() -> bool:
 
 
 def is_recording() -> bool:
-    """Whether ``make_fx`` is recording the operations, to replay them at other values."""
-    return torch._C._get_dispatch_mode(_MODE.PROXY) is not None
+    """Whether ``OperationWatcher``, ``make_fx`` or the like may be recording, to replay at other values."""
+    return torch._C._len_torch_dispatch_stack() > 0
 
 
 def outside_recording() -> AbstractContextManager[object]:
-    """Hide operations from ``make_fx``, so that their results enter its graph as constants."""
+    """Hide operations from whatever is recording, so that their results enter its graph as constants."""
     return _disable_current_modes()
 
 
