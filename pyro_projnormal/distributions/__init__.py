@@ -9,6 +9,7 @@ from .multinomial import ProjectedNormalMultinomial
 from .normalize import enclose, normalize
 from .parameters import require_valid
 from .parts import Parts
+from .poisson import ProjectedNormalPoisson
 
 __all__ = [
     "Parts",
@@ -18,6 +19,7 @@ __all__ = [
     "ProjectedNormalBc",
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
+    "ProjectedNormalPoisson",
     "cdf",
     "constraints",
     "ellipsoid",

@@ -1,7 +1,6 @@
-"""Counts k ~ Multinomial(N, y²), with y = x / ‖x‖ and x ~ N(μ, D + WW'): their probability and moments."""
+"""The probability and moments of counts with rates x² / (b‖x‖² + c), for x ~ N(μ, D + WW')."""
 
-from .batching import Batching, batch_first
-from .probability import counts_log_prob
+from .probability import Batching, batch_first, counts_log_prob
 from .shares import Shares, share_covariance, share_mean, share_moments
 
 __all__ = [

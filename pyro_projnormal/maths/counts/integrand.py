@@ -1,10 +1,11 @@
-"""The integrand of P(k | N), as a function of w = log 2t and the factors z.
+"""The integrand of P(k), as a function of w = log t and the factors z.
 
-Given those, the neurons are independent. With m = (μ + Wz)/σ, b = 2tσ², h = 1 + b and a = m²/h, it is
+Given those, the neurons are independent. With m = (μ + Wz)/σ, b = 2tσ², h = 1 + b and a = m²/h, its log is
 
-    f(w, z) = Nw − ½‖z‖² + Σ_i [G_i(a_i) − (k_i + ½) log h_i − ½ a_i b_i],
+    f(w, z) = weight(w) − ½‖z‖² + Σ_i [G_i(a_i) − (k_i + ½) log h_i − ½ a_i b_i],
 
-less terms that depend on neither. G is the function in ``even_moments``. Nothing here records a gradient.
+less terms that depend on neither. The weight is in ``totals``, and G in ``even_moments``. Nothing here
+records a gradient.
 """
 
 from typing import NamedTuple
@@ -12,19 +13,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...data import widen
+from ..linalg import dot
 from .even_moments import EvenMoments
+from .totals import Pool, Weight, approximate_weight, typical_t, unrecorded_moments
 
 
 class Trials(NamedTuple):
-    """Rows of counts with their parameters. A neuron of variance 0 and count 0 is as if absent.
+    """Rows of counts with their parameters.
 
     Attributes:
         loc: μ/σ, as rows x 1 x n. The middle axis is for the nodes of a quadrature.
-        variance: σ², likewise.
+        variance: 2σ², likewise. It is 0 for an unrecorded neuron, which then drops out of the sum in f.
         factor: W'/σ, as rows x rank x n.
-        counts: k, as rows x 1 x n.
-        total: N, as rows x 1.
+        counts: k, as rows x 1 x n, with 0 for an unrecorded neuron.
+        total: N, as rows x 1. Where that is 0, the positive number that gives the weight a similar shape.
         moments: the tables of G.
+        pool: the parameters of the weight, or None for the multinomial.
     """
 
     loc: Tensor
@@ -33,20 +38,61 @@ class Trials(NamedTuple):
     counts: Tensor
     total: Tensor
     moments: EvenMoments
+    pool: Pool | None
+
+    @classmethod
+    def of(cls, parameters: Tensor, counts: Tensor, pooled: bool) -> "Trials":
+        """Unpack rows of μ/σ, 2σ² and W'/σ, followed if ``pooled`` by b, c and v. Counts may hold NaN."""
+        gaussian = parameters[:, : -3 if pooled else None].unflatten(1, (-1, counts.shape[-1]))
+        loc, variance, factor, k = gaussian[:, :1], gaussian[:, 1:2], gaussian[:, 2:], counts.unsqueeze(1)
+        gaps, unrecorded, pool = k.isnan(), None, None
+        if gaps.any():
+            k, variance, unrecorded = k.nan_to_num(0), variance * ~gaps, variance * gaps
+        total = k.sum(-1)
+        if pooled:
+            b, c, v = widen(parameters[:, -3:]).split(1, -1)
+            pool = Pool(widen(total), b, c, v, unrecorded)
+            if not total.all():
+                # Without a spike the weight rises like that of N = 1, until the unseen count is large.
+                recorded = dot(variance, loc.square() + 1) / 2
+                unseen = (1 - b * recorded).relu() / (b * (1 + v * recorded))
+                total = torch.where(total > 0, total, (1 / (1 + unseen)).clamp(min=1e-3).to(total))
+        return cls(loc, variance, factor, k, total, EvenMoments.of(k), pool)
 
     def select(self, rows: Tensor | slice) -> "Trials":
         """Some of the rows."""
         loc, variance, factor, counts, total = (tensor[rows] for tensor in self[:5])
-        return Trials(
-            loc, variance, factor, counts, total, self.moments._replace(offsets=self.moments.offsets[rows])
-        )
+        moments = self.moments._replace(offsets=self.moments.offsets[rows])
+        return Trials(loc, variance, factor, counts, total, moments, self.pool and self.pool.select(rows))
+
+    def drives(self, z: Tensor) -> Tensor:
+        """m at factors of shape rows x nodes x rank."""
+        return torch.baddbmm(self.loc, z, self.factor)
+
+    def typical_w(self, m: Tensor) -> Tensor:
+        """The log of the mean of t, if ‖x‖² were at its mean given m."""
+        squared_norm = dot(m.square().add_(1), self.variance) / 2
+        if self.pool is None:
+            return (self.total / squared_norm).log()
+        pool = self.pool._replace(total=self.total)
+        if pool.unrecorded is not None:
+            pool = pool._replace(c=pool.c + pool.b * unrecorded_moments(pool.unrecorded, m)[0])
+        return typical_t(pool, squared_norm).log().to(m.dtype)
+
+    def weight(self, w: Tensor, m: Tensor) -> Weight:
+        """An approximation to the weight and its derivatives, which is good enough to place the nodes."""
+        if self.pool is None:
+            zero = torch.zeros_like(w)
+            return Weight(self.total * w, self.total, zero, zero)
+        weight = approximate_weight(self.pool._replace(total=widen(self.total)), w, m)
+        return Weight(*(tensor.to(w.dtype) for tensor in weight))
 
 
 class Evaluation(NamedTuple):
-    """f at rows x nodes points, and each neuron's part in its derivatives.
+    """f without the weight, at rows x nodes points, and each neuron's part in its derivatives.
 
     Attributes:
-        value: f.
+        value: its value.
         slopes: if asked for, ∂f/∂m and h/b · ∂f/∂ log b.
         curvatures: if asked for, ∂²f/∂m², ∂²f/∂m ∂ log b and ∂²f/(∂ log b)².
         h: 1 + b.
@@ -59,9 +105,9 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
-    """f and its derivatives up to ``order``, at ``points`` of shape rows x nodes x (1 + rank)."""
+    """Evaluate with derivatives up to ``order``, at ``points`` of shape rows x nodes x (1 + rank)."""
     w, z, k = points[..., 0], points[..., 1:], trials.counts
-    m = torch.baddbmm(trials.loc, z, trials.factor)
+    m = trials.drives(z)
     b = w.exp().unsqueeze(-1) * trials.variance
     h, half = b + 1, k + 0.5
     m_over_h = m / h
@@ -69,7 +115,7 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
     q = (a * k).add_(1)
     g, *derivatives = trials.moments.at(q.log(), order)
     terms = g.addcmul_(half, h.log(), value=-1).addcmul_(a, b, value=-0.5)
-    value = terms.sum(-1) + trials.total * w - 0.5 * z.square().sum(-1)
+    value = terms.sum(-1) - 0.5 * z.square().sum(-1)
     if order == 0:
         return Evaluation(value, (), (), h)
 
@@ -92,34 +138,58 @@ def newton_terms(trials: Trials, point: Tensor) -> tuple[Tensor, Tensor, Tensor]
     """f, its gradient, and the negative of its Hessian, at one point per row."""
     value, (by_m, by_b), (in_m, mixed, in_w), h = evaluate(trials, point.unsqueeze(1), 2)
     factor = trials.factor
-    by_w = trials.total + by_b.addcdiv_(by_b, h, value=-1).sum(-1)
     products = torch.cat([by_m, mixed, in_m * factor], 1) @ factor.mT
+    by_w = by_b.addcdiv_(by_b, h, value=-1).sum(-1)
     gradient = torch.cat([by_w, products[:, 0] - point[:, 1:]], -1)
-    return value[:, 0], gradient, _precision(-in_w.sum(-1), -products[:, 1:])
+    precision = _precision(-in_w.sum(-1), -products[:, 1:])
+    return value[:, 0] + _add_weight(trials, point, gradient, precision), gradient, precision
+
+
+def _add_weight(trials: Trials, point: Tensor, gradient: Tensor, precision: Tensor) -> Tensor:
+    """Add the weight's gradient and Gauss-Newton matrix in place, and return its value."""
+    pool = trials.pool
+    has_gaps = pool is not None and pool.unrecorded is not None
+    m = trials.drives(point[:, None, 1:]) if has_gaps else trials.loc
+    value, slope, curvature, constant = trials.weight(point[:, :1], m)
+    gradient[:, :1] += slope
+    if pool is None or pool.unrecorded is None:
+        precision[:, 0, :1] += curvature
+        return value[:, 0]
+    # The weight less Nw is a function of w + log(constant), and z moves the constant.
+    scale = (1 - pool.c / constant) / unrecorded_moments(pool.unrecorded, m)[0]
+    by_z = scale.to(m.dtype) * ((pool.unrecorded * m) @ trials.factor.mT)[:, 0]
+    gradient[:, 1:] += (slope - trials.total) * by_z
+    direction = torch.cat([torch.ones_like(slope), by_z], -1)
+    precision.baddbmm_((curvature * direction).unsqueeze(-1), direction.unsqueeze(1))
+    return value[:, 0]
 
 
 def expected_curvature(trials: Trials, point: Tensor) -> Tensor:
     """The Gauss-Newton matrix from each count's mean and variance. It is positive definite everywhere."""
-    factor = trials.factor
-    m = torch.baddbmm(trials.loc, point[:, None, 1:], factor)
+    factor, m = trials.factor, trials.drives(point[:, None, 1:])
     b = point[:, :1, None].exp() * trials.variance
     power = m.square() + 1
     weight = b / (power / 2 + b * (power - 0.5))  # b² over the variance of the count
     products = torch.cat([weight * m * power / 2, weight * m.square() * factor], 1) @ factor.mT
-    return _precision((weight * power.square()).sum(-1) / 4, products)
+    by_total = trials.weight(point[:, :1], m).curvature.relu()
+    return _precision((weight * power.square()).sum(-1) / 4 + by_total, products)
 
 
 def regress_on_factors(trials: Trials) -> Tensor:
     """A rough z: one Gauss-Newton step from 0, on residuals that are compressed to the scale of √k."""
     loc, factor = trials.loc, trials.factor
     power = loc.square().add_(1)
-    mean = power * trials.variance
-    mean *= (trials.total / mean.sum(-1)).unsqueeze(-1)
+    w = trials.typical_w(loc)
+    mean = power * trials.variance * (w.exp() / 2).unsqueeze(-1)
     slope = 2 * loc / power
     weight = mean / (mean * slope.square()).add_(1)  # The precision of the log of a count.
     residual = ((trials.counts + 1) / (mean + 1)).sqrt_().sub_(1).mul_(2).mul_(mean + 1).div_(mean + 1e-9)
     columns = torch.cat([torch.ones_like(loc), slope * factor, residual], 1)
     products = (columns[:, :-1] * weight) @ columns.mT
+    if trials.pool is not None:  # The intercept is w, on which the weight is a prior.
+        prior = trials.weight(w, loc)
+        products[:, 0, :1] += prior.curvature.relu()
+        products[:, 0, -1:] += prior.slope - trials.total
     precision = products[..., :-1].contiguous()
     precision.diagonal(dim1=1, dim2=2)[:, 1:] += 1
     return torch.linalg.solve_ex(precision, products[..., -1]).result[:, 1:].nan_to_num(0, 0, 0)

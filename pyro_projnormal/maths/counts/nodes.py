@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data import widen
 from ..linalg import diagonal, dot, invert_lower
 from .integrand import Trials
 from .peaks import Peaks
@@ -64,14 +65,14 @@ class Frame(NamedTuple):
 
     Attributes:
         centre: the peak, as rows x 1 x (1 + rank).
-        spread: how the coordinates of u after the first move (w, z).
+        axes: how the coordinates of u after the first move (w, z).
         slope, curve: E‖x‖² at a distance δ from the peak is 1 + slope · δ + δ' curve δ times that at it.
         shift: how each level of the first coordinate moves w.
         log_volume: the log of the Jacobian at each level.
     """
 
     centre: Tensor
-    spread: Tensor
+    axes: Tensor
     slope: Tensor
     curve: Tensor
     shift: Tensor
@@ -81,27 +82,32 @@ class Frame(NamedTuple):
     def around(cls, trials: Trials, peak: Peaks, levels: Tensor) -> "Frame":
         """The frame of one peak for each row."""
         centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
-        m = torch.baddbmm(trials.loc, centre[..., 1:], factor)
-        weight = trials.variance / dot(m.square() + 1, trials.variance).unsqueeze(-1)
+        w, m = centre[..., 0], trials.drives(centre[..., 1:])
+        # Near the peak the weight is κw − γt, as if one more neuron had x² = γ and a count of κ − N.
+        _, slope, curvature, _ = trials.weight(w, m)
+        kappa, gamma = (slope + curvature).maximum(trials.total), curvature.relu() / w.exp()
+        weight = trials.variance / (dot(m.square() + 1, trials.variance) + 2 * gamma).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
-        shift, log_slope = _invert_deviance(levels, trials.total, scales[:, :1].square())
+        inverse = _invert_deviance(widen(levels), widen(kappa), widen(scales[:, :1]).square())
+        shift, log_slope = (tensor.to(m.dtype) for tensor in inverse)
         log_volume = log_slope - scales[:, 1:].log().sum(-1, keepdim=True)
         return cls(
             centre, invert_lower(peak.lower)[:, 1:], products[:, :1], products[:, 1:], shift, log_volume
         )
 
-    def place(self, rule: Rule, nodes: slice) -> tuple[Tensor, Tensor]:
+    def nodes(self, rule: Rule, which: slice) -> tuple[Tensor, Tensor]:
         """Some nodes of the rule, as rows x nodes x (1 + rank), and their log weights."""
-        points, level = rule.rest[nodes] @ self.spread, rule.level[nodes]
+        points, level = rule.rest[which] @ self.axes, rule.level[which]
         delta = points[..., 1:]
         linear = dot(delta, self.slope)
         points[..., 0] += self.shift[:, level] + linear - (linear + dot(delta @ self.curve, delta)).log1p()
-        return points.add_(self.centre), self.log_volume[:, level] + rule.log_weight[nodes]
+        return points.add_(self.centre), self.log_volume[:, level] + rule.log_weight[which]
 
 
 def _invert_deviance(u: Tensor, total: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """The w at which N/p · log(1 − p + p eʷ) − Nw = u²/2, and log dw/du. The curvature at 0 is N(1 − p)."""
-    rest = (curvature / total).clamp(max=0.99)
+    total = total.maximum(curvature / 0.99)
+    rest = curvature / total
     p, scale = 1 - rest, (total * rest).rsqrt()
     middle = u == 0
     u = torch.where(middle, 1.0, u)

@@ -1,4 +1,4 @@
-"""Finding where the integrand of P(k | N) has its mass."""
+"""Finding where the integrand of P(k) has its mass."""
 
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Peaks(NamedTuple):
 def nearest_peak(trials: Trials) -> Peaks:
     """The peak that is uphill from a linear estimate of z, to within a fraction of its width."""
     start = regress_on_factors(trials)
-    return Peaks(*(tensor.unsqueeze(1) for tensor in _climb(trials, start, 0.3)))
+    return Peaks(*(tensor.unsqueeze(1) for tensor in _newton(trials, start, 0.3)))
 
 
 def all_peaks(trials: Trials) -> Peaks:
@@ -57,7 +57,7 @@ def all_peaks(trials: Trials) -> Peaks:
     axes = 1.5 * torch.linalg.eigh(trials.factor @ trials.factor.mT).eigenvectors.mT
     starts = torch.cat([axes.new_zeros(count, 1, rank), axes, -axes], 1)
     rows = torch.arange(count, device=axes.device).unsqueeze(-1)
-    found = _climb(trials.select(rows.expand(starts.shape[:2]).flatten()), starts.flatten(0, 1), 1e-3)
+    found = _newton(trials.select(rows.expand(starts.shape[:2]).flatten()), starts.flatten(0, 1), 1e-3)
     peaks = Peaks(*(tensor.unflatten(0, starts.shape[:2]) for tensor in found))
     peaks = peaks.select((rows, peaks.height.argsort(dim=-1, descending=True)))
 
@@ -72,10 +72,9 @@ def all_peaks(trials: Trials) -> Peaks:
     return peaks.select((rows, order[:, : int((~dropped).sum(-1).max())]))
 
 
-def _climb(trials: Trials, z: Tensor, tolerance: float) -> Peaks:
+def _newton(trials: Trials, z: Tensor, tolerance: float) -> Peaks:
     """Newton's method on each row, until its next step would gain less than ``tolerance``. That is taken."""
-    m = torch.baddbmm(trials.loc, z.unsqueeze(1), trials.factor)
-    anchor = torch.cat([(2 * trials.total / dot(m.square_().add_(1), trials.variance)).log(), z], -1)
+    anchor = torch.cat([trials.typical_w(trials.drives(z.unsqueeze(1))), z], -1)
     count, size = anchor.shape
     floor = _LEAST_CURVATURE * torch.eye(size, dtype=z.dtype, device=z.device)
     step, best, gain = (

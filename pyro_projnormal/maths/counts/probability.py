@@ -1,117 +1,166 @@
-"""log P(k | N), with derivatives to second order, under autograd and ``torch.func`` alike.
+"""log P(k) for both laws of counts, with derivatives to second order, under autograd and ``torch.func``.
 
-Since ‖x‖^(−2N) is a gamma integral, P(k | N) = N ∫ dt/t E ∏_i Poisson(k_i; t x_i²). The quadrature adapts
-to each row, which neither autograd nor ``vmap`` can follow. So it runs inside functions that bring their
-own rules for both. They take the parameters as one tensor, rows x (2 + rank) x n: μ/σ, σ², then W'/σ.
+P(k) = ∫ dt/t h(t) E ∏_i Poisson(k_i; t x_i²), where the law of the total sets h. The quadrature adapts to
+each row, which neither autograd nor ``vmap`` can follow. So it runs inside functions that bring their own
+rules for both. They take each row's parameters as one vector, which ``Trials.of`` unpacks.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...data import widen
+from ...data import in_func_transform, widen
 from ..context import Context
 from ..precision import without_autocast
-from .batching import Batching, batch_first
-from .even_moments import EvenMoments
 from .integrand import Trials
-from .quadrature import integrate, integrate_adaptively, integrate_fast
+from .quadrature import LOG_ROOT_TAU, integrate, integrate_adaptively, integrate_fast
+from .totals import log_gain_moment, log_silence
+
+T = TypeVar("T")
 
 # Rows x neurons handled at a time, which bounds the memory.
-_CHUNK = 1 << 16
+_CHUNK = 1 << 17
 # Below this total, rounding in float32 costs less than the fast rule's own error, and halves the time.
 _LARGEST_NARROW = 3000
 # The fast rule takes about as long as this many plain operations on the parameters.
 _FAST_PASSES = 12
 # The relative step of the central difference that turns the gradient into a Hessian-vector product.
 _STEP = 1e-5
+# The integral needs a gain variance and a constant above 0. Each floor moves log P by about this much.
+_FLOOR = {torch.float32: 1e-4, torch.float64: 1e-6}
 
 
-def counts_log_prob(counts: Tensor, loc: Tensor, variance: Tensor, factor: Tensor, fast: bool) -> Tensor:
-    """log P(k | N), where N is each row's own total. All four tensors broadcast.
+def counts_log_prob(
+    counts: Tensor,
+    loc: Tensor,
+    variance: Tensor,
+    factor: Tensor,
+    fast: bool,
+    poisson: Sequence[Tensor] = (),
+) -> Tensor:
+    """log P(k) for Poisson counts, or log P(k | N) at each row's own total. All the tensors broadcast.
 
-    A NaN count leaves its neuron out. A row that holds anything else but counts scores −inf.
+    NaN marks an unrecorded count. A row that holds anything else but counts scores −inf.
 
     Args:
         counts, loc, variance: k, μ and the diagonal of D, of shape ``(..., n)``.
         factor: W, of shape ``(..., n, rank)``. The rank may be 0.
         fast: whether to use one small rule around one peak, with no control of the error.
+        poisson: b, c and the variance of g, for k ~ Poisson(g x² / (b‖x‖² + c)). Empty for the multinomial.
     """
     dtype = loc.dtype
     if not fast or torch.finfo(dtype).bits < 32:
         loc, variance, factor = widen(loc), widen(variance), widen(factor)
     counts = counts.detach().to(loc.dtype)
-    absent = counts.isnan()
     whole = (counts >= 0) & (counts.frac() == 0)
-    k = torch.where(whole, counts, 0.0)
-    total = k.sum(-1)
-    inverse = variance.rsqrt()
-    parts = (
-        (loc * inverse).unsqueeze(-2),
-        (variance * ~absent).unsqueeze(-2),
-        (factor * inverse.unsqueeze(-1)).mT,
-    )
-    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
-    parameters = torch.cat([part.expand(*batch, -1, k.shape[-1]) for part in parts], -2)
+    k, absent = torch.where(whole, counts, 0.0), counts.isnan()
+    total, n = widen(k.sum(-1)), k.shape[-1]
+
+    inverse, rate, pool = variance.rsqrt(), 2 * variance, []
+    if poisson:
+        b, c, v = (widen(tensor) for tensor in poisson)
+        # In units where the mean denominator is 1, so that t is near the gain.
+        denominator = b * ((loc.square() + variance).sum(-1) + factor.square().sum((-2, -1))) + c
+        floor = _FLOOR[loc.dtype] / (total + 10)
+        c, v = _at_least(c / denominator, floor.square()), _at_least(v, floor)
+        rate = rate / denominator.to(loc.dtype).unsqueeze(-1)
+        pool = [tensor.to(loc.dtype).unsqueeze(-1) for tensor in (b, c, v)]
+    parts = [loc * inverse, rate, (factor * inverse.unsqueeze(-1)).mT.flatten(-2), *pool]
+    batch = torch.broadcast_shapes(total.shape, *(part.shape[:-1] for part in parts))
+    parameters = torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
     with without_autocast(loc):
-        wanted = torch.is_grad_enabled() and (
-            parameters.requires_grad or torch._C._are_functorch_transforms_active()
+        wanted = torch.is_grad_enabled() and (parameters.requires_grad or in_func_transform())
+        options = _Options(bool(poisson), fast, dtype == torch.float64, wanted)
+        integral, _ = _LogIntegral.apply(
+            parameters, k.masked_fill(absent, math.nan).expand(*batch, n), options
         )
-        precise = dtype == torch.float64
-        integral, _ = _LogIntegral.apply(parameters, k.expand(*batch, -1), fast, precise, wanted)
-    constant = total.clamp(min=1).log() + math.log(math.tau) / 2
-    result = torch.where(total > 0, integral + (k * widen(variance).log()).sum(-1) + constant, 0.0)
+    result = integral + (k * widen(rate).log()).sum(-1) + LOG_ROOT_TAU
+    if not poisson:
+        result = torch.where(total > 0, result + total.clamp(min=1).log(), 0.0)
+    else:
+        result = torch.where(
+            total > 0, result + log_gain_moment(total, v), result.logaddexp(log_silence(b, v))
+        )
+        result = torch.where(absent.all(-1), 0.0, result)
     return torch.where((whole | absent).all(-1), result, -math.inf).to(dtype)
 
 
-def _chunks(parameters: Tensor, counts: Tensor) -> Iterator[tuple[Tensor | slice, Trials]]:
-    """The rows that have anything to integrate. Both tensors have one batch dimension."""
-    if not counts.numel():
-        return
-    total = counts.sum(-1, keepdim=True)
-    usable = (total[:, 0] > 0) & parameters.sum((1, 2)).isfinite()
-    counts, size = counts.unsqueeze(1), max(_CHUNK // counts.shape[-1], 1)
-    trials = Trials(
-        parameters[:, :1], parameters[:, 1:2], parameters[:, 2:], counts, total, EvenMoments.of(counts)
-    )
+def _at_least(value: Tensor, floor: Tensor) -> Tensor:
+    """Raise a value to the floor, and keep its gradient."""
+    return value + (floor - value.detach()).relu()
+
+
+class Batching(Protocol):
+    """The ``info`` that the ``vmap`` rule of a ``torch.autograd.Function`` is given."""
+
+    batch_size: int
+
+
+def batch_first(info: Batching, dims: Sequence[int | None], arguments: Sequence[T]) -> list[T]:
+    """The arguments of a call under ``vmap``, as those of a plain call with one more batch dimension."""
+
+    def moved(tensor: Tensor, dim: int | None) -> Tensor:
+        return tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+
+    pairs = zip(arguments, dims, strict=True)
+    return [moved(value, dim) if isinstance(value, Tensor) else value for value, dim in pairs]  # type: ignore[misc]
+
+
+class _Options(NamedTuple):
+    """Whether: the counts are Poisson; the rule is fast; the result is float64; a gradient is wanted."""
+
+    pooled: bool
+    fast: bool
+    precise: bool
+    wanted: bool
+
+
+def _flat(tensor: Tensor) -> Tensor:
+    return tensor.reshape(-1, tensor.shape[-1])
+
+
+def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor | slice]:
+    """The rows that have anything to integrate, some at a time. Both tensors have one batch dimension."""
+    usable = (~counts.isnan() if pooled else counts > 0).any(-1) & parameters.sum(-1).isfinite()
+    size = max(_CHUNK // counts.shape[-1], 1)
     if usable.all():
-        for start in range(0, len(counts), size):
-            yield slice(start, start + size), trials.select(slice(start, start + size))
+        yield from (slice(start, start + size) for start in range(0, len(counts), size))
     elif usable.any():
-        for rows in usable.nonzero()[:, 0].split(size):
-            yield rows, trials.select(rows)
-
-
-def _flat(parameters: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    return parameters.reshape(-1, *parameters.shape[-2:]), counts.reshape(-1, counts.shape[-1])
+        yield from usable.nonzero()[:, 0].split(size)
 
 
 class _CountContext(Context, Protocol):
-    options: list[bool]  # fast, precise, wanted
-    precise: bool
+    options: _Options
 
     def save_for_forward(self, *tensors: Tensor) -> None: ...
 
     def set_materialize_grads(self, value: bool) -> None: ...
 
 
-class _LogIntegral(torch.autograd.Function):
+class _BatchedFunction(torch.autograd.Function):
+    """A function of rows, for which ``vmap`` just adds a batch dimension."""
+
+    @classmethod
+    def vmap(cls, info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[object, int]:  # type: ignore[override]
+        return cls.apply(*batch_first(info, dims, arguments)), 0
+
+
+class _LogIntegral(_BatchedFunction):
     """The log integral, and with it the gradient if that is ``wanted``, which saves a second search."""
 
     @staticmethod
-    def forward(
-        parameters: Tensor, counts: Tensor, fast: bool, precise: bool, wanted: bool
-    ) -> tuple[Tensor, Tensor]:
-        rows, flat_counts = _flat(parameters, counts)
-        value = 0 * widen(rows.sum((1, 2)))  # NaN where a parameter is not finite.
+    def forward(parameters: Tensor, counts: Tensor, options: _Options) -> tuple[Tensor, Tensor]:
+        (pooled, fast, precise, wanted), rows, flat_counts = options, _flat(parameters), _flat(counts)
+        value = 0 * widen(rows.sum(-1))  # NaN where a parameter is not finite.
         gradient = torch.zeros_like(rows if wanted else value)
-        if (flat_counts.sum(-1) >= _LARGEST_NARROW).any():
+        if (flat_counts.nansum(-1) >= _LARGEST_NARROW).any():
             rows, flat_counts = widen(rows), widen(flat_counts)
-        for which, trials in _chunks(rows, flat_counts):
+        for which in _chunks(rows, flat_counts, pooled):
+            trials = Trials.of(rows[which], flat_counts[which], pooled)
             found = (
                 integrate_fast(trials, wanted) if fast else integrate_adaptively(trials, wanted, precise)[0]
             )
@@ -122,52 +171,72 @@ class _LogIntegral(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-        parameters, counts, *ctx.options = inputs
+        parameters, counts, ctx.options = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
         # Inference budgets its evaluations by the size of what autograd saves. A view, which takes no memory,
         # stands for the passes that the quadrature made.
-        passes = _FAST_PASSES if ctx.options[0] else _FAST_PASSES << parameters.shape[-2]
+        passes = _FAST_PASSES << (0 if ctx.options.fast else parameters.shape[-1] // counts.shape[-1])
         ctx.save_for_backward(parameters, counts, output[1], parameters.expand(passes, *parameters.shape))
         ctx.save_for_forward(parameters, counts, output[1])
 
     @staticmethod
-    def _gradient(ctx: _CountContext) -> Tensor:
-        (parameters, counts, gradient, *_), (fast, precise, wanted) = ctx.saved_tensors, ctx.options
-        if not wanted:
-            gradient = _LogIntegral.apply(parameters.detach(), counts, fast, precise, True)[1]
-        return _Gradient.apply(parameters, counts, gradient, precise)
+    def _saved(ctx: _CountContext) -> tuple[Tensor, Tensor, Tensor, _Options]:
+        (parameters, counts, gradient, *_), options = ctx.saved_tensors, ctx.options
+        if not options.wanted:
+            gradient = _LogIntegral.apply(parameters.detach(), counts, options._replace(wanted=True))[1]
+        return parameters, counts, gradient, options
 
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-        result = (
-            None
-            if grad is None
-            else grad.to(ctx.saved_tensors[0])[..., None, None] * _LogIntegral._gradient(ctx)
-        )
-        return result, None, None, None, None
+        if grad is None:
+            return None, None, None
+        gradient = _Gradient.apply(*_LogIntegral._saved(ctx))
+        return grad.to(gradient).unsqueeze(-1) * gradient, None, None
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
-        return widen((tangent * _LogIntegral._gradient(ctx)).sum((-2, -1))), None
+        return _Dot.apply(tangent, _Gradient.apply(*_LogIntegral._saved(ctx))), None
+
+
+class _Dot(_BatchedFunction):
+    """The inner product of rows, in float64.
+
+    torch hides the plain operations of a ``jvp`` rule from an outer ``jvp``, which would then find a
+    derivative of 0. It does follow a ``Function`` that the rule applies.
+    """
 
     @staticmethod
-    def vmap(
-        info: Batching, dims: tuple[int | None, ...], *arguments: object
-    ) -> tuple[tuple, tuple[int, int]]:
-        return _LogIntegral.apply(*batch_first(info, dims, arguments)), (0, 0)
+    def forward(first: Tensor, second: Tensor) -> Tensor:
+        return widen((first * second).sum(-1))
+
+    @staticmethod
+    def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = ctx.saved_tensors
+        grad = grad.to(first).unsqueeze(-1)
+        return grad * second, grad * first
+
+    @staticmethod
+    def jvp(ctx: _CountContext, of_first: Tensor, of_second: Tensor) -> Tensor:
+        first, second = ctx.saved_tensors
+        return widen((of_first * second + first * of_second).sum(-1))
 
 
-class _Gradient(torch.autograd.Function):
+class _Gradient(_BatchedFunction):
     """A gradient that is already known, tied to the parameters so that it has a derivative."""
 
     @staticmethod
-    def forward(parameters: Tensor, counts: Tensor, gradient: Tensor, precise: bool) -> Tensor:
+    def forward(parameters: Tensor, counts: Tensor, gradient: Tensor, options: _Options) -> Tensor:
         return gradient.clone()
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
-        ctx.precise = inputs[3]
+        ctx.options = inputs[3]
         ctx.save_for_backward(*inputs[:2])
         ctx.save_for_forward(*inputs[:2])
 
@@ -177,35 +246,36 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> Tensor:
-        return _HessianProduct.apply(*ctx.saved_tensors, tangent, ctx.precise)
+        return _HessianProduct.apply(*ctx.saved_tensors, tangent, ctx.options)
+
+
+class _HessianProduct(_BatchedFunction):
+    """The change in the gradient along a direction, by a central difference with the nodes held still."""
 
     @staticmethod
-    def vmap(info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[Tensor, int]:
-        return _Gradient.apply(*batch_first(info, dims, arguments)), 0
-
-
-class _HessianProduct(torch.autograd.Function):
-    """The change in the gradient along a direction, with the nodes held still."""
-
-    @staticmethod
-    def forward(parameters: Tensor, counts: Tensor, direction: Tensor, precise: bool) -> Tensor:
-        rows, flat_counts = _flat(widen(parameters), widen(counts))
-        directions, result = widen(direction).reshape(rows.shape), torch.zeros_like(rows)
+    def forward(parameters: Tensor, counts: Tensor, direction: Tensor, options: _Options) -> Tensor:
+        rows, counts, directions = (_flat(widen(tensor)) for tensor in (parameters, counts, direction))
+        n, pooled, result = counts.shape[-1], options.pooled, torch.zeros_like(rows)
         units = torch.ones_like(rows)
-        units[:, 1] = torch.where(rows[:, 1] > 0, rows[:, 1], 1.0)
-        reach = (directions / units).abs().amax((1, 2), keepdim=True)
-        index = torch.arange(len(rows), device=rows.device)
-        for which, trials in _chunks(rows, flat_counts * (reach[:, 0] > 0)):
-            peaks, orders = integrate_adaptively(trials, False, precise)[1]
+        units[:, n : 2 * n] = rows[:, n : 2 * n]
+        if pooled:
+            b, c, v = rows[:, -3:].unbind(-1)
+            units[:, -3:] = torch.stack([b + v, c, v], -1)
+        steps = _STEP / (directions / units).abs().amax(-1, keepdim=True)
+        moving = steps[:, 0].isfinite().nonzero()[:, 0]
+        for which in _chunks(rows[moving], counts[moving], pooled):
+            anchor = Trials.of(rows[moving[which]], counts[moving[which]], pooled)
+            peaks, orders = integrate_adaptively(anchor, False, options.precise)[1]
             for order in orders.unique().tolist():
                 chosen = (orders == order).nonzero()[:, 0]
-                anchor, here = trials.select(chosen), index[which][chosen]
-                for sign in (1, -1):
-                    moved = rows[here] + sign * _STEP * directions[here] / reach[here]
-                    shifted = anchor._replace(loc=moved[:, :1], variance=moved[:, 1:2], factor=moved[:, 2:])
-                    gradient = integrate(shifted, anchor, peaks.select(chosen), order, True).gradient
+                here = moving[which][chosen]
+                for step in (steps[here], -steps[here]):
+                    moved = Trials.of(rows[here] + step * directions[here], counts[here], pooled)
+                    gradient = integrate(
+                        moved, anchor.select(chosen), peaks.select(chosen), order, True
+                    ).gradient
                     assert gradient is not None
-                    result[here] += sign * reach[here] / (2 * _STEP) * gradient
+                    result[here] += gradient / (2 * step)
         return result.view(parameters.shape).to(parameters.dtype)
 
     @staticmethod
@@ -213,9 +283,7 @@ class _HessianProduct(torch.autograd.Function):
         pass
 
     @staticmethod
-    def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _CountContext, *_: Tensor) -> tuple[Tensor | None, ...]:
         raise NotImplementedError("The probability of counts has first and second derivatives only.")
 
-    @staticmethod
-    def vmap(info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[Tensor, int]:
-        return _HessianProduct.apply(*batch_first(info, dims, arguments)), 0
+    jvp = backward

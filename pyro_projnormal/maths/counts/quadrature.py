@@ -11,11 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...data import widen
 from ..linalg import diagonal
 from .integrand import Trials, evaluate
 from .nodes import Frame, gaussian_rule
 from .peaks import Peaks, all_peaks, nearest_peak
+from .totals import Pool, log_silence, log_weight
 
+# Every integral here leaves out this constant.
+LOG_ROOT_TAU = math.log(math.tau) / 2
 _ORDERS = (2, 3, 4, 6, 9, 14, 21, 32, 48, 72, 108, 162)
 # Elements in one pass over the integrand: its temporaries then stay in the cache.
 _BLOCK = 1 << 16
@@ -32,10 +36,10 @@ _MOST_NODES, _DOUBTFUL = 500_000, 0.02
 
 
 class Integral(NamedTuple):
-    """The log integral of each row, and, if asked for, its gradients in loc, variance and factor."""
+    """The log integral of each row, and, if asked for, its gradient, packed as in ``Trials.of``."""
 
     value: Tensor
-    gradient: Tensor | None  # rows x (2 + rank) x n
+    gradient: Tensor | None
 
 
 class Plan(NamedTuple):
@@ -53,16 +57,20 @@ def integrate_fast(trials: Trials, gradient: bool) -> Integral:
 def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
     """Every peak, to a tolerance. ``precise`` says that the result is wanted in float64."""
     peaks, (count, rank, n) = all_peaks(trials), trials.factor.shape
-    total = trials.total[:, 0]
+    total, pool = trials.total[:, 0], trials.pool
     log_outcomes = (total + n).lgamma() - (total + 1).lgamma() - math.lgamma(n)
     few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
     folded = 2 * trials.factor.square().sum(-1).sum(-1) > trials.loc.square().sum((1, 2))
-    fine = _FINE if precise else 500 * _FINE
+    fine = _FINE if precise and pool is None else 500 * _FINE
+    # What the integral will be added to. Its error counts in proportion to its part in the sum.
+    log_rest = torch.full_like(total, -math.inf)
+    if pool is not None:
+        log_rest = torch.where(pool.total > 0, -math.inf, log_silence(pool.b, pool.v) - LOG_ROOT_TAU)[:, 0]
 
     value = integrate(trials, trials, peaks, _ORDERS[0], False).value
     # Low orders can agree by chance, so the first pair must also agree with Laplace's approximation.
     change = (value - peaks.log_mass.logsumexp(-1)).abs()
-    gradients = value.new_empty(count, 2 + rank, n) if gradient else None
+    gradients = _empty_gradient(trials) if gradient else None
     active = torch.arange(count, device=value.device)
     orders = torch.zeros_like(active)
     for order in _ORDERS[1:]:
@@ -75,7 +83,7 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
                 break
         rows = trials.select(active)
         result = integrate(rows, rows, peaks.select(active), order, gradient)
-        gap = (result.value - value[active]).abs()
+        gap = (result.value.logaddexp(log_rest[active]) - value[active].logaddexp(log_rest[active])).abs()
         change[active] = gap if order > _ORDERS[1] else torch.maximum(gap, change)
         value[active], orders[active] = result.value, order
         if gradients is not None and result.gradient is not None:
@@ -112,18 +120,21 @@ def _over_one_peak(
     shared = bool(peaks.height[:, 1:].isfinite().any())
     width = min(len(rule.level), max(_BLOCK // n, 1))
     height = max(_BLOCK // (width * n), 1)
-    result = Integral(
-        trials.loc.new_empty(count), trials.loc.new_empty(count, 2 + rank, n) if gradient else None
-    )
+    result = Integral(trials.loc.new_empty(count), _empty_gradient(trials) if gradient else None)
     # Placing the nodes does not cost by the neuron, so it takes more rows at a time.
     for group in _slices(count, height * max(n // 4, 1)):
         for nodes in _slices(len(rule.level), width):
-            points, log_weight = Frame(*(tensor[group] for tensor in frame)).place(rule, nodes)
+            points, offset = Frame(*(tensor[group] for tensor in frame)).nodes(rule, nodes)
             if shared:
-                log_weight += _log_share(Peaks(*(tensor[group] for tensor in peaks)), points)[:, index]
+                offset += _log_share(Peaks(*(tensor[group] for tensor in peaks)), points)[:, index]
+            weight, by_weight = _weight(trials.select(group), points, order == 0, gradient)
+            offset += weight
             for block in _slices(len(points), height):
                 rows = slice(group.start + block.start, group.start + block.stop)
-                part = _sum(trials.select(rows), points[block], log_weight[block], gradient)
+                derivatives = [tensor[block] for tensor in by_weight] if gradient else None
+                part = _sum(
+                    trials.select(rows), points[block], offset[block], frame.centre[rows], derivatives
+                )
                 if nodes.start:
                     _absorb(result, rows, part)
                     continue
@@ -148,23 +159,59 @@ def _log_share(peaks: Peaks, points: Tensor) -> Tensor:
     return (height.unsqueeze(-1) - 10 * (distance / 20).log1p()).log_softmax(1)
 
 
-def _sum(trials: Trials, points: Tensor, log_weight: Tensor, gradient: bool) -> Integral:
-    found = evaluate(trials, points, int(gradient))
-    terms = found.value.add_(log_weight)
+def _empty_gradient(trials: Trials) -> Tensor:
+    count, rank, n = trials.factor.shape
+    return trials.loc.new_empty(count, (2 + rank) * n + (0 if trials.pool is None else 3))
+
+
+def _weight(trials: Trials, points: Tensor, fast: bool, gradient: bool) -> tuple[Tensor, list[Tensor]]:
+    """The weight on t at each node, and the derivatives that ``log_weight`` gives."""
+    if trials.pool is None:
+        return trials.total * points[..., 0], []
+    m = trials.loc if trials.pool.unrecorded is None else trials.drives(points[..., 1:])
+    return log_weight(trials.pool, points[..., 0], m, fast, gradient)
+
+
+def _sum(
+    trials: Trials, points: Tensor, offset: Tensor, centre: Tensor, by_weight: list[Tensor] | None
+) -> Integral:
+    """Add up the nodes, whose log weights are ``offset``. Without ``by_weight`` there is no gradient."""
+    found = evaluate(trials, points, int(by_weight is not None))
+    terms = found.value.add_(offset)
     value = terms.logsumexp(-1)
-    if not gradient:
+    if by_weight is None:
         return Integral(value, None)
-    by_m, by_b = found.slopes
-    weights = terms.sub_(value.unsqueeze(-1)).exp_().unsqueeze(1)
-    by_variance = (weights * points[..., 0].exp().unsqueeze(1)) @ by_b.div_(found.h)
-    return Integral(value, torch.cat([weights @ by_m, by_variance, (weights * points[..., 1:].mT) @ by_m], 1))
+    (by_m, by_b), pool = found.slopes, trials.pool
+    weights, t = terms.softmax(-1).unsqueeze(1), points[..., 0].exp().unsqueeze(1)
+    by_variance = (weights * t) @ by_b.div_(found.h) * (trials.variance > 0)
+    by_pool = []
+    if pool is not None:
+        by_w = by_weight[0] + (t * (trials.variance @ by_b.mT))[:, 0]
+        by_pool = [_pool_gradient(pool, weights, points[..., 0] - centre[..., 0], by_w, by_weight[1:4])]
+        if pool.unrecorded is not None:
+            by_m += by_weight[4]
+            by_variance += weights @ by_weight[5] * (pool.unrecorded > 0)
+    by_gaussian = torch.cat([weights @ by_m, by_variance, (weights * points[..., 1:].mT) @ by_m], 1)
+    return Integral(value, torch.cat([by_gaussian.flatten(1), *by_pool], 1))
+
+
+def _pool_gradient(pool: Pool, weights: Tensor, delta: Tensor, by_w: Tensor, scores: list[Tensor]) -> Tensor:
+    """The gradient in b, c and v, from their ``scores`` at nodes that are ``delta`` from the peak in w.
+
+    As b and v go to 0 the weight narrows to a variance of 2b + v, and their scores grow like its inverse
+    while their means stay finite. By Stein's identity 1 + δ ∂f/∂w has mean 0, and it cancels that growth.
+    """
+    variance = 2 * pool.b + pool.v
+    control = (1 + delta * by_w) / (variance * (1 + variance * pool.total).square())
+    by_b, by_c, by_v = scores
+    return (widen(weights) @ torch.stack([by_b + control, by_c, by_v + control / 2], -1))[:, 0].to(
+        weights.dtype
+    )
 
 
 def _absorb(whole: Integral, rows: Tensor | slice, part: Integral) -> None:
     """Add a part of the integral to some rows of the whole."""
     value = torch.logaddexp(whole.value[rows], part.value)
     if whole.gradient is not None and part.gradient is not None:
-        whole.gradient[rows] = whole.gradient[rows].lerp(
-            part.gradient, (part.value - value).exp()[:, None, None]
-        )
+        whole.gradient[rows] = whole.gradient[rows].lerp(part.gradient, (part.value - value).exp()[:, None])
     whole.value[rows] = value

@@ -1,7 +1,7 @@
-"""Exact moments of the shares p = y² = x² / ‖x‖², in time linear in n for Σ = D + WW'.
+"""Exact moments of the shares p = y² = x² / q, with q = b‖x‖² + c, in time linear in n for Σ = D + WW'.
 
-With Z = E exp(−t‖x‖²), E[p_i] = ∫ Z E_t[x_i²] dt and E[p_i p_j] = ∫ t Z E_t[x_i² x_j²] dt. E_t is under the
-Gaussian tilted by exp(−t‖x‖²), which again has a diagonal plus low-rank covariance.
+With Z = E exp(−tq), E[p_i] = ∫ Z E_t[x_i²] dt and E[p_i p_j] = ∫ t Z E_t[x_i² x_j²] dt. E_t is under the
+Gaussian tilted by exp(−tq), which again has a diagonal plus low-rank covariance.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ..linalg import diagonal, dot, identity, invert_lower
 
 # A node is dropped once log(Z t²) is below this for the whole batch.
 _NEGLIGIBLE = -40.0
-# One set of nodes keeps its accuracy over this range of E‖x‖².
+# One set of nodes keeps its accuracy over this range of E q.
 _WIDEST_RATIO = 1000.0
 
 
@@ -36,13 +36,15 @@ class _Tilted(NamedTuple):
     power: Tensor  # E_t[t x²]
 
 
-def _nodes(loc: Tensor, diag: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The nodes t, their weights, and E‖x‖². Means that share a covariance share nodes too, if they can.
+def _nodes(
+    loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor, c: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The nodes t, their weights, and E q. Means that share a covariance share nodes too, if they can.
 
     The tilted covariance is then worked out once for all of them.
     """
-    trace = diag.sum(-1) + factor.square().sum((-2, -1))
-    scale = mean_q = (dot(loc, loc) + trace).detach()
+    trace = pool * (diag.sum(-1) + factor.square().sum((-2, -1)))
+    scale = mean_q = (pool * dot(loc, loc) + trace + c).detach()
     shape = (1,) * (mean_q.dim() - trace.dim()) + trace.shape
     if is_eager() and (dims := [dim for dim, size in enumerate(shape) if size < mean_q.shape[dim]]):
         largest = mean_q.amax(dims, keepdim=True)
@@ -50,29 +52,32 @@ def _nodes(loc: Tensor, diag: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, T
     return *rule(scale), mean_q
 
 
-def _tilt(loc: Tensor, diag: Tensor, factor: Tensor) -> _Tilted:
-    t, weights, mean_q = _nodes(loc, diag, factor)
+def _tilt(loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float, c: Tensor | float) -> _Tilted:
+    pool, c = (value if isinstance(value, Tensor) else loc.new_tensor(value) for value in (pool, c))
+    t, weights, mean_q = _nodes(loc, diag, factor, pool, c)
     t = t.unsqueeze(-1)
-    b = 2 * t * diag.unsqueeze(-2)
+    rate = 2 * t * pool[..., None, None]
+    b = rate * diag.unsqueeze(-2)
     h = 1 + b
-    gain, columns = 2 * t / h, factor.mT.unsqueeze(-3)
+    gain, columns = rate / h, factor.mT.unsqueeze(-3)
     weighted = columns * gain.unsqueeze(-2)
     lower = torch.linalg.cholesky(identity(factor.shape[-1], loc) + weighted @ columns.mT)
     inverse = invert_lower(lower)
     whitened = torch.einsum("...trn,...n->...tr", inverse @ weighted, loc)
     exponent = torch.einsum("...tn,...n->...t", gain, loc.square()) - dot(whitened, whitened)
     log_z = -(b.log1p().sum(-1) + exponent.clamp(min=0)) / 2 - diagonal(lower).log().sum(-1)
+    log_z = log_z - t[..., 0] * c.unsqueeze(-1)
     count = len(weights)
     if is_eager() and log_z.numel():
         gone = log_z + 2 * (t[..., 0] * mean_q.unsqueeze(-1)).log() < _NEGLIGIBLE
         count = int((~gone).reshape(-1, count).any(0).nonzero().max()) + 1
-    t, b, h = (tensor[..., :count, :] for tensor in (t, b, h))
+    t, h = t[..., :count, :], h[..., :count, :]
     scale = t.sqrt() / h
     factor = (inverse[..., :count, :, :] @ columns) * scale.unsqueeze(-2)
     m = loc.unsqueeze(-2) * scale
     for column, weight in zip(factor.unbind(-2), whitened[..., :count, :, None].unbind(-2), strict=True):
         m = torch.addcmul(m, column, weight, value=-1)
-    variance = b / (2 * h) + factor.square().sum(-2)
+    variance = t * diag.unsqueeze(-2) / h + factor.square().sum(-2)
     mass = (weights * log_z.exp())[..., None, :count]
     return _Tilted(mass, m, factor, variance, torch.addcmul(variance, m, m))
 
@@ -83,20 +88,26 @@ def _with_variance(x: _Tilted) -> Shares:
     return Shares(mean, ((x.mass @ fourth)[..., 0, :] - mean.square()).clamp(min=0))
 
 
-def share_mean(loc: Tensor, diag: Tensor, factor: Tensor) -> Tensor:
+def share_mean(
+    loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float = 1.0, c: Tensor | float = 0.0
+) -> Tensor:
     """The mean of each share. ``factor`` is ``(..., n, rank)``, and the rank may be 0."""
-    x = _tilt(loc, diag, factor)
+    x = _tilt(loc, diag, factor, pool, c)
     return (x.mass @ x.power)[..., 0, :]
 
 
-def share_moments(loc: Tensor, diag: Tensor, factor: Tensor) -> Shares:
+def share_moments(
+    loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float = 1.0, c: Tensor | float = 0.0
+) -> Shares:
     """The mean and variance of each share."""
-    return _with_variance(_tilt(loc, diag, factor))
+    return _with_variance(_tilt(loc, diag, factor, pool, c))
 
 
-def share_covariance(loc: Tensor, diag: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+def share_covariance(
+    loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float = 1.0, c: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """The mean of the shares, and their covariance matrix."""
-    x = _tilt(loc, diag, factor)
+    x = _tilt(loc, diag, factor, pool, c)
     mean, variance = _with_variance(x)
     # Off the diagonal E_t[x_i² x_j²] is power_i power_j + 4 m_i m_j C_ij + 2 C_ij²: a sum of outer products.
     pairs = (x.factor.unsqueeze(-2) * x.factor.unsqueeze(-3)).flatten(-3, -2)

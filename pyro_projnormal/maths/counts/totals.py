@@ -1,0 +1,264 @@
+"""The weight on t, which is where the law of a trial's total count enters.
+
+Both laws of counts have P(k) ∝ E_x F(S) ∏ x_i^(2k_i), where S is ‖x‖² over the recorded neurons. Writing
+F(S) = ∫ exp(W(w) − tS) dw, with w = log t, makes the neurons independent. This module evaluates W.
+
+For the multinomial, F = S^(−N) and W = Nw. For Poisson counts with a pool b, a constant c and a gamma gain
+of variance v = 1/a, F = D^(−N) (1 + vS/D)^(−N−a) with D = bS + c. Unrecorded neurons add to c. W then has
+two forms: an exact sum over an unseen count, and a saddlepoint approximation that replaces a long sum.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...data import widen
+
+# The saddlepoint approximation is within 1e-4 nats once the recorded and unseen counts add up to this.
+_LARGE_COUNT = 20
+# With nothing recorded it leaves out the chance of no unseen count either, so it needs a larger one.
+_LARGE_UNSEEN = 100
+# A gamma law stands in for the unrecorded neurons' ‖x‖² where it is estimated to cost less than this.
+_GAMMA_ERROR = 3e-4
+# The most terms in one sum, and the most terms x unrecorded neurons held at a time.
+_MOST_TERMS, _BLOCK = 1 << 16, 1 << 18
+
+
+class Pool(NamedTuple):
+    """The parameters of W, each with a leading axis of rows and an axis for nodes.
+
+    Attributes:
+        total: N.
+        b, c, v: the pool, the constant, and the gain's variance, which must be positive.
+        unrecorded: 2σ² of each unrecorded neuron and 0 for the others, or None if all were recorded.
+    """
+
+    total: Tensor
+    b: Tensor
+    c: Tensor
+    v: Tensor
+    unrecorded: Tensor | None
+
+    def select(self, rows: Tensor | slice | tuple[Tensor, ...]) -> "Pool":
+        """Index every tensor alike."""
+        total, b, c, v = (tensor[rows] for tensor in self[:4])  # type: ignore[index]
+        return Pool(total, b, c, v, None if self.unrecorded is None else self.unrecorded[rows])
+
+
+class Weight(NamedTuple):
+    """W, and its shape nearby.
+
+    Attributes:
+        value, slope, curvature: W, dW/dw and −d²W/dw².
+        constant: c, plus b times the most probable ‖x‖² of the unrecorded neurons.
+    """
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor
+    constant: Tensor
+
+
+def log_gain_moment(order: Tensor, v: Tensor) -> Tensor:
+    """log E gᴺ for a gamma g of mean 1 and variance v. Unlike log gammas, this keeps its digits as v → 0."""
+    a = 1 / v
+    return (order + a - 0.5) * (order * v).log1p() - order + _stirling_error(a + order) - _stirling_error(a)
+
+
+def _stirling_error(x: Tensor) -> Tensor:
+    """log Γ(x) less Stirling's formula."""
+    small = x.clamp(max=100)
+    direct = small.lgamma() - (small - 0.5) * small.log() + (small - math.log(math.tau) / 2)
+    return torch.where(x < 100, direct, 1 / (12 * x + 0.4 / x))
+
+
+def log_silence(b: Tensor, v: Tensor) -> Tensor:
+    """log F(∞) for N = 0: the chance that the unseen count is 0 too, which the integral leaves out."""
+    pooled = b > 0
+    return torch.where(pooled, -(v / torch.where(pooled, b, 1.0)).log1p() / v, -math.inf)
+
+
+def typical_t(pool: Pool, squared_norm: Tensor) -> Tensor:
+    """−d log F/dS, which is the mean of t given S."""
+    total, b, c, v, _ = pool
+    d = b * squared_norm + c
+    return (total * b + (1 + total * v) * c / (d + v * squared_norm)) / d
+
+
+def _saddlepoint(t: Tensor, total: Tensor, b: Tensor, c: Tensor, v: Tensor) -> Weight:
+    """Invert the Laplace transform F at the S whose ``typical_t`` is t, which solves a quadratic.
+
+    With Stirling's error taken out, this is exact where exp W is a gamma density: at b = 0 and at c = 0.
+    """
+    both, shape = b + v, 1 + total * v
+    lead, square = shape * c, t * (b / both)
+    linear = t * (v * c / both) - total * b
+    size = linear.abs() + torch.addcmul(linear.square(), square, lead, value=4).sqrt()
+    positive = linear > 0
+    e = torch.where(positive, 2 * lead, size) / torch.where(positive, size, 2 * square)  # D + vS
+    s = (e - c) / both
+    d = torch.addcmul(c, b, s)
+    b_over_d = b / d
+    kappa = t.square() / (total * b_over_d.square() + lead / (d * e) * (b_over_d + both / e))
+    log_f = -(total * d.log() + shape / v * (v * s / d).clamp(min=1e-15 - 1).log1p())
+    slope = t * s
+    value = log_f + slope + (kappa / math.tau).log() / 2 - _stirling_error(kappa)
+    return Weight(value, slope, kappa - slope, c)
+
+
+def unrecorded_moments(unrecorded: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the unrecorded neurons' ‖x‖² given m = E x/σ, and its squared coefficient of variation."""
+    squares, tiny = m.square(), torch.finfo(unrecorded.dtype).tiny ** 0.25
+    mean = widen((unrecorded * (squares + 1)).sum(-1)) / 2 + tiny
+    return mean, (widen((unrecorded.square() * (squares + 0.5)).sum(-1)) / mean.square()).clamp(min=1e-12)
+
+
+def approximate_weight(pool: Pool, w: Tensor, m: Tensor) -> Weight:
+    """W by the saddlepoint, and by Laplace's method over a gamma law for the unrecorded neurons' ‖x‖²."""
+    (total, b, c, v, unrecorded), t = pool, widen(w).exp()
+    if unrecorded is None:
+        return _saddlepoint(t, total, b, c, v)
+
+    mean, variation = unrecorded_moments(unrecorded, m)
+    added, log_ratio = b * mean, torch.zeros_like(t)
+    with torch.no_grad():
+        for _ in range(2):  # Newton's method, on the log of ‖x‖² over its mean.
+            ratio = log_ratio.exp()
+            found = _saddlepoint(t, total, b, torch.addcmul(c, added, ratio), v)
+            slope, curvature = _by_unrecorded(found, pool)
+            step = (variation * slope + 1 - ratio) / (variation * (curvature + slope.neg().relu()) + ratio)
+            log_ratio += step.clamp(-2, 1)
+    found = _saddlepoint(t, total, b, torch.addcmul(c, added, log_ratio.exp()), v)
+    widening = variation * _by_unrecorded(found, pool)[1]
+    value = found.value + (log_ratio - log_ratio.expm1()) / variation - widening.log1p() / 2
+    return Weight(value, found.slope, found.curvature / (1 + widening), found.constant)
+
+
+def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
+    """W's slope and curvature in a relative change of the unrecorded ‖x‖². W − Nw is a function of tc."""
+    part, slope = 1 - pool.c / weight.constant, weight.slope - pool.total
+    return part * slope, part.square() * (weight.curvature + slope).relu()
+
+
+def log_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool, gradient: bool) -> tuple[Tensor, list[Tensor]]:
+    """W at rows x nodes points, and if asked its derivatives there: see ``_with_gradient``.
+
+    ``m`` is E x/σ at each point, and is read only if a neuron is unrecorded. The ``fast`` form sums only
+    for a row without a spike.
+    """
+    with torch.set_grad_enabled(gradient):
+        leaves, at, w, m = _leaves(pool, w, m, gradient)
+        weight = approximate_weight(at, w, m)
+        value, derivatives = _with_gradient(weight.value, leaves)
+    if fast and bool((pool.total > 0).all()):
+        return value, derivatives
+
+    w, m, weight = w.detach(), m.detach(), Weight(*(tensor.detach() for tensor in weight))
+    pool = Pool(*(None if x is None else x.expand(*w.shape, *x.shape[2:]) for x in pool))  # type: ignore[arg-type]
+    unseen_rate = w.exp() * weight.constant / pool.b
+    unseen = (weight.slope - pool.total + unseen_rate).relu()
+    inexact = (pool.total == 0) & (unseen < _LARGE_UNSEEN)
+    if not fast:
+        inexact |= pool.total + unseen < _LARGE_COUNT
+    if not fast and pool.unrecorded is not None:
+        inexact |= (_gamma_error(pool, m, weight) > _GAMMA_ERROR) & (pool.b > 0)
+    points = inexact.nonzero(as_tuple=True)
+    if not len(points[0]):
+        return value, derivatives
+
+    tilt = ((unseen + 0.5) / unseen_rate)[points]
+    tilt, first, terms = _window(
+        pool.select(points), w[points], None if pool.unrecorded is None else m[points], tilt
+    )
+    width = 1 if pool.unrecorded is None else max(int((pool.unrecorded[:, 0] > 0).sum(-1).max()), 1)
+    for count in terms[terms <= _MOST_TERMS].unique().long().tolist():
+        for chosen in (terms == count).nonzero()[:, 0].split(max(_BLOCK // (count * width), 1)):
+            here = points[0][chosen], points[1][chosen]
+            with torch.set_grad_enabled(gradient):
+                m_here = m if pool.unrecorded is None else m[here]
+                leaves, *arguments = _leaves(pool.select(here), w[here], m_here, gradient)
+                exact = _sum_over_unseen(*arguments, tilt[chosen], first[chosen], count)  # type: ignore[call-arg]
+                value[here], parts = _with_gradient(exact, leaves)
+            for whole, part in zip(derivatives, parts, strict=True):
+                whole[here] = part
+    return value, derivatives
+
+
+def _leaves(pool: Pool, w: Tensor, m: Tensor, gradient: bool) -> tuple[list[Tensor], Pool, Tensor, Tensor]:
+    """Give each point its own copy of the arguments, so that one backward pass differentiates them all."""
+    if not gradient:
+        return [], pool, widen(w), m
+    leaves = [x.detach().expand(w.shape).requires_grad_() for x in (widen(w), pool.b, pool.c, pool.v)]
+    unrecorded = pool.unrecorded
+    if unrecorded is not None:
+        m, unrecorded = (x.detach().expand(m.shape).requires_grad_() for x in (m, unrecorded))
+        leaves += [m, unrecorded]
+    return leaves, Pool(pool.total, leaves[1], leaves[2], leaves[3], unrecorded), leaves[0], m
+
+
+def _with_gradient(value: Tensor, leaves: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """The value, and its derivatives in w, b, c and v; then in m and ``unrecorded``, if there is one."""
+    derivatives = torch.autograd.grad(value.sum(), leaves) if leaves else ()
+    return value.detach(), [derivative.contiguous() for derivative in derivatives]
+
+
+def _gamma_error(pool: Pool, m: Tensor, weight: Weight) -> Tensor:
+    """The Edgeworth term for the skewness that a gamma law gets wrong, which is about half its variation."""
+    assert pool.unrecorded is not None
+    variation = unrecorded_moments(pool.unrecorded, m)[1]
+    slope, curvature = _by_unrecorded(weight, pool)
+    score = (slope.abs() + curvature.sqrt()) * (variation / (1 + variation * curvature)).sqrt()
+    return variation.sqrt() * score**3 / 12
+
+
+def _window(pool: Pool, w: Tensor, m: Tensor | None, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A tilt that the unseen count's law can take, and the start and length of a range that then holds it."""
+    t = w.exp()
+    if pool.unrecorded is None or m is None:
+        mean = variance = tilt * t * pool.c / pool.b
+        tail = torch.zeros_like(t)
+    else:
+        burst = t.unsqueeze(-1) * pool.unrecorded
+        tilt = tilt.minimum(1 + 0.75 / burst.amax(-1))
+        h = 1 + burst * (1 - tilt.unsqueeze(-1))
+        burst, a = tilt.unsqueeze(-1) * burst / h, m.square() / h
+        mean = tilt * t * pool.c / pool.b + (burst * (1 + a)).sum(-1) / 2
+        variance, tail = mean + (burst.square() * (0.5 + a)).sum(-1), burst.amax(-1)
+    reach = 6 * variance.sqrt()
+    first = (mean - reach).floor().relu()
+    return tilt, first, (mean + reach + 8 + 12 * tail - first).log2().ceil().exp2()
+
+
+def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tensor, terms: int) -> Tensor:
+    """W exactly: exp(W − Nw) E gᴺ = Σ_j P(j) M NB(M), where M = N + j, and NB has mean 1/b and shape 1/v.
+
+    j is the count of the unrecorded neurons plus that of one more, whose x² is c/b. Its law is the inverse
+    Fourier transform of its generating function, on a circle of radius ``tilt``, which keeps the digits of
+    the terms that matter.
+    """
+    total, b, c, v, t, tilt, first = (x.unsqueeze(-1) for x in (*pool[:4], w.exp(), tilt, first))  # type: ignore[union-attr]
+    steps = torch.arange(terms, dtype=w.dtype, device=w.device)
+    angle = steps[: terms // 2 + 1] * (math.tau / terms)
+    gap = 1 - tilt * torch.complex(angle.cos(), -angle.sin())
+    log_pgf = -(t * c / b) * gap
+    if pool.unrecorded is not None:
+        width = int((pool.unrecorded > 0).sum(-1).max())
+        unrecorded, columns = pool.unrecorded.topk(width)
+        burst = (t * unrecorded).unsqueeze(-2) * gap.unsqueeze(-1)
+        squares = widen(m.gather(-1, columns)).square().unsqueeze(-2)
+        log_pgf = log_pgf - ((1 + burst).log() + squares * burst / (1 + burst)).sum(-1) / 2
+    log_scale = log_pgf[:, :1].real.detach()
+    tilted = torch.fft.irfft((log_pgf + torch.complex(-log_scale, angle * first)).exp(), terms)
+
+    counts = total + first + steps
+    start = counts[:, :1].clamp(min=1)
+    log_start = log_gain_moment(start, v) - start * (b + v).log() + log_silence(b, v) - start.lgamma()
+    ratios = torch.where(counts > 0, (1 / counts.clamp(min=1) + v) / (b + v), 1.0).log()
+    log_terms = (ratios.cumsum(-1) - ratios - (first + steps) * tilt.log()).masked_fill(
+        counts == 0, -math.inf
+    )
+    largest = log_terms.detach().amax(-1, keepdim=True)
+    log_sum = (tilted * (log_terms - largest).exp()).sum(-1, keepdim=True).clamp(min=1e-15).log()
+    return (log_sum + largest + log_scale + log_start - log_gain_moment(total, v))[:, 0] + pool.total * w
