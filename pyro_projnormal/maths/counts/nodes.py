@@ -85,7 +85,7 @@ class Frame(NamedTuple):
         w, m = centre[..., 0], trials.drives(centre[..., 1:])
         # Near the peak the weight is κw − γt, as if one more neuron had x² = γ and a count of κ − N.
         _, slope, curvature, _ = trials.weight(w, m)
-        kappa, gamma = (slope + curvature).maximum(trials.total), curvature.relu() / w.exp()
+        kappa, gamma = (slope + curvature / 0.99).maximum(trials.total), curvature.relu() / w.exp()
         weight = trials.variance / (dot(m.square() + 1, trials.variance) + 2 * gamma).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
         inverse = _invert_deviance(widen(levels), widen(kappa), widen(scales[:, :1]).square())
@@ -106,8 +106,7 @@ class Frame(NamedTuple):
 
 def _invert_deviance(u: Tensor, total: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """The w at which N/p · log(1 − p + p eʷ) − Nw = u²/2, and log dw/du. The curvature at 0 is N(1 − p)."""
-    total = total.maximum(curvature / 0.99)
-    rest = curvature / total
+    rest = (curvature / total).clamp(max=0.99)
     p, scale = 1 - rest, (total * rest).rsqrt()
     middle = u == 0
     u = torch.where(middle, 1.0, u)
