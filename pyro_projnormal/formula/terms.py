@@ -58,6 +58,12 @@ class Formula:
     terms: tuple[Term, ...]
     group_terms: tuple[GroupTerm, ...]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have a ``form``, which is "angle" where no function is called."""
+        if (form := state.pop("form", None)) is not None:
+            state["response_function"] = None if form == "angle" else form
+        vars(self).update(state)
+
     @property
     def covariates(self) -> list[str]:
         slopes = (term for group_term in self.group_terms for term in group_term.terms)
