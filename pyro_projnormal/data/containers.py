@@ -23,6 +23,8 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return None
     if is_a(data, "pandas", "DataFrame"):
         return list(data.items())
+    if is_a(data, "pynapple", "TsdFrame"):  # Its rows are always in order of time, so position pairs them.
+        return list(zip(data.columns.tolist(), np.asarray(data.values).T, strict=True))
     if is_a(data, "pandas", "MultiIndex"):
         return [(i if n is None else n, data.get_level_values(i)) for i, n in enumerate(data.names)]
     if is_a(getattr(data, "dtype", None), "polars", "Struct"):
@@ -70,6 +72,8 @@ def column_items(column: Data) -> list:
     """The entries of a column as Python objects. Those that are masked become None."""
     if is_a(column, "xarray", "DataArray"):
         column = column.to_pandas() if column.ndim == 1 else column.values
+    if is_a(column, "pynapple", "Tsd"):
+        column = np.asarray(column.values)
     if is_a(column, "astropy.time", "Time"):
         column = column.datetime64
     if isinstance(column, np.ndarray):

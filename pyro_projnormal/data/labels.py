@@ -149,7 +149,8 @@ def _read_items(
         labels = labels.to_pandas()
     table = aligned_columns(labels, name)
     if table is None:
-        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
+        is_column = hasattr(labels, "__iter__") or is_a(labels, "pynapple", "Tsd")
+        if isinstance(labels, str | bytes | dict | set) or not is_column:
             raise ValueError(f"{name} must hold one label per {row}, not {labels!r}. Pass the column itself.")
         return _plain_items(labels, name, row), None, [category_order(labels)]
     if wanted is not None:

@@ -164,3 +164,14 @@ def test_parts_merge_into_the_order_of_the_whole():
         assert merge_levels(parts, "groups") == read_labels(labels).levels
     with pytest.raises(ValueError, match="different ordered categories"):
         merge_levels([read_labels(level), read_labels(level.reorder_categories(["high", "low"]))], "groups")
+
+
+def test_pynapple_keeps_its_unit_numbers_and_pairs_by_position():
+    nap = pytest.importorskip("pynapple")
+    time = np.arange(3.0)
+    frame = nap.TsdFrame(time, np.arange(9).reshape(3, 3), columns=[7, 3, 12])
+    rows = read_rows(frame, columns=[3, 7, 12])
+    assert rows.values[0].tolist() == [1, 0, 2] and read_rows(frame).columns == [7, 3, 12]
+    levels, codes = read_labels(nap.Tsd(time - 0.2, np.array([45, 0, 45])), rows)
+    assert levels == [0, 45] and codes.tolist() == [1, 0, 1]
+    assert read_labels(frame, rows).columns == [7, 3, 12]
