@@ -4,7 +4,7 @@ from . import constraints, kl, transforms
 from .circular import cdf
 from .constraints import ellipsoid
 from .core import ProjectedNormalBase, parts_of, require_shape
-from .families import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC
+from .families import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC, SphericalUniform
 from .multinomial import ProjectedNormalMultinomial
 from .normalize import enclose, normalize
 from .parameters import require_valid
@@ -20,6 +20,7 @@ __all__ = [
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
     "ProjectedNormalPoisson",
+    "SphericalUniform",
     "cdf",
     "constraints",
     "ellipsoid",

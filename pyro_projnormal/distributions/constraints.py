@@ -1,18 +1,19 @@
 """The four supports: ``sphere``, ``open_ball``, ``ellipsoid(B)`` and ``open_ellipsoid(B)``.
 
 All are in ``transform_to``, and the open ones in ``biject_to``. The surfaces accept a radius
-sqrt(y'By) within 1e-3 of 1, so that typed and upcast data pass.
+sqrt(y'By) within 1e-3 of 1, so that typed and upcast data pass. Half precision gets twice its epsilon.
 
 Example:
     >>> pn.constraints.sphere.check(torch.tensor([[0.7071, 0.7071], [0.7, 0.7]]))
     tensor([ True, False])
 """
 
+import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ..data import as_float, first_index, in_column_order, is_eager, place, widen
-from ..maths import quadratic, slack, squared_length
+from ..maths import quadratic, slack
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
 
@@ -38,7 +39,9 @@ class _Support(Constraint):
     def _radius(self, value: Tensor) -> Tensor:
         """sqrt(y'By). With a B that can cancel, so it is taken in float64."""
         if self.B is None:
-            return squared_length(value.detach()).sqrt()
+            return torch.linalg.vector_norm(
+                value.detach().to(torch.promote_types(value.dtype, torch.float32)), dim=-1
+            )
         return quadratic(widen(value.detach()), widen(self.B.detach())).sqrt()
 
     def require(self, value: Tensor, name: str, row: str = "row") -> None:
@@ -65,20 +68,21 @@ class _Support(Constraint):
         )
 
 
-class _Surface(_Support):
+class ellipsoid(_Support):
     """The ellipsoid y'By = 1, for a symmetric positive definite ``B`` of shape ``(..., n, n)``."""
 
     _words = ("the unit sphere", "the ellipsoid y'By = 1")
     _remedies = ("Scale the rows with pn.normalize(x).", "Scale the rows with pn.normalize(x, B).")
 
     def check(self, value: Tensor) -> Tensor:
-        return (self._radius(value) - 1).abs() <= _RADIUS_TOLERANCE
+        rounding = 2 * torch.finfo(value.dtype).eps if value.is_floating_point() else 0
+        return (self._radius(value) - 1).abs() <= max(_RADIUS_TOLERANCE, rounding)
 
     def __repr__(self) -> str:
         return "Sphere()" if self.B is None else f"Ellipsoid(B of shape {tuple(self.B.shape)})"
 
 
-class _Interior(_Support):
+class open_ellipsoid(_Support):
     """The open set y'By < 1, for a symmetric positive definite ``B`` of shape ``(..., n, n)``."""
 
     _words = ("the open unit ball", "the inside of the ellipsoid y'By = 1")
@@ -94,7 +98,5 @@ class _Interior(_Support):
         return "OpenBall()" if self.B is None else f"OpenEllipsoid(B of shape {tuple(self.B.shape)})"
 
 
-sphere = _Surface()
-open_ball = _Interior()
-ellipsoid = _Surface
-open_ellipsoid = _Interior
+sphere = ellipsoid()
+open_ball = open_ellipsoid()

@@ -1,27 +1,33 @@
 """The one implementation behind the four families."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints as torch_constraints
 
-from ..data import first_index, is_eager, place
+from ..data import first_index, is_eager, place, warn_caller
 from ..maths import (
     LOG_2PI,
     Covariance,
     Dense,
     Diagonal,
+    Identity,
+    Isotropic,
     LowRank,
     Moments,
     exact_moments,
     expected_log_denominator,
     identity,
+    log_sphere_area,
+    mode_before_normalising,
+    taylor_correction,
     taylor_mean,
     taylor_moments,
     taylor_variance,
+    to_interior,
     to_surface,
     without_autocast,
 )
@@ -29,6 +35,9 @@ from . import parameters
 from .parts import Parts
 
 _Form = TypeVar("_Form", bound=Covariance)
+
+# The greatest ``taylor_correction`` that is trusted. docs/accuracy.md gives the errors on each side of it.
+_LONGEST_CORRECTION = 0.22
 
 GAUSSIAN_CONSTRAINTS: dict[str, torch_constraints.Constraint] = {
     "loc": torch_constraints.real_vector,
@@ -113,6 +122,18 @@ class ProjectedNormalBase(TorchDistribution):
         new.__dict__.update(self.__dict__, _batch_shape=batch_shape)
         return new
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain state, in which Σ is given by the constructor's arguments."""
+        plain = {"_covariance": parameters.form_to_state(self._covariance)}
+        return vars(self) | plain | {"arg_constraints": list(self.arg_constraints)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.arg_constraints = {
+            k: v for k, v in type(self).arg_constraints.items() if k in state["arg_constraints"]
+        }
+        self._covariance = parameters.form_from_state(state["_covariance"], self._loc)
+
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, n={self.event_shape[0]}"
         return f"{type(self).__name__}({shapes}, {type(self._covariance).__name__} covariance)"
@@ -127,10 +148,6 @@ class ProjectedNormalBase(TorchDistribution):
             raise AttributeError(f"This distribution was not given {name}. Read covariance_matrix instead.")
         return self._covariance
 
-    def _lower(self) -> Tensor:
-        form = self._covariance
-        return form.lower if isinstance(form, Dense) else torch.linalg.cholesky(form.dense())
-
     @property
     def loc(self) -> Tensor:
         """μ, the mean of x."""
@@ -139,17 +156,20 @@ class ProjectedNormalBase(TorchDistribution):
     @property
     def covariance_matrix(self) -> Tensor:
         """Σ, the covariance of x, whichever form it was given in."""
-        return self._view(self._covariance.dense(), 2)
+        with without_autocast(self._loc):
+            return self._view(self._covariance.dense(), 2)
 
     @property
     def scale_tril(self) -> Tensor:
         """The Cholesky factor of Σ."""
-        return self._view(self._lower(), 2)
+        with without_autocast(self._loc):
+            return self._view(self._covariance.cholesky(), 2)
 
     @property
     def precision_matrix(self) -> Tensor:
         """The inverse of Σ."""
-        return self._view(torch.cholesky_inverse(self._lower()), 2)
+        with without_autocast(self._loc):
+            return self._view(torch.cholesky_inverse(self._covariance.cholesky()), 2)
 
     @property
     def scale(self) -> Tensor:
@@ -191,14 +211,15 @@ class ProjectedNormalBase(TorchDistribution):
         −inf and add nothing to any gradient. Any other row off a surface is scored at its projection.
         The result has the parameters' dtype, whatever the value's.
         """
-        require_shape(self, value)
+        if self._validate_args:
+            self._validate_sample(value)
+        else:
+            require_shape(self, value)
         parts, dtype = parts_of(self), self._loc.dtype
         if value.dtype != dtype:
             value = value.to(torch.promote_types(value.dtype, dtype))
             if value.dtype != dtype:
                 parts = parts.widened()
-        if self._validate_args:
-            self._validate_sample(value)
         with without_autocast(value):
             result = parts.log_density(value, max(value.dim() - 1, len(self._batch_shape)))
         if self.batch_shape and result.shape != self.batch_shape:
@@ -216,30 +237,55 @@ class ProjectedNormalBase(TorchDistribution):
     def _result(self, tensor: Tensor, event_dim: int) -> Tensor:
         return self._view(tensor.to(self._loc.dtype), event_dim)
 
+    def _check_expansion(self) -> None:
+        """With validation on, warn if the Taylor expansion has failed in any row."""
+        if not (self._validate_args and is_eager()):
+            return
+        with torch.no_grad():
+            failed = taylor_correction(*parts_of(self).widened()) > _LONGEST_CORRECTION
+        if failed.any():
+            where = place("this distribution", first_index(failed.expand(self.batch_shape)))
+            warn_caller(
+                f"The Taylor expansion behind mean and variance has failed for {where}, since x varies too "
+                'much along one axis. Use moments("exact"), or mode for a direction.'
+            )
+
     @property
     def mean(self) -> Tensor:
-        """The Taylor approximation to E[y]. It lies inside the surface, not on it."""
+        """The Taylor approximation to E[y], which lies inside the surface, not on it.
+
+        The expansion fails where one variance of x is large beside the rest and beside ‖μ‖². With validation
+        on, it then warns.
+        """
+        self._check_expansion()
         return self._result(taylor_mean(*parts_of(self).widened()), 1)
 
     @property
     def variance(self) -> Tensor:
         """The Taylor approximation to the variance of each coordinate of y, cut off at 0."""
+        self._check_expansion()
         return self._result(taylor_variance(*parts_of(self).widened()).clamp(min=0), 1)
 
     @property
     def mode(self) -> Tensor:
-        """μ / ‖μ‖, for a ``ProjectedNormal`` whose ``scale`` is the same in every coordinate.
+        """The highest peak of the density, or one of them if several tie. ``ProjectedNormalB`` has none.
 
-        No other case has a formula, and the density can have two peaks.
+        On the sphere with one scale a row it is μ / ‖μ‖. Otherwise it takes a search in one variable, and
+        for a Σ that is not diagonal, or with a B, an eigendecomposition.
         """
-        form = self._covariance
-        isotropic = isinstance(form, Diagonal) and bool((form.scale == form.scale[..., :1]).all())
-        if self.has_B or self.has_c or not isotropic:
+        loc, form, B, c = parts = parts_of(self)
+        if c is None and B is not None:
             raise NotImplementedError(
-                "The mode has a formula only for ProjectedNormal with one scale; others can have two peaks. "
-                "For a central point of the support, use pn.normalize(d.loc, d.B, d.c)."
+                "No method is sure to find the highest peak on an ellipsoid. "
+                "For a central point of the support, use pn.normalize(d.loc, d.B)."
             )
-        return self._view(to_surface(self._loc, None), 1)
+        x = (
+            loc
+            if c is None and isinstance(form, (Isotropic, Identity))
+            else mode_before_normalising(*parts.widened()).to(loc.dtype)
+        )
+        with without_autocast(x):
+            return self._view(to_surface(x, None) if c is None else to_interior(x, B, c), 1)
 
     def moments(self, method: Literal["taylor", "exact"] = "taylor") -> Moments:
         """The mean and covariance of y.
@@ -250,18 +296,20 @@ class ProjectedNormalBase(TorchDistribution):
         """
         if method not in ("taylor", "exact"):
             raise ValueError(f"method must be 'taylor' or 'exact', not {method!r}.")
+        if method == "taylor":
+            self._check_expansion()
         loc, form, B, c = parts_of(self).widened()
         mean, covariance = (taylor_moments if method == "taylor" else exact_moments)(loc, form.dense(), B, c)
         return Moments(self._result(mean, 1), self._result(covariance, 2))
 
     def entropy(self) -> Tensor:
-        """The differential entropy, for c > 0: that of x plus the expected log-Jacobian of the map to y."""
+        """The differential entropy, for c > 0, and on the sphere with one scale a row.
+
+        For c > 0 it is that of x plus the expected log-Jacobian of the map to y.
+        """
         loc, form, B, c = parts_of(self).widened()
         if c is None:
-            raise NotImplementedError(
-                "The entropy on a surface has no formula. "
-                "Estimate it as -d.log_prob(d.rsample((1000,))).mean(0)."
-            )
+            return self._result(log_sphere_area(loc.shape[-1]) - parts_of(self).divergence_from_uniform(), 0)
         n = self.event_shape[0]
         gaussian = n / 2 * (1 + LOG_2PI) + form.half_log_det()
         log_jacobian = c.log() - (n / 2 + 1) * expected_log_denominator(loc, form.dense(), B, c)
@@ -279,13 +327,9 @@ def require_shape(distribution: ProjectedNormalBase, value: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
     shape = value.shape
-    if shape[-1:] != event_shape or (batch_shape and not _broadcasts(shape[:-1], batch_shape)):
+    if shape[-1:] != event_shape or (batch_shape and not parameters.broadcasts(shape[:-1], batch_shape)):
         raise ValueError(
             f"value has shape {tuple(value.shape)}, which does not broadcast against batch_shape "
             f"{tuple(batch_shape)} and event_shape {tuple(event_shape)}. "
             "Give one vector per row; pn.angles makes vectors from angles."
         )
-
-
-def _broadcasts(first: torch.Size, second: torch.Size) -> bool:
-    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))

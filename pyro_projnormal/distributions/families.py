@@ -1,10 +1,15 @@
-"""The four families: signatures and supports over one core."""
+"""The four families and the uniform law: signatures and supports over one core."""
 
+import math
+
+import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint, dependent_property, positive, positive_definite
 
+from ..data import require_count
+from ..maths import log_sphere_area
 from . import constraints
-from .core import GAUSSIAN_CONSTRAINTS, ProjectedNormalBase
+from .core import GAUSSIAN_CONSTRAINTS, ProjectedNormalBase, require_shape
 
 
 class ProjectedNormal(ProjectedNormalBase):
@@ -46,6 +51,54 @@ class ProjectedNormal(ProjectedNormalBase):
     ) -> None:
         gaussian = (loc, covariance_matrix, scale_tril, precision_matrix, scale, cov_factor, cov_diag)
         super().__init__(gaussian, validate_args)
+
+
+class SphericalUniform(ProjectedNormal):
+    """The uniform law on the unit sphere in n dimensions: the ``ProjectedNormal`` with μ = 0 and Σ = I.
+
+    It is the usual prior of a hyperspherical autoencoder. ``torch.distributions.kl_divergence`` gives the
+    exact divergence to it from a ``ProjectedNormal`` with one scale a row.
+
+    Args:
+        n: the number of coordinates, at least 2. The circle has n = 2.
+        dtype: of draws and log densities. The default is torch's.
+        device: likewise.
+        validate_args: whether to check the values scored.
+
+    Example:
+        >>> q = pn.ProjectedNormal(torch.tensor([2.0, 0.0, 0.0]), scale=0.5)
+        >>> torch.distributions.kl_divergence(q, pn.SphericalUniform(3))
+        tensor(2.4683)
+    """
+
+    arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not torch.compiler.is_compiling():  # There n may be symbolic.
+            n = require_count("n", n, least=2)
+        if dtype is not None and not dtype.is_floating_point:
+            raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
+        super().__init__(torch.zeros(n, dtype=dtype, device=device), validate_args=validate_args)
+
+    def __repr__(self) -> str:
+        return f"SphericalUniform(batch_shape={tuple(self.batch_shape)}, n={self.event_shape[0]})"
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Minus the log of the sphere's area. With validation off, a NaN row or a zero row scores −inf."""
+        if self._validate_args:
+            self._validate_sample(value)
+        else:
+            require_shape(self, value)
+        size = value.detach().abs().amax(-1)
+        result = self._loc.new_full(self.batch_shape, -log_sphere_area(value.shape[-1]))
+        return torch.where((size > 0) & (size < math.inf), result, -math.inf)
 
 
 class ProjectedNormalC(ProjectedNormalBase):

@@ -1,7 +1,7 @@
-"""The KL divergence between two members with c > 0 and the same B.
+"""The exact KL divergences: to the uniform law, and between two members with c > 0 and the same B.
 
-There y is a bijection of x / sqrt(c), so the divergence is that of two Gaussians. On a surface the
-Gaussian divergence is only an upper bound, so none is registered.
+With c > 0, y is a bijection of x / sqrt(c), so the divergence is that of two Gaussians. Between two members
+on a surface the Gaussian divergence is only an upper bound, so none is registered.
 """
 
 import torch
@@ -15,10 +15,16 @@ from torch.distributions import (
 )
 
 from ..data import is_eager
-from ..maths import Dense, Diagonal, LowRank, identity
+from ..maths import Dense, Diagonal, LowRank, identity, without_autocast
 from .core import ProjectedNormalBase, parts_of
-from .families import ProjectedNormalBc, ProjectedNormalC
+from .families import ProjectedNormal, ProjectedNormalBc, ProjectedNormalC, SphericalUniform
 from .parts import Parts
+
+
+@register_kl(ProjectedNormal, SphericalUniform)
+def _kl_to_uniform(p: ProjectedNormal, q: SphericalUniform) -> Tensor:
+    shape, parts = _batch_shape(p, q), parts_of(p)
+    return parts.divergence_from_uniform().to(parts.loc.dtype).expand(shape)
 
 
 @register_kl(ProjectedNormalC, ProjectedNormalC)
@@ -26,13 +32,18 @@ from .parts import Parts
 @register_kl(ProjectedNormalBc, ProjectedNormalC)
 @register_kl(ProjectedNormalBc, ProjectedNormalBc)
 def _kl_interior(p: ProjectedNormalBase, q: ProjectedNormalBase) -> Tensor:
-    if p.event_shape != q.event_shape:
-        raise ValueError(f"KL needs equal dimensions, not {p.event_shape[0]} and {q.event_shape[0]}.")
+    shape = _batch_shape(p, q)
     if not _same_B(parts_of(p), parts_of(q)):
         # TraceMeanField_ELBO takes this error as its cue to estimate the divergence by sampling.
         raise NotImplementedError("The KL divergence has a closed form only between members with the same B.")
-    divergence = kl_divergence(_gaussian(parts_of(p)), _gaussian(parts_of(q)))
-    return divergence.expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))
+    with without_autocast(parts_of(p).loc):
+        return kl_divergence(_gaussian(parts_of(p)), _gaussian(parts_of(q))).expand(shape)
+
+
+def _batch_shape(p: ProjectedNormalBase, q: ProjectedNormalBase) -> torch.Size:
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"KL needs equal dimensions, not {p.event_shape[0]} and {q.event_shape[0]}.")
+    return torch.broadcast_shapes(p.batch_shape, q.batch_shape) if q.batch_shape else p.batch_shape
 
 
 def _same_B(p: Parts, q: Parts) -> bool:

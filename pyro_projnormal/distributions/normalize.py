@@ -5,7 +5,7 @@ from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
 from ..data import Data, as_float, in_one_order, is_eager, refuse_rows, widen
-from ..maths import edge_margin, quadratic, slack, to_interior
+from ..maths import edge_margin, quadratic, slack, to_interior, without_autocast
 from . import constraints, parameters
 
 
@@ -31,16 +31,22 @@ def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
     parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
     x, B, c = tensors["x"], tensors.get("B"), tensors["c"]
     size = x.detach().abs().amax(-1)
-    on_surface = c == 0
     if is_validation_enabled() and is_eager():
         refuse_rows(~(c >= 0) | c.isinf(), "c", "must be finite and at least 0.")
         refuse_rows(~size.isfinite(), "x", "holds NaN or infinity. Drop that row or fill it in.")
         refuse_rows(
-            (size == 0) & on_surface, "x", "is all zeros, so it has no direction. Drop it, or use c > 0."
+            (size == 0) & (c == 0), "x", "is all zeros, so it has no direction. Drop it, or use c > 0."
         )
         if B is not None:
             parameters.require_valid("B", B)
 
+    with without_autocast(x):
+        return _normalize(x, B, c, size)
+
+
+def _normalize(x: Tensor, B: Tensor | None, c: Tensor, size: Tensor) -> Tensor:
+    """``normalize`` for checked tensors. ``size`` is the largest magnitude in each row."""
+    on_surface = c == 0
     # Dividing by a power of 2 near the largest entry keeps x'Bx in range, and rounds nothing. The factor
     # keeps that power itself in range.
     unit = torch.maximum(size, c.detach().sqrt())
@@ -88,12 +94,16 @@ def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
     refuse_rows(rows.isinf().any(-1), "rows", "is infinite, so no ellipsoid holds it. Drop that row.")
     rows = rows.reshape(-1, rows.shape[-1]).to(A.dtype)
     rows = torch.where(rows.isnan().any(-1, keepdim=True), 0.0, rows)
+    with without_autocast(A):
+        return _enclose(A, rows, None if base is None else as_float(base, "base"))
+
+
+def _enclose(A: Tensor, rows: Tensor, base: Tensor | None) -> Tensor:
     per_row = A if A.dim() == 2 else A.unsqueeze(-3)
     reach = quadratic(rows, per_row)
     reach = reach + edge_margin(rows, per_row)
     if base is None:
         return A / (1 + reach.amax(-1))[..., None, None]
-    base = as_float(base, "base")
     if base.shape != A.shape[-2:]:
         raise ValueError(f"base must have shape {tuple(A.shape[-2:])}, not {tuple(base.shape)}.")
     if is_validation_enabled() and is_eager():

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from numbers import Number
 
 import torch
@@ -10,7 +10,17 @@ from torch import Tensor
 
 from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, place
 from ..data.internals import is_recording
-from ..maths import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank, diagonal, invert_lower
+from ..maths import (
+    Covariance,
+    Dense,
+    Diagonal,
+    Identity,
+    Isotropic,
+    LowRank,
+    diagonal,
+    invert_lower,
+    under_autocast,
+)
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")
@@ -22,6 +32,7 @@ _EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
     "cov_diag": "n",
     "c": "",
 }
+_WORKING_DTYPES = (torch.float32, torch.float64)
 # Relative to the diagonal. Wide enough for a matrix that was inverted in float32.
 _SYMMETRY_TOLERANCE = 1e-4
 
@@ -31,15 +42,14 @@ def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
 
     Arguments that carry names are put in the order of the first, which holds the vectors.
     """
-    ready = {name: value for name, value in given.items() if type(value) is Tensor}
-    if len(ready) == len(given) and {t.dtype for t in ready.values()} in ({torch.float32}, {torch.float64}):
-        return ready
+    if (tensors := _read_plain(given)) is not None:
+        return tensors
     given = in_one_order(given, _EVENT_SHAPES)
     arrays = {name: as_float(value, name) for name, value in given.items() if _has_own_dtype(value)}
     # As in torch, a scalar does not promote a vector.
     leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
-    dtype = reduce(torch.promote_types, [array.dtype for array in leaders])
-    if dtype not in (torch.float32, torch.float64):
+    dtype = _working_dtype(leaders)
+    if dtype not in _WORKING_DTYPES:
         raise ValueError(f"Tensors must be float32 or float64, not {dtype}. Cast them with .float().")
     tensors = {}
     for name, value in given.items():
@@ -58,6 +68,32 @@ def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
         except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{name} must be a tensor or numbers, not {reprlib.repr(value)}.") from None
     return tensors
+
+
+def _read_plain(given: Mapping[str, Data]) -> dict[str, Tensor] | None:
+    """``read`` for floating tensors and Python numbers, quickly and in steps that a compiler can follow."""
+    leaders = []
+    for value in given.values():
+        if isinstance(value, Tensor) and value.is_floating_point() and value.layout == torch.strided:
+            leaders += [value] if value.dim() else []
+        elif not isinstance(value, (int, float)):
+            return None
+    if not leaders or (dtype := _working_dtype(leaders)) not in _WORKING_DTYPES:
+        return None
+    tensors = {}
+    for name, value in given.items():
+        if not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=dtype, device=leaders[0].device)
+        tensors[name] = value if value.dtype == dtype else value.to(dtype)
+    return tensors
+
+
+def _working_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
+    """The dtype that they promote to. Under autocast, half precision is computed in float32."""
+    dtype = tensors[0].dtype
+    for tensor in tensors:
+        dtype = dtype if tensor.dtype == dtype else torch.promote_types(dtype, tensor.dtype)
+    return torch.float32 if dtype not in _WORKING_DTYPES and under_autocast(tensors[0]) else dtype
 
 
 def _has_own_dtype(value: object) -> bool:
@@ -87,26 +123,36 @@ def _work_out_shapes(
     n = shapes[vector][-1]
     if n < 2:
         raise refuse(f"The dimension must be at least 2, but {vector} has n = {n}. Put the coordinates last.")
-    batches = set()
+    batch: tuple[int, ...] = ()
     for name, shape in shapes.items():
         pattern = _EVENT_SHAPES[name]
         split = max(len(shape) - len(pattern), 0)
         event = tuple(shape[split:])
         expected = (n, *event[1:2]) if pattern == "nk" else (n,) * len(pattern)
-        broadcasts = name in ("scale", "cov_diag") and event in ((), (1,))
-        if not broadcasts and (len(event) != len(pattern) or event != expected):
+        shared = name in ("scale", "cov_diag") and event in ((), (1,))
+        if not shared and (len(event) != len(pattern) or event != expected):
             wanted = ", ".join(pattern).replace("n", str(n))
-            raise refuse(f"{name} must have shape (..., {wanted}) to broadcast against {vector}.")
-        if split:
-            batches.add(tuple(shape[:split]))
-    try:
-        batch = torch.broadcast_shapes(*batches) if len(batches) > 1 else next(iter(batches), ())
-    except RuntimeError:
-        raise refuse("The batch dimensions do not broadcast. Make them equal, or of size 1.") from None
+            reason = f"{name} must have shape (..., {wanted}) to broadcast against {vector}."
+            if name in ("scale", "cov_diag"):
+                rows = shape if broadcasts(shape, shapes[vector][:-1]) else shapes[vector][:-1]
+                reason += f" For one {name} a row, give it shape {(*rows, 1)}, as {name}.unsqueeze(-1) does."
+            raise refuse(reason)
+        own = tuple(shape[:split])
+        if not batch:
+            batch = own
+        elif not broadcasts(own, batch):
+            raise refuse("The batch dimensions do not broadcast. Make them equal, or of size 1.")
+        elif own:
+            batch = torch.broadcast_shapes(batch, own)
     return torch.Size(batch), torch.Size((n,))
 
 
 _remembered_shapes = lru_cache(maxsize=256)(_work_out_shapes)
+
+
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two shapes broadcast."""
+    return all(a == 1 or b == 1 or a == b for a, b in zip(reversed(first), reversed(second), strict=False))
 
 
 def _require_one_form(names: Collection[str]) -> None:
@@ -145,6 +191,28 @@ def _cholesky(matrix: Tensor) -> Tensor:
     if not torch.compiler.is_compiling() and is_recording():
         return torch.linalg.cholesky_ex(matrix).L
     return torch.linalg.cholesky(matrix)
+
+
+def form_to_state(form: Covariance) -> dict[str, Tensor | None]:
+    """The tensors in a form, under the names of the constructor's arguments."""
+    if isinstance(form, Dense):
+        return {"scale_tril": form.lower, "covariance_matrix": form.matrix}
+    if isinstance(form, LowRank):
+        return {"cov_factor": form.factor, "cov_diag": form.diag}
+    if isinstance(form, Identity):
+        return {}
+    assert isinstance(form, Diagonal)
+    return {"scale": form.sigma if isinstance(form, Isotropic) else form.scale}
+
+
+def form_from_state(state: dict[str, Tensor] | Covariance, loc: Tensor) -> Covariance:
+    """Undo ``form_to_state``. Older pickles hold the form itself, with one scale expanded to n."""
+    if isinstance(state, Covariance):
+        expanded = isinstance(state, Diagonal) and state.scale.stride(-1) == 0
+        return Isotropic(state.scale[..., :1], loc.shape[-1]) if expanded else state  # type: ignore[attr-defined]
+    if "scale_tril" in state:
+        return Dense(state["scale_tril"], state["covariance_matrix"])
+    return covariance_form({"loc": loc, **state})
 
 
 def require_valid(name: str, value: Tensor) -> None:

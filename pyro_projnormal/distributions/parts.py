@@ -10,6 +10,7 @@ from ..data import widen
 from ..data.internals import call_outside_vmap, in_vmap
 from ..maths import (
     Covariance,
+    divergence_from_uniform,
     from_interior,
     interior_log_density,
     surface_log_density,
@@ -68,6 +69,18 @@ class Parts(NamedTuple):
 
         return call_outside_vmap(on_plain_tensors, batch_dim)
 
+    def divergence_from_uniform(self) -> Tensor:
+        """KL(y ‖ uniform) on a surface, in float64."""
+        loc, covariance, B, _ = self.widened()
+        if B is not None or (standardised := covariance.standardise(loc)) is None:
+            # TraceMeanField_ELBO takes this error as its cue to estimate the divergence by sampling.
+            raise NotImplementedError(
+                "On a surface, the entropy and the KL divergence to the uniform are exact only for a "
+                "ProjectedNormal with one scale a row: a number, or a tensor of shape (..., 1). "
+                "Estimate it from -d.log_prob(d.rsample((1000,))).mean(0), which is the entropy."
+            )
+        return divergence_from_uniform(standardised)
+
     def from_noise(self, noise: Tensor) -> Tensor:
         """The y that standard normal noise, of shape ``(..., n)``, gives."""
         with without_autocast(noise):
@@ -77,8 +90,9 @@ class Parts(NamedTuple):
     def to_noise(self, y: Tensor) -> Tensor:
         """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
         y = y.to(self.loc.dtype)
-        if self.c is None:
-            x = y * typical_radius(y, self.loc, self.covariance).unsqueeze(-1)
-        else:
-            x = from_interior(y, self.B, self.c)
-        return self.covariance.whiten(x - self.loc)[0][0]
+        with without_autocast(y):
+            if self.c is None:
+                x = y * typical_radius(y, self.loc, self.covariance).unsqueeze(-1)
+            else:
+                x = from_interior(y, self.B, self.c)
+            return self.covariance.whiten(x - self.loc)[0][0]

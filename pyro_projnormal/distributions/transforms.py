@@ -7,7 +7,7 @@ from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions.constraints import real_vector
 
 from ..data import is_eager
-from ..maths import from_interior, quadratic, to_interior, to_surface
+from ..maths import from_interior, quadratic, to_interior, to_surface, without_autocast
 from .constraints import ellipsoid, open_ellipsoid
 
 
@@ -38,7 +38,8 @@ class SurfaceTransform(_OntoSupport):
     """y = x / sqrt(x'Bx). It is many-to-one, and a point of the surface is its own preimage."""
 
     def _call(self, x: Tensor) -> Tensor:
-        return to_surface(x, self._support.B)
+        with without_autocast(x):
+            return to_surface(x, self._support.B)
 
     def _inverse(self, y: Tensor) -> Tensor:
         return y.expand(self.inverse_shape(y.shape)).clone()  # A parameter made from it is trained in place.
@@ -50,7 +51,8 @@ class InteriorTransform(_OntoSupport):
     bijective = True
 
     def _call(self, x: Tensor) -> Tensor:
-        return to_interior(x, self._support.B, 1.0)
+        with without_autocast(x):
+            return to_interior(x, self._support.B, 1.0)
 
     def _inverse(self, y: Tensor) -> Tensor:
         if is_validation_enabled() and is_eager():  # A row outside has no preimage. A NaN row stays NaN.
@@ -58,7 +60,8 @@ class InteriorTransform(_OntoSupport):
         return from_interior(y, self._support.B, 1.0)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return -(x.shape[-1] / 2 + 1) * quadratic(x, self._support.B).log1p()
+        with without_autocast(x):
+            return -(x.shape[-1] / 2 + 1) * quadratic(x, self._support.B).log1p()
 
 
 def _no_bijection(support: ellipsoid) -> Transform:

@@ -5,16 +5,25 @@ from .counts import Batching, batch_first, counts_log_prob, share_covariance, sh
 from .covariance import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
 from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
-from .isotropic import isotropic_moments
+from .isotropic import divergence_from_uniform, isotropic_moments, log_sphere_area
 from .laplace import NODE_COUNT
-from .linalg import diagonal, dot, identity, invert_lower, matvec, outer, quadratic, squared_length
-from .moments import Moments
+from .linalg import (
+    diagonal,
+    dot,
+    identity,
+    invert_lower,
+    matvec,
+    outer,
+    quadratic,
+    squared_length,
+    symmetric_root,
+)
+from .mode import mode_before_normalising
+from .moments import Moments, taylor_correction, taylor_mean, taylor_moments, taylor_variance
 from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
-from .precision import without_autocast
+from .precision import under_autocast, without_autocast
 from .radial import radial, radial_by_table
-from .root import symmetric_root
 from .sector import log_sector_mass, sector_mass
-from .taylor import taylor_mean, taylor_moments, taylor_variance
 
 __all__ = [
     "LOG_2PI",
@@ -32,6 +41,7 @@ __all__ = [
     "batch_first",
     "counts_log_prob",
     "diagonal",
+    "divergence_from_uniform",
     "dot",
     "edge_margin",
     "exact_mean",
@@ -43,7 +53,9 @@ __all__ = [
     "invert_lower",
     "isotropic_moments",
     "log_sector_mass",
+    "log_sphere_area",
     "matvec",
+    "mode_before_normalising",
     "moments_to_fit",
     "outer",
     "quadratic",
@@ -57,11 +69,13 @@ __all__ = [
     "squared_length",
     "surface_log_density",
     "symmetric_root",
+    "taylor_correction",
     "taylor_mean",
     "taylor_moments",
     "taylor_variance",
     "to_interior",
     "to_surface",
     "typical_radius",
+    "under_autocast",
     "without_autocast",
 ]

@@ -54,6 +54,10 @@ class Covariance(ABC):
         """Return loc + A⁻¹ noise."""
         return self.colour(noise) + loc
 
+    def cholesky(self) -> Tensor:
+        """Return the lower-triangular L in Σ = LL'."""
+        return torch.linalg.cholesky(self.dense())
+
     def half_log_det(self) -> Tensor:
         """Return ½ log det Σ."""
         return self.whiten()[1]
@@ -90,6 +94,9 @@ class Dense(Covariance):
         if self.lower.dim() == 2 and loc.dim() == 1 and noise.dtype == loc.dtype and is_eager():
             return torch.nn.functional.linear(noise, self.lower, loc)
         return super().draw(noise, loc)
+
+    def cholesky(self) -> Tensor:
+        return self.lower
 
     def dense(self) -> Tensor:
         return self.lower @ self.lower.mT if self.matrix is None else self.matrix

@@ -1,12 +1,24 @@
-"""The closed-form moments of the projected normal with Σ = σ²I."""
+"""The projected normal with Σ = σ²I: its moments, and its divergence from the uniform law."""
 
+import math
+import operator
+from functools import lru_cache
+
+import numpy as np
 import torch
+from numpy.polynomial import Chebyshev
+from scipy.special import softmax
 from torch import Tensor
 
 from ..data import Data, as_float, in_one_order, refuse_rows, widen
+from ..data.internals import constant_when_compiled
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
+from .radial import PIECES, cubic_pieces, log_radial_in_numpy, look_up
+
+# Enough for the divergence to 1e-12 at n = 2, where it is least smooth.
+_DEGREE = 128
 
 
 def isotropic_moments(loc: Data, scale: Data) -> Moments:
@@ -66,3 +78,54 @@ def _read_scale(scale: Data, loc: Tensor) -> Tensor:
     refuse_rows(~((sigma > 0) & sigma.isfinite()), "scale", "must be positive and finite.")
     refuse_rows(~loc.isfinite().all(-1), "loc", "must be finite.")
     return sigma
+
+
+def log_sphere_area(n: int) -> float:
+    """The log of the area of the unit sphere in n dimensions."""
+    n = operator.index(n)
+    return math.log(2) + n / 2 * math.log(math.pi) - math.lgamma(n / 2)
+
+
+def divergence_from_uniform(loc: Tensor) -> Tensor:
+    """KL(y ‖ uniform) for y = x / ‖x‖ and x ~ N(μ, I). It depends on n and z = ‖μ‖² alone:
+
+        KL = (n − 1)/2 · log(1 + z/n) + R(v),  v = z / (z + n)
+
+    R is smooth on all of [0, 1], so it is found by quadrature once for each n, and tabulated.
+    """
+    n = operator.index(loc.shape[-1])
+    ratio = dot(loc, loc) / n
+    table = _divergence_table(n, loc.dtype, loc.device)
+    t, (c0, c1, c2, c3) = look_up(table, ratio / (1 + ratio) * PIECES)
+    return c0.addcmul(c1.addcmul(c2.addcmul(c3, t), t), t).add(ratio.log1p(), alpha=(n - 1) / 2)
+
+
+@constant_when_compiled
+def _divergence_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.as_tensor(_divergence_coefficients(n), dtype=dtype, device=device)
+
+
+@lru_cache(maxsize=64)
+def _divergence_coefficients(n: int) -> np.ndarray:
+    """The cubic pieces of R. It is interpolated as R(v)/v, so that a small divergence keeps its digits."""
+
+    def quotient(v: np.ndarray) -> np.ndarray:
+        return (_divergence(np.sqrt(n * v / (1 - v)), n) + (n - 1) / 2 * np.log1p(-v)) / v
+
+    domain = [0, 1]
+    table = cubic_pieces(Chebyshev.interpolate(quotient, _DEGREE, domain) * Chebyshev.identity(domain))
+    table[0, 0] = 0
+    return table
+
+
+def _divergence(length: np.ndarray, n: int) -> np.ndarray:
+    """The divergence at ‖μ‖ = ``length``, as an integral over the angle θ between y and μ.
+
+    It is the trapezoid rule in s = log tan(θ/2), on a grid centred on the typical θ and scaled to its spread.
+    """
+    length = length[:, None]
+    s = np.log(np.tan(np.arctan2(math.sqrt(n), length) / 2)) + np.arange(-40, 40, 0.125) / math.sqrt(n - 1)
+    sine, cosine = 1 / np.cosh(s), -np.tanh(s)
+    log_density = log_radial_in_numpy(length * cosine, n) - (length * sine) ** 2 / 2
+    weights = softmax(log_density + (n - 1) * np.log(sine), axis=-1)
+    return (weights * (log_density + log_sphere_area(n))).sum(-1)

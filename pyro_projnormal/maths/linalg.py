@@ -1,4 +1,4 @@
-"""Small batched products that never copy a shared matrix once per row."""
+"""Batched linear algebra that never copies a shared matrix once per row."""
 
 import math
 
@@ -42,8 +42,14 @@ def by_columns(vectors: Tensor) -> Tensor:
 
 def row_sums(rows: Tensor) -> Tensor:
     """The sum over the last dimension. On many short rows, a product with ones is ten times faster."""
-    n = rows.shape[-1]  # Under a tracer it is no int, and a branch on it would be frozen.
-    if isinstance(n, int) and n < 16 and rows.numel() > 400 * n and rows.stride(-1) == 1:
+    n = rows.shape[-1]  # Under a tracer, a branch on a size would tie the graph to it.
+    if (
+        not torch.compiler.is_compiling()
+        and isinstance(n, int)
+        and n < 16
+        and rows.numel() > 400 * n
+        and rows.stride(-1) == 1
+    ):
         return rows @ rows.new_ones(n)
     return rows.sum(-1)
 
@@ -111,3 +117,20 @@ def identity(n: int, like: Tensor) -> Tensor:
 def invert_lower(lower: Tensor) -> Tensor:
     """The inverse of a lower-triangular matrix."""
     return torch.linalg.solve_triangular(lower, identity(lower.shape[-1], lower), upper=False)
+
+
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric positive definite S with SS = ``matrix``; twice differentiable at tied eigenvalues.
+
+    ``eigh`` has no usable derivative at ties, so the eigenbasis is held constant. In it, each Newton step
+    on SS = matrix leaves the value alone and makes one more order of derivative exact, and divides only by
+    sums of roots.
+    """
+    matrix = (matrix + matrix.mT) / 2
+    values, basis = torch.linalg.eigh(matrix.detach())
+    roots = values.clamp(min=torch.finfo(values.dtype).eps * values[..., -1:]).sqrt()
+    sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
+    rotated = basis.mT @ matrix @ basis
+    first_order = (rotated - rotated.detach()) / sums
+    root = torch.diag_embed(roots) + first_order - first_order @ first_order / sums
+    return basis @ root @ basis.mT

@@ -1,8 +1,17 @@
-"""The pair of moments that every approximation returns and moment matching takes."""
+"""The pair of moments of y, and their second-order Taylor expansion by Herrera-Esposito and Burge.
+
+A matrix B is removed by the change of variable x → B^(1/2) x. The root must be the symmetric one: the
+Taylor mean is not rotation-equivariant, so a Cholesky factor would make it depend on the order of the
+coordinates.
+"""
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from .covariance import Covariance, dense_products
+from .linalg import diagonal, dot, matvec, quadratic, symmetric_root
 
 
 class Moments(NamedTuple):
@@ -24,3 +33,96 @@ class Moments(NamedTuple):
     def second_moment(self) -> Tensor:
         """E[yy']."""
         return self.covariance + self.mean[..., :, None] * self.mean[..., None, :]
+
+
+class _Terms(NamedTuple):
+    """What both moments are made of, for B = I. The denominator is d = x'x + c."""
+
+    loc: Tensor
+    cov_loc: Tensor
+    variance: Tensor
+    square_diagonal: Tensor
+    d_mean: Tensor
+    d_variance: Tensor
+
+
+def taylor_mean(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
+    """E[y]. Without B, it forms no n x n matrix that the covariance does not already hold."""
+    if B is None:
+        return _expanded_mean(_terms(loc, covariance.products(loc), c))
+    return _expand(loc, covariance.dense(), B, c)[0]
+
+
+def taylor_variance(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
+    """The diagonal of the Taylor covariance, which can be negative. It forms no n x n matrix per row."""
+    if B is None:
+        terms = _terms(loc, covariance.products(loc), c)
+        mean, variance, square_diagonal = _expanded_mean(terms), terms.variance, terms.square_diagonal
+        of_cov, of_square, partner = _second_moment_weights(terms)
+    else:
+        matrix = covariance.dense()
+        mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
+        variance, square_diagonal = diagonal(matrix), dot(matrix @ B, matrix)
+    return of_cov * variance + of_square * square_diagonal + 2 * loc * partner - mean.square()
+
+
+def taylor_moments(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> Moments:
+    """The mean and covariance of y, for the covariance ``matrix`` of x."""
+    mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
+    square = matrix @ matrix if B is None else matrix @ B @ matrix
+    loc, partner, mean = torch.broadcast_tensors(loc, partner, mean)
+    # μp' + pμ' − E[y]E[y]', as one product.
+    low_rank = torch.stack([loc, partner, mean], dim=-1) @ torch.stack([partner, loc, -mean], dim=-2)
+    covariance = low_rank.addcmul(of_cov.unsqueeze(-1), matrix).addcmul(of_square.unsqueeze(-1), square)
+    return Moments(mean, covariance)
+
+
+def taylor_correction(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
+    """How far the Taylor mean lies from μ / sqrt(E[x'Bx + c]), in the norm that gives the surface radius 1.
+
+    The exact mean is always near that point, so a long correction shows that the expansion has failed.
+    """
+    trace = covariance.products(loc)[1].sum(-1) if B is None else (covariance.dense() * B).sum((-2, -1))
+    mean_square = quadratic(loc, B) + (trace if c is None else trace + c)
+    return quadratic(taylor_mean(loc, covariance, B, c) - loc * mean_square.rsqrt().unsqueeze(-1), B).sqrt()
+
+
+def _expand(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, ...]:
+    """E[y], then the a, b and p in E[yy'] ≈ aΣ + bΣBΣ + μp' + pμ'."""
+    if B is None:
+        terms = _terms(loc, dense_products(matrix, loc), c)
+        return _expanded_mean(terms), *_second_moment_weights(terms)
+    root = symmetric_root(B)
+    mean, a, b, partner = _expand(matvec(root, loc), root @ matrix @ root, None, c)
+    back = torch.linalg.inv(root)
+    return matvec(back, mean), a, b, matvec(back, partner)
+
+
+def _terms(loc: Tensor, products: tuple[Tensor, Tensor, Tensor], c: Tensor | None) -> _Terms:
+    cov_loc, variance, square_diagonal = products
+    d_mean = torch.addcmul(variance, loc, loc).sum(-1, keepdim=True)
+    if c is not None:
+        d_mean = d_mean + c.unsqueeze(-1)
+    d_variance = (2 * square_diagonal.sum(-1) + 4 * dot(loc, cov_loc)).unsqueeze(-1)
+    return _Terms(loc, cov_loc, variance, square_diagonal, d_mean, d_variance)
+
+
+def _expanded_mean(terms: _Terms) -> Tensor:
+    """Expand x_i / sqrt(x_i² + z_i) about the means of x_i and of z_i = d − x_i²."""
+    loc, cov_loc, variance, square_diagonal, d_mean, d_variance = terms
+    loc_squared = loc * loc
+    denominator = d_mean - variance
+    z_mean = denominator - loc_squared
+    half_xz = cov_loc - loc * variance
+    z_variance = d_variance - 4 * (square_diagonal + loc * (cov_loc + half_xz)) + 2 * variance * variance
+    correction = loc * (0.375 * z_variance - 1.5 * variance * z_mean) + half_xz * (2 * loc_squared - z_mean)
+    return (loc + correction / denominator.square()) * denominator.rsqrt()
+
+
+def _second_moment_weights(terms: _Terms) -> tuple[Tensor, Tensor, Tensor]:
+    """The scalars a, b and the vector p in E[yy'] ≈ aΣ + bΣΣ + μp' + pμ'."""
+    inverse = terms.d_mean.reciprocal()
+    inverse_squared = inverse * inverse
+    a = inverse * (1 + terms.d_variance * inverse_squared)
+    b = -2 * inverse_squared
+    return a, b, 0.5 * a * terms.loc + b * terms.cov_loc

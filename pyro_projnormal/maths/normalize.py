@@ -8,7 +8,7 @@ from torch import Tensor
 from ..data import is_eager, widen
 from .context import Context, Gradients
 from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic
-from .precision import one_minus_quadratic
+from .precision import in_full_precision, one_minus_quadratic
 
 # Below this, 1 − y'By has lost more than four digits.
 _NEAR_EDGE = 1e-4
@@ -26,7 +26,7 @@ def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
     """
     dtype = x.dtype
     if B is not None:  # x'Bx can cancel, by as much as the condition number of B.
-        dtype, x, B = torch.result_type(x, B), widen(x), widen(B)
+        dtype, x, B = torch.promote_types(x.dtype, B.dtype), widen(x), widen(B)
     if is_eager():
         y, square = _divide(x, B, None)
         low, high = extremes(square)
@@ -79,6 +79,7 @@ class _Divide(torch.autograd.Function):
         return x * factor
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         x, B, c, factor, normal = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, these need a graph of their own.

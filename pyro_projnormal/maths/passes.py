@@ -15,6 +15,7 @@ from ..data.internals import allows_custom_backward
 from .context import Context, Gradients
 from .covariance import Covariance, Dense, LowRank, low_rank_product
 from .linalg import by_columns, diagonal, dot, invert_lower, matvec_by_columns, outer_sum, squared_length
+from .precision import in_full_precision
 from .radial import radial_by_table
 from .ray import Terms, gradient_in_q, gradient_in_u, gradient_in_w, ray
 
@@ -78,6 +79,7 @@ class _WhiteRay(torch.autograd.Function):
         return value
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         given, w, q, u, *saved = ctx.saved_tensors
         terms = Terms(*saved)
@@ -103,6 +105,7 @@ class _LowRankRay(torch.autograd.Function):
         return value
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         y, loc, q, inverse, up, down, u, *saved = ctx.saved_tensors
         terms, recording = Terms(*saved), torch.is_grad_enabled()
@@ -137,6 +140,7 @@ class _DenseRay(torch.autograd.Function):
         return value.sub_(_half_log_det(lower))
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         y, loc, q, lower, matrix, inverse, u, w, *saved = ctx.saved_tensors
         terms = Terms(*saved)
@@ -177,6 +181,7 @@ class _DenseGaussian(torch.autograd.Function):
         return _half_log_det(inverse).sub(squared_length(z), alpha=0.5)
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         y, t, loc, lower, matrix, inverse, z = ctx.saved_tensors
         if torch.is_grad_enabled():

@@ -1,18 +1,36 @@
 """Working precision."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 
 import torch
 from torch import Tensor
 
+from .context import Context, Gradients
 from .linalg import dot, matvec, quadratic
+
+
+def under_autocast(like: Tensor) -> bool:
+    """Whether ``torch.autocast`` is on for the device of ``like``."""
+    device = "cpu" if like.is_cpu else like.device.type  # Building a ``torch.device`` takes far longer.
+    return (device == "cpu" or torch.amp.is_autocast_available(device)) and torch.is_autocast_enabled(device)
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     """Suspend ``torch.autocast``, whose half-precision products would put draws off their support."""
-    device = "cpu" if like.is_cpu else like.device.type  # Building a ``torch.device`` takes far longer.
-    active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    return torch.autocast(device, enabled=False) if active else nullcontext()
+    return torch.autocast(like.device.type, enabled=False) if under_autocast(like) else nullcontext()
+
+
+def in_full_precision(backward: Callable[[Context, Tensor], Gradients]) -> Callable[..., Gradients]:
+    """Suspend autocast in a written backward pass. ``SVI.step`` runs one inside the caller's block."""
+
+    @wraps(backward)
+    def run(ctx: Context, grad: Tensor) -> Gradients:
+        with without_autocast(grad):
+            return backward(ctx, grad)
+
+    return run
 
 
 def one_minus_quadratic(y: Tensor, B: Tensor | None) -> Tensor:

@@ -9,6 +9,7 @@ tabulated once per n as cubic pieces that share their values and slopes at the j
 """
 
 import math
+import operator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from ..data.internals import allows_custom_backward, constant_when_compiled, is_
 from .linalg import extremes
 
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
-_PIECES = 4096
+PIECES = 4096
 _DEGREE = 80
 # The range of ``radial_by_table``. Below it, the mean radius α + slope would cancel. Above it, y spreads over
 # less than half a degree. The step leaves the value an error below 1e-13, and the slope one below 1e-10.
@@ -46,6 +47,7 @@ class Radial(NamedTuple):
 def radial(alpha: Tensor, n: int) -> Radial:
     """Evaluate the radial integral in n dimensions, with no cancellation at either sign of α."""
     build = _cached_constants if allows_custom_backward() else _constants
+    n = operator.index(n)  # Under a tracer this fixes n, for which the table is built.
     table, size, twice_size, four_size, pieces = build(n, alpha.dtype, alpha.device)
     s_squared = torch.addcmul(four_size, alpha, alpha)
     inverse_s = s_squared.rsqrt()
@@ -55,10 +57,7 @@ def radial(alpha: Tensor, n: int) -> Radial:
     k = size / m
     share = m * inverse_s  # (1 + τ)/2
 
-    position = share * pieces
-    piece = position.detach().long().clamp(0, _PIECES)  # NaN casts to an arbitrary integer.
-    t = position - piece
-    c0, c1, c2, c3 = _look_up(table, piece)
+    t, (c0, c1, c2, c3) = look_up(table, share * pieces)
     inner = torch.addcmul(c2, c3, t)
     middle = torch.addcmul(c1, inner, t)
     remainder = torch.addcmul(c0, middle, t)
@@ -67,7 +66,7 @@ def radial(alpha: Tensor, n: int) -> Radial:
     log_integral = torch.addcmul(remainder, k, k, value=-0.5).add_(m.log(), alpha=n - 0.5)
     log_integral.add_(inverse_s.log(), alpha=0.5)
     # The slope is k + δ and the mean radius m + δ, with δ = (1 + τ)((1 − τ) R'(τ) − ½)/s.
-    minus_delta = torch.addcdiv(inverse_s, remainder_slope * k, s_squared, value=-2 * _PIECES) * share
+    minus_delta = torch.addcdiv(inverse_s, remainder_slope * k, s_squared, value=-2 * PIECES) * share
     return Radial(log_integral, k - minus_delta, m - minus_delta)
 
 
@@ -95,7 +94,7 @@ def radial_by_table(alpha: Tensor, n: int) -> Radial:
 
 @lru_cache(maxsize=16)
 def _results(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """The place of α = 0, then each piece's knot and coefficients. They take 1.3 MB and a few milliseconds.
+    """The index of α = 0, then each piece's knot and coefficients. They take 1.3 MB and a few milliseconds.
 
     A piece's slope is the parabola through ``radial``'s at its ends and its middle. No values are subtracted,
     so their rounding, which grows with n, does not reach it.
@@ -114,11 +113,11 @@ def _results(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, 
         return tuple(part.contiguous().to(device, dtype) for part in parts)
 
 
-def _look_up(table: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
-    """The four coefficients of each piece, each contiguous."""
-    if piece.dim() == 1:
-        return table.gather(1, piece.expand(4, -1)).unbind()
-    return table.gather(1, piece.reshape(1, -1).expand(4, -1)).view(4, *piece.shape).unbind()
+def look_up(table: Tensor, position: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The offset of each position within its piece of ``cubic_pieces``, and that piece's coefficients."""
+    piece = position.detach().long().clamp(0, PIECES)  # NaN casts to an arbitrary integer.
+    columns = table.gather(1, piece.reshape(1, -1).expand(4, -1))
+    return position - piece, columns.view(4, *piece.shape).unbind()
 
 
 @constant_when_compiled
@@ -128,7 +127,7 @@ def _remainder_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor
 
 def _constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """The table, then n, 2n, 4n and the count of pieces: torch is slower with Python numbers."""
-    numbers = (torch.full((), value, dtype=dtype, device=device) for value in (n, 2 * n, 4 * n, _PIECES))
+    numbers = (torch.full((), value, dtype=dtype, device=device) for value in (n, 2 * n, 4 * n, PIECES))
     return _remainder_table(n, dtype, device), *numbers
 
 
@@ -140,14 +139,31 @@ def _cached_constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple
 
 @lru_cache(maxsize=64)
 def _coefficients(n: int) -> np.ndarray:
-    """One column of cubic coefficients per piece, and a last column that serves τ = 1 exactly."""
-    series = Chebyshev.interpolate(_remainder, _DEGREE, args=(n,))
-    knots = np.linspace(-1, 1, _PIECES + 1)
-    value, slope = series(knots), series.deriv()(knots) * 2 / _PIECES
+    return cubic_pieces(_remainder_series(n) - (n - 1) / 2 * math.log(math.tau))
+
+
+def cubic_pieces(series: Chebyshev) -> np.ndarray:
+    """One column of Hermite coefficients per piece of the domain, and a last column that serves its end."""
+    low, high = series.domain
+    knots = np.linspace(low, high, PIECES + 1)
+    value, slope = series(knots), series.deriv()(knots) * (high - low) / PIECES
     rise = np.diff(value)
     square = np.append(3 * rise - 2 * slope[:-1] - slope[1:], 0)
     cube = np.append(slope[:-1] + slope[1:] - 2 * rise, 0)
-    return np.stack([value - (n - 1) / 2 * math.log(math.tau), slope, square, cube])
+    return np.stack([value, slope, square, cube])
+
+
+def log_radial_in_numpy(alpha: np.ndarray, n: int) -> np.ndarray:
+    """``radial(alpha, n).log_integral``, for building other tables where no tracer sees it."""
+    s = np.sqrt(alpha**2 + 4 * n)
+    m = np.maximum(alpha, 0) + 2 * n / (s + np.abs(alpha))
+    laplace = (n - 0.5) * np.log(m) - 0.5 * (n / m) ** 2 - 0.5 * np.log(s)
+    return laplace + _remainder_series(n)(alpha / s) - (n - 1) / 2 * math.log(math.tau)
+
+
+@lru_cache(maxsize=64)
+def _remainder_series(n: int) -> Chebyshev:
+    return Chebyshev.interpolate(_remainder, _DEGREE, args=(n,))
 
 
 def _remainder(tau: np.ndarray, n: int) -> np.ndarray:

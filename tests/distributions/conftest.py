@@ -1,3 +1,4 @@
+import warnings
 from itertools import product
 
 import pytest
@@ -20,3 +21,8 @@ def case64(request):
 @pytest.fixture(params=FAMILIES, ids=lambda family: family.__name__)
 def family(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def _random_members_may_have_a_poor_mean():
+    warnings.filterwarnings("ignore", "The Taylor expansion")

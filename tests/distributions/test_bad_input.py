@@ -119,3 +119,9 @@ def test_other_mistakes():
         _ = d.cov_factor
     with pytest.raises(ValueError, match=r"B must have shape \(\.\.\., n, n\), not \(2,\)"):
         pn.constraints.ellipsoid(LOC)
+
+
+@pytest.mark.parametrize("rows", [(8,), (4, 8)])
+def test_one_scale_a_row_is_told_the_shape_that_works(rows):
+    with pytest.raises(ValueError, match=rf"\({', '.join(map(str, rows))}, 1\).*unsqueeze"):
+        pn.ProjectedNormal(torch.ones(*rows, 3), scale=torch.ones(rows))

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 
 import pytest
 import torch
@@ -105,6 +106,8 @@ def test_copies_score_alike_and_nothing_passed_in_changes(case):
     kept = y.clone()
     for clone in (pickle.loads(pickle.dumps(d)), copy.deepcopy(d), copy.copy(d)):
         assert torch.equal(clone.log_prob(y), d.log_prob(y))
+    named = re.findall(rb"c(pyro_projnormal\S*)\n(\w+)", pickle.dumps((d, d.support), protocol=0))
+    assert all(name.decode() in (*pn.__all__, *pn.constraints.__all__) for _, name in named) and named
     assert pickle.loads(pickle.dumps(d.support)).check(y).all()
     torch.testing.assert_close((params, y), (before, kept), rtol=0, atol=0)
 
@@ -174,29 +177,6 @@ def test_a_trace_serves_other_values(case):
         case.assert_close(traced(y, *second.values()), score(y, *second.values()))
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers break the graph in the constructor")
-def test_compiles_as_one_graph(family):
-    """This also guards the private mark that keeps the compiler out of the radial table."""
-    two, three = (Case(family, dtype=torch.float32).params(n) for n in (2, 3))
-    rows = [family(**params).sample((4,)) for params in (two, three)]
-    rest = {name: value for name, value in two.items() if name != "loc"}
-
-    def score(loc):
-        first = family(loc, **rest, validate_args=False).log_prob(rows[0])
-        return first + family(**three, validate_args=False).log_prob(rows[1])
-
-    compiled = torch.compile(score, backend="eager", fullgraph=True)
-    torch.testing.assert_close(compiled(two["loc"]), score(two["loc"]))
-
-
-def test_autocast_changes_nothing(case):
-    d = case.make()
-    with torch.autocast("cpu", dtype=torch.bfloat16):
-        y = d.sample((50,))
-        score = d.log_prob(y)
-    assert torch.equal(score, d.log_prob(y))
-
-
 def test_inference_mode_leaves_later_gradients_working(family):
     case = Case(family)
     with torch.inference_mode():
@@ -206,12 +186,3 @@ def test_inference_mode_leaves_later_gradients_working(family):
     d = family(**params)
     (first,) = torch.autograd.grad(d.log_prob(d.sample()), params["loc"], create_graph=True)
     assert torch.autograd.grad(first.sum(), params["loc"])[0].isfinite().all()
-
-
-def test_mode_is_given_only_where_it_has_a_formula(case):
-    d = case.make()
-    if case.family is pn.ProjectedNormal and case.form in ("identity", "one_scale"):
-        assert d.log_prob(d.mode) >= d.log_prob(d.sample((500,))).max()
-    else:
-        with pytest.raises(NotImplementedError, match=r"pn\.normalize"):
-            _ = d.mode

@@ -1,5 +1,6 @@
 """The Taylor moments against the paper's formulas, one element at a time."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -81,3 +82,28 @@ def test_variance_is_cut_off_where_the_formula_goes_negative():
 def test_a_concentrated_variance_survives_float32():
     d = pn.ProjectedNormal(torch.tensor([600.0, 800.0]))
     torch.testing.assert_close(d.variance, torch.tensor([0.64e-6, 0.36e-6]), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("form", ["scale", "scale_tril"])
+def test_a_poor_mean_warns_and_a_good_one_does_not(family, form):
+    seen = set()
+    for size in (0.02, 0.1, 0.3, 1.0, 2.0, 5.0):
+        scale = size * torch.tensor([2.0, 0.5])
+        params = Case(family).params(2) | {"covariance_matrix": None, "loc": torch.tensor([1.0, 0.0])}
+        d = family(**params, **{form: scale if form == "scale" else scale.diag()})
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            error = d.mean - d.moments("exact").mean
+        error = (error @ d.B @ error).sqrt()
+        assert error > 0.01 if caught else error < 0.25
+        seen.add(bool(caught))
+    assert seen == {True, False}
+
+
+def test_the_warning_names_the_row_and_the_remedy_and_needs_validation():
+    loc, scale = torch.tensor([1.0, 0.0]), torch.tensor([[0.2, 0.1], [2.0, 1.0]])
+    for read in (lambda d: d.mean, lambda d: d.variance, lambda d: d.moments()):
+        with pytest.warns(UserWarning, match=r'row 1 of.*moments\("exact"\)'):
+            read(pn.ProjectedNormal(loc, scale=scale))
+        with warnings.catch_warnings(action="error"):
+            read(pn.ProjectedNormal(loc, scale=scale, validate_args=False))

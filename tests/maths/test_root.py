@@ -2,7 +2,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from pyro_projnormal.maths.root import symmetric_root
+from pyro_projnormal.maths.linalg import symmetric_root
 
 V = torch.tensor([1.0, 2.0, -1.0], dtype=torch.float64)
 EYE = torch.eye(3, dtype=torch.float64)
