@@ -7,7 +7,17 @@ from .containers import Data
 from .extras import import_extra
 from .files import read_archive, replacing, write_archive
 from .frames import as_data_frame
-from .internals import constant_when_compiled, in_forward_mode, in_func_transform, is_eager
+from .internals import (
+    allows_custom_backward,
+    call_outside_vmap,
+    constant_when_compiled,
+    in_forward_mode,
+    in_func_transform,
+    in_vmap,
+    is_eager,
+    is_recording,
+    outside_recording,
+)
 from .labels import Labels, merge_levels, read_labels
 from .names import column_names, column_order, in_column_order, in_row_order, paired, row_index, vectors_last
 from .recording import read_recording
@@ -20,9 +30,11 @@ __all__ = [
     "Data",
     "Labels",
     "Rows",
+    "allows_custom_backward",
     "as_coordinates",
     "as_data_frame",
     "as_float",
+    "call_outside_vmap",
     "column_names",
     "column_order",
     "constant_when_compiled",
@@ -38,10 +50,13 @@ __all__ = [
     "in_func_transform",
     "in_one_order",
     "in_row_order",
+    "in_vmap",
     "is_eager",
+    "is_recording",
     "label_from_json",
     "label_to_json",
     "merge_levels",
+    "outside_recording",
     "paired",
     "place",
     "read_angles",

@@ -8,8 +8,7 @@ from numbers import Number
 import torch
 from torch import Tensor
 
-from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, place
-from ..data.internals import is_recording
+from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, is_recording, place
 from ..maths import (
     Covariance,
     Dense,

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data import widen
-from ..data.internals import call_outside_vmap, in_vmap
+from ..data import call_outside_vmap, in_vmap, widen
 from ..maths import (
     Covariance,
     divergence_from_uniform,

@@ -10,8 +10,7 @@ from numpy.polynomial import Chebyshev
 from scipy.special import softmax
 from torch import Tensor
 
-from ..data import Data, as_float, in_one_order, refuse_rows, widen
-from ..data.internals import constant_when_compiled
+from ..data import Data, as_float, constant_when_compiled, in_one_order, refuse_rows, widen
 from .laplace import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments

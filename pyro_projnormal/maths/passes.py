@@ -11,7 +11,7 @@ and else to L. There may be one Σ, or one for each group of rows.
 import torch
 from torch import Tensor
 
-from ..data.internals import allows_custom_backward
+from ..data import allows_custom_backward
 from .context import Context, Gradients
 from .covariance import Covariance, Dense, LowRank, low_rank_product
 from .linalg import by_columns, diagonal, dot, invert_lower, matvec_by_columns, outer_sum, squared_length

@@ -18,7 +18,7 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from ..data.internals import allows_custom_backward, constant_when_compiled, is_recording, outside_recording
+from ..data import allows_custom_backward, constant_when_compiled, is_recording, outside_recording
 from .linalg import extremes
 
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
