@@ -30,7 +30,7 @@ from .maths import Moments, isotropic_moments
 from .models.goodness import GoodnessOfFit, goodness_of_fit
 from .models.mixture import MixtureFit, fit_mixture
 from .models.population import Circular, Continuous, PopulationModel, PopulationPosterior
-from .models.regression import Regression, RegressionFit
+from .models.regression import Regression, RegressionFit, RegressionModel
 
 # isort: split
 from . import old_names as _old_names  # noqa: F401
@@ -56,6 +56,7 @@ __all__ = [
     "ProjectedNormalReparam",
     "Regression",
     "RegressionFit",
+    "RegressionModel",
     "SVIGuide",
     "WarmStartWarning",
     "angles",

@@ -71,7 +71,8 @@ def grid_step(angles: Tensor, turn: float) -> float | None:
         places = (gaps * parts / gaps.min()).round().cumsum(0)
         step = float(gaps.sum() / places[-1])
         if (gaps.cumsum(0) / step - places).abs().max() < _OFF_GRID / parts:
-            return step
+            compass = (width for width in (22.5, 11.25) if turn == 360 and abs(step - width) <= 0.51)
+            return next(compass, step)
     return None
 
 

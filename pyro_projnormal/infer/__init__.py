@@ -3,13 +3,15 @@
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
 from .init import WarmStartWarning, init_to_moment_match
-from .model import isolated
+from .model import FlatLoss, Program, isolated
 from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
 
 __all__ = [
+    "FlatLoss",
     "MLEGuide",
     "Posterior",
+    "Program",
     "ProjectedNormalReparam",
     "SVIGuide",
     "WarmStartWarning",

@@ -9,7 +9,7 @@ import numpy as np
 from ..angles import to_angle, to_lat_lon
 from ..data import Data, few, full_turn
 from ..models.regression import RegressionFit
-from ._canvas import axes, mark_angles
+from ._canvas import axes, literal, mark_angles, side_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,12 +31,13 @@ def effects(
     at: Mapping[str, Data] | None = None,
     prob: float = 0.9,
     data: bool = True,
+    predictive: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw ``fit.effects``: a curve in a band along a covariate, or a point and a bar for each level.
 
-    An axis of angles runs on through 360°, so a curve does not jump, and each row is drawn on the turn that
-    is nearest to the curve.
+    An axis of angles runs on past a whole turn, so a curve does not jump, and each row is drawn on the turn
+    that is nearest to the curve.
 
     Args:
         fit: what ``Regression.fit`` returned.
@@ -45,7 +46,9 @@ def effects(
         quantity: a column of ``fit.effects``, such as ``"concentration"``. The default is the direction: its
             angle, its latitude and longitude, or its coordinates.
         at, prob: as in ``fit.effects``.
-        data: whether to draw the fitted rows behind a direction.
+        data: whether to draw the fitted rows behind a direction. A row's area follows its weight.
+        predictive: whether to add a pale band, or a thin bar, in which a new row's direction falls with
+            probability ``prob``.
         ax: the axes to draw on. The default is a new figure.
 
     Example:
@@ -57,7 +60,9 @@ def effects(
     at, table = dict(at or {}), fit.table
     if by is not None and by in table and by not in at and by not in fit.discrete:
         at[by] = _three_values(table[by])
-    frame = fit.effects(*filter(None, (column, by)), at=at, prob=prob)
+    if predictive and quantity in _SPREADS:
+        raise ValueError(f"A predictive band is for a direction, and a single row has no {quantity}.")
+    frame = fit.effects(*filter(None, (column, by)), at=at, prob=prob, predictive=predictive)
     if frame.index.nlevels != 1 + (by is not None):
         raise ValueError("The picture shows one column, or two with `by`. Give one value to any other in at.")
     quantities = _quantities(frame, quantity)
@@ -67,23 +72,30 @@ def effects(
     series = [(None, frame)] if by is None else list(frame.groupby(level=1, sort=False))
     turn, count = full_turn(fit.unit), len(series) * len(quantities)
     middle: dict[str, float] = {}
+    labels, areas = {}, (fit.weights / fit.weights.mean()).numpy()
     for j, (name, (level, part)) in enumerate((name, one) for name in quantities for one in series):
         values, centre = part.index.get_level_values(0), part[name].to_numpy()
-        ends = [part.get(f"{name}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
+        ends, wide = (
+            [part.get(f"{name}{kind}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
+            for kind in ("", "_predictive")
+        )
         if circular := name in ("direction", "lon"):
             centre = _continuous(centre, turn, levels is None)
             # The series of one angle share a turn. Beside a latitude, it is the one about 0.
             wanted = middle.setdefault(name, 0.0 if name == "lon" else centre.mean())
             centre = centre - turn * round((centre.mean() - wanted) / turn)
-        label = ", ".join([name] * (len(quantities) > 1) + [_level_name(level)] * (by is not None)) or None
+        label = ", ".join([name] * (len(quantities) > 1) + [_level_name(level)] * (by is not None))
         colour, dodge = f"C{j}", 0.6 * ((j + 0.5) / count - 0.5)
         if levels is None:
-            ax.plot(values, centre, color=colour, label=label)
-            ax.fill_between(values, centre + ends[0], centre + ends[1], color=colour, alpha=0.22, linewidth=0)
+            (line,) = ax.plot(values, centre, color=colour, label=literal(label))
+            for (low, high), alpha in [(ends, 0.22), (wide, 0.1)][: 1 + predictive]:
+                ax.fill_between(values, centre + low, centre + high, color=colour, alpha=alpha, linewidth=0)
         else:
             places = np.array([levels.index(value) for value in values]) + dodge
-            ax.plot(places, centre, "o", color=colour, label=label, zorder=3)
-            ax.vlines(places, centre + ends[0], centre + ends[1], color=colour, linewidth=2, zorder=3)
+            (line,) = ax.plot(places, centre, "o", color=colour, label=literal(label), zorder=3)
+            for (low, high), width in [(ends, 2), (wide, 0.7)][: 1 + predictive]:
+                ax.vlines(places, centre + low, centre + high, color=colour, linewidth=width, zorder=3)
+        labels[line] = label
         if name not in observed:
             continue
         own = np.ones(len(table), dtype=bool) if by not in fit.discrete else (table[by] == level).to_numpy()
@@ -101,9 +113,15 @@ def effects(
             x = places[nearest] + (np.arange(len(rows)) * 0.618034 % 1 - 0.5) * 0.35 / count
         shared = by is not None and by not in fit.discrete
         if not shared or level == series[len(series) // 2][0]:
-            size = min(14.0, max(2.0, 3000 / len(table)))
+            size = min(14.0, max(2.0, 3000 / len(table))) * areas[rows]
             ax.scatter(x, y, s=size, color="0.5" if shared else colour, alpha=0.35, linewidths=0, zorder=1)
-    _label_effects(ax, fit, column, by, levels, quantities, prob if f"{quantities[0]}_low" in frame else None)
+    kinds = ["credible" if fit.method not in ("map", "mle") else "confidence"] * (
+        f"{quantities[0]}_low" in frame
+    )
+    intervals = " and ".join([*kinds, "prediction intervals"]) if predictive else "interval" * len(kinds)
+    _label_effects(ax, fit, column, levels, quantities, intervals and f", with {100 * prob:g}% {intervals}")
+    if by is not None or len(quantities) > 1:
+        side_legend(ax, labels, by)
     return ax
 
 
@@ -160,17 +178,17 @@ def _label_effects(
     ax: "Axes",
     fit: RegressionFit,
     column: str,
-    by: str | None,
     levels: list | None,
     quantities: list[str],
-    prob: float | None,
+    intervals: str,
 ) -> None:
+    """Set the ticks and the titles of both axes."""
     if levels is not None:
         names = [_level_name(level) for level in levels]
         slanted = sum(map(len, names)) > 45
         ax.set_xticks(
             range(len(names)),
-            names,
+            [*map(literal, names)],
             rotation=60 * slanted,
             ha="right" if slanted else "center",
             rotation_mode="anchor",
@@ -182,7 +200,6 @@ def _label_effects(
         ax.autoscale_view()
         mark_angles(ax.yaxis, fit.unit, signed="lat" in quantities or fit.signed)
     response = fit.formula.partition("~")[0].strip().strip("`")
-    what = response if len(quantities) > 1 or quantities == ["direction"] else quantities[0].replace("_", " ")
-    ax.set(xlabel=column, ylabel=what if prob is None else f"{what}, with {100 * prob:g}% interval")
-    if by is not None or len(quantities) > 1:
-        ax.legend(title=by, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    what = response if len(quantities) > 1 or quantities == ["direction"] else quantities[0]
+    what = what.replace("_", " ") if what in _SPREADS else what
+    ax.set(xlabel=literal(column), ylabel=literal(what) + intervals)

@@ -68,3 +68,27 @@ def test_latitude_and_longitude_share_an_axis():
 def test_refusals(fit, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(fit)
+
+
+def test_a_predictive_band_holds_the_rows(fit):
+    band, rows = pn.plot.effects(fit, "wind", predictive=True).collections[1:]
+    # Of 200 rows, the share inside has a deviation of 0.02.
+    assert band.get_paths()[0].contains_points(rows.get_offsets()).mean() == pytest.approx(0.9, abs=0.07)
+
+
+@pytest.mark.parametrize(("unit", "ticks"), [(24, {"21", "0", "3"}), (365.25, {"300", "0", "50"})])
+def test_ticks_are_round_numbers_of_any_period(unit, ticks):
+    ax = pn.plot.effects(
+        mle("heading ~ wind", BIRDS.assign(heading=BIRDS.heading * unit / 360), unit=unit), "wind"
+    )
+    assert ticks <= set(texts(ax.get_yticklabels()))
+
+
+def test_labels_stay_text():
+    names = {"robin": "$1_$5", "tit": "_control", "wren": "$^$"}
+    table = BIRDS.replace({"species": names}).rename(columns={"species": "$_$", "heading": "$a^$"})
+    fit = mle("`$a^$` ~ wind + `$_$`", table)
+    legend = pn.plot.effects(fit, "wind", by="$_$").get_legend()
+    assert set(texts(legend.get_texts())) == set(names.values())
+    for figure in legend.figure, pn.plot.effects(fit, "$_$").figure:
+        figure.draw_without_rendering()

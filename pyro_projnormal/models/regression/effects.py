@@ -1,128 +1,237 @@
-"""Directions, concentrations and their differences, as tables with intervals."""
+"""Directions, concentrations, their differences and predictions, as tables with intervals."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import full_turn, import_extra
+from ...data import few, import_extra
+from ...formula import Matrices
 from ...maths import dot, to_surface
-from .estimate import Findings
-from .grid import averaged_predictors
+from ...results import interval_levels
+from .estimate import Estimate
+from .grid import MOST_AVERAGED, averaged_matrices, crossed_matrices, other_covariates, subsample
+from .model import Parameters
+from .predictive import quantile_points
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Columns = dict[str, Tensor]
 
+# An average of vectors that is shorter than this part of their mean length says little of any of them.
+_SHORT = 0.5
+# How many combinations of a grid's rows with fitted rows are evaluated: at the point estimate, and at each
+# draw for n = 2 and Σ = I. Another Σ costs a quadrature each, and gets an eighth of that.
+_AT_POINT, _AT_DRAWS = 20_000, 1024
+# The fewest fitted rows that an average is taken over, and the number that a predictive band mixes.
+_LEAST_AVERAGED, _MIXED = 8, 256
+_MIXED_TURNS = (
+    "The rows turn by such different amounts, with their other covariates, that the mean turn describes few "
+    "of them. Hold those covariates with `at`."
+)
 
-class _Means(NamedTuple):
-    """Rows of a grid, with the point estimate first along the draws."""
+
+class _RowMeans(NamedTuple):
+    """A grid crossed with a subsample of the fitted rows.
+
+    Attributes:
+        direction: the unit vector along E[y], of shape ``(draws, grid, subsample, n)``.
+        shares: what each row of the subsample stands for.
+        concentration, resultant_length: ‖loc‖ and ‖E[y]‖, averaged over the subsample.
+    """
 
     direction: Tensor
+    shares: Tensor
     concentration: Tensor
     resultant_length: Tensor
 
 
-class Intervals:
-    """Makes the tables of one fit, with central intervals that hold the probability ``prob``."""
+class Tables:
+    """Makes the tables of one fit, with central intervals that hold the probability ``prob``.
 
-    def __init__(self, estimate: Findings, prob: float) -> None:
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, as 0.9 does, not {prob!r}.")
-        self._estimate, self._response, self._prob = estimate, estimate.response, prob
+    A tensor of values has the point estimate first, and then any draws.
 
-    def effects(self, grid: "DataFrame", shown: Sequence[str]) -> "DataFrame":
-        means, response = self._means(grid), self._response
-        direction = means.direction
-        columns: Columns = {}
-        if direction.shape[-1] == 2:
-            columns |= self._circular("direction", _angle(direction), response.angle(direction[0]))
-        elif response.form == "lat_lon":
-            latitude = torch.atan2(direction[..., 2], direction[..., :2].norm(dim=-1))
-            columns |= self._about("lat", response.in_unit(latitude))
-            columns |= self._circular("lon", _angle(direction), response.angle(direction[0]))
-        else:
-            for axis, values in zip(response.axes, direction.unbind(-1), strict=True):
-                columns |= self._about(axis, values)
+    Attributes:
+        cautions: what the reader of the tables made so far should be told.
+    """
+
+    def __init__(self, estimate: Estimate, prob: float) -> None:
+        self._estimate, self._design, self._response = estimate, estimate.design, estimate.response
+        self._prob, self._levels = prob, interval_levels(prob)
+        self.cautions: list[str] = []
+
+    def effects(self, grid: "DataFrame", shown: Sequence[str], predictive: bool = False) -> "DataFrame":
+        """The direction and concentration of the mean loc, at each row of the grid."""
+        averaged = averaged_matrices(self._design, grid)
+        direction, concentration, resultant_length = self._means(averaged, self._estimate.point_and_draws)
+        columns = self._direction(direction)
         if direction.shape[-1] > 2 and len(direction) > 1:
-            columns["cone"] = self._arc(self._radius(direction))
-        columns |= self.scalar("concentration", means.concentration)
-        columns |= self.scalar("resultant_length", means.resultant_length)
+            columns["cone"] = self._cone(direction)
+        columns |= self.scalar("concentration", concentration)
+        columns |= self.scalar("resultant_length", resultant_length)
+        if others := other_covariates(self._design, grid):
+            own = self._row_means(grid, _AT_DRAWS, [self._estimate.point])
+            if (ratio := (concentration[0] / own.concentration[0]).min()) < _SHORT:
+                self.cautions.append(
+                    f"The direction turns so far with {few(others)} that the average of loc over them keeps "
+                    f"only {ratio:.0%} of its length, and describes no row. Hold them with `at`, or see "
+                    "`differences`."
+                )
+        if predictive:
+            rows = subsample(self._design, others, _MIXED, merge=False).rows
+            band = self._predictions(crossed_matrices(self._design, grid, rows), direction[0], len(rows))
+            ends = [name for name in band if name.endswith(("_low", "_high"))]
+            columns |= {"{}_predictive_{}".format(*name.rsplit("_", 1)): band[name] for name in ends}
         return as_frame(columns, {name: grid[name].tolist() for name in shown})
 
-    def differences(self, grid: "DataFrame", column: str, first: Tensor, second: Tensor) -> "DataFrame":
-        """From the rows ``first`` of the grid to the rows ``second``."""
-        means = self._means(grid)
-        before, after = means.direction[:, first], means.direction[:, second]
-        if before.shape[-1] == 2:
-            turn = _wrapped(_angle(after) - _angle(before))
-            columns = self._circular("turn", turn, self._response.in_unit(turn[0]))
-        else:
-            columns = self._separation(before, after)
-        for name, values in zip(means._fields[1:], means[1:], strict=True):
-            columns |= self.scalar(name, values[:, second] - values[:, first])
-        labels = {
-            f"{column} {end}": grid[column].iloc[rows.numpy()].tolist()
-            for end, rows in (("from", first), ("to", second))
+    def prediction_intervals(self, rows: Matrices) -> Columns:
+        """The mean direction of each row, and the arc or the cone about it that holds a new response."""
+        columns = self._predictions(rows, to_surface(self._estimate.directions(rows), None), 1)
+        if self._response.n == 2:
+            return {name.removeprefix("direction_"): values for name, values in columns.items()}
+        return {name: values for name, values in columns.items() if not name.endswith(("_low", "_high"))}
+
+    def differences(self, grid: "DataFrame", column: str, from_first: bool = False) -> "DataFrame":
+        """The mean of the fitted rows' own changes, between each two rows of the grid or from its first.
+
+        The estimate averages over many rows. The draws' departures from it come from fewer, which is what
+        bounds the cost, and the pairs are summarised a few at a time, which bounds the memory.
+        """
+        estimate = self._estimate
+        budget = _AT_DRAWS * 2 // (self._response.n * (8 if estimate.noise.size else 1))
+        point = self._row_means(grid, _AT_POINT, [estimate.point])
+        draws = self._row_means(grid, budget, estimate.point_and_draws)
+        sizes = {
+            "concentration": draws.concentration + (point.concentration - draws.concentration[0]),
+            "resultant_length": draws.resultant_length + (point.resultant_length - draws.resultant_length[0]),
         }
-        return as_frame(columns, labels)
+        changes = (self._turns if self._response.n == 2 else self._angles)(point, draws)
+        count, parts = 1 if from_first else len(grid) - 1, []
+        for first, columns in zip(range(count), changes, strict=False):
+            for name, values in sizes.items():
+                columns |= self.scalar(name, values[:, first + 1 :] - values[:, first, None])
+            parts.append(columns)
+        pairs = np.triu_indices(count, 1, len(grid))
+        labels = {
+            f"{column} {end}": grid[column].iloc[rows].tolist()
+            for end, rows in zip(("from", "to"), pairs, strict=True)
+        }
+        return as_frame(_joined(parts), labels)
 
     def coefficients(self) -> "DataFrame":
-        design = self._estimate.design
-        values = torch.cat([at.coefficients.flatten(1) for at in self._estimate.stages])
-        names, axes = zip(*itertools.product(design.fixed.names, self._response.axes), strict=True)
-        columns = {name.removeprefix("estimate_"): v for name, v in self._about("estimate", values).items()}
+        values = torch.cat([at.coefficients.flatten(1) for at in self._estimate.point_and_draws])
+        names, axes = zip(*itertools.product(self._design.fixed.names, self._response.axes), strict=True)
+        columns = {
+            name.removeprefix("estimate_"): v for name, v in self._interval("estimate", values).items()
+        }
         columns |= {"sd": values[1:].std(0)} if len(values) > 1 else {}
         return as_frame(columns, {"term": list(names), "axis": list(axes)})
 
     def scalar(self, name: str, values: Tensor) -> Columns:
         """The value at a mode, or else the posterior median, and the interval."""
-        columns = self._about(name, values)
+        columns = self._interval(name, values)
         return columns if self._estimate.is_mode else columns | {name: _quantile(values[1:], 0.5)}
 
-    def _about(self, name: str, values: Tensor) -> Columns:
+    def _interval(self, name: str, values: Tensor) -> Columns:
+        """The point estimate, and the central interval if there are draws."""
         if len(values) == 1:
             return {name: values[0]}
-        low, high = (_quantile(values[1:], (1 + side * self._prob) / 2) for side in (-1, 1))
+        low, high = _quantile(values[1:], self._levels)
         return {name: values[0], f"{name}_low": low, f"{name}_high": high}
 
-    def _circular(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
-        """The circle is cut opposite the estimate, so an end may lie outside the usual range of angles."""
-        return self._about(name, centre + self._response.in_unit(_wrapped(radians - radians[0])))
+    def _arc(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
+        """An interval of angles about ``centre``. It is cut opposite that, so an end may pass a turn."""
+        offsets = (radians - radians[0] + math.pi).remainder(math.tau) - math.pi
+        return self._interval(name, centre + self._response.in_unit(offsets))
 
-    def _separation(self, before: Tensor, after: Tensor) -> Columns:
-        """The angle between directions, whose own quantiles would always exclude both 0° and 180°.
+    def _direction(self, vectors: Tensor) -> Columns:
+        """Intervals for unit vectors: of the angle, of latitude and longitude, or of each coordinate."""
+        response = self._response
+        if response.n > 2 and response.form == "direction":
+            parts = map(self._interval, response.axes, vectors.unbind(-1))
+            return {name: values for part in parts for name, values in part.items()}
+        angle = torch.atan2(vectors[..., 1], vectors[..., 0])
+        if response.n == 2:
+            return self._arc("direction", angle, response.angle(vectors[0]))
+        latitude = self._interval("lat", response.lat_lon(vectors)[..., 0])
+        return latitude | self._arc("lon", angle, response.angle(vectors[0]))
 
-        So its ends come from a ball about the difference of the two, or about their sum if that is shorter,
-        and reach 0° or 180° just when the ball holds 0.
-        """
-        half, obtuse = full_turn(self._response.unit) / 2, dot(before[0], after[0]) < 0
-        gap = torch.where(obtuse[:, None], after + before, after - before)
-        angle = self._arc(gap[0].norm(dim=-1))
-        angle = torch.where(obtuse, half - angle, angle)
-        if len(gap) == 1:
-            return {"angle": angle}
-        reach = self._arc(self._radius(gap))
-        low, high = (angle - reach).clamp(min=0), (angle + reach).clamp(max=half)
-        return {"angle": angle, "angle_low": low, "angle_high": high}
+    def _cone(self, vectors: Tensor) -> Tensor:
+        """The angle about the point estimate that holds the share ``prob`` of the draws."""
+        return self._chord_angle(_quantile((vectors[1:] - vectors[0]).norm(dim=-1), self._prob))
 
-    def _radius(self, vectors: Tensor) -> Tensor:
-        return _quantile((vectors[1:] - vectors[0]).norm(dim=-1), self._prob)
-
-    def _arc(self, chord: Tensor) -> Tensor:
+    def _chord_angle(self, chord: Tensor) -> Tensor:
         return self._response.in_unit(2 * (chord / 2).clamp(0, 1).asin())
 
-    def _means(self, grid: "DataFrame") -> _Means:
-        estimate = self._estimate
-        rows = averaged_predictors(estimate.design, grid)
-        parts = [estimate.means(rows, at, False) for at in estimate.stages]
+    def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> Columns:
+        """``_direction`` and ``_cone`` of the predictive distributions, about these unit vectors."""
+        parts, done = [], 0
+        for points in quantile_points(self._estimate, rows, self._prob, pooled):
+            vectors = torch.cat([centres[None, done : done + points.shape[1]], points])
+            parts.append(
+                self._direction(vectors) | ({"cone": self._cone(vectors)} if points.shape[2] > 2 else {})
+            )
+            done += points.shape[1]
+        return _joined(parts)
+
+    def _turns(self, point: _RowMeans, draws: _RowMeans) -> Iterator[Columns]:
+        """The circular mean of the rows' turns, from each row of the grid in turn to the later ones."""
+        both = [(torch.view_as_complex(means.direction), means.shares) for means in (point, draws)]
+        for first in itertools.count():
+            mean, drawn = (
+                (z[:, first + 1 :] @ (shares * z[:, first].conj())[..., None])[..., 0] for z, shares in both
+            )
+            if mean.abs().min() < _SHORT and _MIXED_TURNS not in self.cautions:
+                self.cautions.append(_MIXED_TURNS)
+            yield self._arc("turn", drawn.angle(), self._response.in_unit(mean[0].angle()))
+
+    def _angles(self, point: _RowMeans, draws: _RowMeans) -> Iterator[Columns]:
+        """The same beyond the circle: the mean angle between two directions.
+
+        Its own quantiles would always exclude 0° and 180°. So its ends come from a ball about the difference
+        of the two directions, or about their sum if that is shorter, and reach 0° or 180° when the ball holds
+        0. The ball's radius is a root mean square over the rows.
+        """
+        errors = ((draws.direction[1:] - draws.direction[0]) * draws.shares.sqrt()[:, None]).flatten(2)
+        squares, half = dot(errors, errors), self._response.turn / 2
+        for first in itertools.count():
+            before, after = point.direction[0, first], point.direction[0, first + 1 :]
+            radians = 2 * torch.atan2((after - before).norm(dim=-1), (after + before).norm(dim=-1))
+            angle = self._response.in_unit(radians @ point.shares)
+            columns = {"angle": angle}
+            if len(errors):
+                products = (errors[:, first + 1 :] @ errors[:, first, :, None])[..., 0]
+                square = squares[:, first + 1 :] + squares[:, first, None]
+                square = square + 2 * torch.where(angle > half / 2, products, -products)
+                reach = self._chord_angle(_quantile(square.clamp(min=0).sqrt(), self._prob))
+                columns |= {
+                    "angle_low": (angle - reach).clamp(min=0),
+                    "angle_high": (angle + reach).clamp(max=half),
+                }
+            yield columns
+
+    def _means(self, rows: Matrices, stages: Sequence[Parameters]) -> tuple[Tensor, Tensor, Tensor]:
+        """The unit vector along E[y], ‖loc‖ and ‖E[y]‖, for each draw of these stages and each row."""
+        parts = [self._estimate.means(rows, at) for at in stages]
         means, lengths = (torch.cat(part) for part in zip(*parts, strict=True))
-        return _Means(to_surface(means, None), lengths, means.norm(dim=-1))
+        return to_surface(means, None), lengths, means.norm(dim=-1)
+
+    def _row_means(self, grid: "DataFrame", budget: int, stages: Sequence[Parameters]) -> _RowMeans:
+        """At each row of the grid with each row of a subsample, which makes about ``budget`` combinations."""
+        count = min(max(budget // len(grid), _LEAST_AVERAGED), MOST_AVERAGED)
+        rows, shares = subsample(self._design, other_covariates(self._design, grid), count)
+        parts, step = [], max(1, _AT_DRAWS // len(rows))
+        for start in range(0, len(grid), step):
+            means = self._means(crossed_matrices(self._design, grid.iloc[start : start + step], rows), stages)
+            direction, *lengths = (values.unflatten(1, (-1, len(rows))) for values in means)
+            parts.append([direction, *(values @ shares for values in lengths)])
+        direction, concentration, resultant_length = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+        return _RowMeans(direction, shares, concentration, resultant_length)
 
 
 def as_frame(columns: Columns, index: dict[str, list]) -> "DataFrame":
@@ -132,13 +241,9 @@ def as_frame(columns: Columns, index: dict[str, list]) -> "DataFrame":
     return frame.set_index(keys) if keys else frame
 
 
-def _angle(vectors: Tensor) -> Tensor:
-    return torch.atan2(vectors[..., 1], vectors[..., 0])
+def _joined(parts: Sequence[Columns]) -> Columns:
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _wrapped(radians: Tensor) -> Tensor:
-    return (radians + math.pi).remainder(math.tau) - math.pi
-
-
-def _quantile(values: Tensor, level: float) -> Tensor:
-    return torch.as_tensor(np.quantile(values.numpy(), level, axis=0))
+def _quantile(values: Tensor, levels: float | Sequence[float]) -> Tensor:
+    return torch.as_tensor(np.quantile(values.numpy(), levels, axis=0))

@@ -1,19 +1,22 @@
-"""What a fit has learned, and the law that it gives to rows."""
+"""What a fit has learned: its draws, what they say of any rows, and the same as plain data to store."""
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
 
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from ...distributions import ProjectedNormal, parts_of
-from ...formula import Design, Matrices
+from ...distributions import parts_of
+from ...formula import Design, Matrices, pack_design, unpack_design
 from ...maths import NODE_COUNT, exact_mean
 from .model import Parameters
-from .noise import Noise
-from .response import Response
+from .noise import Noise, as_recorded
+from .response import FORMS, Response
 
 # The most numbers in one working tensor: 32 MB.
 _CHUNK = 2**22
@@ -21,7 +24,7 @@ _CHUNK = 2**22
 
 @dataclass(frozen=True)
 class FitRecord:
-    """How a fit was made and how it ended, as plain data."""
+    """How a fit was made and how it ended, as plain data. ``corrected`` is whether chains were run."""
 
     method: str
     converged: bool
@@ -35,8 +38,8 @@ class FitRecord:
 
 
 @dataclass(frozen=True)
-class Findings:
-    """``point`` is the mode or the posterior mean, as one draw. A mode may come with no ``draws``."""
+class Estimate:
+    """A fitted regression. ``point`` is the mode or the posterior mean, as one draw. Draws are optional."""
 
     design: Design
     response: Response
@@ -50,7 +53,7 @@ class Findings:
         return self.record.method in ("map", "mle")
 
     @property
-    def stages(self) -> list[Parameters]:
+    def point_and_draws(self) -> list[Parameters]:
         """The point, then the draws if there are any."""
         return [self.point] if self.draws is None else [self.point, self.draws]
 
@@ -76,70 +79,92 @@ class Findings:
                 {f"level of {grouping.group}": grouping.levels} | terms | axis,
             )
         if self.noise.size:
-            typical = (self.design.matrix.mean(0) @ at.coefficients)[:, None]
+            typical = (self.response.shares @ self.design.matrix @ at.coefficients)[:, None]
             matrix = self.noise.distribution(typical, at.free[:, None]).covariance_matrix[:, 0]
             named["covariance"] = matrix, axis | {"other axis": axis["axis"]}
         return named
 
-    def distribution(self, rows: Matrices, at: Parameters, averaged: bool = True) -> ProjectedNormal:
-        """The law of each row at each draw. A new level has no effect, or else is ``averaged`` over.
-
-        Its effects are Gaussian and the same in every direction, so the average only widens x.
-        """
-        loc, extra = rows.fixed @ at.coefficients, None
-        for (columns, codes), factor, effects in zip(rows.groups, at.factors, at.effects, strict=True):
-            new = codes < 0
-            if not new.all():
-                loc = loc + (effects[..., codes, :, :] * (columns * ~new[:, None])[:, None]).sum(-1)
-            if averaged and new.any():
-                variance = (columns @ factor).square().sum(-1) * new
-                extra = variance if extra is None else extra + variance
-        return self.noise.distribution(loc, at.free[..., None, :], extra)
-
-    def pieces(self, rows: Matrices, at: Parameters, cost: int = 1) -> Iterator[slice]:
-        """Runs of rows that are small enough, if each coordinate at each draw costs this many numbers."""
+    def chunks(self, rows: Matrices, at: Parameters, cost: int = 1) -> Iterator[slice]:
+        """Slices of rows that fit in memory, if each coordinate at each draw costs this many numbers."""
         n = self.response.n
         width = max([cost, n if self.noise.size else 1, *(columns.shape[1] for columns, _ in rows.groups)])
         size = max(1, _CHUNK // (len(at.coefficients) * n * width))
         return (slice(start, start + size) for start in range(0, len(rows.fixed), size))
 
-    def log_densities(self, rows: Matrices, y: Tensor, at: Parameters) -> Iterator[Tensor]:
-        """Of shape ``(draws, rows)``, for one run of rows after another."""
-        return (self.distribution(rows.part(run), at).log_prob(y[run]) for run in self.pieces(rows, at, 4))
+    def log_likelihoods(self, rows: Matrices, y: Tensor, at: Parameters) -> Iterator[Tensor]:
+        """Of shape ``(draws, rows)``, for one chunk of rows after another."""
+        sector = self.response.sector
+        for chunk in self.chunks(rows, at, 4 if sector is None else 32):
+            yield as_recorded(at.distribution(rows.part(chunk), self.noise), sector).log_prob(y[chunk])
 
     def log_prob(self, rows: Matrices, y: Tensor) -> Tensor:
         """At the mode, or averaged over the posterior."""
         at = self.point if self.is_mode or self.draws is None else self.draws
-        return torch.cat(
-            [part.logsumexp(0) - math.log(len(part)) for part in self.log_densities(rows, y, at)]
-        )
+        parts = self.log_likelihoods(rows, y, at)
+        return torch.cat([part.logsumexp(0) - math.log(len(part)) for part in parts])
 
-    def means(self, rows: Matrices, at: Parameters, averaged: bool) -> tuple[Tensor, Tensor]:
-        """E[y] and ‖loc‖, for each draw and row."""
-        means, lengths = [], []
-        for run in self.pieces(rows, at, NODE_COUNT):
-            loc, covariance, _, _ = parts_of(self.distribution(rows.part(run), at, averaged))
-            means.append(exact_mean(loc, covariance.dense()))
+    def means(self, rows: Matrices, at: Parameters, integrate: bool = False) -> tuple[Tensor, Tensor]:
+        """E[y] and ‖loc‖, for each draw and row. ``integrate`` is as in ``Parameters.distribution``."""
+        means, lengths, is_identity = [], [], not (self.noise.size or integrate)
+        for chunk in self.chunks(rows, at, 4 if is_identity else NODE_COUNT):
+            loc, covariance, _, _ = parts_of(at.distribution(rows.part(chunk), self.noise, integrate))
+            means.append(_isotropic_mean(loc) if is_identity else exact_mean(loc, covariance.dense()))
             lengths.append(loc.norm(dim=-1))
         return torch.cat(means, 1), torch.cat(lengths, 1)
 
     def directions(self, rows: Matrices) -> Tensor:
         """A vector along E[y] for each row, at the point estimate."""
         if not self.noise.keeps_direction:
-            return self.means(rows, self.point, True)[0][0]
-        runs = self.pieces(rows, self.point)
-        return torch.cat([self.distribution(rows.part(run), self.point, False).loc[0] for run in runs])
+            return self.means(rows, self.point, integrate=True)[0][0]
+        parts = map(rows.part, self.chunks(rows, self.point))
+        return torch.cat([self.point.distribution(part, self.noise, False).loc[0] for part in parts])
+
+    def pack(self, encode: Callable[[Hashable], object]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """A header and tensors. ``encode`` is applied to every label."""
+        header, tensors = pack_design(self.design, encode)
+        for stage, at in zip(("point", "draws"), self.point_and_draws, strict=False):
+            tensors |= {f"{stage} coefficients": at.coefficients, f"{stage} free": at.free}
+            for j, (factor, effects) in enumerate(zip(at.factors, at.effects, strict=True)):
+                tensors |= {f"{stage} factor {j}": factor, f"{stage} effects {j}": effects}
+        option = self.noise.option
+        header |= {
+            "unit": self.response.unit,
+            "resolution": self.response.resolution,
+            "covariance": option if isinstance(option, str) else int(option),
+            "record": asdict(self.record),
+        }
+        return header, tensors
+
+    @classmethod
+    def unpack(
+        cls, header: dict[str, Any], tensors: dict[str, Tensor], decode: Callable[[Any], Hashable]
+    ) -> "Estimate":
+        """The inverse of ``pack``. Format 1 had no resolution."""
+        design = unpack_design(header, tensors, decode, FORMS)
+        response = Response(design, header["unit"], header.get("resolution"))
+
+        def stage(name: str) -> Parameters:
+            count = range(len(design.groupings))
+            groups = ([tensors[f"{name} {part} {j}"] for j in count] for part in ("factor", "effects"))
+            return Parameters(tensors[f"{name} coefficients"], tensors[f"{name} free"], *groups)
+
+        draws = stage("draws") if "draws free" in tensors else None
+        noise = Noise(header["covariance"], response.y, response.weights)
+        return cls(design, response, noise, stage("point"), draws, FitRecord(**header["record"]))
 
 
-def posterior_mean(draws: Parameters) -> Parameters:
-    def mean(values: Tensor) -> Tensor:
-        return values.mean(0, keepdim=True)
+def _isotropic_mean(loc: Tensor) -> Tensor:
+    """E[y] for Σ = I, from a spline in place of a quadrature at each of millions of locs."""
+    length = loc.norm(dim=-1, keepdim=True)
+    root = (length.square() + loc.shape[-1]).sqrt()
+    return loc / root * torch.from_numpy(_mean_spline(loc.shape[-1])((length / root).numpy()))
 
-    factors = [_root(mean(factor @ factor.mT)) for factor in draws.factors]
-    return Parameters(mean(draws.coefficients), mean(draws.free), factors, [mean(u) for u in draws.effects])
 
-
-def _root(covariance: Tensor) -> Tensor:
-    """A Cholesky factor, by way of the correlations, since the columns may be in any units."""
-    scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
-    return scales * torch.linalg.cholesky(covariance / scales / scales.mT)
+@lru_cache
+def _mean_spline(n: int) -> CubicSpline:
+    """‖E[y]‖/u against u = ‖loc‖/sqrt(‖loc‖² + n), which is smooth from 0 to 1. It is right to 1e-10."""
+    u = torch.linspace(1e-8, 1 - 1e-15, 1025, dtype=torch.float64)
+    identity = torch.eye(n, dtype=u.dtype)
+    loc = (u * (n / ((1 - u) * (1 + u))).sqrt())[:, None] * identity[0]
+    lengths = torch.cat([exact_mean(part, identity)[:, 0] for part in loc.split(64)])
+    return CubicSpline(u.numpy(), (lengths / u).numpy())

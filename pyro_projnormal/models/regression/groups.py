@@ -1,13 +1,14 @@
 """The effects of one group term in the Pyro model.
 
 Each level's effects are u = Lε in each coordinate of loc, for a standard normal ε. A site holds z = Kε, with
-K'K = I + L'HL and H is what the level's rows tell about u. That is the non-centred form for a level with
-few rows and the centred form for one with many, so z has a posterior variance near 1 whatever L is. And
-det K is the factor by which Laplace's method integrates u out, so the joint mode is that of the marginal
-posterior: it does not collapse to L = 0.
+K'K = I + L'HL where H is the information that the level's rows hold on u. That is the non-centred form for a
+level with few rows and the centred form for one with many, so z has a posterior variance near 1 whatever L
+is. And det K is the factor by which Laplace's method integrates u out, so the joint mode is that of the
+marginal posterior: it does not collapse to L = 0.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -24,7 +25,8 @@ _CORRELATION = 2.0
 class GroupEffects:
     """The sites of a group term, on orthonormal columns. Effects have the shape ``(levels, n, columns)``."""
 
-    def __init__(self, grouping: Grouping, design: Design, y: Tensor) -> None:
+    def __init__(self, grouping: Grouping, design: Design, y: Tensor, weights: Tensor) -> None:
+        self._weights = weights
         self.name, self.root = grouping.name, grouping.root
         self.codes = grouping.codes(design.table)
         self.columns = orthonormal(grouping.matrix(design.table), grouping.root)
@@ -34,8 +36,16 @@ class GroupEffects:
         self.gram = self.total(outer(self.columns, self.columns))
         self.align(torch.zeros_like(y))
 
+    @classmethod
+    def restore(cls, attributes: Mapping[str, Any]) -> "GroupEffects":
+        """The object that had these attributes, which are all plain values and tensors."""
+        group = object.__new__(cls)
+        vars(group).update(attributes)
+        return group
+
     def total(self, values: Tensor) -> Tensor:
-        """Sums by level, of one entry per row."""
+        """Sums by level of one entry per row, each counted as often as its row."""
+        values = values * self._weights.view(-1, *[1] * (values.dim() - 1))
         return values.new_zeros(self.shape[0], *values.shape[1:]).index_add(0, self.codes, values)
 
     def align(self, loc: Tensor) -> None:
@@ -56,9 +66,10 @@ class GroupEffects:
         self._mirror = 2**0.5 * to_surface(mean, None)[..., None]
 
     def _reflect(self, vectors: Tensor) -> Tensor:
+        """Each level's Householder reflection, between the first axis and its mean direction."""
         return vectors - self._mirror * (self._mirror * vectors).sum(-2, keepdim=True)
 
-    def _stretch(self, lower: Tensor) -> Tensor:
+    def _whitening(self, lower: Tensor) -> Tensor:
         """K, of shape ``(..., levels, n, columns, columns)``."""
         lower = lower[..., None, None, :, :]
         if self.shape[2] == 1:
@@ -67,41 +78,56 @@ class GroupEffects:
         # Cholesky's factor from the last row up: K is lower triangular, and K'K is the square.
         return torch.linalg.cholesky_ex(square.flip(-2, -1)).L.flip(-2, -1).mT[..., self._kinds, :, :]
 
-    def _colour(self, whitened: Tensor, lower: Tensor, stretch: Tensor) -> Tensor:
+    def _effects(self, whitened: Tensor, lower: Tensor, whitening: Tensor) -> Tensor:
+        """u = LK⁻¹z."""
         if self.shape[2] == 1:
-            return self._reflect(whitened * (lower[..., None, :, :] / stretch[..., 0]))
-        noise = torch.linalg.solve_triangular(stretch, whitened[..., None], upper=False)[..., 0]
+            return self._reflect(whitened * (lower[..., None, :, :] / whitening[..., 0]))
+        noise = torch.linalg.solve_triangular(whitening, whitened[..., None], upper=False)[..., 0]
         return self._reflect(noise @ lower[..., None, :, :].mT)
 
-    def sample(self, prior: dist.TorchDistribution) -> Tensor:
-        """Run the sample statements, and return what the term adds to each row's loc."""
+    def sample(self, prior: dist.TorchDistribution) -> tuple[Tensor, Tensor]:
+        """Run the sample statements, and return L and u."""
         count = self.shape[2]
         lower = pyro.sample(self.sites[0], prior.expand([count]).to_event(1)).double()[..., None]
         if count > 1:
             correlation = dist.LKJCholesky(count, lower.new_tensor(_CORRELATION), validate_args=False)
             lower = lower * pyro.sample(self.sites[1], correlation)
-        stretch = self._stretch(lower)
+        whitening = self._whitening(lower)
         if count > 1:
             law = dist.MultivariateNormal(
-                lower.new_zeros(count), scale_tril=stretch, validate_args=False
+                lower.new_zeros(count), scale_tril=whitening, validate_args=False
             ).to_event(2)
         else:
-            law = dist.Normal(0.0, stretch[..., 0], validate_args=False).to_event(3)
-        effects = self._colour(pyro.sample(self.sites[2], law), lower, stretch)
+            law = dist.Normal(0.0, whitening[..., 0], validate_args=False).to_event(3)
+        return lower, self._effects(pyro.sample(self.sites[2], law), lower, whitening)
+
+    def at_rows(self, effects: Tensor) -> Tensor:
+        """What these effects add to the loc of each fitted row."""
         if self._only_intercept:
             return effects.squeeze(-1).index_select(-2, self.codes)
         return (effects.index_select(-3, self.codes) * self.columns[:, None]).sum(-1)
 
-    def read(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    def from_sites(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """L and u, from the values of the sites. They may have one batch dimension."""
         lower = values[self.sites[0]].double()[..., None]
         if self.shape[2] > 1:
             lower = lower * values[self.sites[1]]
-        return lower, self._colour(values[self.sites[2]], lower, self._stretch(lower))
+        return lower, self._effects(values[self.sites[2]], lower, self._whitening(lower))
 
-    def write(self, lower: Tensor, effects: Tensor) -> dict[str, Tensor]:
+    def to_sites(self, lower: Tensor, effects: Tensor) -> dict[str, Tensor]:
         """The values of the sites, from one L and u."""
         noise = torch.linalg.solve_triangular(lower, self._reflect(effects)[..., None], upper=False)
         sd = lower.norm(dim=-1)
-        values = {self.sites[0]: sd, self.sites[2]: (self._stretch(lower) @ noise)[..., 0]}
+        values = {self.sites[0]: sd, self.sites[2]: (self._whitening(lower) @ noise)[..., 0]}
         return values | ({self.sites[1]: lower / sd[:, None]} if self.shape[2] > 1 else {})
+
+    def shared_directions(self, fixed: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Matrices A and V with XA = ZV: a column for each vector that both X = ``fixed`` and Z can make."""
+        root = torch.linalg.inv(torch.linalg.cholesky(fixed.T * self._weights @ fixed)).T
+        cross = torch.stack([self.total(z[:, None] * fixed) for z in self.columns.T], 1) @ root
+        fitted = torch.linalg.pinv(self.gram, rtol=1e-10, hermitian=True) @ cross
+        explained, basis = torch.linalg.eigh(torch.einsum("gak,gal->kl", cross, fitted))
+        basis = basis[:, explained > 1 - 1e-10]
+        # Rounding picks the eigenvectors within their span. A basis from the seed makes draws repeatable.
+        basis = basis @ (basis.T @ torch.randn(basis.shape, dtype=basis.dtype, generator=generator))
+        return root @ basis, fitted @ basis

@@ -1,18 +1,19 @@
-"""The covariance of x in a regression, as a function of free numbers that all matter.
+"""The noise in a regression: the covariance of x as a function of free parameters, and rounding.
 
 The scale of x is not identified, so each structure has its variance fixed: the mean across the main axis of
 the data is 1. The rows determine that variance well, where they say little about the one along the axis.
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
+from pyro.distributions import TorchDistribution
 from scipy.linalg import helmert
 from torch import Tensor
 
-from ...distributions import ProjectedNormal
-from ...maths import outer, to_surface
+from ...distributions import ProjectedNormal, constraints, parts_of
+from ...maths import log_sector_mass, outer, to_surface
 
 _NAMED = ("identity", "isotropic", "diagonal", "full", "esag")
 # A search toward a singular Σ slows down near this ratio of variances, as the likelihood levels off.
@@ -26,14 +27,14 @@ def require_covariance(option: object) -> None:
 
 
 class Noise:
-    """One structure, for these unit vectors.
+    """One structure of Σ, for the unit vectors y with these frequencies.
 
     Attributes:
-        size: how many free numbers it has. With none, Σ = I.
-        spread: the standard deviation of their prior.
+        size: how many free parameters it has. With none, Σ = I.
+        prior_sd: the standard deviation of their prior.
     """
 
-    def __init__(self, option: str | int, y: Tensor) -> None:
+    def __init__(self, option: str | int, y: Tensor, weights: Tensor) -> None:
         require_covariance(option)
         self.option, n = option, y.shape[1]
         self._rank = rank = 0 if isinstance(option, str) else int(option)
@@ -53,13 +54,15 @@ class Noise:
                 "full covariance. Use a lower rank, or covariance='full'."
             )
         # On the circle, this leaves room for standard deviations ten times apart. Entries add up as n grows.
-        self.spread = (2 / n) ** 0.5
+        self.prior_sd = (2 / n) ** 0.5
         if self.size:
-            axes = torch.linalg.eigh(y.T @ y).eigenvectors.T
+            axes = torch.linalg.eigh(y.T * weights @ y).eigenvectors.T
             self._axis = axes[-1]
             # ESAG's ellipse is carried from a pole, which fails at its antipode. Keep that far from the rows.
-            poles = torch.cat([to_surface(y.mean(0, keepdim=True) + 1e-9, None), axes, -axes])
-            self._pole = poles[(poles @ y.T).kthvalue(1 + len(y) // 20).values.argmax()]
+            poles = torch.cat([to_surface((weights @ y / weights.sum())[None] + 1e-9, None), axes, -axes])
+            cosines, order = (poles @ y.T).sort()
+            beyond = (weights[order].cumsum(1) <= weights.sum() // 20).sum(1, keepdim=True)
+            self._pole = poles[cosines.gather(1, beyond).argmax()]
             self._tangent = torch.linalg.qr(self._pole[:, None], mode="complete").Q[:, 1:]
             self._sum_to_zero = torch.from_numpy(helmert(n))
 
@@ -75,7 +78,7 @@ class Noise:
         return bool(variances.min() < _SINGULAR * variances.max())
 
     def start(self) -> Tensor:
-        """Near the identity. A factor of 0 would be a saddle."""
+        """Free parameters that give nearly the identity. A factor of 0 would be a saddle."""
         return torch.arange(self.size, dtype=torch.float64).cos() * (0.1 if self._rank else 0.0)
 
     def distribution(self, loc: Tensor, free: Tensor, extra: Tensor | None = None) -> ProjectedNormal:
@@ -98,6 +101,7 @@ class Noise:
         return (total - (self._axis @ factor).square().sum(-1))[..., None] / (len(self._axis) - 1)
 
     def _factors(self, free: Tensor, loc: Tensor) -> dict[str, Tensor]:
+        """A diagonal plus a low rank, which may be 0."""
         n = loc.shape[-1]
         variances = (2 * free[..., : n - 1] @ self._sum_to_zero).exp()
         factor = _trapezoid(free[..., n - 1 :], n, self._rank, 0)
@@ -112,6 +116,7 @@ class Noise:
         return torch.diag_embed(scales) + _trapezoid(free[..., n - 1 :], n, n, -1) * scales[..., None, :]
 
     def _full(self, free: Tensor, loc: Tensor) -> dict[str, Tensor]:
+        """Any covariance."""
         lower = self._unit_volume(free, loc.shape[-1])
         return {"scale_tril": lower * self._across(torch.zeros_like(self._axis), lower).rsqrt()[..., None]}
 
@@ -122,6 +127,36 @@ class Noise:
         bisector = (direction + self._pole) / (1 + direction @ self._pole)[..., None].clamp(min=1e-12)
         across = across - bisector[..., None] * (direction[..., None, :] @ across)
         return {"scale_tril": torch.linalg.cholesky_ex(across @ across.mT + outer(direction, direction)).L}
+
+
+class Rounded(TorchDistribution):
+    """A projected normal on the circle, scored by the mass of the sector of ``width`` radians about y.
+
+    Its draws are those of ``base``, before any rounding.
+    """
+
+    arg_constraints: dict = {}  # noqa: RUF012
+    support = constraints.sphere
+
+    def __init__(self, base: ProjectedNormal, width: float) -> None:
+        self.base, self.width = base, width
+        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Rounded":
+        return Rounded(self.base.expand(batch_shape), self.width)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.base.sample(torch.Size(sample_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        lower = torch.linalg.cholesky_ex(parts_of(self.base).covariance.dense()).L
+        start = torch.atan2(value[..., 1], value[..., 0]) - self.width / 2
+        return log_sector_mass(self.base.loc, lower, start, self.width)
+
+
+def as_recorded(law: ProjectedNormal, sector: float | None) -> ProjectedNormal | Rounded:
+    """The likelihood of a row: a density, or a mass if each angle stands for ``sector`` radians."""
+    return law if sector is None else Rounded(law, sector)
 
 
 def _trapezoid(entries: Tensor, rows: int, columns: int, offset: int) -> Tensor:

@@ -1,13 +1,14 @@
 """The left side of a formula: unit vectors from the table, and angles back in the user's terms."""
 
 import math
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ... import angles
-from ...data import AngleUnit, full_turn, warn_caller
+from ...data import AngleUnit, divides_turn, full_turn, warn_caller
 from ...formula import Design, Formula, parse_formula
 from ...maths import to_surface
 
@@ -31,44 +32,82 @@ def read_formula(text: str) -> Formula:
     return formula
 
 
+def read_resolution(resolution: object, unit: AngleUnit | None, formula: Formula) -> float | None:
+    """A checked ``resolution``, as a plain number."""
+    if resolution is None:
+        return None
+    if formula.response_function == "lat_lon" or len(formula.response) > 2:
+        raise ValueError("resolution is for angles on the circle. Leave it out for points on a sphere.")
+    turn = full_turn(unit or "deg")
+    if (
+        isinstance(resolution, bool)
+        or not isinstance(resolution, Real)
+        or not 0 < float(resolution) < turn / 2
+    ):
+        raise ValueError(
+            f"resolution must be the width that angles were rounded to, above 0 and below half a turn "
+            f"({turn / 2:.6g}), not {resolution!r}. For the 16 points of the compass it is {turn / 16:.6g}."
+        )
+    return float(resolution)
+
+
 class Response:
     """How the user writes directions, as the fitted table shows. With no unit, they must be plainly degrees.
-
-    Angles run from 0° to 360°, or if ``signed`` from −180° to 180°.
 
     Attributes:
         form: "angle", "lat_lon" or "direction".
         y, n: the unit vector of each fitted row, and its number of coordinates.
+        weights, shares: how often each row was seen, and the same over their sum.
+        turn: the length of one turn in ``unit``.
+        signed: whether angles run from minus half a turn, and not from 0.
+        resolution, sector: the width that an angle stands for, in ``unit`` and in radians; or None.
     """
 
-    def __init__(self, design: Design, unit: AngleUnit | None) -> None:
+    def __init__(self, design: Design, unit: AngleUnit | None, resolution: float | None) -> None:
         self._design, self.form = design, design.formula.response_function or "angle"
         self.unit: AngleUnit = unit or "deg"
-        self._title = ", ".join(map(str, design.formula.response))
+        self.turn, self.resolution = full_turn(self.unit), resolution
+        self.sector = None if resolution is None else resolution * math.tau / self.turn
+        self.title = ", ".join(map(str, design.formula.response))
         values = design.response(design.table)
-        self._largest = None if self.form == "direction" else float(values.abs().max())
         self.signed = self.form != "direction" and bool(values[:, -1].min() < 0)
-        if unit is None and self._largest is not None and self._largest <= MOST_RADIANS:
+        if unit is None and self.form != "direction" and values.abs().max() <= MOST_RADIANS:
             raise ValueError(
-                f"The angles in {self._title} reach only {self._largest:.3g}, so they may be "
-                "radians or degrees. Pass unit='rad' or unit='deg' to pn.Regression."
+                f"The angles in {self.title} reach only {values.abs().max():.3g}, so they may be radians or "
+                "degrees. Pass unit='rad' or unit='deg' to pn.Regression, or unit=24 if they are hours."
             )
         self.y = self.vectors(design.table)
         self.n = self.y.shape[1]
+        self.weights = torch.ones_like(self.y[:, 0]) if design.weights is None else design.weights
+        self.shares = self.weights / self.weights.sum()
 
-    def caution(self) -> None:
-        """Warn of unlikely degrees. They may be small errors, or many turns, so they are not refused."""
-        if self.unit != "deg" or self._largest is None:
+    def warn_of_unit(self, is_given: bool) -> None:
+        """Warn if the angles look like another unit. They may be small errors or many turns, so they pass."""
+        if self.form == "direction" or self.unit == "rad":
             return
-        if self._largest <= _ONE_TURN:
+        values = self._design.response(self._design.table)
+        largest, in_degrees = float(values.abs().max()), divides_turn(self.turn, "deg") and self.turn > 60
+        is_default = not is_given and self.form == "angle" and not self.signed
+        if in_degrees and largest <= _ONE_TURN:
+            likely = "'rad'" if self.turn == 360 else f"{math.radians(self.turn):.8g}"
             warn_caller(
-                f"unit='deg', but the angles in {self._title} reach only {self._largest:.3g}, so they "
-                "look like radians. If they are, pass unit='rad'."
+                f"unit={self.unit!r}, but the angles in {self.title} reach only {largest:.3g}, so they "
+                f"look like radians. If they are, pass unit={likely}."
             )
-        elif self._largest > math.degrees(MOST_RADIANS):
+        elif is_default and largest <= 24:
             warn_caller(
-                f"The angles in {self._title} reach {self._largest:g} in size, and are wrapped to one turn. "
-                "If that is a code for a missing value, replace it with NaN."
+                f"The angles in {self.title} fill only 0 to 24, and are read as degrees. If they are hours "
+                "on a clock, pass unit=24; if they are degrees, pass unit='deg'."
+            )
+        elif is_default and 360 < largest <= 366 and torch.equal(values, values.round()):
+            warn_caller(
+                f"The angles in {self.title} reach {largest:g}, and are read as degrees. If they are days of "
+                "the year, pass unit=365.25; if they are degrees, pass unit='deg'."
+            )
+        elif largest > max(2 * self.turn, 360 * in_degrees):
+            warn_caller(
+                f"The angles in {self.title} reach {largest:g} in size, and are wrapped to one turn of "
+                f"{self.turn:g}. If that is a code for a missing value, replace it with NaN; or check `unit`."
             )
 
     @property
@@ -85,7 +124,7 @@ class Response:
             if bad.any():
                 i = int(bad.nonzero()[0])
                 shown = ", ".join(f"{value:g}" for value in values[i])
-                raise ValueError(f"Row {table.index[i]} of the table has {self._title} = {shown}{fault}")
+                raise ValueError(f"Row {table.index[i]} of the table has {self.title} = {shown}{fault}")
 
         if form == "direction":
             refuse(~values.any(-1), ", which is no direction. Drop such rows, or mark them missing with NaN.")
@@ -98,7 +137,7 @@ class Response:
         if form == "angle":
             return angles.from_angle(values[:, 0], unit=self.unit)
         refuse(
-            values[:, 0].abs() > 0.2501 * full_turn(self.unit),
+            values[:, 0].abs() > 0.2501 * self.turn,
             f", which is beyond the pole. Check unit={self.unit!r}, and that the latitude comes first.",
         )
         return angles.from_lat_lon(*values.T, unit=self.unit)
@@ -106,7 +145,18 @@ class Response:
     def angle(self, vectors: Tensor) -> Tensor:
         """The angle of the first two coordinates, in the user's unit and range."""
         angle = self.in_unit(torch.atan2(vectors[..., 1], vectors[..., 0]))
-        return angle if self.signed else angle.remainder(full_turn(self.unit))
+        return angle if self.signed else angle.remainder(self.turn)
+
+    def lat_lon(self, vectors: Tensor) -> Tensor:
+        """The latitude and longitude of vectors of any length, along the last dimension."""
+        latitude = self.in_unit(torch.atan2(vectors[..., 2], vectors[..., :2].norm(dim=-1)))
+        return torch.stack([latitude, self.angle(vectors)], -1)
+
+    def as_written(self, vectors: Tensor) -> Tensor:
+        """Vectors of any length in the form of the formula's left side."""
+        if self.form == "direction":
+            return to_surface(vectors, None)
+        return self.angle(vectors) if self.form == "angle" else self.lat_lon(vectors)
 
     def in_unit(self, radians: Tensor) -> Tensor:
-        return radians * (full_turn(self.unit) / math.tau)
+        return radians * (self.turn / math.tau)

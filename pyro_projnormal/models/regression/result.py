@@ -9,48 +9,53 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ...data import (
-    Data,
-    as_coordinates,
-    import_extra,
-    label_from_json,
-    label_to_json,
-    read_archive,
-    write_archive,
-)
+from ...data import Data, require_count, row_index, warn_caller
 from ...distributions import ProjectedNormal
 from ...formula import is_discrete, reference_grid
 from ...maths import to_surface
-from .effects import Intervals
-from .estimate import Findings
+from ...results import (
+    Picklable,
+    State,
+    format_criteria,
+    information_criteria,
+    label_from_json,
+    label_to_json,
+    read_archive,
+    to_arviz,
+    write_archive,
+)
+from .effects import Tables, as_frame
+from .estimate import Estimate
 from .model import RegressionModel
+from .predictive import sample_rows
 from .report import write_report
-from .storage import KIND, VERSION, pack_estimate, unpack_estimate
 
 if TYPE_CHECKING:
-    from arviz import InferenceData
     from pandas import DataFrame
 
     from ...infer import Posterior
 
 # to_arviz leaves out the log-likelihood of each row at each draw above this many numbers: 160 MB.
 _LARGEST_POINTWISE = 20_000_000
+# differences compares at most this many values, which make half a million pairs.
+_MOST_COMPARED = 1000
+_KIND = "RegressionFit"
 
 
-class RegressionFit:
+class RegressionFit(Picklable):
     """The result of ``Regression.fit``. It keeps a copy of the fitted rows, and so does a saved file.
 
     Attributes:
-        formula, unit, method: as they were asked for, or for ``unit``, as it was found.
+        formula, unit, resolution, method: as they were asked for, or for ``unit``, as it was found.
         signed: whether angles are given from −180° to 180°, as some fitted ones were, or from 0° to 360°.
         discrete: the columns that have levels, as against the numeric covariates.
         converged: whether the fit can be relied on. If not, it warned.
         message: how it ended.
-        log_likelihood: log L after ``method="mle"``, against arc length or area. Otherwise None, as are
-            ``aic`` and ``bic``.
+        log_likelihood: log L after ``method="mle"``, against arc length or area, or with a ``resolution``
+            as a probability. Otherwise None, as are ``aic`` and ``bic``.
         aic: 2k − 2 log L, for k free parameters.
-        bic: k log N − 2 log L.
-        model: the Pyro model, which takes no arguments. It is None in a fit that was loaded.
+        bic: k log N − 2 log L, where N is the sum of the weights.
+        model: the Pyro model, which needs no arguments. It is None in a fit that was loaded.
         posterior: what ``pn.posterior`` returned for it, with the diagnostics. That too is None once loaded.
 
     Example:
@@ -60,100 +65,154 @@ class RegressionFit:
         [6.0, 86.0]
     """
 
+    _format_version = 2
+
     def __init__(
-        self, estimate: Findings, model: RegressionModel | None = None, posterior: "Posterior | None" = None
+        self, estimate: Estimate, model: RegressionModel | None = None, posterior: "Posterior | None" = None
     ) -> None:
-        self._estimate, self._design, record = estimate, estimate.design, estimate.record
-        self.model, self.posterior = model, posterior
-        self.formula, self.unit = self._design.formula.text, self._estimate.response.unit
+        self._estimate, self._design, self._response = estimate, estimate.design, estimate.response
+        self.model, self.posterior, record = model, posterior, estimate.record
+        self.formula, self.signed = self._design.formula.text, self._response.signed
+        self.unit, self.resolution = self._response.unit, self._response.resolution
         self.method, self.converged, self.message = record.method, record.converged, record.message
-        self.signed = self._estimate.response.signed
         columns = dict.fromkeys(self._design.formula.covariates + self._design.formula.groups)
         self.discrete = [name for name in columns if is_discrete(self._design, name)]
         self.log_likelihood = record.log_likelihood
         self.aic: float | None = None
         self.bic: float | None = None
         if self.log_likelihood is not None:
-            count = estimate.point.coefficients.numel() + estimate.noise.size
-            self.aic = 2 * count - 2 * self.log_likelihood
-            self.bic = count * math.log(len(self._estimate.response.y)) - 2 * self.log_likelihood
+            count, rows = (
+                estimate.point.coefficients.numel() + estimate.noise.size,
+                self._response.weights.sum(),
+            )
+            self.aic, self.bic = information_criteria(self.log_likelihood, count, float(rows))
 
-    def predict(self, table: Data) -> Tensor:
+    def predict(self, table: Data, *, lat_lon: bool = False) -> Tensor:
         """The mean direction of each row: an angle in ``unit``, or a unit vector for the other responses.
 
         A group's level that is new, missing or left out is averaged over. A row that lacks a covariate gets
         NaN, with a warning.
+
+        Args:
+            table: new rows, or the fitted ones. They need not have the response.
+            lat_lon: whether to give a point on the sphere as its latitude and longitude, in two columns.
         """
+        if lat_lon and self._response.n != 3:
+            raise ValueError(f"lat_lon=True needs a fit on the sphere, but this has n = {self._response.n}.")
         rows, complete = self._design.read(table)
-        vectors, response = self._estimate.directions(self._design.matrices(rows)), self._estimate.response
-        return _filled(
-            response.angle(vectors) if response.form == "angle" else to_surface(vectors, None),
-            complete,
-        )
+        vectors = self._estimate.directions(self._design.matrices(rows))
+        if lat_lon:
+            return _filled(self._response.lat_lon(vectors), complete)
+        is_angle = self._response.form == "angle"
+        return _filled(self._response.angle(vectors) if is_angle else to_surface(vectors, None), complete)
+
+    def sample(self, table: Data, num_samples: int = 1) -> Tensor:
+        """Posterior predictive responses for the rows, draws first. It draws from torch's random state.
+
+        They have the form of the response: angles ``(num_samples, rows)``, latitudes and longitudes
+        ``(num_samples, rows, 2)``, or unit vectors. They are not rounded to ``resolution``. Within a draw,
+        the rows share their coefficients, and the effect of any new level that they share.
+        """
+        count = require_count("num_samples", num_samples)
+        rows, complete = self._design.read(table)
+        draws = self._response.as_written(sample_rows(self._estimate, rows, count))
+        return _filled(draws.transpose(0, 1), complete).transpose(0, 1).contiguous()
+
+    def prediction_intervals(self, table: Data, prob: float = 0.9) -> "DataFrame":
+        """Where a new response falls with probability ``prob``, for each row and under the table's index.
+
+        They allow for the noise, the uncertain coefficients, and a group's level that is new or left out.
+
+        Returns:
+            On the circle, the mean ``direction`` and the arc from ``low`` up to ``high``, as in 350° to 380°.
+            Beyond it, the mean direction as in ``effects``, and the angle about it, ``cone``.
+        """
+        tables = Tables(self._estimate, prob)
+        rows, complete = self._design.read(table)
+        columns = tables.prediction_intervals(self._design.matrices(rows))
+        frame = as_frame({name: _filled(values, complete) for name, values in columns.items()}, {})
+        index = row_index(table)
+        return frame if index is None else frame.set_axis(index)
 
     def log_prob(self, table: Data) -> Tensor:
         """The log density of each row's direction, against arc length in radians, or area.
 
-        It is averaged over the posterior, or is at the mode. Groups and missing values are as in ``predict``.
+        With a ``resolution`` it is the log probability of the row's sector. It is averaged over the
+        posterior, or is at the mode. Groups and missing values are as in ``predict``.
         """
+        converts = self._response.form != "direction" and isinstance(self.unit, str)
         rows, complete = self._design.read(
-            table,
-            response=True,
-            response_unit=None if self._estimate.response.form == "direction" else self.unit,
+            table, response=True, response_unit=str(self.unit) if converts else None
         )
-        return _filled(
-            self._estimate.log_prob(self._design.matrices(rows), self._estimate.response.vectors(rows)),
-            complete,
-        )
+        values = self._estimate.log_prob(self._design.matrices(rows), self._response.vectors(rows))
+        return _filled(values, complete)
 
     def distribution(self, table: Data) -> ProjectedNormal:
         """The law of each row's unit vector at the point estimate, to draw from or for ``angles.cdf``."""
         rows = self._design.matrices(self._design.read(table, whole=True)[0])
-        return self._estimate.distribution(rows, self._estimate.point.take(0))
+        return self._estimate.point.take(0).distribution(rows, self._estimate.noise)
 
-    def effects(self, *columns: str, at: Mapping[str, Data] | None = None, prob: float = 0.9) -> "DataFrame":
+    def effects(
+        self, *columns: str, at: Mapping[str, Data] | None = None, prob: float = 0.9, predictive: bool = False
+    ) -> "DataFrame":
         """The mean direction and concentration by level, or along a covariate, with central intervals.
 
-        loc is averaged over the fitted rows' other covariates, in a typical level of each group. An interval
-        of angles always runs from low to high through the estimate, as from −10° to 20° or 350° to 380°.
+        loc is averaged over the fitted rows' other covariates, in a typical level of each group. It warns
+        if they turn the direction so far that the average is short. An interval of angles always runs from
+        low to high through the estimate, as from −10° to 20° or 350° to 380°.
 
         Args:
             columns: one column of the table, or several for all their combinations, or none for the mean.
             at: values by column. A list replaces the default values, and one value holds a column fixed.
             prob: the probability that an interval holds.
+            predictive: whether to add ``direction_predictive_low`` and ``_high``, between which a new row
+                falls, with other covariates like the fitted rows' and a new level of each other group.
 
         Returns:
             A DataFrame of ``direction``, ``concentration`` (‖loc‖) and ``resultant_length`` (‖E[y]‖), each
             with its ``_low`` and ``_high``. Beyond the circle, the direction is ``lat`` and ``lon`` or a
             column per coordinate, and ``cone`` is the angle within which it lies.
         """
-        return Intervals(self._estimate, prob).effects(*reference_grid(self._design, columns, at))
+        tables = Tables(self._estimate, prob)
+        frame = tables.effects(*reference_grid(self._design, columns, at), predictive)
+        if tables.cautions:
+            warn_caller(" ".join(tables.cautions))
+        return frame
 
     def differences(
         self, column: str, *, at: Mapping[str, Data] | None = None, prob: float = 0.9
     ) -> "DataFrame":
         """The changes between each two levels, or from a covariate's 10th percentile to its 90th.
 
-        ``turn`` is the change of direction, positive toward larger angles. Beyond the circle it is the
-        ``angle`` between the two, whose interval reaches 0° if they may be the same, and 180° if they may be
-        opposite. The rest is as in ``effects``.
+        Each is the mean of the fitted rows' own changes, with their other covariates as they were. ``turn``
+        is the change of direction, positive toward larger angles. Beyond the circle it is the ``angle``
+        between the two, whose interval reaches 0° if they may be the same, and 180° if they may be opposite.
+        The arguments are as in ``effects``.
         """
         grid, shown = reference_grid(self._design, [column], at, (0.1, 0.9))
         if shown != [column] or len(grid) < 2:
             raise ValueError(f"differences needs several values of {column!r}, and one of each other column.")
-        first, second = torch.triu_indices(len(grid), len(grid), 1)
-        return Intervals(self._estimate, prob).differences(grid, column, first, second)
+        if len(grid) > _MOST_COMPARED:
+            raise ValueError(
+                f"differences compares at most {_MOST_COMPARED} values, and {column!r} has {len(grid)}. "
+                f"Choose some with at={{{column!r}: [...]}}, or use effects."
+            )
+        tables = Tables(self._estimate, prob)
+        frame = tables.differences(grid, column)
+        if tables.cautions:
+            warn_caller(" ".join(tables.cautions))
+        return frame
 
     def coefficients(self, prob: float = 0.9) -> "DataFrame":
         """The ``estimate``, ``low``, ``high`` and ``sd`` of each fixed column, on each axis of loc."""
-        return Intervals(self._estimate, prob).coefficients()
+        return Tables(self._estimate, prob).coefficients()
 
     @property
     def samples(self) -> dict[str, Tensor]:
         """Draws by name, draws first, in the units of the table. ``to_arviz`` labels their dimensions."""
         return {
             name: value.clone()
-            for name, (value, _) in self._estimate.named(self._estimate.stages[-1]).items()
+            for name, (value, _) in self._estimate.named(self._estimate.point_and_draws[-1]).items()
         }
 
     @property
@@ -164,70 +223,64 @@ class RegressionFit:
     @property
     def directions(self) -> Tensor:
         """The response of each fitted row, as a unit vector."""
-        return self._estimate.response.y.clone()
+        return self._response.y.clone()
+
+    @property
+    def weights(self) -> Tensor:
+        """How often each fitted row was seen: 1, unless the fit was given weights."""
+        return self._response.weights.clone()
 
     def summary(self, prob: float = 0.9) -> str:
         """A report: the direction and concentration by each term, differences, groups and coefficients."""
-        criteria = ""
-        if self.log_likelihood is not None:
-            criteria = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        return write_report(self._estimate, prob, criteria)
+        return write_report(self._estimate, prob, format_criteria(self.log_likelihood, self.aic, self.bic))
 
-    def to_arviz(self) -> "InferenceData":
-        """``samples`` with their labels, the data, and each row's log-likelihood, as ``arviz.loo`` needs."""
-        arviz, estimate, y = (
-            import_extra("arviz", "arviz", "to_arviz"),
-            self._estimate,
-            self._estimate.response.y,
-        )
-        draws = estimate.stages[-1]
-        named = estimate.named(draws)
+    def to_arviz(self) -> Any:
+        """``samples`` with their labels, the data, and each row's log-likelihood, as ``arviz.loo`` needs.
 
-        def by_chain(values: Tensor) -> Data:
-            chains = values.tensor_split(estimate.record.chains)
-            return torch.stack([chain[: len(chains[-1])] for chain in chains]).numpy()
-
-        pointwise = None
-        if not estimate.is_mode and len(draws.free) * len(y) <= _LARGEST_POINTWISE:
-            parts = estimate.log_densities(self._design.matrices(self._design.table), y, draws)
-            pointwise = {"y": by_chain(torch.cat(list(parts), 1))}
-        coords = {name: as_coordinates(labels) for _, dims in named.values() for name, labels in dims.items()}
-        rows = {"row": as_coordinates(self._design.table.index.tolist())}
-        data = arviz.from_dict(
-            posterior={name: by_chain(values) for name, (values, _) in named.items()},
-            observed_data={"y": y.numpy().copy()},
-            coords=coords | rows,
+        A row is repeated as often as its weight. Fractional weights give no log-likelihood.
+        """
+        estimate, y, weights = self._estimate, self._response.y, self._response.weights
+        draws, rows = estimate.point_and_draws[-1], torch.arange(len(y))
+        named, pointwise = estimate.named(draws), None
+        fits = len(draws.free) * weights.sum() <= _LARGEST_POINTWISE
+        if not estimate.is_mode and fits and torch.equal(weights, weights.round()):
+            rows = rows.repeat_interleave(weights.long())
+            parts = estimate.log_likelihoods(self._design.matrices(self._design.table), y, draws)
+            pointwise = {"y": torch.cat(list(parts), 1)[:, rows]}
+        labels = self._design.table.index.tolist() if len(rows) == len(y) else range(len(rows))
+        return to_arviz(
+            {name: values for name, (values, _) in named.items()},
+            num_chains=estimate.record.chains,
+            log_likelihood=pointwise,
+            observed_data={"y": y[rows]},
             dims={name: list(dims) for name, (_, dims) in named.items()} | {"y": ["row", "axis"]},
+            coords={name: axis for _, dims in named.values() for name, axis in dims.items()}
+            | {"row": list(labels)},
         )
-        if pointwise is not None:
-            data.add_groups(log_likelihood=pointwise, coords=rows, dims={"y": ["row"]})
-        return data
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file of plain arrays and JSON, which ``load`` reads."""
-        write_archive(path, KIND, VERSION, *pack_estimate(self._estimate, label_to_json))
+        write_archive(path, _KIND, self._format_version, *self._estimate.pack(label_to_json))
 
     @staticmethod
     def load(path: str | os.PathLike) -> "RegressionFit":
         """Read a saved fit. No code from the file is run: its formula may call only the allowed functions."""
-        return RegressionFit(
-            read_archive(path, KIND, VERSION, partial(unpack_estimate, decode=label_from_json))
-        )
+        unpack = partial(Estimate.unpack, decode=label_from_json)
+        return RegressionFit(read_archive(path, _KIND, RegressionFit._format_version, unpack))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": VERSION, "parts": pack_estimate(self._estimate, lambda label: label)}
+    def _to_state(self) -> State:
+        return {"parts": self._estimate.pack(lambda label: label)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > VERSION:
-            raise ValueError(f"This fit was pickled in format {state['version']}. Upgrade pyro_projnormal.")
+    def _from_state(self, state: State, version: int) -> None:
         header, tensors = state["parts"]
-        RegressionFit.__init__(self, unpack_estimate(header, tensors, lambda label: label))
+        RegressionFit.__init__(self, Estimate.unpack(header, tensors, lambda label: label))
 
     def __repr__(self) -> str:
         return f"RegressionFit({self.formula!r}, method={self.method!r}, converged={self.converged})"
 
 
 def _filled(values: Tensor, complete: Tensor) -> Tensor:
+    """The values of the complete rows, with NaN at the others."""
     result = values.new_full((len(complete), *values.shape[1:]), math.nan)
     result[complete] = values
     return result

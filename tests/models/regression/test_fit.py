@@ -149,9 +149,9 @@ def test_the_group_sites_are_the_textbook_prior_in_other_coordinates():
     trace = poutine.trace(model).get_trace()
     (group,), values = model.groups, {name: site.get("value") for name, site in trace.nodes.items()}
     site = trace.nodes[group.sites[2]]
-    lower, effects = group.read(values)
+    lower, effects = group.from_sites(values)
     jacobian = torch.autograd.functional.jacobian(
-        lambda z: group.read(values | {group.sites[2]: z})[1], site["value"]
+        lambda z: group.from_sites(values | {group.sites[2]: z})[1], site["value"]
     )
     plain = scipy.stats.multivariate_normal(cov=(lower @ lower.T).numpy()).logpdf(effects.numpy()).sum()
     expected = plain + jacobian.view(40, 40).slogdet().logabsdet

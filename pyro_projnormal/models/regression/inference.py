@@ -1,0 +1,189 @@
+"""What a regression does around ``pn.posterior``: a pilot fit before it, and the draws after it.
+
+The default priors take their scale from the pilot, and the groups their coordinates. Its mode is then the
+start, at no further cost.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...infer import FlatLoss, Posterior, Program, isolated
+from ...optimise import hessian, minimise
+from .model import Parameters, RegressionModel
+
+# The prior's scale is this many times the size of a coordinate of loc. Its pull on the length of loc is then
+# worth less than a quarter of a row.
+_PRIOR_RATIO = 3.0
+# For nearly uniform rows it is this, at which one term alone can narrow a circle's spread to 15°.
+_LEAST_SCALE = 3.0
+# A scale that is too small grows threefold or more each round, so these span any real concentration.
+_ROUNDS = 6
+# In nats. The pilot need only come within the posterior's own width, and a maximum of the likelihood is good
+# to every digit that a summary prints.
+_PILOT_TOLERANCE, _MLE_TOLERANCE = 1e-3, 1e-9
+_STEPS = 300
+# A Hessian costs two passes over the rows for each parameter, and its square in memory.
+_LARGEST_HESSIAN = 3000
+# A direction with less than this part of the largest curvature is flat to rounding error.
+_FLAT = 1e-13
+# In nats. A density with no maximum leaves a Newton step half a nat or more to gain, wherever one stops.
+_SHORTFALL = 0.01
+
+
+def run_pilot(
+    model: RegressionModel, informative: Tensor, *, tune_scale: bool, flat: bool
+) -> tuple[dict[str, Tensor], bool]:
+    """Tune ``model`` to its data. Return its sites' values at the mode, and whether the scale converged.
+
+    Args:
+        informative: the rows that set the scale. The others have no best concentration.
+        tune_scale: whether the scale of the priors is to be found, or was given.
+        flat: whether to drop the priors afterwards, and go on to the maximum of the likelihood.
+    """
+    with isolated(), torch.no_grad():
+        point, converged = _least_squares(model), False
+        for number in range(_ROUNDS):
+            loc = model.loc(point)
+            scale = _prior_scale(loc[informative], model.weights[informative]) if tune_scale else model.scale
+            converged = number > bool(model.groups) and scale < 1.5 * model.scale
+            model.scale = scale
+            for group in model.groups:
+                group.align(loc)
+            if converged:
+                break
+            point = model.from_sites(_find_mode(model, model.to_sites(point), _PILOT_TOLERANCE))
+        model.flat, values = flat, model.to_sites(point)
+        return _find_mode(model, values, _MLE_TOLERANCE) if flat else values, converged
+
+
+def _prior_scale(loc: Tensor, weights: Tensor) -> float:
+    """From the root mean square of ‖loc‖, or its 95th percentile if a few rows have carried that off."""
+    lengths, order = loc.norm(dim=-1).sort()
+    shares = weights[order] / weights.sum()
+    size = min((shares @ lengths.square()).sqrt(), lengths[(shares.cumsum(0) < 0.95).sum()])
+    return max(_LEAST_SCALE, _PRIOR_RATIO * float(size) / loc.shape[1] ** 0.5)
+
+
+def _least_squares(model: RegressionModel) -> Parameters:
+    """Regress y on the columns, then each group term on what is left, and scale the noise to 1."""
+    rest, n, shares = model.y, model.y.shape[1], model.weights / model.weights.sum()
+    fixed = torch.linalg.lstsq(shares.sqrt()[:, None] * model.columns, shares.sqrt()[:, None] * rest).solution
+    rest, effects = rest - model.columns @ fixed, []
+    for group in model.groups:
+        ridge = group.gram + torch.eye(group.shape[2], dtype=rest.dtype)
+        effects.append(torch.linalg.solve(ridge, group.total(group.columns[..., None] * rest[:, None])).mT)
+        rest = rest - group.at_rows(effects[-1])
+    gain = ((n - 1) / (shares @ rest.square().sum(-1)).clamp(min=1e-16)).sqrt()
+    factors = [(gain * part.square().mean((0, 1)).sqrt()).clamp(min=0.1).diag() for part in effects]
+    return Parameters(gain * fixed, model.noise.start(), factors, [gain * part for part in effects])
+
+
+def _potential(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss:
+    """The negative log density over one unconstrained vector, whose ``flatten()`` is at these values."""
+    program = Program(model, (), {}, values=values)
+    loss = program.negative_log_joint if model.flat else program.potential
+    return FlatLoss(program, dict(program.coordinates), list(program.coordinates), loss)
+
+
+def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: float) -> dict[str, Tensor]:
+    """By L-BFGS, with each coordinate measured in about its posterior standard deviation."""
+    potential = _potential(model, values)
+    counts = dict.fromkeys(potential.names, float(model.weights.sum()))
+    for group in model.groups:
+        counts |= dict(zip(group.sites, [group.shape[0] * group.shape[1]] * 2 + [1], strict=True))
+    start = potential.flatten()
+    widths = start.new_tensor([counts[name] ** -0.5 for name in potential.names])
+    widths = widths.repeat_interleave(torch.tensor(potential.sizes))
+    mode = minimise(potential, start, tolerance=tolerance, max_iterations=_STEPS, stretch=widths).x
+    latents = potential.program.first.latents
+    return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}
+
+
+class Draws(NamedTuple):
+    """The estimate and the draws about it, on the columns of the formula; and what is wrong with a mode."""
+
+    point: Parameters
+    draws: Parameters | None
+    bounded: bool = True
+    singular: bool = False
+
+
+def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: int) -> Draws:
+    """The posterior's own draws, or those of the normal approximation at a mode."""
+    generator, draws = torch.Generator().manual_seed(seed), model.from_sites(found.samples)
+    if found.method != "map":
+        if "r_hat" not in found.diagnostics:
+            draws = _redraw_shared(model, draws, generator)
+        draws = model.in_user_columns(draws)
+        return Draws(_posterior_mean(draws), draws)
+    point, mode = model.in_user_columns(draws), {name: value[0] for name, value in found.samples.items()}
+    if model.noise.size and model.noise.is_singular(model.y[0], point.free[0]):
+        return Draws(point, None, singular=True)
+    if model.groups or sum(value.numel() for value in mode.values()) > _LARGEST_HESSIAN:
+        return Draws(point, None)
+    with isolated():
+        about = _normal_approximation(_potential(model, mode), count, generator)
+    if about is None or (model.flat and model.sector and _is_separated(model, draws.take(0))):
+        return Draws(point, None, bounded=False)
+    return Draws(point, model.in_user_columns(model.from_sites(about)))
+
+
+def _is_separated(model: RegressionModel, point: Parameters) -> bool:
+    """Whether doubling loc loses no likelihood, as when the terms put every row inside its own sector."""
+    doubled = point._replace(coefficients=2 * point.coefficients)
+    here, there = (model.weights @ model.likelihood(at).log_prob(model.y) for at in (point, doubled))
+    return bool(there > here - _SHORTFALL and model.loc(point).norm(dim=-1).max() > 1)
+
+
+def _normal_approximation(
+    potential: FlatLoss, count: int, generator: torch.Generator
+) -> dict[str, Tensor] | None:
+    """Antithetic draws from the Gaussian with the curvature at the start; None if that is not a mode."""
+    x = potential.flatten()
+    values, basis = torch.linalg.eigh(hessian(potential, x).nan_to_num())
+    root = basis * values.rsqrt()
+    if not (values[0] > _FLAT * values[-1] and (potential(x)[1] @ root).square().sum() < 2 * _SHORTFALL):
+        return None
+    noise = torch.randn((count + 1) // 2, len(x), dtype=x.dtype, generator=generator)
+    return potential.unflatten(x + torch.cat([noise, -noise])[:count] @ root.T)
+
+
+def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.Generator) -> Parameters:
+    """A Gibbs step along the directions in which fixed and group effects trade off exactly.
+
+    Adding to the intercept what is taken from every level changes no loc, and the same holds for a covariate
+    of the levels, or one with a random slope. Only the priors hold those directions, so given the rest they
+    are Gaussian. Drawing them from that law leaves the posterior as it is, and mends what a Gaussian guide
+    gets most wrong: the width of the fixed effects, and their heavy tails when there are few levels.
+    """
+    fixed, effects, count = draws.coefficients.clone(), list(draws.effects), len(model.deviations)
+    for j, group in enumerate(model.groups if count else []):
+        gained, lost = group.shared_directions(model.columns[:, :count], generator)
+        precision = torch.cholesky_inverse(draws.factors[j])
+        weighted = gained / model.deviations.square()
+        products = torch.einsum("gak,gbl->abkl", lost, lost)
+        lower = torch.linalg.cholesky(
+            weighted.T @ gained + torch.einsum("sab,abkl->skl", precision, products)
+        )
+        sums = torch.einsum("gak,sgnb->sabkn", lost, effects[j])
+        pull = torch.einsum("sab,sabkn->skn", precision, sums) - weighted.T @ fixed[:, :count]
+        noise = torch.randn(pull.shape, dtype=pull.dtype, generator=generator)
+        shift = torch.cholesky_solve(pull + lower @ noise, lower)
+        fixed[:, :count] += gained @ shift
+        effects[j] = effects[j] - torch.einsum("gak,skn->sgna", lost, shift)
+    return draws._replace(coefficients=fixed, effects=effects)
+
+
+def _posterior_mean(draws: Parameters) -> Parameters:
+    """As one draw. A group's factor is that of its mean covariance."""
+    mean = draws.map(lambda values: values.mean(0, keepdim=True))
+    return mean._replace(factors=[_cholesky((f @ f.mT).mean(0, keepdim=True)) for f in draws.factors])
+
+
+def _cholesky(covariance: Tensor) -> Tensor:
+    """By way of the correlations, since the columns may be in any units."""
+    scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+    return scales * torch.linalg.cholesky(covariance / scales / scales.mT)
