@@ -16,7 +16,18 @@ from torch import Tensor
 from ...data import widen
 from ..linalg import dot
 from .even_moments import EvenMoments
-from .totals import Pool, Weight, approximate_weight, typical_t, unrecorded_moments
+from .totals import Pool, Weight, approximate_weight, gamma_given_norm, unrecorded_moments
+
+
+class Gamma(NamedTuple):
+    """A gamma law for t, and the ‖x‖² that it is given. Near its mean, weight(w) ≈ shape · w − γt.
+
+    That is the multinomial's with one more neuron, whose count is shape − N and whose x² is γ.
+    """
+
+    mean: Tensor
+    shape: Tensor
+    squared_norm: Tensor  # shape / mean − γ
 
 
 class Trials(NamedTuple):
@@ -69,15 +80,16 @@ class Trials(NamedTuple):
         """m at factors of shape rows x nodes x rank."""
         return torch.baddbmm(self.loc, z, self.factor)
 
-    def typical_w(self, m: Tensor) -> Tensor:
-        """The log of the mean of t, if ‖x‖² were at its mean given m."""
+    def gamma(self, m: Tensor) -> "Gamma":
+        """The law of t, if ‖x‖² were at its mean given m."""
         squared_norm = dot(m.square().add_(1), self.variance) / 2
         if self.pool is None:
-            return (self.total / squared_norm).log()
+            return Gamma(self.total / squared_norm, self.total, squared_norm)
         pool = self.pool._replace(total=self.total)
         if pool.unrecorded is not None:
             pool = pool._replace(c=pool.c + pool.b * unrecorded_moments(pool.unrecorded, m)[0])
-        return typical_t(pool, squared_norm).log().to(m.dtype)
+        mean, shape = gamma_given_norm(pool, squared_norm)
+        return Gamma(mean.to(m.dtype), shape.to(m.dtype), squared_norm)
 
     def weight(self, w: Tensor, m: Tensor) -> Weight:
         """An approximation to the weight and its derivatives, which is good enough to place the nodes."""
@@ -179,17 +191,16 @@ def regress_on_factors(trials: Trials) -> Tensor:
     """A rough z: one Gauss-Newton step from 0, on residuals that are compressed to the scale of √k."""
     loc, factor = trials.loc, trials.factor
     power = loc.square().add_(1)
-    w = trials.typical_w(loc)
-    mean = power * trials.variance * (w.exp() / 2).unsqueeze(-1)
+    t, shape, squared_norm = trials.gamma(loc)
+    mean = power * trials.variance * (t / 2).unsqueeze(-1)
     slope = 2 * loc / power
     weight = mean / (mean * slope.square()).add_(1)  # The precision of the log of a count.
     residual = ((trials.counts + 1) / (mean + 1)).sqrt_().sub_(1).mul_(2).mul_(mean + 1).div_(mean + 1e-9)
     columns = torch.cat([torch.ones_like(loc), slope * factor, residual], 1)
     products = (columns[:, :-1] * weight) @ columns.mT
     if trials.pool is not None:  # The intercept is w, on which the weight is a prior.
-        prior = trials.weight(w, loc)
-        products[:, 0, :1] += prior.curvature.relu()
-        products[:, 0, -1:] += prior.slope - trials.total
+        products[:, 0, :1] += (shape - t * squared_norm).relu()
+        products[:, 0, -1:] += t * squared_norm - trials.total
     precision = products[..., :-1].contiguous()
     precision.diagonal(dim1=1, dim2=2)[:, 1:] += 1
     return torch.linalg.solve_ex(precision, products[..., -1]).result[:, 1:].nan_to_num(0, 0, 0)

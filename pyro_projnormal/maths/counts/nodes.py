@@ -14,6 +14,10 @@ from .integrand import Trials
 from .peaks import Peaks
 
 
+# The curvature in w, over the shape of the gamma law, below which a ratio of two gammas has its digits.
+_MOST_CURVATURE = 0.99
+
+
 class Rule(NamedTuple):
     """Nodes u and weights, with ∫ g(u) du ≈ (2π)^(d/2) Σ weight · g(u).
 
@@ -82,13 +86,14 @@ class Frame(NamedTuple):
     def around(cls, trials: Trials, peak: Peaks, levels: Tensor) -> "Frame":
         """The frame of one peak for each row."""
         centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
-        w, m = centre[..., 0], trials.drives(centre[..., 1:])
-        # Near the peak the weight is κw − γt, as if one more neuron had x² = γ and a count of κ − N.
-        _, slope, curvature, _ = trials.weight(w, m)
-        kappa, gamma = (slope + curvature / 0.99).maximum(trials.total), curvature.relu() / w.exp()
-        weight = trials.variance / (dot(m.square() + 1, trials.variance) + 2 * gamma).unsqueeze(-1)
+        m = trials.drives(centre[..., 1:])
+        t, shape, squared_norm = trials.gamma(m)
+        weight = trials.variance / (2 * (shape / t).maximum(squared_norm)).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
-        inverse = _invert_deviance(widen(levels), widen(kappa), widen(scales[:, :1]).square())
+        shape, curvature = widen(shape), widen(scales[:, :1]).square()
+        if trials.pool is not None:  # That shape is only an estimate, and must leave room for the curvature.
+            shape = shape.maximum(curvature / _MOST_CURVATURE)
+        inverse = _invert_deviance(widen(levels), shape, curvature)
         shift, log_slope = (tensor.to(m.dtype) for tensor in inverse)
         log_volume = log_slope - scales[:, 1:].log().sum(-1, keepdim=True)
         return cls(
@@ -106,7 +111,7 @@ class Frame(NamedTuple):
 
 def _invert_deviance(u: Tensor, total: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """The w at which N/p · log(1 − p + p eʷ) − Nw = u²/2, and log dw/du. The curvature at 0 is N(1 − p)."""
-    rest = (curvature / total).clamp(max=0.99)
+    rest = (curvature / total).clamp(max=_MOST_CURVATURE)
     p, scale = 1 - rest, (total * rest).rsqrt()
     middle = u == 0
     u = torch.where(middle, 1.0, u)

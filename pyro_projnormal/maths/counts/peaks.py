@@ -74,7 +74,7 @@ def all_peaks(trials: Trials) -> Peaks:
 
 def _newton(trials: Trials, z: Tensor, tolerance: float) -> Peaks:
     """Newton's method on each row, until its next step would gain less than ``tolerance``. That is taken."""
-    anchor = torch.cat([trials.typical_w(trials.drives(z.unsqueeze(1))), z], -1)
+    anchor = torch.cat([trials.gamma(trials.drives(z.unsqueeze(1))).mean.log(), z], -1)
     count, size = anchor.shape
     floor = _LEAST_CURVATURE * torch.eye(size, dtype=z.dtype, device=z.device)
     step, best, gain = (

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...data import widen
+from ...data import is_eager, widen
 
 # The saddlepoint approximation is within 1e-4 nats once the recorded and unseen counts add up to this.
 _LARGE_COUNT = 20
@@ -22,6 +22,8 @@ _LARGE_COUNT = 20
 _LARGE_UNSEEN = 100
 # A gamma law stands in for the unrecorded neurons' ‖x‖² where it is estimated to cost less than this.
 _GAMMA_ERROR = 3e-4
+# Laplace's method takes at most this many steps. The fast form stops at one that gains less than this.
+_NEWTON_STEPS, _SMALL_GAIN = 3, 0.1
 # The most terms in one sum, and the most terms x unrecorded neurons held at a time.
 _MOST_TERMS, _BLOCK = 1 << 16, 1 << 18
 
@@ -69,9 +71,12 @@ def log_gain_moment(order: Tensor, v: Tensor) -> Tensor:
 
 def _stirling_error(x: Tensor) -> Tensor:
     """log Γ(x) less Stirling's formula."""
-    small = x.clamp(max=100)
+    series = 1 / (12 * x + 0.4 / x)  # Within 1e-9 from x = 10.
+    if is_eager(x) and bool((x >= 10).all()):
+        return series
+    small = x.clamp(max=10)
     direct = small.lgamma() - (small - 0.5) * small.log() + (small - math.log(math.tau) / 2)
-    return torch.where(x < 100, direct, 1 / (12 * x + 0.4 / x))
+    return torch.where(x < 10, direct, series)
 
 
 def log_silence(b: Tensor, v: Tensor) -> Tensor:
@@ -80,28 +85,30 @@ def log_silence(b: Tensor, v: Tensor) -> Tensor:
     return torch.where(pooled, -(v / torch.where(pooled, b, 1.0)).log1p() / v, -math.inf)
 
 
-def typical_t(pool: Pool, squared_norm: Tensor) -> Tensor:
-    """−d log F/dS, which is the mean of t given S."""
+def gamma_given_norm(pool: Pool, squared_norm: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the shape of the gamma law that has the mean and variance of t given S."""
     total, b, c, v, _ = pool
-    d = b * squared_norm + c
-    return (total * b + (1 + total * v) * c / (d + v * squared_norm)) / d
+    d = torch.addcmul(c, b, squared_norm)
+    e = torch.addcmul(d, v, squared_norm)
+    b_over_d, rest = b / d, (1 + total * v) * c / (d * e)
+    mean = torch.addcmul(rest, total, b_over_d)
+    return mean, mean.square() / (mean * b_over_d + rest * (b + v) / e)
 
 
 def _saddlepoint(t: Tensor, total: Tensor, b: Tensor, c: Tensor, v: Tensor) -> Weight:
-    """Invert the Laplace transform F at the S whose ``typical_t`` is t, which solves a quadratic.
+    """Invert the Laplace transform F at the S where −d log F/dS = t, which solves a quadratic.
 
     With Stirling's error taken out, this is exact where exp W is a gamma density: at b = 0 and at c = 0.
     """
     both, shape = b + v, 1 + total * v
-    lead, square = shape * c, t * (b / both)
-    linear = t * (v * c / both) - total * b
+    lead, scaled = shape * c, t / both
+    square, linear = scaled * b, scaled * v * c - total * b
     size = linear.abs() + torch.addcmul(linear.square(), square, lead, value=4).sqrt()
     positive = linear > 0
     e = torch.where(positive, 2 * lead, size) / torch.where(positive, size, 2 * square)  # D + vS
     s = (e - c) / both
     d = torch.addcmul(c, b, s)
-    b_over_d = b / d
-    kappa = t.square() / (total * b_over_d.square() + lead / (d * e) * (b_over_d + both / e))
+    kappa = t.square() * d / torch.addcmul(t * b, lead, both / e.square())
     log_f = -(total * d.log() + shape / v * (v * s / d).clamp(min=1e-15 - 1).log1p())
     slope = t * s
     value = log_f + slope + (kappa / math.tau).log() / 2 - _stirling_error(kappa)
@@ -115,7 +122,7 @@ def unrecorded_moments(unrecorded: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (widen((unrecorded.square() * (squares + 0.5)).sum(-1)) / mean.square()).clamp(min=1e-12)
 
 
-def approximate_weight(pool: Pool, w: Tensor, m: Tensor) -> Weight:
+def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> Weight:
     """W by the saddlepoint, and by Laplace's method over a gamma law for the unrecorded neurons' ‖x‖²."""
     (total, b, c, v, unrecorded), t = pool, widen(w).exp()
     if unrecorded is None:
@@ -123,17 +130,21 @@ def approximate_weight(pool: Pool, w: Tensor, m: Tensor) -> Weight:
 
     mean, variation = unrecorded_moments(unrecorded, m)
     added, log_ratio = b * mean, torch.zeros_like(t)
-    with torch.no_grad():
-        for _ in range(2):  # Newton's method, on the log of ‖x‖² over its mean.
-            ratio = log_ratio.exp()
-            found = _saddlepoint(t, total, b, torch.addcmul(c, added, ratio), v)
-            slope, curvature = _by_unrecorded(found, pool)
-            step = (variation * slope + 1 - ratio) / (variation * (curvature + slope.neg().relu()) + ratio)
-            log_ratio += step.clamp(-2, 1)
-    found = _saddlepoint(t, total, b, torch.addcmul(c, added, log_ratio.exp()), v)
-    widening = variation * _by_unrecorded(found, pool)[1]
-    value = found.value + (log_ratio - log_ratio.expm1()) / variation - widening.log1p() / 2
-    return Weight(value, found.slope, found.curvature / (1 + widening), found.constant)
+    for left in reversed(range(_NEWTON_STEPS)):  # On the log of that ‖x‖² over its mean.
+        ratio = log_ratio.exp()
+        found = _saddlepoint(t, total, b, torch.addcmul(c, added, ratio), v)
+        slope, curvature = _by_unrecorded(found, pool)
+        gradient = slope + (1 - ratio) / variation
+        step = (gradient / (curvature + slope.neg().relu() + ratio / variation)).clamp(-2, 1)
+        gain = gradient * step / 2
+        if not left or (fast and bool((gain < _SMALL_GAIN).all())):
+            break
+        log_ratio = log_ratio + step.detach()
+    widening = variation * curvature
+    value = found.value + gain + (log_ratio - log_ratio.expm1()) / variation - widening.log1p() / 2
+    # The weight's slope at the end of the last step, to first order.
+    slope = found.slope - found.curvature * (1 - c / found.constant) * step
+    return Weight(value, slope, found.curvature / (1 + widening), found.constant)
 
 
 def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
@@ -150,7 +161,7 @@ def log_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool, gradient: bool) -> 
     """
     with torch.set_grad_enabled(gradient):
         leaves, at, w, m = _leaves(pool, w, m, gradient)
-        weight = approximate_weight(at, w, m)
+        weight = approximate_weight(at, w, m, fast)
         value, derivatives = _with_gradient(weight.value, leaves)
     if fast and bool((pool.total > 0).all()):
         return value, derivatives
