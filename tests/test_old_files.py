@@ -37,8 +37,9 @@ def assert_same(found, wanted, path=""):
         for i, value in enumerate(wanted):
             assert_same(found[i], value, f"{path}/{i}")
     elif isinstance(wanted, torch.Tensor):
-        # Standard errors come from differences of gradients, which magnify rounding.
-        rough = wanted.dtype == torch.float32 or "standard_errors" in path
+        # Standard errors come from differences of gradients, which magnify rounding. A population's
+        # predict_proba scores counts in float32.
+        rough = wanted.dtype == torch.float32 or "standard_errors" in path or "predict_proba" in path
         rtol, atol = (1e-4, 1e-6) if rough else (1e-8, 1e-10)
         torch.testing.assert_close(
             found, wanted, rtol=rtol, atol=atol, equal_nan=True, msg=lambda text: f"{path}: {text}"

@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Literal
 
-from torch import distributed
-
 from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
@@ -14,7 +12,7 @@ from .estimate import estimate_from_moments, estimate_from_rows
 from .fit import Fit
 from .model import Options, read_options
 from .moments import read_moments
-from .processes import Processes, read_own_labels, read_own_rows
+from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
 from .progress import Tick, progress_bar
 from .sample import make_sample
 from .starts import read_init
@@ -35,7 +33,7 @@ def moment_match(
     tolerance: float = 1e-10,
     max_iterations: int = 3000,
     progress: bool | None = None,
-    process_group: "distributed.ProcessGroup | None" = None,
+    process_group: ProcessGroup = ...,
 ) -> Fit:
     """Find the parameters whose mean γ and covariance Ψ of y are closest to the observed ones.
 
@@ -59,7 +57,7 @@ def moment_match(
         max_iterations: the most steps from any one start.
         progress: whether to show a bar. By default, only on long work in a terminal or a notebook.
         process_group: a ``torch.distributed`` group. Each of its processes passes its own rows, and all get
-            the fit to all the rows.
+            the fit to all the rows. Leave it out to fit in this process alone.
 
     Example:
         >>> moments = pn.ProjectedNormal(torch.tensor([0.6, 0.8]), scale=0.5).moments("exact")
@@ -102,7 +100,7 @@ def max_likelihood(
     tolerance: float = 1e-10,
     max_iterations: int = 3000,
     progress: bool | None = None,
-    process_group: "distributed.ProcessGroup | None" = None,
+    process_group: ProcessGroup = ...,
 ) -> Fit:
     """Find the parameters under which the rows are most likely, in closed form where there is one.
 

@@ -6,14 +6,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, distributed
 
-from ..data import Data, Labels, Rows, column_order, merge_levels, read_labels, read_rows
+from ..data import Data, Labels, Rows, column_order, merge_levels, read_labels, read_rows, warn_caller
 
 T = TypeVar("T")
+# The argument ``process_group``. Its default, ``...``, tells it from a None that was passed.
+ProcessGroup: TypeAlias = "distributed.ProcessGroup | EllipsisType | None"
 
 # The kinds of error that callers catch. Any other reaches the other processes as the last.
 _KINDS = (torch.linalg.LinAlgError, ValueError, TypeError, MemoryError, RuntimeError)
@@ -35,12 +38,20 @@ class _Failure(NamedTuple):
 
 
 class Processes:
-    """The processes of a group, or with None this one alone, where nothing is sent.
+    """The processes of a group, or by default this one alone, where nothing is sent.
 
-    Every process must make the same calls in the same order.
+    Every process must make the same calls in the same order. None also means this one alone, but it is what
+    ``torch.distributed.group.WORLD`` is before that group exists, so it then gets a warning.
     """
 
-    def __init__(self, group: "distributed.ProcessGroup | None" = None) -> None:
+    def __init__(self, group: ProcessGroup = ...) -> None:
+        if group is None and not (distributed.is_available() and distributed.is_initialized()):
+            warn_caller(
+                "process_group is None, as torch.distributed.group.WORLD is until init_process_group has "
+                "run, so this process fits its own rows alone. Initialise the group first, or leave the "
+                "argument out."
+            )
+        group = None if group is ... else group
         if group is not None and not (
             distributed.is_available() and isinstance(group, distributed.ProcessGroup)
         ):

@@ -85,3 +85,12 @@ def test_a_fit_that_is_cut_short_says_so(fitter):
 def test_a_fit_to_moments_has_no_standard_errors():
     with pytest.raises(ValueError, match="need rows"):
         pn.moment_match(truth().moments("exact")).standard_errors()
+
+
+def test_a_group_that_does_not_exist_yet_and_weights_that_are_shares_are_pointed_out():
+    y = pn.ProjectedNormal(torch.ones(2)).sample((20,))
+    with pytest.warns(UserWarning, match="init_process_group"):
+        fit = pn.max_likelihood(
+            y, covariance="isotropic", weights=[0.05] * 20, process_group=torch.distributed.group.WORLD
+        )
+    assert "weights of the 20 rows sum to 1," in fit.message

@@ -185,7 +185,7 @@ class PopulationModel(Hierarchy):
         num_samples: int | None = None,
         max_steps: int | None = None,
         batch_size: int | None = None,
-        process_group: "ProcessGroup | None" = None,
+        process_group: "ProcessGroup | None" = ...,
     ) -> PopulationPosterior:
         """Infer the posterior with ``pn.posterior``. A fit that does not converge warns.
 
