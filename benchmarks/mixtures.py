@@ -1,11 +1,15 @@
 """Mixtures: the optimum at every seed, and the time beside scikit-learn's spherical ``GaussianMixture``.
 
 python -m benchmarks.mixtures optima mcmurdo.csv [--seeds 50]
+python -m benchmarks.mixtures shapes [--seeds 50]
 python -m benchmarks.mixtures speed
 """
 
 import argparse
 import math
+import time
+import warnings
+from collections.abc import Iterator
 
 import pandas as pd
 import torch
@@ -32,6 +36,57 @@ def optima(path: str, seeds: int) -> None:
     print_table(f"Log-likelihoods over {seeds} seeds", ["data", "components", "known", "worst", "best"], rows)
 
 
+def long_clusters() -> Iterator[tuple[str, str | int, list[torch.Tensor]]]:
+    """Clusters that k-means cuts across: a name, a structure that suits them, and the rows of each."""
+
+    def band(n: int, offset: float, size: int, turn: float = 0.0) -> torch.Tensor:
+        """25 times as long as it is wide, and ``offset`` widths to the side of the first axis."""
+        x = 0.012 * torch.randn(size, n)
+        x[:, 0], x[:, 2] = 1, x[:, 2] + 0.012 * offset
+        x[:, 1:3] += 0.3 * torch.randn(size, 1) * torch.tensor([math.cos(turn), math.sin(turn)])
+        return pn.normalize(x)
+
+    yield "2 bands, 30 rows each", "esag", [band(3, 8 * k, 30) for k in range(2)]
+    yield "5 unequal bands", "esag", [band(3, 8 * k, 50 + 40 * k) for k in range(5)]
+    yield "3 arcs that cross", "esag", [band(3, 0, 120, k) for k in range(3)]
+    yield "3 bands in 6 dimensions", "esag", [band(6, 8 * k, 150) for k in range(3)]
+    yield "3 bands in 20 dimensions", 1, [band(20, 8 * k, 150) for k in range(3)]
+
+
+def shapes(seeds: int) -> None:
+    """How often the fit is as likely as the mixture of fits to the true clusters, to within a nat."""
+    torch.set_default_dtype(torch.float64)
+    warnings.simplefilter("ignore", pn.FitWarning)
+    results: dict[str, list[tuple[float, float]]] = {}
+    for seed in range(seeds):
+        torch.manual_seed(seed)
+        for name, covariance, clusters in long_clusters():
+            n = clusters[0].shape[1]
+            rotation = torch.linalg.qr(torch.randn(n, n)).Q
+            y = torch.cat(clusters := [rows @ rotation for rows in clusters])
+            joint = [
+                pn.max_likelihood(rows, covariance=covariance).distribution.log_prob(y)
+                + math.log(len(rows) / len(y))
+                for rows in clusters
+            ]
+            start = time.process_time()
+            found = pn.fit_mixture(y, len(clusters), covariance=covariance, seed=seed).log_likelihood
+            gain = found - float(torch.stack(joint).logsumexp(0).sum())
+            results.setdefault(name, []).append((gain, time.process_time() - start))
+    rows = [
+        [
+            name,
+            sum(gain > -1 for gain, _ in runs),
+            f"{min(runs)[0]:.1f}",
+            f"{sum(t for _, t in runs) / seeds:.1f}",
+        ]
+        for name, runs in results.items()
+    ]
+    print_table(
+        f"Long clusters, {seeds} seeds", ["clusters", "found", "worst gain, nats", "mean time, s"], rows
+    )
+
+
 def timed(length: float, dtype: torch.dtype) -> list[object]:
     torch.manual_seed(0)
     loc = length * pn.normalize(torch.randn(COMPONENTS, DIMENSIONS, dtype=dtype))
@@ -56,13 +111,15 @@ def timed(length: float, dtype: torch.dtype) -> list[object]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["optima", "speed"])
+    parser.add_argument("what", choices=["optima", "shapes", "speed"])
     parser.add_argument("path", nargs="?", help="PmagPy's McMurdo sites, as a CSV file with x, y and z")
     parser.add_argument("--seeds", type=int, default=50)
     options = parser.parse_args()
     print_setting()
     if options.what == "optima":
         optima(options.path or parser.error("optima needs the path of mcmurdo.csv"), options.seeds)
+    elif options.what == "shapes":
+        shapes(options.seeds)
     else:
         header = ["‖loc‖", "dtype", "ours, s", "scikit-learn, s", "ratio", "log-likelihood above the truth's"]
         print_table(

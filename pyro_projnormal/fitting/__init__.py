@@ -2,10 +2,12 @@
 
 from ..results import FitWarning
 from .accumulator import MomentAccumulator
-from .clustering import clusters
+from .clustering import clusters, ranked_partitions
 from .estimators import max_likelihood, moment_match
 from .fit import Fit, FittedRows, coordinates_about, refit, rows_of
-from .processes import Processes, read_own_labels, read_own_rows
+from .limits import require_memory
+from .model import read_structure
+from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
 from .progress import progress_bar
 
 __all__ = [
@@ -13,14 +15,18 @@ __all__ = [
     "FitWarning",
     "FittedRows",
     "MomentAccumulator",
+    "ProcessGroup",
     "Processes",
     "clusters",
     "coordinates_about",
     "max_likelihood",
     "moment_match",
     "progress_bar",
+    "ranked_partitions",
     "read_own_labels",
     "read_own_rows",
+    "read_structure",
     "refit",
+    "require_memory",
     "rows_of",
 ]

@@ -1,4 +1,4 @@
-"""k-means, for the starts of mixtures."""
+"""Partitions of rows by k-means, which all mixtures start from."""
 
 import math
 
@@ -11,6 +11,7 @@ _ROWS_PER_CLUSTER = 1000
 # Lloyd's steps stop once they gain less than this part of the sum of squares, or at this many.
 _GAIN = 1e-4
 _STEPS = 50
+_EM_STEPS = 15
 
 
 def clusters(
@@ -105,3 +106,30 @@ def _lloyd(rows: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
             torch.zeros_like(centres).index_add_(0, labels, weighted) / masses[:, None],
         )
     return previous
+
+
+def ranked_partitions(
+    rows: Tensor, weights: Tensor, count: int, tries: int = 6, generator: torch.Generator | None = None
+) -> Tensor:
+    """Distinct labellings of the rows to start a mixture from, the best first, of shape ``(starts, N)``.
+
+    Each is k-means followed by EM for spherical Gaussians, since k-means alone would split a large cluster
+    and merge two small ones. It misses a small cluster about half the time, and rarely in six ``tries``.
+    """
+    labels = torch.stack([clusters(rows, count, weights=weights, generator=generator) for _ in range(tries)])
+    rows, weights = (rows - rows.mean(0)).double(), (weights / weights.sum()).double()
+    lengths, n = rows.square().sum(-1), rows.shape[-1]
+    # Every component has two rows' worth of the pooled variance, so that none collapses.
+    prior = 2 / len(rows)
+    shares = torch.nn.functional.one_hot(labels, count).mT * weights
+    for _ in range(_EM_STEPS):
+        sizes = shares.sum(-1, keepdim=True) + 1e-12
+        means = shares @ rows / sizes
+        squares = (lengths - 2 * means @ rows.T + means.square().sum(-1, keepdim=True)).clamp(min=0)
+        scatter = (shares * squares).sum(-1, keepdim=True)
+        variances = (scatter + prior * scatter.sum(-2, keepdim=True)) / (n * (sizes + prior)) + 1e-30
+        joint = sizes.log() - n / 2 * variances.log() - squares / (2 * variances)
+        # Without the floor, exp takes a slow path on each number that underflows.
+        shares = (joint - joint.amax(-2, keepdim=True)).clamp_(min=-300).softmax(-2) * weights
+    scores, order = (joint.logsumexp(-2) @ weights).sort(descending=True)
+    return joint.argmax(-2)[order[torch.cat([scores.new_ones(1), -scores.diff()]) > 1e-3]]

@@ -7,6 +7,7 @@ import torch
 
 import pyro_projnormal as pn
 from pyro_projnormal.models.goodness.discrepancy import against_cdf
+from pyro_projnormal.models.goodness.law import Law
 
 from .test_mixture import TURTLES
 
@@ -29,7 +30,9 @@ def test_the_turtles_need_two_components():
 
 def test_watson_s_statistic_is_cramer_von_mises_at_the_best_cut():
     angles = torch.rand(20)
-    found = against_cdf(pn.ProjectedNormal(torch.zeros(2)), pn.angles.from_angle(360 * angles, unit="deg"))
+    found = against_cdf(
+        Law.of(pn.ProjectedNormal(torch.zeros(2))), pn.angles.from_angle(360 * angles, unit="deg")
+    )
     expected = scipy.stats.cramervonmises(angles, "uniform").statistic - 20 * (angles.mean() - 0.5) ** 2
     assert found.statistics[0].item() == pytest.approx(expected.item())
 
@@ -124,9 +127,47 @@ def test_a_mixture_with_a_covariance_is_fitted_again():
     assert check(pn.fit_mixture(y, 2), y).pvalue == 0.05
 
 
+@pytest.mark.parametrize("n", [2, 3, 6])
+@pytest.mark.parametrize("known", [False, True])
+def test_concentrated_float32_rows_are_no_cause_for_alarm(n, known):
+    d = pn.ProjectedNormal(3e4 * pn.normalize(torch.arange(1.0, n + 1)).float())
+    samples = d.sample((3, 200))
+    # A right model is rejected three times running once in 8,000.
+    assert any(check(d if known else isotropic(y), y).pvalue > 0.05 for y in samples)
+    assert check(pn.ProjectedNormal(2 * d.loc), samples[0]).pvalue == 0.05
+
+
+@pytest.mark.parametrize(("turn", "step"), [(360, 90), (24, 1 / 60), (365.25, 7)])
+def test_any_grid_is_found(turn, step):
+    d = pn.ProjectedNormal(torch.tensor([1.0, 0.3]) * turn / step / 4)
+    y = pn.angles.from_angle(
+        (pn.angles.to_angle(d.sample((400,)), unit=turn) / step).round() * step, unit=turn
+    )
+    result = check(d, y, replicates=199)
+    assert result.pvalue > 0.005 and f"rounded to {360 * step / turn:.4g}°" in result.message
+
+
+def test_weights_go_with_a_law_for_each_row():
+    loc, scale, counts = 3 * torch.randn(40, 3), torch.rand(40, 1) + 0.5, torch.arange(40) % 3
+    y, index = pn.ProjectedNormal(loc, scale=scale).sample(), torch.repeat_interleave(counts)
+    repeated = check(pn.ProjectedNormal(loc[index], scale=scale[index]), y[index])
+    assert check(pn.ProjectedNormal(loc, scale=scale), y, weights=counts) == repeated
+
+
+def too_concentrated():
+    y = pn.ProjectedNormal(torch.tensor([6e5, 8e5]).float()).sample((50,))
+    with pytest.warns(pn.FitWarning, match="singular"):
+        return check(isotropic(y), y)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (too_concentrated, "too concentrated for a fit in float32"),
+        (lambda: check(isotropic(TURTLES, weights=[1e9] * 76), TURTLES), "at most 5,000,000"),
+        (lambda: check(isotropic(TURTLES, weights=[1e30] * 76), TURTLES[:9]), "at most 5,000,000"),
+        (lambda: check(pn.ProjectedNormal(torch.ones(2)), TURTLES, weights=[1e9] * 76), "at most"),
+        (lambda: check(pn.ProjectedNormal(torch.ones(10**5)), TURTLES), "GiB of memory"),
         (lambda: check("a fit", TURTLES), "must be a Fit"),
         (lambda: check(isotropic(TURTLES), 2 * TURTLES[:9]), r"row 0 of data.*pn\.normalize"),
         (lambda: check(isotropic(TURTLES), TURTLES, replicates=5), "at least 19"),

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pycircstat2 import load_data
 
 import pyro_projnormal as pn
-from pyro_projnormal.models.mixture import isotropic
+from pyro_projnormal.models.mixture import em
 
 pytestmark = pytest.mark.usefixtures("float64")
 TURTLES = pn.angles.from_angle(load_data("B3", source="fisher")["θ"].astype(float), unit="deg")
@@ -62,9 +62,14 @@ def test_the_fast_density_is_the_distribution_s(n, log_length):
     torch.manual_seed(0)
     loc = pn.normalize(torch.randn(3, n)) * 10**log_length
     y = torch.cat([pn.ProjectedNormal(loc).sample(), -pn.normalize(loc)])
-    joint = isotropic.joint_log_density(y, isotropic.Blend(loc[None], torch.zeros(1, 3)))
+    joint = em.Isotropic(loc[None], torch.zeros(1, 3)).log_joint(y)[0].T
     torch.testing.assert_close(
         joint + math.log(3), pn.ProjectedNormal(loc).log_prob(y[:, None]), atol=1e-7, rtol=1e-12
+    )
+    covariance = torch.eye(n) + torch.rand(3, 1, 1)
+    joint = em.Elliptical(loc[None], torch.zeros(1, 3), covariance[None]).log_joint(y)[0].T
+    torch.testing.assert_close(
+        joint + math.log(3), pn.ProjectedNormal(loc, covariance).log_prob(y[:, None]), atol=1e-5, rtol=1e-10
     )
 
 
@@ -107,7 +112,32 @@ def test_weights_are_frequencies_and_a_weight_of_0_hides_a_bad_row():
     mixture = pn.fit_mixture(torch.cat([rows, torch.zeros(1, 2)]), 2, weights=[*counts.tolist(), 0])
     assert mixture.bic == pytest.approx(232.078, abs=1e-3)
     shares = pn.fit_mixture(rows, 2, weights=counts / 76)
+    assert shares.log_likelihood == pytest.approx(mixture.log_likelihood / 76)
     torch.testing.assert_close(shares.proportions, mixture.proportions, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("total", [1, 38])
+def test_equal_shares_give_the_criteria_of_no_weights(total):
+    with pytest.warns(pn.FitWarning, match="worth 76 observations"):
+        mixture = pn.fit_mixture(TURTLES, range(1, 3), weights=[total / 76] * 76)
+    assert pickle.loads(pickle.dumps(mixture)).bic == mixture.bics[2] == pytest.approx(232.078, abs=1e-3)
+
+
+def test_bands_that_k_means_cuts_across_are_found():
+    band = torch.arange(2).repeat_interleave(40)
+    y = pn.angles.from_lat_lon(6 * band + 0.6 * torch.randn(80), 20 * torch.randn(80), unit="deg")
+    assert (pn.fit_mixture(y, 2, covariance="esag").predict(y) == band).sum() in (0, 80)
+
+
+def test_coarse_rounding_gets_a_warning_and_no_spike():
+    y, _ = clustered(torch.tensor([[2.0, 1], [-2, -1.5]]), [500, 500])
+    y = pn.angles.from_angle((pn.angles.to_angle(y, unit=8)).round(), unit=8)
+    with pytest.warns(pn.FitWarning, match="rounded to 1/8 of a turn"):
+        mixture = pn.fit_mixture(y, 2)
+    assert f"{pn.angles.to_angle(mixture.params['loc'][0], unit=24):.2f}" in mixture.summary(unit=24)
+    # A spike on two opposite points of the compass would have a log-likelihood in the thousands.
+    with pytest.raises(ValueError, match="every start collapsed"):
+        pn.fit_mixture(y, 3, covariance="full")
 
 
 def test_names_and_dtype_are_kept_through_a_pickle():
@@ -135,6 +165,7 @@ def test_the_distribution_works_in_a_sample_statement():
         ({"components": 0}, "positive integer"),
         ({"components": 2.5}, "positive integer"),
         ({"components": []}, "positive integer"),
+        ({"components": range(1, 10**12)}, "at most 1000"),
         ({"components": 40}, "fewer than 5 of the 76"),
         ({"covariance": "spherical"}, "covariance must be"),
         ({"data": 2 * TURTLES}, r"row 0 of data.*pn\.normalize"),

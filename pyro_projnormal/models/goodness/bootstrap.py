@@ -7,10 +7,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...data import Data, require_count, warn_caller
-from ...fitting import Fit, FitWarning, progress_bar
+from ...fitting import Fit, progress_bar
+from ...results import FitWarning, Picklable
 from ..mixture import MixtureFit
-from .discrepancy import FEATURES, Discrepancy, against_cdf, against_draws, family_of, kept_ranks, on_a_curve
-from .subject import read_subject
+from .discrepancy import FEATURES, Discrepancy, against_cdf, against_draws, kept_ranks
+from .law import Law
+from .simulation import read_study
 
 # Simulation stops once this many replicates fit as badly as the data (Besag and Clifford's rule). The
 # p-value stays valid, a sound fit costs a third of the replicates, and no p-value below 0.1 is changed.
@@ -20,7 +22,7 @@ _STREAM = 0x5EED1E55
 
 
 @dataclass(frozen=True)
-class GoodnessOfFit:
+class GoodnessOfFit(Picklable):
     """The result of ``goodness_of_fit``, which ``pn.plot.quantiles`` draws.
 
     Attributes:
@@ -73,7 +75,8 @@ def goodness_of_fit(
         data: the fitted rows, whose groups and weights the fit remembers; or else held-out rows.
         seed: for the simulation. The caller's random state is left alone.
         groups: a label for each held-out row, for a fit with groups.
-        weights: how often each row was seen, in whole numbers.
+        weights: how often each row was seen, in whole numbers. They are simulated as repeated rows, so
+            they may sum to at most 10⁷ / n.
         replicates: the most data sets to simulate. It stops early once the p-value is clearly large.
         progress: whether to show a bar. By default, only on long work in a terminal or a notebook.
 
@@ -86,18 +89,18 @@ def goodness_of_fit(
     replicates, seed = require_count("replicates", replicates, 19), require_count("seed", seed, 0)
     with torch.random.fork_rng(), progress_bar("goodness_of_fit", progress) as tick:
         torch.manual_seed(seed ^ _STREAM)
-        subject = read_subject(fit, data, groups, weights)
-        circle = on_a_curve(family_of(subject.distribution))
+        study = read_study(fit, data, groups, weights)
+        circle = study.law.on_a_curve
 
-        def measure(law: Distribution, rows: Tensor) -> Discrepancy:
-            rows = rows if subject.rounding is None else subject.rounding.spread(rows)
+        def measure(law: Law, rows: Tensor) -> Discrepancy:
+            rows = rows if study.rounding is None else study.rounding.break_ties(rows)
             return against_cdf(law, rows) if circle else against_draws(law, rows)
 
-        results, failures, worse = [measure(subject.distribution, subject.rows)], 0, 0
+        results, failures, worse = [measure(study.law, study.rows)], 0, 0
         while len(results) <= replicates and worse < _EXCEEDANCES:
             tick()
             try:
-                results.append(measure(*subject.simulate()))
+                results.append(measure(*study.simulate()))
             except ValueError as error:
                 # The observed rows could be fitted, so they are compared with replicates that can be.
                 if (failures := failures + 1) > replicates:
@@ -114,9 +117,9 @@ def goodness_of_fit(
             "The statistic is not finite, as when a distribution's parameters are not. Check them."
         )
     count, worst = len(results) - 1, int(scores[0, : len(results[0].quantiles)].argmax())
-    message = subject.description + f" {failures} more could not be fitted, and were left out." * bool(
-        failures
-    )
+    message = study.description
+    if failures:
+        message += f" {failures} more could not be fitted, and were left out."
     if not getattr(fit, "converged", True):
         warn_caller(
             "This fit did not converge, so a small p-value may be the fault of the search.", FitWarning
@@ -128,7 +131,7 @@ def goodness_of_fit(
         replicates=count,
         feature="the angle" if circle else FEATURES[worst],
         message=message,
-        levels=(kept_ranks(len(subject.rows)).double() + 0.5) / len(subject.rows),
+        levels=(kept_ranks(len(study.rows)).double() + 0.5) / len(study.rows),
         observed=quantiles[0],
         simulated=quantiles[1:],
     )

@@ -1,14 +1,12 @@
 """How far rows lie from a distribution: by its cdf on a curve, and by its draws elsewhere."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily
 
-from ...distributions import ProjectedNormalBase, cdf, parts_of
-from ...maths import dot, to_interior, to_surface
+from ...maths import dot
+from .law import Law
 
 # The model is represented by this many draws for each row, which adds a quarter to a statistic's variance;
 # but by at least this many, and by no more than this many numbers unless there are more rows.
@@ -38,41 +36,18 @@ class Discrepancy(NamedTuple):
     quantiles: Tensor
 
 
-def family_of(distribution: Distribution) -> ProjectedNormalBase:
-    """The distribution, or a mixture's components. Anything else is refused."""
-    family = (
-        distribution.component_distribution if isinstance(distribution, MixtureSameFamily) else distribution
-    )
-    if not isinstance(family, ProjectedNormalBase):
-        raise ValueError(
-            f"fit must be a Fit, a mixture or a projected normal distribution, not {type(family).__name__}. "
-            "For a regression, pass fit.distribution(fit.table) and fit.directions."
-        )
-    return family
-
-
-def on_a_curve(family: ProjectedNormalBase) -> bool:
-    return family.event_shape == (2,) and not family.has_c
-
-
 def kept_ranks(count: int) -> Tensor:
+    """The ranks, among ``count`` rows, of the quantiles that are kept."""
     return torch.linspace(0, count - 1, min(count, _LEVELS), dtype=torch.float64).round().long()
 
 
-def against_cdf(distribution: Distribution, rows: Tensor) -> Discrepancy:
-    """Watson's U² for u = F(angle), and Anderson and Darling's A² for |2u − 1|, which weighs the tails.
+def against_cdf(law: Law, rows: Tensor) -> Discrepancy:
+    """Watson's U² for u = F(angle), and Anderson and Darling's A² for |2u − 1|, which stresses the tails.
 
     The circle is cut opposite loc. That lines up rows that have laws of their own, and puts the tails at the
     two ends.
     """
-    loc = family_of(distribution).loc.double()
-    if isinstance(distribution, MixtureSameFamily):
-        loc = loc.take_along_dim(distribution.mixture_distribution.probs.argmax(-1)[..., None, None], -2)[
-            ..., 0, :
-        ]
-    ends = torch.stack(torch.broadcast_tensors(rows, -loc))
-    upper, lower = cdf(distribution, torch.atan2(ends[..., 1], ends[..., 0]), unit="rad")
-    u, count = (upper - lower).remainder(1).sort().values, len(rows)
+    u, count = law.cdf(rows).sort().values, len(rows)
     gaps = u - (torch.arange(count).to(u) + 0.5) / count
     watson = (gaps - gaps.mean()).square().sum() + 1 / (12 * count)
     folded = (2 * u - 1).abs().sort().values.clamp(_ROUNDING, 1 - _ROUNDING)
@@ -85,15 +60,15 @@ def _anderson_darling(u: Tensor) -> Tensor:
     return -count - (u.log() + (1 - u).flip(-1).log()) @ (2 * torch.arange(count).to(u) + 1) / count
 
 
-def against_draws(distribution: Distribution, rows: Tensor) -> Discrepancy:
+def against_draws(law: Law, rows: Tensor) -> Discrepancy:
     """Anderson and Darling's A² for each of ``FEATURES``, and the squared error of the whitened covariance.
 
     The rows choose the directions. That inflates the statistics, and does so as much in the bootstrap.
     """
     count, n = rows.shape
     wanted = max(min(_DRAWS_PER_ROW * count, _MOST_NUMBERS // n), _FEWEST_DRAWS, count, 10 * n)
-    draws = distribution.sample((math.ceil(wanted / distribution.batch_shape.numel()),)).to(rows)
-    (scores, offsets), (model_scores, model_offsets) = (_residuals(distribution, y) for y in (rows, draws))
+    draws = law.sample(wanted)
+    (scores, offsets), (model_scores, model_offsets) = (_residuals(law, y) for y in (rows, draws))
     draws = draws.reshape(-1, n)
 
     values, basis = torch.linalg.eigh(model_offsets.T.cov())
@@ -115,16 +90,9 @@ def against_draws(distribution: Distribution, rows: Tensor) -> Discrepancy:
     return Discrepancy(torch.cat([_anderson_darling(u), excess[None]]), u[:, kept_ranks(count)])
 
 
-def _residuals(distribution: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's log density, and its offset from the centre of its own law or its likeliest component."""
-    family = family_of(distribution)
-    loc, _, B, c = parts_of(family).widened()
-    centres = to_surface(loc + 1e-100, B) if c is None else to_interior(loc, B, c)
-    if isinstance(distribution, MixtureSameFamily):
-        centres = centres.expand(*family.batch_shape, -1)
-        joint = family.log_prob(y[..., None, :]) + distribution.mixture_distribution.logits
-        own = torch.nn.functional.one_hot(joint.argmax(-1), joint.shape[-1]).to(y)
-        scores, centres = joint.logsumexp(-1), torch.einsum("...k,...kn->...n", own, centres)
-    else:
-        scores = family.log_prob(y)
-    return scores.to(y).flatten(), (y - centres).reshape(-1, y.shape[-1])
+def _residuals(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's log density, and its offset from the centre of its likeliest component."""
+    joint = law.log_joint(y)
+    likeliest = torch.nn.functional.one_hot(joint.argmax(-1), joint.shape[-1]).to(y)
+    centres = torch.einsum("...k,...kn->...n", likeliest, law.centres())
+    return joint.logsumexp(-1).flatten(), (y - centres).reshape(-1, y.shape[-1])

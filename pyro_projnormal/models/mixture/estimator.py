@@ -1,25 +1,27 @@
 """Fitting a mixture of projected normals."""
 
+import itertools
+import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...data import Data, read_rows, read_weights, require_count, warn_caller
-from ...distributions import ProjectedNormal, constraints
-from ...fitting import FittedRows, FitWarning, clusters, progress_bar
+from ...data import Data, grid_step, read_rows, read_weights, require_count, warn_caller
+from ...distributions import constraints, parts_of
+from ...fitting import FittedRows, max_likelihood, progress_bar
 from ...maths import to_surface
-from .collapse import fewest_rows
-from .isotropic import Blend, Weighted, joint_log_density
-from .result import MixtureFit, Solution, stack_components
-from .search import IsotropicSearch, Optimum, step_and_finish, tolerance_for
-from .structured import Components, alternate, from_shares
+from ...results import FitWarning
+from .em import Isotropic, WeightedRows, concentration_of
+from .result import MixtureFit, Solution
+from .search import Optimum, Search, carry_over
+from .structured import Components, converge, fewest_rows, fit_structured, from_responsibilities
 
-# Other structures start from this many of the best isotropic optima, and from up to this many partitions.
-_OPTIMA = 4
-_PARTITIONS = 6
+# The most numbers of components that one call compares.
+_MOST_CANDIDATES = 1000
 
 
 def fit_mixture(
@@ -31,7 +33,7 @@ def fit_mixture(
     seed: int = 0,
     progress: bool | None = None,
 ) -> MixtureFit:
-    """Fit a mixture of ``ProjectedNormal`` by maximum likelihood: EM from many starts, the first by k-means.
+    """Fit a mixture of ``ProjectedNormal`` by maximum likelihood: EM from k-means, then random swaps.
 
         maximise Σ_i w_i log Σ_k π_k p(y_i; μ_k, Σ_k)
 
@@ -41,7 +43,8 @@ def fit_mixture(
         data: unit vectors, of shape ``(N, n)``.
         components: how many; or several numbers, such as ``range(1, 6)``, among which BIC chooses.
         covariance: the structure of each component's own Σ, as in ``max_likelihood``.
-        weights: a frequency per row.
+        weights: a frequency per row. Fractions that sum to no more than the number of rows are taken as
+            relative weights, and AIC and BIC then use their effective sample size, (Σw)² / Σw².
         seed: for the starts. The caller's random state is left alone.
         progress: whether to show a bar. By default, only on long work in a terminal or a notebook.
 
@@ -65,12 +68,13 @@ def fit_mixture(
         )
         if not kept.all():
             rows, frequencies = rows[kept], frequencies[kept]
-        sample = _weighted(rows.div_(rows.norm(dim=-1, keepdim=True)), frequencies)
+        rows.div_(rows.norm(dim=-1, keepdim=True))
         if not isinstance(covariance, str) or covariance != "isotropic":
             # This refuses an unknown structure, and rows that no component could fit, in the usual words.
-            from_shares(sample, torch.ones_like(rows[:, :1]), covariance, table.dtype, steps=0)
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                max_likelihood(rows.to(table.dtype), covariance=covariance, max_iterations=0, progress=False)
+        sample = _distinct_rows(rows, frequencies)
         solutions = {count: _solve(sample, count, covariance, table.dtype, seed, tick) for count in counts}
-    total = float(frequencies.sum())
     found = [solution for solution in solutions.values() if solution is not None]
     if not found:
         raise ValueError(
@@ -78,19 +82,23 @@ def fit_mixture(
             f"in on tied rows, or on fewer than {fewest_rows(covariance, rows.shape[1])} of the {len(rows)}. "
             "Use fewer components or a simpler covariance, or jitter rounded data."
         )
-    best = min(found, key=lambda solution: solution.bic(total))
+    total, (size, notes) = float(frequencies.sum()), _sample_size(frequencies)
+    bics = {count: solution and solution.criteria(total, size)[1] for count, solution in solutions.items()}
+    best = min(found, key=lambda solution: solution.criteria(total, size)[1])
+    best.cautions.extend(_rounding_cautions(rows, best) + notes * (len(counts) > 1))
     if best.cautions:
         warn_caller(" ".join(best.cautions), FitWarning)
-    bics = {count: solution and solution.bic(total) for count, solution in solutions.items()}
-    fitted = FittedRows(
-        sample.rows, frequencies, torch.zeros_like(frequencies, dtype=torch.long), table.columns
-    )
-    return MixtureFit(best, covariance, fitted, bics)
+    best.cautions.extend(notes * (len(counts) == 1))
+    fitted = FittedRows(rows, frequencies, torch.zeros_like(frequencies, dtype=torch.long), table.columns)
+    return MixtureFit(best, covariance, fitted, bics, size)
 
 
 def _read_counts(components: object) -> list[int]:
     listed = components.tolist() if hasattr(components, "tolist") else components
-    counts: list[Data] = list(listed) if isinstance(listed, Iterable) else [listed]
+    listed = listed if isinstance(listed, Iterable) else [listed]
+    counts: list[Data] = list(itertools.islice(listed, _MOST_CANDIDATES + 1))
+    if len(counts) > _MOST_CANDIDATES:
+        raise ValueError(f"components may list at most {_MOST_CANDIDATES} numbers. Try range(1, 6) first.")
     if not counts or not all(
         isinstance(k, numbers.Integral) and k is not True and int(k) > 0 for k in counts
     ):
@@ -100,105 +108,114 @@ def _read_counts(components: object) -> list[int]:
     return sorted({int(count) for count in counts})
 
 
-def _weighted(rows: Tensor, weights: Tensor) -> Weighted:
-    """Weights that average less than 1, as shares do, still count a row as a row."""
-    return Weighted(rows, weights, weights / weights.mean().clamp(max=1))
+def _sample_size(weights: Tensor) -> tuple[float, list[str]]:
+    """The N of AIC and BIC, and a sentence on it if the weights are not counts."""
+    total = float(weights.sum())
+    if ((weights - weights.round()).abs() <= 1e-6 * weights).all():
+        return total, []
+    size = total
+    if total <= len(weights) * (1 + 1e-6):  # Counts would be at least 1 each. This is Kish's formula.
+        size = 1 / float((weights / total).square().sum())
+    return size, [
+        f"The weights are not whole numbers, and AIC and BIC take them to be worth {size:.4g} observations. "
+        "If there were more or fewer, pass counts."
+    ]
+
+
+def _distinct_rows(rows: Tensor, weights: Tensor) -> WeightedRows:
+    """Each distinct row once, so that rounded data cost no more than their table of frequencies."""
+    counts = weights / weights.mean().clamp(max=1)  # Weights that are shares still count a row as a row.
+    # Sorting one number for each row is far quicker than sorting the rows.
+    keys, index = (rows @ torch.arange(2, rows.shape[1] + 2).to(rows).log()).unique(return_inverse=True)
+    if len(keys) < len(rows):
+        distinct = rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, index, rows)
+        if (distinct[index] - rows).abs().max() < 1e-12:
+            rows = distinct
+            weights, counts = (torch.zeros_like(keys).index_add_(0, index, w) for w in (weights, counts))
+    return WeightedRows(rows, weights, counts)
+
+
+def _rounding_cautions(rows: Tensor, solution: Solution) -> list[str]:
+    """The likelihood treats angles as exact, so it favours a component that is narrower than their grid."""
+    step = grid_step(torch.atan2(rows[:, 1], rows[:, 0]), math.tau) if rows.shape[1] == 2 else None
+    if step is None:
+        return []
+    loc, form, _, _ = parts_of(solution.distribution().component_distribution).widened()
+    if concentration_of(loc, form.dense()).max() * step < 1:
+        return []
+    return [
+        f"The angles are rounded to 1/{math.tau / step:.4g} of a turn, which is more than the spread of a "
+        "component. Its concentration is then unreliable, and BIC may choose too many components."
+    ]
 
 
 def _solve(
-    data: Weighted,
+    data: WeightedRows,
     count: int,
     covariance: str | int,
     dtype: torch.dtype,
     seed: int,
     tick: Callable[[], object],
 ) -> Solution | None:
-    if count > 1 and (
-        count * fewest_rows(covariance, data.rows.shape[1]) > round(float(data.counts.sum()))
-        or count > len(data.rows)
-    ):
+    """The best mixture of ``count`` components, or None if every start collapses."""
+    needed = count * fewest_rows(covariance, data.rows.shape[1])
+    if count > 1 and (needed > round(float(data.counts.sum())) or count > len(data.rows)):
         return None
     generator = torch.Generator().manual_seed(seed)
-    search = IsotropicSearch(data, count, generator, tick)
+    search = Search(Isotropic, data, count, generator, tick)
     optimum = search.run()
     if covariance == "isotropic":
         solution = _isotropic_solution(optimum, dtype)
     else:
-        solution = _search_structure(data, search, optimum, covariance, dtype, generator, tick)
+        end = fit_structured(data, search, optimum.mixture, covariance, dtype, generator, tick)
+        solution = _structured_solution(end, dtype)
     if solution is not None and search.tied > 0.5 / count:
         solution.cautions.append(
             f"{search.tied:.0%} of the rows are identical, and no component can describe them, so the fit "
             "may miss that cluster. Fit without them, or jitter rounded data."
         )
-    return solution and solution._replace(set_aside=search.set_aside)
+    return solution and solution._replace(set_aside=search.any_collapsed)
 
 
-def _search_structure(
-    data: Weighted,
-    search: IsotropicSearch,
-    optimum: Optimum,
-    covariance: str | int,
-    dtype: torch.dtype,
-    generator: torch.Generator,
-    tick: Callable[[], object],
-) -> Solution | None:
-    sample, count = search.sample, optimum.blend.logits.numel()
-    starts = [
-        joint_log_density(sample.rows, one.blend).softmax(-1) for one in [optimum, *search.found][:_OPTIMA]
-    ]
-    for _ in range(_PARTITIONS if count > 1 else 0):
-        labels = clusters(sample.rows, count, weights=sample.weights, generator=generator)
-        starts.append(torch.nn.functional.one_hot(labels, count).to(sample.rows))
-    ends: list[Components] = []
-    for i, shares in enumerate(starts):
-        # Two starts are the same if each component of one has nearly the same rows as one of the other.
-        if any(
-            torch.cdist(shares.T, other.T, p=1).amin(1).sum() < 0.02 * len(shares) for other in starts[:i]
-        ):
-            continue
-        tick()
-        try:
-            start = from_shares(sample, shares, covariance, dtype)
-        except ValueError:  # A cluster has too few rows for this structure.
-            continue
-        rival = max((end.log_likelihood for end in ends if end.sound), default=-torch.inf)
-        ends.append(alternate(sample, start, covariance, 100 * tolerance_for(sample), rival))
-    for end in sorted(ends, key=lambda end: end.log_likelihood, reverse=True):
-        if (
-            end.sound
-            and (end := alternate(data, end, covariance, 10 * tolerance_for(data), -torch.inf)).sound
-        ):
-            return _structured_solution(end, dtype)
-    return None
-
-
-def _unconverged(converged: bool) -> list[str]:
-    return (
-        [] if converged else ["The mixture did not converge. Use fewer components, or a simpler covariance."]
-    )
-
-
-def _isotropic_solution(optimum: Optimum, dtype: torch.dtype) -> Solution | None:
+def _isotropic_solution(optimum: Optimum[Isotropic], dtype: torch.dtype) -> Solution | None:
     if not optimum.sound:
         return None
-    loc, logits = optimum.blend.loc[0], optimum.blend.logits[0]
+    loc, logits = optimum.mixture.loc[0], optimum.mixture.logits[0]
     each = [{"loc": to_surface(one, None), "scale": 1 / one.norm()} for one in loc]
-    count = loc.numel() + len(loc) - 1
-    ending = optimum.converged, _unconverged(optimum.converged)
-    return Solution(*stack_components(each, logits, dtype), optimum.log_likelihood, count, *ending)
+    return _solution(each, logits, loc.numel(), optimum, dtype)
 
 
-def _structured_solution(end: Components, dtype: torch.dtype) -> Solution:
-    cautions = _unconverged(end.converged)
+def _structured_solution(end: Components | None, dtype: torch.dtype) -> Solution | None:
+    if end is None or not end.sound:
+        return None
+    parameters = sum(fit.num_parameters for fit in end.fits)
+    solution = _solution([fit.params for fit in end.fits], end.logits, parameters, end, dtype)
     order = end.logits.argsort(descending=True, stable=True).tolist()
-    if singular := [place for place, k in enumerate(order) if end.fits[k].edges]:
-        cautions.append(
+    if singular := [position for position, k in enumerate(order) if end.fits[k].edges]:
+        solution.cautions.append(
             f"The components {singular} have a singular covariance, as is common for concentrated rows. "
             "For a fit clear of that edge, use covariance='esag' or 'isotropic'."
         )
-    count = sum(fit.num_parameters + 1 for fit in end.fits) - 1
-    stacked = stack_components([fit.params for fit in end.fits], end.logits, dtype)
-    return Solution(*stacked, end.log_likelihood, count, end.converged, cautions)
+    return solution
+
+
+def _solution(
+    each: list[dict[str, Tensor]],
+    logits: Tensor,
+    parameters: int,
+    end: Optimum | Components,
+    dtype: torch.dtype,
+) -> Solution:
+    """Stack the arguments of ``each`` component, the largest first. They have ``parameters`` in all."""
+    order = logits.argsort(descending=True, stable=True)
+    params = {
+        name: torch.stack([torch.atleast_1d(one[name]) for one in each])[order].to(dtype) for name in each[0]
+    }
+    remedy = "The mixture did not converge. Use fewer components, or a simpler covariance."
+    proportions, cautions = logits.softmax(-1)[order].to(dtype), [] if end.converged else [remedy]
+    return Solution(
+        params, proportions, end.log_likelihood, parameters + len(each) - 1, end.converged, cautions
+    )
 
 
 def mixture_refitter(mixture: MixtureFit) -> Callable[[Tensor], dist.MixtureSameFamily]:
@@ -206,21 +223,21 @@ def mixture_refitter(mixture: MixtureFit) -> Callable[[Tensor], dist.MixtureSame
     covariance, rows, dtype = mixture.covariance, mixture.fitted.rows, mixture.proportions.dtype
     if covariance == "isotropic":
         loc = mixture.params["loc"].to(rows) / mixture.params["scale"]
-        blend = Blend(loc[None], mixture.proportions.to(rows).log()[None])
+        isotropic = Isotropic(loc[None], mixture.proportions.to(rows).log()[None])
     else:
-        shares = mixture.predict_proba(rows).to(rows)
-        start = from_shares(_weighted(rows, mixture.fitted.weights), shares, covariance, dtype)
+        fitted = _distinct_rows(rows, mixture.fitted.weights)
+        start = from_responsibilities(
+            fitted, mixture.predict_proba(fitted.rows).T.to(rows), covariance, dtype
+        )
 
     def refit_to(rows: Tensor) -> dist.MixtureSameFamily:
-        data = _weighted(rows, torch.ones_like(rows[:, 0]))
+        data = _distinct_rows(rows, torch.ones_like(rows[:, 0]))
         if covariance == "isotropic":
-            solution = _isotropic_solution(step_and_finish(data, blend), rows.dtype)
+            solution = _isotropic_solution(carry_over(data, isotropic), dtype)
         else:
-            end = alternate(data, start, covariance, 0.05, -torch.inf)
-            solution = _structured_solution(end, rows.dtype) if end.sound else None
+            solution = _structured_solution(converge(data, start, covariance, 0.05), dtype)
         if solution is None:
             raise ValueError("a component collapsed")
-        arguments: dict[str, Data] = solution.params
-        return dist.MixtureSameFamily(dist.Categorical(solution.proportions), ProjectedNormal(**arguments))
+        return solution.distribution()
 
     return refit_to

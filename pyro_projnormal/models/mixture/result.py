@@ -2,19 +2,26 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyro.distributions as dist
-import torch
 from torch import Tensor
 
-from ...data import Data, format_table, read_rows
+from ...data import AngleUnit, Data, full_turn, read_rows
 from ...distributions import ProjectedNormal, constraints, parts_of
 from ...fitting import FittedRows
 from ...maths import exact_mean, to_surface
-from .structured import joint_of
+from ...results import (
+    Picklable,
+    State,
+    Verdict,
+    format_criteria,
+    format_summary,
+    format_table,
+    information_criteria,
+)
+from .structured import log_joint
 
-_VERSION = 1
 # A summary shows the mean directions of components in up to this many dimensions.
 _WIDEST_SHOWN = 6
 
@@ -30,11 +37,16 @@ class Solution(NamedTuple):
     cautions: list[str]
     set_aside: bool = False
 
-    def bic(self, total: float) -> float:
-        return self.num_parameters * math.log(total) - 2 * self.log_likelihood
+    def distribution(self) -> dist.MixtureSameFamily:
+        arguments: dict[str, Data] = self.params
+        return dist.MixtureSameFamily(dist.Categorical(self.proportions), ProjectedNormal(**arguments))
+
+    def criteria(self, total: float, size: float) -> tuple[float, float]:
+        """AIC and BIC, where weights that sum to ``total`` stand for ``size`` observations."""
+        return information_criteria(self.log_likelihood * (size / total), self.num_parameters, size)
 
 
-class MixtureFit:
+class MixtureFit(Picklable):
     """The result of ``fit_mixture``. It keeps a copy of the rows. The largest component comes first.
 
         p(y) = Σ_k π_k ProjectedNormal(y; μ_k, Σ_k)
@@ -59,19 +71,22 @@ class MixtureFit:
         tensor([0, 1])
     """
 
+    _format_version = 2
+
     def __init__(
-        self, solution: Solution, covariance: str | int, fitted: FittedRows, bics: dict[int, float | None]
+        self,
+        solution: Solution,
+        covariance: str | int,
+        fitted: FittedRows,
+        bics: dict[int, float | None],
+        size: float,
     ) -> None:
         self._solution, self.covariance, self.fitted, self.bics = solution, covariance, fitted, bics
         self.params, self.proportions, self.log_likelihood, self.num_parameters, self.converged, *_ = solution
-        arguments: dict[str, Data] = self.params
-        self.distribution = dist.MixtureSameFamily(
-            dist.Categorical(self.proportions), ProjectedNormal(**arguments)
-        )
+        self.distribution, self._size = solution.distribution(), size
         self.components = len(self.proportions)
         self.columns: list[Hashable] | None = fitted.columns
-        self.aic = 2 * self.num_parameters - 2 * self.log_likelihood
-        self.bic = solution.bic(float(fitted.weights.sum()))
+        self.aic, self.bic = solution.criteria(float(fitted.weights.sum()), size)
         note = ["Starts in which a component collapsed onto a few rows were set aside."] * solution.set_aside
         self.message = " ".join(["Converged."] * self.converged + solution.cautions + note)
 
@@ -94,11 +109,15 @@ class MixtureFit:
             {name: value[k].to(rows) for name, value in self.params.items()} for k in range(self.components)
         ]
         each = [ProjectedNormal(**one, validate_args=False) for one in arguments]
-        return joint_of(each, self.proportions.to(rows).log(), rows)
+        return log_joint(each, self.proportions.to(rows).log(), rows).T
 
-    def summary(self) -> str:
-        """Each component's share, mean direction and concentration, under a few lines on the fit."""
-        total = float(self.fitted.weights.sum())
+    def summary(self, unit: AngleUnit = "deg") -> str:
+        """Each component's share, mean direction and concentration, under a few lines on the fit.
+
+        Args:
+            unit: of the directions on the circle: ``"deg"``, ``"rad"``, or the length of a turn, such as 24.
+        """
+        total, turn = float(self.fitted.weights.sum()), full_turn(unit)
         loc, form, _, _ = parts_of(self.distribution.component_distribution).widened()
         means = exact_mean(loc, form.dense())
         table: dict[str, list[str]] = {
@@ -107,27 +126,30 @@ class MixtureFit:
             "rows": [f"{share * total:.1f}" for share in self.proportions],
         }
         if loc.shape[-1] == 2:
-            table["direction"] = [f"{math.degrees(math.atan2(y, x)) % 360:.1f}°" for x, y in means]
+            decimals, sign = max(3 - math.floor(math.log10(turn)), 0), "°" if unit == "deg" else ""
+            angles = (math.atan2(y, x) / math.tau % 1 * turn for x, y in means)
+            table["direction"] = [f"{angle:.{decimals}f}{sign}" for angle in angles]
         elif loc.shape[-1] <= _WIDEST_SHOWN:
             for j, values in enumerate(to_surface(means, None).T):
                 table[f"mean[{self.columns[j] if self.columns else j}]"] = [
                     f"{value:.3f}" for value in values
                 ]
         table["resultant length"] = [f"{length:.4f}" for length in means.norm(dim=-1)]
-        lines = [
-            f"A mixture of {self.components} by maximum likelihood, covariance={self.covariance!r}",
-            self.message,
-            f"parameters {self.num_parameters}, rows {total:.10g}",
-            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-            "",
-            *format_table(table, right=list(table)),
-        ]
+        tables = [format_table(table, right=list(table))]
         if len(self.bics) > 1:
             scores = ["collapsed" if bic is None else f"{bic:.2f}" for bic in self.bics.values()]
             marks = ["chosen" * (count == self.components) for count in self.bics]
             choice = {"components": list(map(str, self.bics)), "BIC": scores, "": marks}
-            lines += ["", *format_table(choice, right=["components", "BIC"])]
-        return "\n".join(lines)
+            tables.append(format_table(choice, right=["components", "BIC"]))
+        return format_summary(
+            f"A mixture of {self.components}, covariance={self.covariance!r}",
+            Verdict("mle", self.converged, 0, self.message),
+            [
+                f"parameters {self.num_parameters}, rows {total:.10g}",
+                format_criteria(self.log_likelihood, self.aic, self.bic),
+            ],
+            *tables,
+        )
 
     def __repr__(self) -> str:
         return (
@@ -135,25 +157,11 @@ class MixtureFit:
             f"converged={self.converged}, log_likelihood={self.log_likelihood:.4f})"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        parts = {"solution": tuple(self._solution), "fitted": tuple(self.fitted), "bics": self.bics}
-        return {"version": _VERSION, "covariance": self.covariance, **parts}
+    def _to_state(self) -> State:
+        parts = {"solution": tuple(self._solution), "fitted": tuple(self.fitted)}
+        return parts | {"covariance": self.covariance, "bics": self.bics, "size": self._size}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _VERSION:
-            raise ValueError(
-                f"This mixture was pickled in format {state['version']}. Upgrade pyro_projnormal."
-            )
+    def _from_state(self, state: State, version: int) -> None:
         solution, fitted = Solution(*state["solution"]), FittedRows(*state["fitted"])
-        MixtureFit.__init__(self, solution, state["covariance"], fitted, state["bics"])
-
-
-def stack_components(
-    each: list[dict[str, Tensor]], logits: Tensor, dtype: torch.dtype
-) -> tuple[dict[str, Tensor], Tensor]:
-    """The arguments with a row per component, and the proportions, the largest first."""
-    order = logits.argsort(descending=True, stable=True)
-    params = {
-        name: torch.stack([torch.atleast_1d(one[name]) for one in each])[order].to(dtype) for name in each[0]
-    }
-    return params, logits.softmax(-1)[order].to(dtype)
+        size = state["size"] if version > 1 else float(fitted.weights.sum())
+        MixtureFit.__init__(self, solution, state["covariance"], fitted, state["bics"], size)

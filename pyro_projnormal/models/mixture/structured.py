@@ -1,32 +1,39 @@
-"""EM for components of any covariance structure, whose M step is the weighted ``max_likelihood``."""
+"""Components of any covariance structure: EM whose M step is the weighted ``max_likelihood``.
 
+That is too slow to search with, so it starts from what the search finds with quicker kinds of component.
+"""
+
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...distributions import parts_of
-from ...fitting import Fit, FitWarning, coordinates_about, max_likelihood, refit
-from ...maths import identity, outer, to_surface
+from ...distributions import ProjectedNormalBase, parts_of
+from ...fitting import Fit, FitWarning, coordinates_about, max_likelihood, read_structure, refit
 from ...optimise import minimise, objective_of
-from .collapse import collapsed, fewest_rows
-from .isotropic import LONGEST, Weighted
+from .em import Elliptical, Isotropic, WeightedRows, concentration_of
+from .search import Search, collapsed, kmeans_starts
 
+# How many optima of each kind serve as starts, and how many tries of k-means.
+_OPTIMA = 3
+_PARTITIONS = 6
+# Elliptical components are searched for in at most this many principal axes, with this many rows for each.
+_AXES = 8
+_ROWS_PER_AXIS = 4
 # A row with less than this share in a component is left out of its M step.
 _NEGLIGIBLE = 1e-12
 # Steps in an M step, and in the joint descent between two of them; then the most rounds of both.
 _M_STEPS = 30
 _JOINT_STEPS = 60
 _ROUNDS = 30
-# A component is flat if one variance across its mean is this part of another. A fit's floor is below it.
-_FLAT = 1e-8
 
 
 class Components(NamedTuple):
-    """Where one start ended."""
+    """Where one start ended. It is ``sound`` if no component has collapsed."""
 
     fits: list[Fit]
     logits: Tensor
@@ -35,85 +42,150 @@ class Components(NamedTuple):
     converged: bool
 
 
-def joint_of(distributions: Sequence[Distribution], logits: Tensor, rows: Tensor) -> Tensor:
-    """log p(y, component), of shape ``(rows, components)``."""
-    return torch.stack([d.log_prob(rows) for d in distributions], -1) + logits.log_softmax(-1)
+def fewest_rows(covariance: str | int, n: int) -> int:
+    """At least five, and three more than a component of this structure can fit exactly."""
+    return max(5, read_structure(covariance, n).least_rows(n) + 3)
 
 
-def from_shares(
-    data: Weighted, shares: Tensor, covariance: str | int, dtype: torch.dtype, steps: int = _M_STEPS
+def log_joint(distributions: Sequence[Distribution], logits: Tensor, rows: Tensor) -> Tensor:
+    """log p(y, component), of shape ``(components, rows)``."""
+    return torch.stack([d.log_prob(rows) for d in distributions]) + logits.log_softmax(-1)[:, None]
+
+
+def fit_structured(
+    data: WeightedRows,
+    search: Search[Isotropic],
+    best: Isotropic,
+    covariance: str | int,
+    dtype: torch.dtype,
+    generator: torch.Generator,
+    tick: Callable[[], object],
+) -> Components | None:
+    """The best sound fit from the starts that follow an isotropic ``search``, which found ``best``."""
+    sample, ends = search.sample, list[Components]()
+    for responsibilities in _starts(search, best, generator, tick):
+        tick()
+        try:
+            start = from_responsibilities(sample, responsibilities, covariance, dtype)
+        except ValueError:  # A cluster has too few rows for this structure.
+            continue
+        rival = max((end.log_likelihood for end in ends if end.sound), default=-math.inf)
+        ends.append(converge(sample, start, covariance, 100 * sample.tolerance, rival))
+    for end in sorted(ends, key=lambda end: end.log_likelihood, reverse=True):
+        if end.sound and (end := converge(data, end, covariance, 10 * data.tolerance)).sound:
+            return end
+    return None
+
+
+def _starts(
+    search: Search[Isotropic], best: Isotropic, generator: torch.Generator, tick: Callable[[], object]
+) -> list[Tensor]:
+    """Distinct responsibilities for the rows of the search, the most promising first."""
+    sample, count = search.sample, best.logits.numel()
+    mixtures = [best, *(optimum.mixture for optimum in search.optima[:_OPTIMA])]
+    starts = [mixture.log_joint(sample.rows)[0].softmax(0) for mixture in mixtures]
+    axes = min(sample.rows.shape[1], _AXES, len(sample.rows) // (_ROWS_PER_AXIS * count))
+    found = []
+    if axes > 2 and count > 1:
+        # Projected onto a subspace and normalised, a mixture of projected normals is still one.
+        basis = torch.linalg.svd(sample.rows * sample.weights.sqrt()[:, None], full_matrices=False).Vh[:axes]
+        rows = torch.nn.functional.normalize(sample.rows @ basis.T + 1e-100, dim=-1, eps=1e-300)
+        elliptical = Search(Elliptical, sample._replace(rows=rows), count, generator, tick, gain=0.2)
+        elliptical.run(starts)
+        found = [optimum.mixture for optimum in elliptical.optima[:_OPTIMA] if optimum.sound]
+        starts = [mixture.log_joint(rows)[0].softmax(0) for mixture in found] + starts
+    if not found:  # Otherwise that search has already tried such starts, and far more cheaply.
+        starts += kmeans_starts(sample, count, _PARTITIONS, generator).unbind()
+    distinct: list[Tensor] = []
+    for start in starts:
+        # Two starts are the same if each component of one has nearly the same rows as one of the other.
+        if all(torch.cdist(start, other, p=1).amin(1).sum() >= 0.02 * start.shape[1] for other in distinct):
+            distinct.append(start)
+    return distinct
+
+
+def from_responsibilities(
+    data: WeightedRows, responsibilities: Tensor, covariance: str | int, dtype: torch.dtype
 ) -> Components:
-    """A rough fit to each column of shares. Raises a ``ValueError`` if one has too few rows."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    """A rough fit of each component to its rows. Raises a ``ValueError`` if one has too few."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
         rows = data.rows.to(dtype)
         fits = [
-            max_likelihood(rows, covariance=covariance, weights=weights, max_iterations=steps, progress=False)
-            for weights in _weights(data, shares)
+            max_likelihood(rows, covariance=covariance, weights=w, max_iterations=_M_STEPS, progress=False)
+            for w in _weights(data, responsibilities)
         ]
-    return Components(fits, (data.weights @ shares).log(), -torch.inf, True, False)
+    return Components(fits, (responsibilities @ data.weights).log(), -math.inf, True, False)
 
 
-def alternate(
-    data: Weighted, start: Components, covariance: str | int, tolerance: float, rival: float
+def converge(
+    data: WeightedRows, start: Components, covariance: str | int, tolerance: float, rival: float = -math.inf
 ) -> Components:
-    """Rounds of a joint descent, which is quick where components overlap, and an EM step.
+    """Rounds of L-BFGS on the whole mixture, which is quick where components overlap, and an EM step.
 
-    A start stops early if it collapses, or cannot catch its ``rival``.
+    A start stops early if it collapses, or cannot reach the log-likelihood ``rival``.
     """
-    fits, logits, score = start.fits, start.logits, -torch.inf
+    fits, logits, score = start.fits, start.logits, -math.inf
     fewest = fewest_rows(covariance, data.rows.shape[1])
     for _ in range(_ROUNDS):
-        shares = _descend_jointly(data, fits, logits, tolerance)
-        if not (data.counts @ shares).min() > fewest - 0.1 and len(fits) > 1:
+        distributions, logits = _descend_jointly(data, fits, logits, tolerance)
+        if _any_collapsed(data, distributions, logits, fewest):
             return Components(fits, logits, score, False, False)
+        responsibilities = log_joint(distributions, logits, data.rows).softmax(0)
         try:
             fits = [
                 refit(fit, data.rows, weights=weights, max_iterations=10 * _M_STEPS)
-                for fit, weights in zip(fits, _weights(data, shares), strict=True)
+                for fit, weights in zip(fits, _weights(data, responsibilities), strict=True)
             ]
         except ValueError:  # The rows that a component keeps are tied, or do not span its dimensions.
             return Components(fits, logits, score, False, False)
-        logits, exact = (
-            (data.weights @ shares).log(),
-            [at(origin) for origin, at in map(coordinates_about, fits)],
-        )
-        joint = joint_of(exact, logits, data.rows)
-        before, score = score, float(data.weights @ joint.logsumexp(-1))
-        sharpness = torch.stack([_sharpness(d, data.rows) for d in exact])
-        sound = not collapsed(data.counts @ joint.softmax(-1), sharpness, fewest).any()
-        if not sound or abs(score - before) < tolerance or score + _ROUNDS * abs(score - before) < rival:
-            return Components(fits, logits, score, sound, abs(score - before) < tolerance)
+        logits = (responsibilities @ data.weights).log()
+        distributions = [at(origin) for origin, at in map(coordinates_about, fits)]
+        before, score = score, float(log_joint(distributions, logits, data.rows).logsumexp(0) @ data.weights)
+        sound, change = not _any_collapsed(data, distributions, logits, fewest), abs(score - before)
+        if not sound or change < tolerance or score + _ROUNDS * change < rival:
+            return Components(fits, logits, score, sound, change < tolerance)
     return Components(fits, logits, score, True, False)
 
 
-def _weights(data: Weighted, shares: Tensor) -> Tensor:
-    return (shares * (shares > _NEGLIGIBLE)).T * data.weights
+def _weights(data: WeightedRows, responsibilities: Tensor) -> Tensor:
+    return responsibilities * (responsibilities > _NEGLIGIBLE) * data.weights
 
 
-def _descend_jointly(data: Weighted, fits: list[Fit], logits: Tensor, tolerance: float) -> Tensor:
-    """Each row's shares after L-BFGS on the likelihood of the mixture, in the coordinates of the fits."""
+def _descend_jointly(
+    data: WeightedRows, fits: list[Fit], logits: Tensor, tolerance: float
+) -> tuple[list[ProjectedNormalBase], Tensor]:
+    """The components and logits after L-BFGS on the mixture's likelihood, in the coordinates of the fits."""
     origins, charts = zip(*map(coordinates_about, fits), strict=True)
     sizes = [*map(len, origins), len(fits)]
     units = (data.weights.sum() * logits.softmax(-1)).rsqrt()
 
-    def joint(x: Tensor) -> Tensor:
+    def mixture_at(x: Tensor) -> tuple[list[ProjectedNormalBase], Tensor]:
         *parts, shift = x.split(sizes)
-        return joint_of([at(part) for at, part in zip(charts, parts, strict=True)], logits + shift, data.rows)
+        return [at(part) for at, part in zip(charts, parts, strict=True)], logits + shift
 
-    objective = objective_of(lambda x: -data.weights @ joint(x).logsumexp(-1), torch.linalg.LinAlgError)
+    def loss(x: Tensor) -> Tensor:
+        return -log_joint(*mixture_at(x), data.rows).logsumexp(0) @ data.weights
+
+    objective = objective_of(loss, torch.linalg.LinAlgError)
     stretch = torch.cat([*(unit.expand(size) for unit, size in zip(units, sizes, strict=False)), units])
     start = torch.cat([*origins, torch.zeros_like(logits)])
     end = minimise(objective, start, tolerance=tolerance / 10, max_iterations=_JOINT_STEPS, stretch=stretch)
-    return joint(end.x).softmax(-1)
+    return mixture_at(end.x)
 
 
-def _sharpness(distribution: Distribution, rows: Tensor) -> Tensor:
-    """‖μ‖ over the least standard deviation of x across μ; or the limit, for a component that is flat."""
-    loc, form, _, _ = parts_of(distribution)  # type: ignore[arg-type]
-    direction = to_surface(loc + 1e-100, None)
-    across = identity(len(loc), rows) - outer(direction, direction)
-    variances = torch.linalg.eigvalsh(across @ form.dense() @ across)[1:]
-    return (
-        loc.norm() / variances[0].sqrt() if variances[0] > _FLAT * variances[-1] else loc.new_tensor(LONGEST)
-    )
+def _any_collapsed(
+    data: WeightedRows, distributions: list[ProjectedNormalBase], logits: Tensor, fewest: int
+) -> bool:
+    """The search's rule, and one more: a full Σ can put a spike on tied rows however short its μ is.
+
+    A spike holds a tenth of a component's rows in one point, five standard deviations from any other.
+    """
+    n, joint = data.rows.shape[1], log_joint(distributions, logits, data.rows)
+    counts = joint.softmax(0) * data.counts
+    concentration = [concentration_of(loc, form.dense()) for loc, form, *_ in map(parts_of, distributions)]
+    heights, peaks = (joint - logits.log_softmax(-1)[:, None]).max(1)
+    sd = (-heights / (n - 1)).exp() / math.sqrt(math.tau)  # Of a Gaussian whose peak is as high.
+    distances = torch.cdist(data.rows[peaks], data.rows, compute_mode="donot_use_mm_for_euclid_dist")
+    isolated = distances.topk(2, largest=False).values[:, 1] > 5 * math.sqrt(n - 1) * sd
+    spikes = isolated & (counts.gather(1, peaks[:, None])[:, 0] > 0.1 * counts.sum(1))
+    return bool((spikes | collapsed(counts.sum(1), torch.stack(concentration), fewest)).any())

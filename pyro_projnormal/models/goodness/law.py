@@ -1,0 +1,104 @@
+"""The distribution under test, in the one form that the check needs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily
+
+from ...distributions import Parts, ProjectedNormalBase, parts_of
+from ...maths import sector_mass, to_interior, to_surface
+
+
+class Law(NamedTuple):
+    """A mixture of projected normals in float64, which is the same for all rows or differs between them.
+
+    float32 would not do: it cannot score concentrated rows, and its errors differ between rows and draws.
+
+    Attributes:
+        parts: the parameters. Any batch dimensions that one has end with the components.
+        logits: the log proportions, of shape ``(components,)`` or ``(rows, components)``.
+    """
+
+    parts: Parts
+    logits: Tensor
+
+    @staticmethod
+    def of(distribution: Distribution) -> "Law":
+        """A projected normal is a mixture of one."""
+        if isinstance(distribution, MixtureSameFamily):
+            family = distribution.component_distribution
+        else:
+            family = distribution
+        if not isinstance(family, ProjectedNormalBase):
+            raise ValueError(
+                "fit must be a Fit, a mixture or a projected normal distribution, not "
+                f"{type(family).__name__}. For a regression, pass fit.distribution(fit.table) and "
+                "fit.directions, with its weights if it has any."
+            )
+        parts = parts_of(family).map(Tensor.detach).widened()
+        if isinstance(distribution, MixtureSameFamily):
+            logits = distribution.mixture_distribution.logits.detach().to(parts.loc).log_softmax(-1)
+        else:
+            logits = parts.loc.new_zeros(1)
+            parts = _rebuild(parts, lambda t, event: t.unsqueeze(-1 - event) if t.dim() > event else t)
+        return Law(parts, logits.expand(*distribution.batch_shape, -1))
+
+    @property
+    def by_row(self) -> bool:
+        return self.logits.dim() > 1
+
+    @property
+    def on_a_curve(self) -> bool:
+        """Whether y is on a circle or an ellipse, so that its angle says everything."""
+        return self.parts.loc.shape[-1] == 2 and self.parts.c is None
+
+    def take(self, index: Tensor) -> "Law":
+        """The laws of these rows, or of these groups."""
+        if not self.by_row:
+            return self
+        parts = _rebuild(self.parts, lambda t, event: t[index] if t.dim() == event + 2 and len(t) > 1 else t)
+        return Law(parts, self.logits[index])
+
+    def project(self, rows: Tensor) -> Tensor:
+        """Move rows that are within rounding of a surface onto it."""
+        B = self.parts.B
+        if B is not None and B.dim() > 2:
+            B = B[..., 0, :, :]
+        return to_surface(rows, B) if self.parts.c is None else rows
+
+    def sample(self, count: int) -> Tensor:
+        """``count`` draws; or, with a law for each row, as many whole sets of rows as hold that many."""
+        sets, loc = -(-count // self.logits[..., 0].numel()), self.parts.loc
+        shape = (sets, *self.logits.shape, loc.shape[-1])
+        draws = self.parts.from_noise(torch.randn(shape, dtype=loc.dtype, device=loc.device))
+        if shape[-2] == 1:
+            return draws[..., 0, :]
+        components = torch.distributions.Categorical(logits=self.logits).sample((sets,))
+        return draws.take_along_dim(components[..., None, None], -2)[..., 0, :]
+
+    def log_joint(self, y: Tensor) -> Tensor:
+        """log p(y, component), with the components last."""
+        return self.parts.log_density(y[..., None, :], y.dim()) + self.logits
+
+    def centres(self) -> Tensor:
+        """Each component's y at x = μ."""
+        loc, _, B, c = self.parts
+        centres = to_surface(loc + 1e-100, B) if c is None else to_interior(loc, B, c)
+        return centres.expand(*self.logits.shape, -1)
+
+    def cdf(self, rows: Tensor) -> Tensor:
+        """The mass from the angle opposite the largest component's μ, anticlockwise to each row."""
+        largest = self.centres().take_along_dim(self.logits.argmax(-1)[..., None, None], -2)
+        start = torch.atan2(-largest[..., 1], -largest[..., 0])
+        width = (torch.atan2(rows[:, 1:], rows[:, :1]) - start).remainder(2 * torch.pi)
+        masses = sector_mass(self.parts.loc, self.parts.covariance.cholesky(), start, width)
+        return (masses * self.logits.exp()).sum(-1)
+
+
+def _rebuild(parts: Parts, function: Callable[[Tensor, int], Tensor]) -> Parts:
+    """Replace each tensor by ``function(tensor, its number of event dimensions)``."""
+    loc, covariance, B, c = parts
+    B, c = None if B is None else function(B, 2), None if c is None else function(c, 0)
+    return Parts(function(loc, 1), covariance.rebuild(function), B, c)
