@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from .containers import Data, category_order, column_items, is_a
+from .containers import Data, category_order, column_items, is_a, is_missing
 from .extras import import_extra
 from .names import aligned_columns, require_distinct, row_index
 from .units import carried_unit, in_unit
@@ -20,6 +20,7 @@ def as_data_frame(
 ) -> "DataFrame":
     """A copy of a table, in which numbers have NumPy's dtypes, with NaN where they are missing.
 
+    Only integers that a float would round, such as long tags, stay in a nullable dtype beside a gap.
     Categories stay categories. The columns in ``units`` are converted if they carry a unit, and the
     result's ``attrs["units"]`` holds the unit of each column that carried one, to be passed at later calls.
     """
@@ -56,9 +57,18 @@ def _plain_column(column: Data, pandas: Data) -> Data:
     masked = np.ma.isMaskedArray(column) or is_a(column, "astropy.utils.masked", "Masked")
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and column.ndim == 1:
         array = np.asarray(column).astype(dtype.newbyteorder("="))
-        return np.where(column.mask, np.nan, array) if masked and np.any(column.mask) else array
+        if not (masked and np.any(column.mask)):
+            return array
+        if dtype.kind not in "iu":
+            return np.where(column.mask, np.nan, array)
+        column = np.ma.array(array, mask=column.mask)
     items = [None if item is pandas.NA else item for item in column_items(column)]
     series = pandas.Series(items)
+    if series.dtype == float and series.abs().max() >= 2**53:
+        present = [item for item in items if not is_missing(item)]
+        if pandas.api.types.infer_dtype(present) == "integer":
+            whole = [None if is_missing(item) else int(item) for item in items]
+            return pandas.array(whole, dtype="Int64" if max(present) < 2**63 else "UInt64")
     if series.dtype == object and pandas.api.types.infer_dtype(series) == "decimal":
         series = series.astype(float)
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array

@@ -10,10 +10,19 @@ import torch
 from torch import Tensor
 
 from ..data import Data, column_names, warn_caller
-from .coding import Coding, triangular_root
-from .expressions import Evaluator, columns_in, taken_as_radians
-from .functions import as_numbers
-from .table import complete_rows, labels_of, like_fitted, read_frequencies, select_columns
+from .bases import as_frequencies
+from .coding import Coding, ContrastRule, indicator_factors, learn_coding, triangular_root
+from .expressions import Call, ColumnName, Evaluator, Expression, columns_in, labelled_column, walk
+from .functions import spelling
+from .table import (
+    as_numbers,
+    complete_rows,
+    kept_rows,
+    like_fitted,
+    read_frequencies,
+    require_exact,
+    select_columns,
+)
 from .terms import Formula, GroupTerm, term_name
 
 if TYPE_CHECKING:
@@ -33,77 +42,61 @@ class Grouping:
         name, group: the whole term, and the part after its bar.
         levels: the labels that occur; tuples, for ``a:b``.
         names, owners: the name and the term of each column.
-        factors: the levels of each categorical factor among the slopes.
+        coding, centre: how the columns are made, and what is subtracted from them.
         root: the R that takes orthonormal columns to these.
     """
 
     def __init__(
-        self,
-        term: GroupTerm,
-        formula: Formula,
-        table: "DataFrame",
-        evaluator: Evaluator,
-        weights: Tensor | None,
+        self, term: GroupTerm, coding: Coding, levels: list[Hashable], centre: Tensor, design: "Design"
     ) -> None:
         self.term, self.name, self.group = term, str(term), term_name(term.group)
-        self._evaluator = evaluator
-        self.levels = self._labels(table)[0]
-        if not 1 < len(self.levels) < len(table):
-            raise ValueError(
-                f"({self.name}) has {len(self.levels)} level(s) in {len(table)} rows, so the spread between "
-                "levels cannot be told from the rest. It needs two levels, and a level with two rows."
-            )
-        siblings = [other for other in formula.group_terms if set(other.group) == set(term.group)]
-        centred = any(() in other.terms for other in siblings)
-        self._borrowed = int(centred and () not in term.terms)
-        self._coding = Coding([()] * self._borrowed + list(term.terms), table, evaluator)
-        matrix = self._coding.matrix(table)
-        triangular_root(matrix, self._coding.names)
-        self._centre = (matrix.mean(0) if weights is None else weights @ matrix / weights.sum()) * centred
-        self._centre[0] = 0
-        self.names, self.owners = self._coding.names[self._borrowed :], self._coding.owners[self._borrowed :]
-        self.factors = self._coding.levels
-        self.root = triangular_root(self.matrix(table), self.names, weights)
+        self.coding, self.levels, self.centre, self._evaluator = coding, levels, centre, design.evaluator
+        # An intercept that another term of the group fits is in the coding, to set the contrasts.
+        self._first = int(() in coding.owners and () not in term.terms)
+        self.names, self.owners = coding.names[self._first :], coding.owners[self._first :]
+        self.root = triangular_root(self.matrix(design.table), self.names, design.weights)
 
     @property
     def label_columns(self) -> list[str]:
         return columns_in(*self.term.group)
 
     def matrix(self, table: "DataFrame") -> Tensor:
-        return (self._coding.matrix(table) - self._centre)[:, self._borrowed :]
+        return (self.coding.matrix(table) - self.centre)[:, self._first :]
 
     def codes(self, table: "DataFrame") -> Tensor:
-        """Each row's place among ``levels``, or −1 where its label is new or missing."""
+        """Each row's index into ``levels``, or −1 where its label is new or missing."""
         codes = torch.full((len(table),), -1)
         labelled = table[self.label_columns].notna().all(axis=1).to_numpy(copy=True)
         if labelled.any():
-            levels, found = self._labels(table[labelled])
+            levels, found = _group_labels(self.term, kept_rows(table, labelled), self._evaluator)
             position = {level: j for j, level in enumerate(self.levels)}
             codes[labelled] = torch.tensor([position.get(level, -1) for level in levels])[found]
-            spelt = {_spelling(level): level for level in self.levels}
+            spelt = {_loose_form(level): level for level in self.levels}
             for level in levels:
-                if level not in position and _spelling(level) in spelt:
+                if level not in position and _loose_form(level) in spelt:
                     warn_caller(
                         f"{self.group} has the level {level!r}, which is taken as new, though the fit has "
-                        f"{spelt[_spelling(level)]!r}. If they are the same, write them alike."
+                        f"{spelt[_loose_form(level)]!r}. If they are the same, write them alike."
                     )
                     break
         return codes
 
-    def _labels(self, table: "DataFrame") -> tuple[list[Hashable], np.ndarray]:
-        parts = [labels_of(self._evaluator.value(factor, table), str(factor)) for factor in self.term.group]
-        if len(parts) == 1:
-            return parts[0]
-        cells, codes = np.unique(np.stack([codes for _, codes in parts], 1), axis=0, return_inverse=True)
-        return [
-            tuple(part[0][j] for part, j in zip(parts, cell, strict=True)) for cell in cells
-        ], codes.ravel()
+
+def _group_labels(
+    term: GroupTerm, table: "DataFrame", evaluator: Evaluator
+) -> tuple[list[Hashable], np.ndarray]:
+    """The group's levels that occur, and each row's index into them."""
+    parts = [evaluator.labels(variable, table) for variable in term.group]
+    if len(parts) == 1:
+        return parts[0]
+    cells, codes = np.unique(np.stack([codes for _, codes in parts], 1), axis=0, return_inverse=True)
+    return [tuple(part[0][j] for part, j in zip(parts, cell, strict=True)) for cell in cells], codes.ravel()
 
 
-def _spelling(level: Hashable) -> Hashable:
+def _loose_form(level: Hashable) -> Hashable:
     """What 7, 7.0 and " 7" have in common, or "A" and "a"."""
     if isinstance(level, tuple):
-        return tuple(map(_spelling, level))
+        return tuple(map(_loose_form, level))
     return str(level).strip().casefold().removesuffix(".0")
 
 
@@ -128,24 +121,28 @@ class Design:
         fixed, matrix: the coding of the fixed terms, and its value at those rows.
         root: the R in X = QR, where Q's columns are orthogonal with a weighted mean square of 1.
         groupings: one for each group term.
+        evaluator: computes the variables, with the knots, means and levels that were learned.
     """
 
-    def __init__(self, formula: Formula, table: "DataFrame", weights: Tensor | None = None) -> None:
-        self.formula, self.table, self.weights = formula, table, weights
+    def __init__(
+        self,
+        formula: Formula,
+        table: "DataFrame",
+        weights: Tensor | None,
+        evaluator: Evaluator,
+        fixed: Coding,
+    ) -> None:
+        self.formula, self.table, self.weights, self.evaluator = formula, table, weights, evaluator
         self.units: dict[Hashable, str] = table.attrs["units"]
-        self._evaluator = evaluator = Evaluator()
-        self.response(table)
-        self.fixed = Coding(formula.terms, table, evaluator)
-        self.matrix = self.fixed.matrix(table)
-        self.root = triangular_root(self.matrix, self.fixed.names, weights)
-        self.groupings = [Grouping(term, formula, table, evaluator, weights) for term in formula.group_terms]
-        categorical = {frozenset(columns_in(*t)) for t in formula.terms if set(t) <= set(self.fixed.levels)}
-        for grouping in self.groupings:
-            if () in grouping.term.terms and frozenset(grouping.label_columns) in categorical:
-                raise ValueError(
-                    f"The terms are collinear: {grouping.group} is both a fixed effect and the group of "
-                    f"({grouping.name}). Keep one of the two."
-                )
+        self.fixed, self.matrix = fixed, fixed.matrix(table)
+        self.root = triangular_root(self.matrix, fixed.names, weights)
+        self.groupings: list[Grouping] = []
+
+    @property
+    def factors(self) -> dict[Expression, list[Hashable]]:
+        """The levels of each factor, in the fixed terms or among the groups' slopes."""
+        codings = [self.fixed, *(grouping.coding for grouping in self.groupings)]
+        return {variable: levels for coding in codings for variable, levels in coding.levels.items()}
 
     def read(
         self, table: Data, *, response: bool = False, response_unit: str | None = None, whole: bool = False
@@ -162,6 +159,9 @@ class Design:
         required = [*(columns_in(*formula.response) if response else ()), *formula.covariates]
         units = dict.fromkeys(formula.response_addends, response_unit) if response_unit else {}
         frame = select_columns(table, required, {**units, **self.units}, formula.groups)
+        for name in _label_columns(formula):
+            if self.table[name].dtype.kind != "f":
+                require_exact(frame[name])
         for name in frame:
             frame[name] = like_fitted(frame[name], self.table[name])
         complete, phrase = complete_rows(frame, required)
@@ -169,7 +169,7 @@ class Design:
             raise ValueError(f"{phrase}. Drop them.")
         if not complete.all():
             warn_caller(f"{phrase}. Their results are NaN.")
-        return frame[complete], torch.from_numpy(complete)
+        return kept_rows(frame, complete), torch.from_numpy(complete)
 
     def matrices(self, rows: "DataFrame") -> Matrices:
         """The design at rows that ``read`` gave, or at ``table``."""
@@ -178,7 +178,7 @@ class Design:
 
     def response(self, rows: "DataFrame") -> Tensor:
         """The left side at such rows, with a column for each of its parts."""
-        parts = [self._evaluator.numbers(part, rows) for part in self.formula.response]
+        parts = [self.evaluator.numbers(part, rows) for part in self.formula.response]
         for part, values in zip(self.formula.response, parts, strict=True):
             if values.shape[1] > 1:
                 raise ValueError(f"Each part of the response must be one column, and {part} is not.")
@@ -198,7 +198,7 @@ def read_design(
         weights: a column's name, or a frequency for each row. Rows of weight 0 are left out.
     """
     named = [weights] if isinstance(weights, str) else []
-    formula = formula.for_columns([str(name) for name in column_names(table) or () if name not in named])
+    formula = formula.for_columns([str(name) for name in column_names(table) or ()], named)
     columns = [*columns_in(*formula.response), *formula.covariates, *formula.groups]
     if response_unit is None:
         carried = select_columns(table, columns_in(*formula.response), {}).attrs["units"]
@@ -211,14 +211,76 @@ def read_design(
     complete, phrase = complete_rows(frame, columns)
     if not complete.all():
         warn_caller(f"{phrase}, and were dropped.")
-    design = Design(formula, frame[complete], None if weights is None else weights[complete])
-    for name in dict.fromkeys(taken_as_radians(*itertools.chain(formula.response, *formula.terms))):
+    frame, weights = kept_rows(frame, complete), None if weights is None else weights[complete]
+    for name in _label_columns(formula):
+        require_exact(frame[name])
+    design = learn_design(formula, frame, weights, Evaluator({}, as_frequencies(weights)), indicator_factors)
+    _check_design(design)
+    return design, int((~complete).sum())
+
+
+def learn_design(
+    formula: Formula, table: "DataFrame", weights: Tensor | None, evaluator: Evaluator, rule: ContrastRule
+) -> Design:
+    """Learn the transforms, the levels and the contrasts from a table of complete rows."""
+    evaluator.learn_categories(table)
+    fixed = learn_coding(formula.terms, table, evaluator, rule)
+    design = Design(formula, table, weights, evaluator, fixed)
+    design.response(table)
+    for term in formula.group_terms:
+        levels = _group_labels(term, table, evaluator)[0]
+        if not 1 < len(levels) < len(table):
+            raise ValueError(
+                f"({term}) has {len(levels)} level(s) in {len(table)} rows, so the spread between "
+                "levels cannot be told from the rest. It needs two levels, and a level with two rows."
+            )
+        centred = any(
+            () in other.terms for other in formula.group_terms if set(other.group) == set(term.group)
+        )
+        terms = list(dict.fromkeys([()] * centred + list(term.terms)))
+        coding = learn_coding(terms, table, evaluator, rule)
+        triangular_root(matrix := coding.matrix(table), coding.names)
+        centre = (matrix.mean(0) if weights is None else weights @ matrix / weights.sum()) * centred
+        centre[0] = 0
+        design.groupings.append(Grouping(term, coding, levels, centre, design))
+    return design
+
+
+def _label_columns(formula: Formula) -> list[str]:
+    """The columns whose values are taken as labels: by a function such as ``factor``, or as a group."""
+    groups = [variable for term in formula.group_terms for variable in term.group]
+    names = [variable.name for variable in groups if isinstance(variable, ColumnName)]
+    return [*names, *filter(None, map(labelled_column, walk(*formula.predictors, *groups)))]
+
+
+def _check_design(design: Design) -> None:
+    """Refuse or warn of what can be computed, but is unlikely to be meant."""
+    formula = design.formula
+    factors = {
+        frozenset(columns_in(*term)) for term in formula.terms if set(term) <= design.fixed.levels.keys()
+    }
+    for grouping in design.groupings:
+        if () in grouping.term.terms and frozenset(grouping.label_columns) in factors:
+            raise ValueError(
+                f"The terms are collinear: {grouping.group} is both a fixed effect and the group of "
+                f"({grouping.name}). Keep one of the two."
+            )
+    for name, levels in [*design.factors.items(), *((g.group, g.levels) for g in design.groupings)]:
+        numbers = sorted(level for level in levels if isinstance(level, float))
+        for low, high in itertools.pairwise(numbers):
+            if spelling(low) == spelling(high) and low % 1 + high % 1:
+                raise ValueError(
+                    f"{name} has the levels {low!r} and {high!r}, which differ only by rounding. Round them, "
+                    "as in factor(round(x, 6))."
+                )
+    calls = (part for part in walk(*formula.response, *formula.predictors) if isinstance(part, Call))
+    angles = [part for call in calls if call.function in ("sin", "cos", "tan") for part in call.arguments]
+    for name in dict.fromkeys(part.name for part in angles if isinstance(part, ColumnName)):
         if (largest := abs(as_numbers(design.table[name])).max()) > _MOST_RADIANS:
             warn_caller(
                 f"sin() and cos() take radians, but {name} reaches {largest:g}. If it is in degrees, "
                 f"write sin(radians({name}))."
             )
-    return design, int((~complete).sum())
 
 
 def orthonormal(matrix: Tensor, root: Tensor) -> Tensor:

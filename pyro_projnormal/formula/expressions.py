@@ -1,13 +1,17 @@
-"""What a formula computes from the columns of a table."""
+"""What a variable of a formula computes: a tree of columns, constants and calls, and its evaluator."""
 
+import math
 import re
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from ..data import Data
-from .functions import LABELLING, LEARNING, OPERATORS, PLAIN, Learned, as_numbers, require_function
+from .functions import FUNCTIONS, LABELLING, LEARNERS, OPERATORS, Levels, require_function
+from .table import RowError, as_numbers, has_rows, labels_of, unmarked
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,27 +30,29 @@ class Constant:
     value: float | str | None
 
     def __str__(self) -> str:
-        return "pi" if self.value == np.pi else repr(self.value)
+        return {math.pi: "pi", math.inf: "Inf"}.get(self.value, repr(self.value))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Call:
+    """A function or an operator with its arguments. A minus sign before a value is ``negative``."""
+
     function: str
     arguments: tuple["Expression", ...]
     keywords: tuple[tuple[str, "Expression"], ...] = ()
 
-    def __post_init__(self) -> None:
-        require_function(self.function)
-
     def __str__(self) -> str:
-        if self.function == "negative" and isinstance(self.arguments[0], Constant | ColumnName):
+        if self.function == "negative" and [type(part) for part in self.arguments] in (
+            [Constant],
+            [ColumnName],
+        ):
             return f"-{self.arguments[0]}"
         if self.function in OPERATORS:
-            nested = [isinstance(part, Call) and part.function in OPERATORS for part in self.arguments]
-            sides = (
-                f"({part})" if wrap else str(part) for part, wrap in zip(self.arguments, nested, strict=True)
-            )
-            return f" {self.function} ".join(sides)
+            sides = [
+                f"({part})" if isinstance(part, Call) and part.function in OPERATORS else str(part)
+                for part in self.arguments
+            ]
+            return f"!{sides[0]}" if self.function == "!" else f" {self.function} ".join(sides)
         parts = [*map(str, self.arguments), *(f"{name}={value}" for name, value in self.keywords)]
         return f"{self.function}({', '.join(parts)})"
 
@@ -54,25 +60,18 @@ class Call:
 Expression: TypeAlias = ColumnName | Constant | Call
 
 
+def walk(*expressions: Expression) -> Iterator[Expression]:
+    """These and all that they contain, from left to right."""
+    stack = list(reversed(expressions))
+    while stack:
+        yield (expression := stack.pop())
+        if isinstance(expression, Call):
+            stack += reversed([*expression.arguments, *(value for _, value in expression.keywords)])
+
+
 def columns_in(*expressions: Expression) -> list[str]:
     """The columns that these read, each once."""
-    names: list[str] = []
-    for expression in expressions:
-        if isinstance(expression, ColumnName):
-            names.append(expression.name)
-        elif isinstance(expression, Call):
-            names += columns_in(*expression.arguments, *(value for _, value in expression.keywords))
-    return list(dict.fromkeys(names))
-
-
-def taken_as_radians(*expressions: Expression) -> list[str]:
-    """The columns that go straight into a sine, a cosine or a tangent."""
-    names = []
-    for call in expressions:
-        if isinstance(call, Call):
-            direct = [part.name for part in call.arguments if isinstance(part, ColumnName)]
-            names += direct * (call.function in ("sin", "cos", "tan")) + taken_as_radians(*call.arguments)
-    return names
+    return list(dict.fromkeys(part.name for part in walk(*expressions) if isinstance(part, ColumnName)))
 
 
 def labelled_column(expression: Expression) -> str | None:
@@ -84,32 +83,40 @@ def labelled_column(expression: Expression) -> str | None:
 
 
 class Evaluator:
-    """Computes expressions. Splines and scalings keep what they learn from the first table that they see."""
+    """Computes expressions. A call that learns from the rows, as a spline does, learns at its first table.
 
-    def __init__(self) -> None:
-        self._learned: dict[Call, Learned] = {}
+    Attributes:
+        learned: for each such call, and each column of categories, the transform that gives it at any rows.
+        frequencies: how often each row of that first table counts, or None for once.
+    """
 
-    def value(self, expression: Expression, table: "DataFrame") -> Data:
-        """A column as it is, a constant, an array with a row per row of the table, or ``Categories``."""
-        if isinstance(expression, Constant):
-            return expression.value
-        if isinstance(expression, ColumnName):
-            return table[expression.name]
-        arguments = [self.value(part, table) for part in expression.arguments]
-        keywords = {name: self.value(part, table) for name, part in expression.keywords}
-        try:
-            with np.errstate(all="ignore"):  # The caller names the row that is not finite.
-                return self._apply(expression, arguments, keywords)
-        except (TypeError, ValueError, IndexError) as error:
-            fault = re.sub(r"^\S+\(\) ", "it ", str(error))  # Python names our private function.
-            raise ValueError(f"Cannot compute {expression}: {fault}") from None
+    def __init__(
+        self,
+        learned: dict[Expression, Callable],
+        frequencies: np.ndarray | None = None,
+        learners: Mapping[str, Callable] = LEARNERS,
+    ) -> None:
+        self.learned, self.frequencies, self._learners = learned, frequencies, learners
+
+    def learn_categories(self, table: "DataFrame") -> None:
+        """Keep the categories of the fitted columns, so that a later table need not have them."""
+        for name, column in table.items():
+            if hasattr(column, "cat"):
+                self.learned[ColumnName(name)] = Levels(tuple(column.cat.categories), column.cat.ordered)
+
+    def variable(self, expression: Expression, table: "DataFrame") -> Data:
+        """A column, an array or a ``Factor``, with an entry for each row."""
+        value = self._value(expression, table)
+        if not has_rows(value):
+            raise ValueError(
+                f"{expression} does not give a value for each row. Combine it with a column, as in "
+                "I(x - mean(x)), or leave it out."
+            )
+        return value
 
     def numbers(self, expression: Expression, table: "DataFrame") -> np.ndarray:
         """Finite numbers, of shape (rows, columns)."""
-        values = as_numbers(self.value(expression, table))
-        if values.shape[:1] != (len(table),) or not columns_in(expression):
-            raise ValueError(f"{expression} does not give a value for each row. Use a column in it.")
-        values = values.reshape(len(table), -1)
+        values = as_numbers(self.variable(expression, table)).reshape(len(table), -1)
         if (bad := ~np.isfinite(values).all(1)).any():
             raise ValueError(
                 f"{expression} is {values[bad][0].sum()} in row {table.index[bad][0]} of the table "
@@ -117,10 +124,43 @@ class Evaluator:
             )
         return values
 
-    def _apply(self, call: Call, arguments: list[Data], keywords: dict[str, Data]) -> Data:
-        if call.function not in LEARNING:
-            return (OPERATORS | PLAIN)[call.function](*arguments, **keywords)
-        x = as_numbers(arguments[0])
-        if call not in self._learned:
-            self._learned[call] = LEARNING[call.function](x, *arguments[1:], **keywords)
-        return self._learned[call](x)
+    def labels(self, expression: Expression, table: "DataFrame") -> tuple[list[Hashable], np.ndarray]:
+        """The levels that occur, in order, and each row's index into them."""
+        value = self.variable(expression, table)
+        with _explained(expression, table):
+            return labels_of(value, str(expression))
+
+    def _value(self, expression: Expression, table: "DataFrame") -> Data:
+        if isinstance(expression, Constant):
+            return expression.value
+        if isinstance(expression, ColumnName):
+            return self.learned.get(expression, unmarked)(table[expression.name])
+        require_function(name := expression.function)
+        arguments = [self._value(part, table) for part in expression.arguments]
+        keywords = {_parameter(key): self._value(part, table) for key, part in expression.keywords}
+        with _explained(expression, table), np.errstate(all="ignore"):  # ``numbers`` names a row of NaN.
+            if name in self._learners and expression not in self.learned:
+                learner = self._learners[name]
+                self.learned[expression] = learner(*arguments, **keywords, frequencies=self.frequencies)
+            value = (self.learned.get(expression) or FUNCTIONS[name])(*arguments, **keywords)
+        return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+def _parameter(keyword: str) -> str:
+    """The Python name of an argument of R's, such as ``Boundary.knots``."""
+    return "start" if keyword == "from" else keyword.lower().replace(".", "_")
+
+
+@contextmanager
+def _explained(expression: Expression, table: "DataFrame") -> Iterator[None]:
+    """Turn a function's error into one that names the expression, and the row if there is one."""
+    try:
+        yield
+    except RowError as error:
+        rows = table.index[error.rows]
+        raise ValueError(
+            f"Cannot compute {expression} in row {rows[0]} ({len(rows)} of {len(table)} rows): {error}"
+        ) from None
+    except (TypeError, ValueError, ArithmeticError, LookupError) as error:
+        fault = re.sub(r"^\S+\(\) (?=got|takes|missing)", "it ", str(error))  # Python names our function.
+        raise ValueError(f"Cannot compute {expression}: {fault}") from None

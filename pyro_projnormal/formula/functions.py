@@ -1,183 +1,496 @@
 """The functions that a formula may call, by their names in R and in Python.
 
 A formula can come from a file, so it never reaches ``eval`` or a Python namespace. It can call what is in the
-tables of this module, and nothing else.
+tables at the end of this module, and nothing else. Saved fits name these functions, so what one computes must
+not change: ``format1`` shows how to keep an old meaning if it has to.
+
+A value is a constant, a list of constants (R's vector), a column, an array of rows, or a ``Factor``.
 """
 
+import itertools
+import math
 import operator
-from collections.abc import Callable, Hashable
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
-from ..data import Data, few, import_extra, warn_caller
+from ..data import Data, few
+from . import bases
+from .table import (
+    MAX_COLUMNS,
+    Factor,
+    RowError,
+    as_numbers,
+    as_times,
+    has_rows,
+    import_pandas,
+    is_zoned,
+    labels_of,
+    unmarked,
+)
 
-# What a function has learned from the fitted rows, to be applied to any rows.
-Learned: TypeAlias = Callable[[np.ndarray], Data]
+_NOT_A_NUMBER = "it tests a value that is not a number. Drop those rows, or change the term."
 
 
-class Categories(NamedTuple):
-    """Values that the formula marks as labels, and the levels that it puts first."""
-
-    values: Data
-    leading: tuple[Hashable, ...] = ()
+# Arithmetic
 
 
-def as_numbers(value: Data) -> np.ndarray:
-    """float64 numbers. Dates count days from 1970, and durations count days."""
-    kind = getattr(getattr(value, "dtype", None), "kind", None)
-    if kind in ("M", "m"):
-        return np.asarray(value, dtype=f"{kind}8[us]").astype(np.int64) / 86_400e6
-    if isinstance(value, Categories):
-        raise ValueError("categories cannot be used as numbers.")
-    try:
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        what = f"column {value.name!r}" if hasattr(value, "name") else repr(value)
+def _elementwise(function: Callable, count: int | None, *arguments: Data) -> Data:
+    """Apply a function of ``count`` arrays of numbers, or of any number of them."""
+    if len(arguments) != (count or max(len(arguments), 1)):
+        raise TypeError(f"it takes {count or 'one or more'} argument(s), not {len(arguments)}.")
+    _require_one_clock(arguments)
+    return _broadcast(function, arguments, [as_numbers(part) for part in arguments])
+
+
+def _broadcast(function: Callable, arguments: Sequence[Data], values: Sequence[Data]) -> Data:
+    """``function(*values)``, where a column goes with each column of a matrix. Vectors give a vector."""
+    if not any(map(has_rows, arguments)):
+        return np.asarray(function(*values)).tolist()
+    if any(isinstance(part, list) and len(part) != 1 for part in arguments):
         raise ValueError(
-            f"{what} must hold numbers ({error}). Convert it, as pandas.to_numeric does."
-        ) from None
+            "a vector cannot be paired with the rows. To test for any of its values, write %in%."
+        )
+    if any(np.ndim(value) == 2 for value in values):
+        values = [value[:, None] if np.ndim(value) == 1 else value for value in values]
+    return np.asarray(function(*values))
 
 
-def unmarked(value: Data) -> Data:
-    return value.values if isinstance(value, Categories) else value
+def _divided(function: np.ufunc, x: Data, y: Data) -> Data:
+    """A remainder or a quotient. That of an integer column is exact, however long its numbers are."""
+    x = unmarked(x)
+    if has_rows(x) and x.dtype.kind in "iu" and x.dtype.itemsize == 8 and isinstance(y, int) and y > 0:
+        return function(np.asarray(x), x.dtype.type(y)).astype(float)
+    return _elementwise(function, 2, x, y)
 
 
-def _elementwise(function: np.ufunc, *arguments: Data) -> np.ndarray:
-    # NumPy would take one more argument as the place to write its result.
-    if len(arguments) != function.nin:
-        raise TypeError(f"it takes {function.nin} argument(s), not {len(arguments)}.")
-    return function(*map(as_numbers, arguments))
+def _round(x: np.ndarray, digits: np.ndarray) -> np.ndarray:
+    """As in R: the nearer in floating point of the two candidates, and the even one if they tie."""
+    unit = 10.0 ** np.floor(digits + 0.5)
+    steps = np.floor(x * unit)
+    down, up = steps / unit, np.ceil(x * unit) / unit
+    return np.where((x - down < up - x) | ((x - down == up - x) & (steps % 2 == 0)), down, up)
 
 
-def _compared(function: Callable, left: Data, right: Data) -> np.ndarray:
-    return np.asarray(function(unmarked(left), unmarked(right)))
+def _log(x: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """Exact at the powers of 10 and of 2, which matters under ``floor``."""
+    return np.where(base == 10, np.log10(x), np.where(base == 2, np.log2(x), np.log(x) / np.log(base)))
+
+
+def _combine(*items: Data) -> list:
+    if any(map(has_rows, items)):
+        raise ValueError("a vector holds constants. To set columns side by side, write cbind().")
+    return [part for item in items for part in (item if isinstance(item, list) else [item])]
+
+
+def _bind_columns(*columns: Data) -> np.ndarray:
+    if not all(map(has_rows, columns)):
+        raise ValueError("each argument must be a column.")
+    return np.column_stack([_as_numeric(column) for column in columns])
+
+
+def _sequence(start: Data = 1, to: Data = None, by: Data = None, length_out: Data = None) -> list:
+    """R's ``seq``, from any two of ``to``, ``by`` and ``length.out``."""
+    if not all(isinstance(end, int | float | None) for end in (start, to, by)):
+        raise ValueError(
+            "a sequence runs between numbers. An interaction of columns goes outside any function."
+        )
+    if length_out is not None:
+        count = bases.whole_number(length_out, "length.out", 1, MAX_COLUMNS)
+        if to is not None and by is not None:
+            raise ValueError("give only two of to, by and length.out.")
+        to = start + (count - 1) * (1 if by is None else by) if to is None else to
+        return np.linspace(start, to, count).tolist()
+    start, to = (1, start) if to is None else (start, to)
+    by = (1 if to >= start else -1) if by is None else by
+    count = bases.whole_number(((to - start) / by + 1e-10) // 1 + 1, "its length", 1, MAX_COLUMNS)
+    return [(min if by > 0 else max)(start + i * by, to) for i in range(count)]
+
+
+# Logic and comparisons
+
+
+def _truth(x: np.ndarray) -> np.ndarray:
+    RowError.check(np.isnan(x), _NOT_A_NUMBER)
+    return x != 0
+
+
+def _logical(function: Callable, count: int, *arguments: Data) -> Data:
+    return _elementwise(lambda *parts: function(*map(_truth, parts)), count, *arguments)
+
+
+def _if_else(test: Data, yes: Data, no: Data) -> Data:
+    sides = [_spelt(side) if _is_text(yes) or _is_text(no) else _plain(side) for side in (yes, no)]
+    return _broadcast(np.where, (test, yes, no), [_truth(as_numbers(test)), *sides])
+
+
+def _compare(function: Callable, left: Data, right: Data) -> Data:
+    """An ordered factor is compared by the order of its levels."""
+    if function not in (operator.eq, operator.ne):
+        order = next((side.levels for side in (left, right) if isinstance(side, Factor) and side.ordered), ())
+        if order and (_is_text(order) or all(_is_among(side, order) for side in (left, right))):
+            return function(*(_positions(side, order) for side in (left, right)))
+        if (_is_text(left) or _is_text(right)) and not (_is_time(left) or _is_time(right)):
+            raise ValueError("text has no order. Convert it, or write ordered(f, levels=c(...)) or %in%.")
+    return _broadcast(function, (left, right), _comparable(left, right))
 
 
 def _among(values: Data, choices: Data) -> np.ndarray:
-    wanted = set(choices if isinstance(choices, list) else [choices])
-    return np.array([value in wanted for value in unmarked(values)])
+    if has_rows(choices) or not has_rows(values):
+        raise ValueError("it needs a column on its left, and values such as c('a', 'b') on its right.")
+    found = [np.asarray(operator.eq(*_comparable(values, choice))) for choice in _combine(choices)]
+    return reduce(operator.or_, found)
 
 
-def _as_labels(
-    values: Data, ref: Data = None, levels: list | None = None, ordered: bool = False
-) -> Categories:
-    """Levels are coded alike whether or not they are ``ordered``."""
+def _comparable(*sides: Data) -> list[Data]:
+    """The sides as one kind of value. Text beside a time is a time; as in R, a number beside text is text."""
+    if any(map(_is_time, sides)):
+        sides = tuple(_as_time(side) if _is_text(side) else side for side in sides)
+        _require_one_clock(sides)
+    elif any(map(_is_text, sides)):
+        return [_spelt(side) for side in sides]
+    values = [_plain(side) for side in sides]
+    for value in values:
+        RowError.check(value != value, _NOT_A_NUMBER)
+    return values
+
+
+def _plain(value: Data) -> Data:
+    """A constant, or an array. Times become numbers, and integers keep all their digits."""
+    if _is_time(value) or getattr(getattr(value, "dtype", None), "kind", None) == "m":
+        return as_numbers(value)
+    return np.asarray(unmarked(value)) if has_rows(value) or isinstance(value, list) else value
+
+
+def _is_text(value: Data) -> bool:
+    value = unmarked(value)
+    if has_rows(value) and value.dtype.kind in "biufMm":
+        return False
+    return any(isinstance(item, str) for item in (value if np.ndim(value) else [value]))
+
+
+def spelling(label: Hashable) -> str:
+    """A value as R's ``as.character`` writes it."""
+    if isinstance(label, bool):
+        return str(label).upper()
+    return f"{label:.15g}".replace("inf", "Inf") if isinstance(label, float) else str(label)
+
+
+def _spelt(value: Data) -> Data:
+    if not has_rows(value):
+        return np.array([*map(spelling, value)], object) if isinstance(value, list) else spelling(value)
+    levels, codes = labels_of(value)
+    return np.array([*map(spelling, levels)], object)[codes]
+
+
+# Times
+
+
+def _is_time(value: Data) -> bool:
+    return getattr(getattr(unmarked(value), "dtype", None), "kind", None) == "M" or hasattr(value, "tzinfo")
+
+
+def _as_time(x: Data, tz: str | None = None) -> Data:
+    """Text as times. Those that have no zone are put in ``tz``."""
+    if not _is_text(x) or isinstance(x, list):
+        raise ValueError("it takes text, such as '2024-05-01'.")
+    times = as_times(import_pandas().Series(unmarked(x) if has_rows(x) else [x], name="the text"))
+    times = times if tz is None or is_zoned(times) else times.dt.tz_localize(tz)
+    return times if has_rows(x) else times.iloc[0]
+
+
+def _as_date(x: Data) -> Data:
+    """Times without a zone, or text, as the midnights that begin their days."""
+    times = unmarked(x) if _is_time(x) else _as_time(x)
+    if is_zoned(times):
+        raise ValueError("the date of a time depends on its zone. Compute it as a column of the table.")
+    return (times.dt if has_rows(times) else times).normalize()
+
+
+def _require_one_clock(values: Sequence[Data]) -> None:
+    if len({is_zoned(unmarked(value)) for value in values if _is_time(value)}) > 1:
+        raise ValueError(
+            "it mixes times with a zone and times without. Give each a zone, by .dt.tz_localize in the table "
+            "or as.POSIXct('2024-05-01', tz='UTC') in the formula."
+        )
+
+
+# Factors
+
+
+class Levels(NamedTuple):
+    """Marks values as labels with this order. With ``labels``, each level is renamed to its own."""
+
+    levels: tuple[Hashable, ...]
+    ordered: bool = False
+    labels: tuple[Hashable, ...] | None = None
+
+    def __call__(self, x: Data, *_: Data, **__: Data) -> Factor:
+        if self.labels is None:
+            return Factor(unmarked(x), self.levels, self.ordered)
+        values = np.array(self.labels, object)[_positions(x, self.levels)]
+        return Factor(values, tuple(dict.fromkeys(self.labels)), self.ordered)
+
+
+class Interaction(NamedTuple):
+    """Joins the labels of several columns into one."""
+
+    levels: tuple[str, ...]
+    sep: str
+
+    def __call__(self, *columns: Data, **_: Data) -> Factor:
+        return Factor(_paste(*columns, sep=self.sep), self.levels)
+
+
+class Bins(NamedTuple):
+    """The interval that each number is in, as one of ``labels``, or without those as its number from 1."""
+
+    breaks: np.ndarray
+    labels: tuple[Hashable, ...] | None
+    right: bool
+    include_lowest: bool
+    ordered: bool
+
+    def __call__(self, x: Data, *_: Data, **__: Data) -> Data:
+        x, count = as_numbers(x), len(self.breaks) - 1
+        bins = self.breaks.searchsorted(x, "left" if self.right else "right")
+        if self.include_lowest:
+            bins[x == self.breaks[0 if self.right else -1]] = 1 if self.right else count
+        RowError.check(
+            (bins < 1) | (bins > count),
+            f"it is in no interval from {self.breaks[0]:g} to {self.breaks[-1]:g}. Widen the breaks, as -Inf "
+            "and Inf do, or pass include.lowest=TRUE for a value on the outermost, or drop those rows.",
+        )
+        if self.labels is None:
+            return bins
+        return Factor(
+            np.array(self.labels, object)[bins - 1], tuple(dict.fromkeys(self.labels)), self.ordered
+        )
+
+
+def _matches(wanted: Sequence[Hashable], levels: Sequence[Hashable]) -> list[int]:
+    """Each one's index among the levels, or −1. As in R, the text "2" matches the number 2."""
+    position = {spelling(level): j for j, level in enumerate(levels)} | {v: j for j, v in enumerate(levels)}
+    return [position.get(label, position.get(spelling(label), -1)) for label in wanted]
+
+
+def _is_among(value: Data, levels: Sequence[Hashable]) -> bool:
+    return -1 not in _matches(labels_of(value)[0] if has_rows(value) else [value], levels)
+
+
+def _positions(value: Data, levels: Sequence[Hashable]) -> np.ndarray:
+    found, codes = labels_of(value) if has_rows(value) else ([value], 0)
+    positions = np.array(_matches(found, levels))[codes]
+    RowError.check(positions < 0, f"it has a value that is not among the levels, {few(levels)}.")
+    return positions
+
+
+def _occurring(x: Data) -> list[Hashable]:
+    if not has_rows(x):
+        raise ValueError("its first argument must be a column.")
+    return labels_of(x)[0]
+
+
+def _as_factor(
+    x: Data, ref: Data = None, levels: Data = None, ordered: Data = None, *, frequencies: Data
+) -> Levels:
+    """The levels in the order given, or else in that of ``x``, with the reference moved to the front."""
+    found = _occurring(x)
     if isinstance(ref, list):
         ref, levels = None, ref
-    leading = values.leading if isinstance(values, Categories) else ()
-    if levels is not None:
-        found = set(unmarked(values))
-        if others := found.difference(levels):
+    if levels is None:
+        levels = list(x.levels) if isinstance(x, Factor) else found
+    else:
+        given = _combine(levels)
+        levels = [v if j < 0 else found[j] for v, j in zip(given, _matches(given, found), strict=True)]
+        if others := set(found).difference(levels):
             raise ValueError(f"levels lacks {few(sorted(map(str, others)))}. Add them, or drop their rows.")
-        leading = tuple(level for level in levels if level in found)
-    return Categories(unmarked(values), leading if ref is None else (ref, *leading))
+        if len(set(levels)) < len(levels):
+            raise ValueError("levels has one of them twice.")
+    if ref is not None:
+        if has_rows(ref) or (j := _matches([ref], found)[0]) < 0:
+            raise ValueError(f"the reference is not among its levels, {few(found)}.")
+        levels = [found[j], *(level for level in levels if level != found[j])]
+    return Levels(tuple(levels), isinstance(x, Factor) and x.ordered if ordered is None else bool(ordered))
 
 
-def _transform(name: str, x: np.ndarray, *options: Data, **keywords: Data) -> Learned:
-    """One of the transforms of formulae, which learn at their first call."""
-    sizes = [*options[name == "cc" :], keywords.get("df"), keywords.get("degree")]
-    if any(isinstance(size, int) and size > len(x) for size in sizes):
-        raise ValueError(f"it asks for more columns than the {len(x)} rows can determine.")
-    if "Boundary.knots" in keywords:
-        keywords["lower_bound"], keywords["upper_bound"] = keywords.pop("Boundary.knots")
-    if "intercept" in keywords:
-        keywords["center"] = not keywords.pop("intercept")
-    if keywords.get("knots") is not None:
-        keywords["knots"] = np.atleast_1d(as_numbers(keywords["knots"]))
-    transform = import_extra("formulae.transforms", "regression", "pn.Regression").TRANSFORMS[name]()
-    transform(x, *options, **keywords)
-    return lambda new: transform(new, *options, **keywords)
+def _factor(x: Data, levels: Data = None, labels: Data = None, **options: Data) -> Levels:
+    """R's ``factor``, by default with the levels that occur. One value for ``levels`` is a reference."""
+    if levels is not None and not isinstance(levels, list):
+        levels, options["ref"] = None, levels
+    learned = _as_factor(x, levels=_occurring(x) if levels is None else levels, **options)
+    if labels is None:
+        return learned
+    if isinstance(labels, str):
+        labels = [f"{labels}{j + 1}" for j in range(len(learned.levels))]
+    if len(labels := _combine(labels)) != len(learned.levels):
+        raise ValueError(f"it has {len(labels)} labels for {len(learned.levels)} levels.")
+    return learned._replace(labels=tuple(labels))
 
 
-def _b_spline(x: np.ndarray, df: Data = None, knots: Data = None, degree: int = 3, **rest: Data) -> Learned:
-    if df is None and knots is None:
-        knots = []
-    spline = _transform("bs", x, df=df, knots=knots, degree=degree, **rest)
-    low, high = rest.get(
-        "Boundary.knots", (rest.get("lower_bound", x.min()), rest.get("upper_bound", x.max()))
+def _relevel(x: Data, ref: Data, *, frequencies: Data) -> Levels:
+    """As in R, a number is the position of a factor's level. Any other ``ref`` is the level itself."""
+    if isinstance(x, Factor) and isinstance(ref, int | float) and ref in range(1, len(x.levels) + 1):
+        ref = x.levels[int(ref) - 1]
+    return _as_factor(x, ref, frequencies=frequencies)
+
+
+def _paste(*columns: Data, sep: str = " ") -> np.ndarray:
+    parts = [np.asarray(_spelt(column), object) for column in columns]
+    return _broadcast(lambda *texts: reduce(lambda left, right: left + sep + right, texts), columns, parts)
+
+
+def _interaction(*columns: Data, drop: bool = False, sep: str = ".", frequencies: Data) -> Interaction:
+    """The combinations that occur, with the first column varying fastest."""
+    if not columns or not all(map(has_rows, columns)):
+        raise ValueError("each argument must be a column.")
+    order = np.lexsort([labels_of(column)[1] for column in columns])
+    return Interaction(tuple(dict.fromkeys(_paste(*columns, sep=sep)[order])), sep)
+
+
+def _cut(
+    x: Data,
+    breaks: Data,
+    labels: Data = None,
+    include_lowest: Data = False,
+    right: Data = True,
+    dig_lab: Data = 3,
+    ordered_result: Data = False,
+    *,
+    frequencies: Data,
+) -> Bins:
+    """R's ``cut``. One number of ``breaks`` divides the range evenly, and widens it by 0.1% at each end."""
+    if len(breaks := np.sort(bases.vector(breaks, "breaks"))) == 1:
+        x = bases.finite_column(x)
+        count = bases.whole_number(breaks.item(), "the number of intervals", 2, MAX_COLUMNS)
+        breaks = np.linspace(x.min(), x.max(), count + 1)
+        breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+    if not has_rows(x) or len(breaks) < 2 or not (np.diff(breaks) > 0).all():
+        raise ValueError(f"it needs a column, and breaks that all differ, not {few(breaks.tolist())}.")
+    if labels is None:
+        for digits in range(bases.whole_number(dig_lab, "dig.lab", 1, 17), 18):
+            if len(set(ends := [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks])) == len(
+                ends
+            ):
+                break
+        labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
+        if include_lowest:
+            labels[0 if right else -1] = f"[{labels[0 if right else -1][1:-1]}]"
+    elif labels is not False and len(labels := _combine(labels)) != len(breaks) - 1:
+        raise ValueError(f"it has {len(labels)} labels for {len(breaks) - 1} intervals.")
+    return Bins(
+        breaks, tuple(labels) if labels else None, bool(right), bool(include_lowest), bool(ordered_result)
     )
 
-    def basis(new: np.ndarray) -> np.ndarray:
-        if (outside := (new < low) | (new > high)).any():
-            warn_caller(
-                f"bs() was fitted from {low:g} to {high:g}. {outside.sum()} of {len(new)} rows lie outside "
-                "that, where it goes on as a polynomial. Do not rely on those; ns() goes on as a line."
-            )
-        return spline(new)
 
-    return basis
+def _as_numeric(x: Data) -> Data:
+    """As in R, a factor gives the positions of its levels, from 1."""
+    return _positions(x, x.levels) + 1.0 if isinstance(x, Factor) else _elementwise(np.positive, 1, x)
 
 
-def _natural_spline(x: np.ndarray, df: int = 1, knots: Data = None, **rest: Data) -> Learned:
-    """R puts the knots at quantiles of the rows, where ``cr`` takes those of the distinct values."""
-    if knots is None:
-        if not (isinstance(df, int) and 0 < df <= len(x)):
-            raise ValueError(f"df must be a whole number from 1 to the number of rows, not {df!r}.")
-        knots = np.quantile(x, np.linspace(0, 1, df + 1 - bool(rest.get("intercept")))[1:-1])
-    return _transform("cr", x, knots=knots, **rest)
+# The tables
 
-
-def _scaled(x: np.ndarray, center: float = True, scale: float = True) -> Learned:
-    middle = x.mean() if center is True else center
-    spread = np.sqrt(np.square(x - middle).mean()) if scale is True else scale or 1
-    return lambda new: (new - middle) / spread
-
-
-def _statistic(function: Callable, x: np.ndarray) -> Learned:
-    value = float(function(x))
-    return lambda new: value
-
-
-_SIGNS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "%%": np.mod}
-_SIGNS |= {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
-_NUMPY = {
+_SIGNS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_UFUNCS = {
     name: getattr(np, name)
     for names in (
-        ("abs", "cos", "deg2rad", "degrees", "exp", "floor", "log10", "log1p", "log2", "maximum", "minimum"),
-        ("mod", "negative", "rad2deg", "radians", "sign", "sin", "sqrt", "square", "tan", "tanh"),
+        ("abs", "ceil", "exp", "expm1", "floor", "log10", "log1p", "log2", "maximum", "minimum", "mod"),
+        ("negative", "sign", "sqrt", "square", "trunc", "deg2rad", "degrees", "rad2deg", "radians"),
+        ("cos", "cosh", "sin", "sinh", "tan", "tanh", "arccos", "arcsin", "arcsinh", "arctan", "arctan2"),
     )
     for name in names
-} | {"pmax": np.maximum, "pmin": np.minimum, "atan2": np.arctan2, "arctan2": np.arctan2}
-_STATISTICS: dict[str, Callable] = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max}
-_STATISTICS |= {"sd": partial(np.std, ddof=1)}
+}
+_UFUNCS |= {name.replace("arc", "a"): ufunc for name, ufunc in _UFUNCS.items()}
+_UFUNCS |= {"ceiling": np.ceil, "plogis": expit, "qlogis": logit}
 
-OPERATORS: dict[str, Callable] = {sign: partial(_elementwise, ufunc) for sign, ufunc in _SIGNS.items()}
-OPERATORS |= {"==": partial(_compared, operator.eq), "!=": partial(_compared, operator.ne), "%in%": _among}
-LABELLING = ("C", "T", "factor", "as.factor", "as.character", "ordered", "relevel")
-# These take the values of their arguments as they are.
-PLAIN: dict[str, Callable] = {
+OPERATORS: dict[str, Callable] = {
+    **{sign: partial(_elementwise, ufunc, 2) for sign, ufunc in _SIGNS.items()},
+    **{sign: partial(_compare, getattr(operator, name)) for sign, name in _COMPARISONS.items()},
+    "%%": partial(_divided, np.mod),
+    "%/%": partial(_divided, np.floor_divide),
+    "%in%": _among,
+    "&": partial(_logical, operator.and_, 2),
+    "|": partial(_logical, operator.or_, 2),
+    "!": partial(_logical, np.logical_not, 1),
+    ":": _sequence,
+}
+# These compute each row from that row alone.
+FUNCTIONS: dict[str, Callable] = {
+    **OPERATORS,
+    **{name: partial(_elementwise, ufunc, ufunc.nin) for name, ufunc in _UFUNCS.items()},
     "I": lambda x: x,
-    **dict.fromkeys(LABELLING, _as_labels),
     "Treatment": lambda reference: reference,
-    "as.numeric": lambda x: as_numbers(unmarked(x)),
-    "c": lambda *items: [item.item() if isinstance(item, np.generic) else item for item in items],
-    "ifelse": lambda test, yes, no: np.where(as_numbers(test), unmarked(yes), unmarked(no)),
-    "log": lambda x, base=np.e: np.log(as_numbers(x)) / np.log(as_numbers(base)),
-    **{name: partial(_elementwise, ufunc) for name, ufunc in _NUMPY.items()},
+    "as.character": lambda x: _spelt(x),
+    "as.Date": _as_date,
+    "as.double": _as_numeric,
+    "as.integer": lambda x: _elementwise(np.trunc, 1, _as_numeric(x)),
+    "as.logical": partial(_logical, np.asarray, 1),
+    "as.numeric": _as_numeric,
+    "as.POSIXct": _as_time,
+    "c": _combine,
+    "cbind": _bind_columns,
+    "cospi": partial(_elementwise, lambda x: np.cos(np.pi * x), 1),
+    "sinpi": partial(_elementwise, lambda x: np.sin(np.pi * x), 1),
+    "ifelse": _if_else,
+    "log": lambda x, base=math.e: _elementwise(_log, 2, x, base),
+    "paste": _paste,
+    "paste0": partial(_paste, sep=""),
+    "pmax": partial(_elementwise, lambda *parts: reduce(np.maximum, parts), None),
+    "pmin": partial(_elementwise, lambda *parts: reduce(np.minimum, parts), None),
+    "round": lambda x, digits=0: _elementwise(_round, 2, x, digits),
+    "seq": _sequence,
+    "xor": partial(_logical, operator.xor, 2),
 }
-# These take numbers and options, and keep what they learn from the fitted rows.
-LEARNING: dict[str, Callable[..., Learned]] = {
-    "bs": _b_spline,
-    "ns": _natural_spline,
-    **{name: partial(_transform, name) for name in ("cc", "cr", "tp", "poly")},
-    **{"scale": _scaled, "standardize": _scaled, "center": lambda x: _scaled(x, scale=False)},
-    **{name: partial(_statistic, function) for name, function in _STATISTICS.items()},
+# These learn from the fitted rows, and return the transform that computes any rows.
+LEARNERS: dict[str, Callable] = {
+    **dict.fromkeys(("C", "T", "as.factor"), _as_factor),
+    **dict.fromkeys(("factor", "droplevels"), _factor),
+    **dict.fromkeys(("ordered", "as.ordered"), partial(_factor, ordered=True)),
+    "relevel": _relevel,
+    "interaction": _interaction,
+    "cut": _cut,
+    "bs": bases.b_spline,
+    "ns": bases.natural_spline,
+    "cc": bases.cyclic_spline,
+    "cr": bases.cubic_regression_spline,
+    "tp": bases.thin_plate_spline,
+    "poly": bases.polynomial,
+    "polym": bases.polynomial,
+    "scale": bases.scaling,
+    "standardize": partial(bases.scaling, ddof=0),
+    "center": partial(bases.scaling, scale=False),
+    **{name: partial(bases.statistic, name) for name in bases.STATISTICS},
 }
+# These only mark their first argument as labels.
+LABELLING = (
+    "C",
+    "T",
+    "as.character",
+    "as.factor",
+    "as.ordered",
+    "droplevels",
+    "factor",
+    "ordered",
+    "relevel",
+)
 # What to write in place of a function that other packages have.
 _INSTEAD = {
     "s": "For a smooth term, write ns(x, df=4).",
-    "circular": "Name the column of angles alone, and pass its unit to pn.Regression.",
-    "interaction": "Write a:b.",
-    "offset": "To measure angles from another column, write the response as I(heading - bearing).",
+    "circular": "Name the column alone, and pass its unit to pn.Regression.",
+    "is.na": "Rows with a missing value are dropped first, so fill them in the table.",
+    "offset": "To measure the response from another column, write it as I(y - origin).",
 }
 
 
 def require_function(name: str) -> None:
-    if name not in (*OPERATORS, *PLAIN, *LEARNING):
+    if name not in FUNCTIONS and name not in LEARNERS:
+        known = sorted({*FUNCTIONS, *LEARNERS}.difference(OPERATORS), key=str.lower)
         general = (
             "Compute that as a column of the table, or if it is a column's name, put it in `backquotes`. "
-            f"The functions are: {', '.join([*LEARNING, *PLAIN])}."
+            f"The functions are: {', '.join(known)}."
         )
         raise ValueError(f"A formula may not call {name}(). {_INSTEAD.get(name, general)}")

@@ -1,15 +1,17 @@
 """Reference grids: the combinations of covariates' values at which a fit is reported."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..data import Data, as_data_frame, few, import_extra
+from ..data import Data, as_data_frame, few
+from .bases import as_frequencies, order_statistics, total
 from .design import Design
-from .expressions import columns_in, labelled_column
-from .table import closest_name, is_categorical, labels_of, like_fitted
+from .expressions import Expression, columns_in, labelled_column
+from .table import as_numbers, closest_name, import_pandas, is_categorical, labels_of, like_fitted
 from .terms import bare_name, term_name
 
 if TYPE_CHECKING:
@@ -17,31 +19,41 @@ if TYPE_CHECKING:
 
 # Enough points for a smooth curve on a page.
 _CURVE = 50
+_MAX_ROWS = 1_000_000
 
 
-def _marked_levels(design: Design, column: str) -> list | None:
-    """The levels of a column that the formula marks as labels, in the order that it gives them."""
-    factors = [design.fixed.levels, *(grouping.factors for grouping in design.groupings)]
-    return next((v for part in factors for f, v in part.items() if labelled_column(f) == column), None)
+def _labelling(design: Design, column: str) -> Expression | None:
+    """The factor that marks a column as labels, as ``factor(k)`` does."""
+    return next((factor for factor in design.factors if labelled_column(factor) == column), None)
 
 
 def is_discrete(design: Design, column: str) -> bool:
     """Whether a column holds labels, or the formula takes it as labels, or it has only two values."""
-    if column not in design.formula.covariates or _marked_levels(design, column):
+    if column not in design.formula.covariates or _labelling(design, column):
         return True
     return is_categorical(design.table[column]) or design.table[column].nunique() <= 2
 
 
-def spread_of(design: Design, column: str, quantiles: Sequence[float] | None = None) -> list:
-    """A column's levels; or else values at these quantiles, or evenly over its range."""
+def _default_values(design: Design, column: str, quantiles: Sequence[float] | None) -> list:
+    """A column's levels; or else its values nearest to these quantiles, or values over its range."""
     values = design.table[column]
-    if not is_discrete(design, column):
-        if quantiles is not None:
-            chosen = values.quantile(quantiles, interpolation="nearest").unique().tolist()
-            return chosen if len(chosen) > 1 else [values.min(), values.max()]
-        low, high = values.min(), values.max()
-        return [*(low + (high - low) * (i / (_CURVE - 1)) for i in range(_CURVE - 1)), high]
-    return _marked_levels(design, column) or labels_of(values, column)[0]
+    if is_discrete(design, column):
+        levels, codes = labels_of(values, column)
+        if (factor := _labelling(design, column)) is None:
+            return levels
+        ranks = design.evaluator.labels(factor, design.table)[1][np.unique(codes, return_index=True)[1]]
+        return [levels[j] for j in ranks.argsort(kind="stable")]
+    low, high = values.min(), values.max()
+    if quantiles is None:
+        binned = (factor for factor, levels in design.factors.items() if not isinstance(levels[0], bool))
+        if column not in columns_in(*binned):
+            return [*(low + (high - low) * (i / (_CURVE - 1)) for i in range(_CURVE - 1)), high]
+        # Between the fitted values, cut(x) or factor(round(x)) may have a level that was not fitted.
+        quantiles = np.linspace(0, 1, _CURVE).tolist()
+    frequencies = as_frequencies(design.weights)
+    ranks = 1 + np.round((total(values, frequencies) - 1) * np.array(quantiles))
+    chosen = values.iloc[order_statistics(as_numbers(values), ranks, frequencies)].unique().tolist()
+    return chosen if len(chosen) > 1 else [low, high]
 
 
 def _given_values(design: Design, column: str, value: Data) -> list:
@@ -59,7 +71,7 @@ def reference_grid(
     quantiles: Sequence[float] | None = None,
 ) -> tuple["DataFrame", list[str]]:
     """Every combination of the values, and the columns that vary in it, which ``at`` can add to."""
-    pandas = import_extra("pandas", "regression", "pn.Regression")
+    pandas = import_pandas()
     at, known = dict(at or {}), list(dict.fromkeys(design.formula.covariates + design.formula.groups))
     terms = {bare_name(term_name(term)): columns_in(*term) for term in design.formula.terms}
     terms |= {bare_name(name): [name] for name in known}
@@ -77,8 +89,12 @@ def reference_grid(
                 + f"Choose from {few(known, 20)}."
             )
     shown = list(dict.fromkeys([*shown, *(name for name, value in at.items() if np.ndim(value))]))
-    values = {name: spread_of(design, name, quantiles) for name in shown if name not in at}
+    values = {name: _default_values(design, name, quantiles) for name in shown if name not in at}
     values |= {name: _given_values(design, name, value) for name, value in at.items()}
+    if (count := math.prod(map(len, values.values()))) > _MAX_ROWS:
+        raise ValueError(
+            f"{few(shown)} have {count:,} combinations, over the limit of {_MAX_ROWS:,}. Pass fewer in at."
+        )
     grid = pandas.DataFrame(list(itertools.product(*values.values())), columns=list(values))
     if not len(grid) or grid.isna().any(axis=None):
         raise ValueError(f"at must give at least one value for each column, and none missing: {at!r}.")

@@ -1,68 +1,223 @@
-"""A design as plain data, for files and pickles."""
+"""A design as plain data, for files and pickles.
 
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+It holds the fitted rows, the parsed formula, and all that was learned: knots, means, levels and contrasts. So
+loading neither parses the text nor learns anything, and a later change to either leaves stored fits as they
+are. The design's R is stored too, to prove that its columns come out the same.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import import_extra
-from .design import Design
-from .table import is_categorical, labels_of
-from .terms import parse_formula
+from .bases import Polynomial, Scaling, Spline, Statistic
+from .coding import Block, Coding
+from .design import Design, Grouping
+from .expressions import Call, ColumnName, Constant, Evaluator, Expression
+from .format1 import OldFunction, relearn_design
+from .functions import Bins, Interaction, Levels
+from .table import as_times, import_pandas, is_categorical, labels_of
+from .terms import Formula, GroupTerm, Term
 
-Header = dict[str, Any]
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Header: TypeAlias = dict[str, Any]
+Encode: TypeAlias = Callable[[Hashable], object]
+Decode: TypeAlias = Callable[[Any], Any]
+
+# Files hold these keys, and the names of the classes' fields.
+_TRANSFORMS: dict[str, Any] = {
+    "bins": Bins,
+    "format 1": OldFunction,
+    "interaction": Interaction,
+    "levels": Levels,
+    "polynomial": Polynomial,
+    "scaling": Scaling,
+    "spline": Spline,
+    "statistic": Statistic,
+}
 
 
-def pack_design(design: Design, encode: Callable[[Hashable], object]) -> tuple[Header, dict[str, Tensor]]:
+def pack_design(design: Design, encode: Encode) -> tuple[Header, dict[str, Tensor]]:
     """A header and tensors, to which a model may add its own. ``encode`` is applied to every label."""
-    tensors, columns = {"root": design.root}, []
-    for j, (name, values) in enumerate(design.table.items()):
-        levels = None
-        if is_categorical(values) or values.dtype.kind in "Mm":
-            found, values = labels_of(values, str(name))
-            levels = [encode(level) for level in found]
-        columns.append({"name": name, "levels": levels, "categorical": is_categorical(design.table[name])})
-        tensors[f"column {j}"] = torch.from_numpy(np.array(values))
-    index = design.table.index
-    if index.dtype.kind == "i":
-        tensors["index"] = torch.from_numpy(np.array(index, dtype=np.int64))
+    header, tensors = _pack_table(design.table, encode)
+    tensors["root"] = design.root
     if design.weights is not None:
         tensors["weights"] = design.weights
-    header = {
+    return header | {
         "formula": design.formula.text,
-        "columns": columns,
-        "index": None if "index" in tensors else [encode(label) for label in index.tolist()],
-        "column_units": design.table.attrs["units"],
-    }
-    return header, tensors
+        "design": _Packer(encode, tensors).design(design),
+    }, tensors
 
 
 def unpack_design(
-    header: Header,
-    tensors: dict[str, Tensor],
-    decode: Callable[[Any], Hashable],
-    response_functions: Mapping[str, str],
+    header: Header, tensors: dict[str, Tensor], decode: Decode, response_functions: Mapping[str, str]
 ) -> Design:
-    """The design that ``pack_design`` took apart."""
-    formula = parse_formula(header["formula"], response_functions)
-    pandas = import_extra("pandas", "regression", "pn.Regression")
-    table = pandas.DataFrame()
+    """The design that ``pack_design`` took apart, or that a file of format 1 describes."""
+    table = _unpack_table(header, tensors, decode)
+    if "design" in header:
+        design = _Unpacker(header["design"], tensors, decode).design(header["formula"], table)
+    else:
+        design = relearn_design(header["formula"], table, response_functions)
+    root = tensors["root"]
+    if root.shape != design.root.shape or ((root - design.root).norm(dim=0) > 1e-8 * root.norm(dim=0)).any():
+        raise ValueError("its rows do not give the columns that were fitted")
+    return design
+
+
+def _pack_table(table: "DataFrame", encode: Encode) -> tuple[Header, dict[str, Tensor]]:
+    """A column of numbers is a tensor. Any other is its levels, and a tensor of indices into them."""
+    tensors, columns = {}, []
+    for j, (name, values) in enumerate(table.items()):
+        column = {"name": name, "levels": None, "categorical": hasattr(values, "cat")}
+        if is_categorical(values) or values.dtype.kind in "Mm":
+            levels, values = labels_of(values, name)
+            column["levels"] = [encode(level) for level in levels]
+        columns.append(column)
+        tensors[f"column {j}"] = torch.from_numpy(np.array(values))
+    if table.index.dtype.kind == "i":
+        tensors["index"] = torch.from_numpy(np.array(table.index, dtype=np.int64))
+    index = None if "index" in tensors else [encode(label) for label in table.index.tolist()]
+    return {"columns": columns, "index": index, "column_units": table.attrs["units"]}, tensors
+
+
+def _unpack_table(header: Header, tensors: dict[str, Tensor], decode: Decode) -> "DataFrame":
+    pandas, columns = import_pandas(), {}
     for j, column in enumerate(header["columns"]):
         values = tensors[f"column {j}"].numpy()
         if column["levels"] is not None:
             levels = pandas.Index([decode(level) for level in column["levels"]], tupleize_cols=False)
-            values = (
-                pandas.Categorical.from_codes(values, levels) if column["categorical"] else levels[values]
-            )
-        table[column["name"]] = values
+            if column["categorical"]:
+                values = pandas.Categorical.from_codes(values, levels)
+            elif (
+                levels.inferred_type == "datetime"
+            ):  # Their offsets from UTC differ, as in summer and winter.
+                values = as_times(pandas.Series(levels[values]))
+            else:
+                values = levels[values]
+        columns[column["name"]] = values
+    table = pandas.DataFrame(columns)
     labels = tensors["index"].numpy() if header["index"] is None else [*map(decode, header["index"])]
     table.index = pandas.Index(labels, tupleize_cols=False)
     table.attrs["units"] = header["column_units"]
-    design = Design(formula, table, tensors.get("weights"))
-    root = tensors["root"]
-    if root.shape != design.root.shape or ((root - design.root).norm(dim=0) > 1e-8 * root.norm(dim=0)).any():
-        raise ValueError("its formula now gives other columns; another version of formulae may be installed")
+    return table
 
-    return design
+
+class _Packer:
+    """Each expression is listed once, after its parts, and is referred to by its position in that list."""
+
+    def __init__(self, encode: Encode, tensors: dict[str, Tensor]) -> None:
+        self._encode, self._tensors = encode, tensors
+        self._positions: dict[str, int] = {}  # By repr, since 1, 1.0 and True are equal.
+        self._expressions: list[Header] = []
+
+    def design(self, design: Design) -> Header:
+        formula = design.formula
+        return {
+            "expressions": self._expressions,
+            "response_function": formula.response_function,
+            "response": self._term(formula.response),
+            "terms": [*map(self._term, formula.terms)],
+            "learned": [self._transform(*pair) for pair in design.evaluator.learned.items()],
+            "fixed": self._coding(design.fixed),
+            "groupings": [
+                {
+                    "terms": [*map(self._term, grouping.term.terms)],
+                    "group": self._term(grouping.term.group),
+                    "coding": self._coding(grouping.coding),
+                    "levels": [*map(self._encode, grouping.levels)],
+                    "centre": self._array(grouping.centre.numpy()),
+                }
+                for grouping in design.groupings
+            ],
+        }
+
+    def _term(self, expressions: Iterable[Expression]) -> list[int]:
+        return [*map(self._expression, expressions)]
+
+    def _expression(self, expression: Expression) -> int:
+        if (key := repr(expression)) not in self._positions:
+            entry: Header
+            if isinstance(expression, Call):
+                entry = {"call": expression.function, "arguments": self._term(expression.arguments)}
+                entry["keywords"] = {name: self._expression(value) for name, value in expression.keywords}
+            elif isinstance(expression, ColumnName):
+                entry = {"column": expression.name}
+            else:
+                entry = {"constant": self._encode(expression.value)}
+            self._positions[key] = len(self._expressions)
+            self._expressions.append(entry)
+        return self._positions[key]
+
+    def _array(self, values: np.ndarray) -> str:
+        self._tensors[name := f"design {len(self._tensors)}"] = torch.from_numpy(values.copy())
+        return name
+
+    def _transform(self, expression: Expression, transform: Any) -> Header:
+        fields = transform._asdict().items()
+        return {
+            "expression": self._expression(expression),
+            "kind": next(kind for kind, cls in _TRANSFORMS.items() if isinstance(transform, cls)),
+            "arrays": {name: self._array(v) for name, v in fields if isinstance(v, np.ndarray)},
+            "labels": {name: self._encode(v) for name, v in fields if not isinstance(v, np.ndarray)},
+        }
+
+    def _coding(self, coding: Coding) -> Header:
+        return {
+            "blocks": [[*map(self._term, block)] for block in coding.blocks],
+            "levels": [
+                [self._expression(v), [*map(self._encode, found)]] for v, found in coding.levels.items()
+            ],
+            "widths": [[self._expression(v), width] for v, width in coding.widths.items()],
+        }
+
+
+class _Unpacker:
+    def __init__(self, state: Header, tensors: dict[str, Tensor], decode: Decode) -> None:
+        self._state, self._tensors, self._decode = state, tensors, decode
+        self._expressions: list[Expression] = []
+        for entry in state["expressions"]:
+            self._expressions.append(self._expression(entry))
+        learned = {self._expressions[e["expression"]]: self._transform(e) for e in state["learned"]}
+        self._evaluator = Evaluator(learned, learners={})
+
+    def design(self, text: str, table: "DataFrame") -> Design:
+        state, groupings = self._state, self._state["groupings"]
+        group_terms = tuple(
+            GroupTerm((*map(self._term, g["terms"]),), self._term(g["group"])) for g in groupings
+        )
+        terms = (*map(self._term, state["terms"]),)
+        formula = Formula(text, state["response_function"], self._term(state["response"]), terms, group_terms)
+        design = Design(
+            formula, table, self._tensors.get("weights"), self._evaluator, self._coding(state["fixed"])
+        )
+        for term, entry in zip(group_terms, groupings, strict=True):
+            levels, centre = [*map(self._decode, entry["levels"])], self._tensors[entry["centre"]]
+            design.groupings.append(Grouping(term, self._coding(entry["coding"]), levels, centre, design))
+        return design
+
+    def _term(self, positions: Iterable[int]) -> Term:
+        return tuple(self._expressions[i] for i in positions)
+
+    def _expression(self, entry: Header) -> Expression:
+        if "call" in entry:
+            keywords = tuple((name, self._expressions[i]) for name, i in entry["keywords"].items())
+            return Call(entry["call"], self._term(entry["arguments"]), keywords)
+        return ColumnName(entry["column"]) if "column" in entry else Constant(self._decode(entry["constant"]))
+
+    def _transform(self, entry: Header) -> Callable:
+        arrays = {name: self._tensors[key].numpy() for name, key in entry["arrays"].items()}
+        return _TRANSFORMS[entry["kind"]](
+            **arrays, **{n: self._decode(v) for n, v in entry["labels"].items()}
+        )
+
+    def _coding(self, entry: Header) -> Coding:
+        return Coding(
+            [Block(*map(self._term, block)) for block in entry["blocks"]],
+            {self._expressions[i]: [*map(self._decode, found)] for i, found in entry["levels"]},
+            {self._expressions[i]: width for i, width in entry["widths"]},
+            self._evaluator,
+        )

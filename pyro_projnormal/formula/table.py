@@ -1,8 +1,8 @@
-"""The columns of a user's table that a formula names, and the labels in them."""
+"""The columns of a user's table that a formula names, as numbers, times and labels."""
 
 import difflib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -18,20 +18,50 @@ from ..data import (
     read_weights,
     row_index,
 )
-from .functions import Categories, unmarked
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-# difflib's likeness, from 0 to 1, above which a name is taken for a slip of the pen: one letter in four.
+# difflib's likeness, from 0 to 1, above which a name is taken for a misspelling: one letter in four.
 _ALIKE = 0.75
+# The largest design: 8 GB of float64.
+MAX_COLUMNS, _MAX_CELLS = 10_000, 10**9
+
+
+class Factor(NamedTuple):
+    """Values that are labels, with the order of the levels that were fitted. New ones may be among them."""
+
+    values: Data
+    levels: tuple[Hashable, ...]
+    ordered: bool = False
+
+
+class RowError(ValueError):
+    """A fault in some rows, which the evaluator goes on to name."""
+
+    rows: np.ndarray
+
+    @classmethod
+    def check(cls, bad: Data, message: str) -> None:
+        """Raise if any entry of ``bad`` is true. Its first dimension, if it has one, runs over the rows."""
+        if not np.any(bad):
+            return
+        if not np.ndim(bad):
+            raise ValueError(message)
+        error = cls(message)
+        error.rows = np.asarray(bad).reshape(len(bad), -1).any(1)
+        raise error
+
+
+def import_pandas() -> Data:
+    return import_extra("pandas", "regression", "pn.Regression")
 
 
 def select_columns(
     table: Data, required: Sequence[str], units: Mapping[Hashable, str], optional: Sequence[str] = ()
 ) -> "DataFrame":
     """Those columns. An optional one that is not there has only missing values."""
-    pandas = import_extra("pandas", "regression", "pn.Regression")
+    pandas = import_pandas()
     frame = as_data_frame(table, "table", units)
     if not len(frame):
         raise ValueError("table has no rows.")
@@ -53,8 +83,8 @@ def select_columns(
                     + f"The columns are {few(present, 20)}. An unusual name goes in `backquotes`."
                 )
             column = pandas.Series([None] * len(frame))
-        if column.dtype == object and pandas.api.types.infer_dtype(column) == "date":
-            column = pandas.to_datetime(column)
+        if column.dtype == object and pandas.api.types.infer_dtype(column) in ("date", "datetime"):
+            column = as_times(column)
         columns[name] = column.reset_index(drop=True)
     chosen = pandas.DataFrame(columns, index=pandas.RangeIndex(len(frame)))
     chosen.index = frame.index.to_flat_index().rename(None)
@@ -78,14 +108,69 @@ def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
     return frequencies
 
 
+def kept_rows(table: "DataFrame", keep: np.ndarray) -> "DataFrame":
+    """Those rows, with plain integers in each column whose only missing values were in the others."""
+    rows = table[keep]
+    whole = [name for name, c in rows.items() if c.dtype.kind in "iu" and hasattr(c.dtype, "numpy_dtype")]
+    return rows.astype({name: rows[name].dtype.numpy_dtype for name in whole if not rows[name].hasnans})
+
+
 def like_fitted(column: "Series", fitted: "Series") -> "Series":
-    """A new column, which holds dates just if the fitted one did. They may be written as text."""
+    """A new column as the kind of value that the fitted one held. Times may be written as text."""
+    if column.isna().all():
+        return column
     if fitted.dtype.kind == "M" and is_categorical(column):
-        column = import_extra("pandas", "regression", "pn.Regression").to_datetime(column)
-    kinds = [{"M": "dates", "m": "durations"}.get(one.dtype.kind, "plain values") for one in (column, fitted)]
-    if kinds[0] != kinds[1] and column.notna().any():
-        raise ValueError(f"{fitted.name!r} held {kinds[1]} in the fit, and now holds {kinds[0]}. Convert it.")
-    return column
+        column = as_times(column)
+    kinds = [_kind_of_value(one) for one in (column, fitted)]
+    if kinds[0] != kinds[1]:
+        remedy = "Convert it."
+        if column.dtype.kind == fitted.dtype.kind == "M":
+            remedy = f"Say which clock they were read from, as .dt.tz_localize({str(fitted.dt.tz)!r}) does."
+            if fitted.dt.tz is None:
+                remedy = "Put them on the fit's clock, by .dt.tz_convert(zone).dt.tz_localize(None)."
+        raise ValueError(f"{fitted.name!r} held {kinds[1]} in the fit, and now holds {kinds[0]}. {remedy}")
+    if is_zoned(fitted) and is_zoned(column):
+        return column.dt.tz_convert(fitted.dt.tz)
+    return column.astype(float) if fitted.dtype.kind == "f" and column.dtype.kind in "iu" else column
+
+
+def _kind_of_value(column: "Series") -> str:
+    if hasattr(column, "cat") and column.cat.categories.inferred_type.startswith("date"):
+        column = as_times(column)
+    if is_zoned(column):
+        return "times with a zone"
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "plain values")
+
+
+def is_zoned(value: Data) -> bool:
+    """Whether this is a time, or a column of times, with a zone."""
+    return getattr(getattr(value, "dtype", value), "tz", None) is not None
+
+
+def as_times(column: "Series") -> "Series":
+    """Text or datetimes as a column of times. If they have zones, which may differ, it is in UTC."""
+    pandas = import_pandas()
+    codes, distinct = pandas.factorize(column)
+    try:
+        zoned = {pandas.Timestamp(item).tz is not None for item in distinct}
+        times = pandas.to_datetime(distinct.astype(object), utc=True in zoned)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{column.name!r} must hold times ({error}). Convert it by pandas.to_datetime."
+        ) from None
+    if len(zoned) > 1:
+        raise ValueError(f"{column.name!r} holds times with a zone and times without. Give them all a zone.")
+    return pandas.Series(times.take(codes, fill_value=pandas.NaT), column.index, name=column.name)
+
+
+def require_exact(column: "Series") -> None:
+    """Refuse labels that are floats too long to have kept their last digits."""
+    if column.dtype.kind == "f" and np.any(np.spacing(column.abs().max()) > 1):
+        raise ValueError(
+            f"{column.name!r} holds labels as long as {column.abs().max():.0f} in floating point, which has "
+            "lost their last digits. A missing value makes pandas read integers so: read the column with "
+            "dtype='Int64' or dtype=str."
+        )
 
 
 def closest_name(name: str, names: Sequence[str]) -> str | None:
@@ -107,17 +192,68 @@ def complete_rows(table: "DataFrame", columns: Sequence[str]) -> tuple[np.ndarra
     return complete, phrase
 
 
+def require_size(rows: int, columns: float) -> None:
+    """Refuse a matrix that the rows cannot determine, or that is beyond the limits, before it is built."""
+    if columns >= rows:
+        raise ValueError(
+            f"Too few rows: {columns:,.0f} columns need more complete rows than the table's {rows:,}. Use "
+            "fewer terms; a label with many levels can be a group, as in (1 | label)."
+        )
+    if columns > MAX_COLUMNS or rows * columns > _MAX_CELLS:
+        raise ValueError(
+            f"A design of {rows:,} rows by {columns:,.0f} columns is beyond the limit of {MAX_COLUMNS:,} "
+            f"columns and {_MAX_CELLS:,} numbers. Use fewer terms; a label with many levels can be a group."
+        )
+
+
+def unmarked(value: Data) -> Data:
+    """The values of a ``Factor`` or of a column of categories. Anything else is returned as it is."""
+    if isinstance(value, Factor):
+        return value.values
+    if not hasattr(value, "cat"):
+        return value
+    return value.astype(object if value.hasnans else value.cat.categories.dtype)
+
+
+def has_rows(value: Data) -> bool:
+    """Whether a value has an entry for each row. A vector of constants is a list, and has not."""
+    return isinstance(value, Factor) or getattr(value, "ndim", 0) > 0
+
+
 def is_categorical(value: Data) -> bool:
-    return isinstance(value, Categories) or value.dtype.kind not in "iufMm"
+    return isinstance(value, Factor) or value.dtype.kind not in "iufMm"
 
 
-def labels_of(value: Data, name: str) -> tuple[list[Hashable], np.ndarray]:
-    """The levels that occur, and each row's code.
+def as_numbers(value: Data) -> np.ndarray:
+    """float64 numbers. Dates count days from 1970, and durations count days."""
+    value = unmarked(value)
+    value = getattr(value, "asm8", value)  # One of pandas' times, in UTC.
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("M", "m"):
+        return np.asarray(value, dtype=f"{kind}8[us]").astype(np.int64) / 86_400e6
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        what = f"column {value.name!r}" if hasattr(value, "name") else "the argument"
+        raise ValueError(
+            f"{what} must hold numbers ({error}). Convert it, as pandas.to_numeric does."
+        ) from None
 
-    First come those that the formula puts first. The rest are in the order of their categories, or sorted.
-    """
-    column, leading = unmarked(value), value.leading if isinstance(value, Categories) else ()
-    labels = read_labels(column.cat.as_ordered() if hasattr(column, "cat") else column, None, name)
-    ranks = [leading.index(level) if level in leading else len(leading) for level in labels.levels]
-    order = np.argsort(ranks, kind="stable")
-    return [labels.levels[j] for j in order], order.argsort()[labels.codes.numpy()]
+
+def labels_of(value: Data, name: str = "it") -> tuple[list[Hashable], np.ndarray]:
+    """The levels that occur, in a factor's order or else sorted, and each row's index into them."""
+    if hasattr(value, "cat"):
+        value = Factor(unmarked(value), tuple(value.cat.categories))
+    values = unmarked(value)
+    if values.ndim > 1:
+        raise ValueError("labels must be one column.")
+    RowError.check(
+        import_pandas().isna(values), "it has no value there. Drop those rows, or change the term."
+    )
+    if not isinstance(value, Factor):
+        labels = read_labels(values, None, name)
+        return labels.levels, labels.codes.numpy()
+    codes, distinct = import_pandas().factorize(values)
+    levels, position = distinct.tolist(), {level: j for j, level in enumerate(value.levels)}
+    order = np.argsort([position.get(level, len(position)) for level in levels], kind="stable")
+    return [levels[j] for j in order], order.argsort()[codes]

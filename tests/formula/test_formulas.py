@@ -7,7 +7,7 @@ import torch
 
 import pyro_projnormal as pn
 
-from .cases import BIRDS, mle, scipy_fit
+from ..models.regression.cases import BIRDS, mle, scipy_fit
 
 pytestmark = pytest.mark.filterwarnings("error")
 W, ONE = BIRDS.wind.to_numpy(), np.ones(len(BIRDS))
