@@ -1,8 +1,8 @@
-"""Regression: the coverage of intervals, SVI against NUTS, and growth with the rows.
+"""Regression: the coverage of intervals, the default against NUTS, the pilot's start, and growth.
 
-python -m benchmarks.regression coverage [--repeats 200]
+python -m benchmarks.regression coverage|rounded|predictions [--repeats 200] [--method svi]
 python -m benchmarks.regression methods maps.csv
-python -m benchmarks.regression growth
+python -m benchmarks.regression start|growth
 """
 
 import argparse
@@ -10,7 +10,8 @@ import multiprocessing
 import resource
 import time
 import warnings
-from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ from .timing import print_setting, print_table
 # Of the intercept, x and the second arm, on the two axes of loc. The mean direction is near 0°, the cut.
 BETA = np.array([[2.0, -0.4], [0.2, 0.5], [-0.5, 0.8]])
 SUBJECT_SD, ITEM_SD = 0.5, 0.3
+
+# Whether each interval of a study held the truth, by kind.
+Hits = dict[str, np.ndarray | bool]
 
 
 class Study(NamedTuple):
@@ -53,46 +57,121 @@ def degrees(vectors: np.ndarray) -> np.ndarray:
     return np.degrees(np.arctan2(vectors[..., 1], vectors[..., 0]))
 
 
-def covered(fit: pn.RegressionFit, study: Study) -> dict[str, np.ndarray]:
-    """Whether each 90% interval holds the truth."""
-    locs = BETA[0] + np.outer([0, 1], BETA[2])
-    table, effects, turn = fit.coefficients(), fit.effects("arm"), fit.differences("arm")
+def between(frame: pd.DataFrame, name: str, truth: np.ndarray, turn: float | None = None) -> np.ndarray:
+    """Whether each interval, in the columns ``name`` + low and high, holds the truth."""
+    low, high = frame[f"{name}low"].to_numpy(), frame[f"{name}high"].to_numpy()
+    truth = truth if turn is None else low + (truth - low) % turn
+    return (low <= truth) & (truth <= high)
+
+
+def quiet_fit(regression: pn.Regression, table: pd.DataFrame, method: str, seed: int) -> pn.RegressionFit:
+    with warnings.catch_warnings(action="ignore", category=pn.FitWarning):
+        return regression.fit(table, method, seed=seed, progress=False)
+
+
+def print_coverage(title: str, cases: dict[str, Callable[[int], Hits]], repeats: int) -> None:
+    """Run each case at every seed, and print the share of each kind of interval that held the truth."""
+    rows = []
+    for label, case in cases.items():
+        start, runs = time.process_time(), [case(seed) for seed in range(repeats)]
+        shares = [f"{np.mean([run[name] for run in runs]):.1%}" for name in runs[0]]
+        rows.append([label, *shares, f"{(time.process_time() - start) / repeats:.1f}"])
+    print_table(f"{title}, over {repeats} studies", ["", *runs[0], "CPU s a study"], rows)
+
+
+def crossed_study(study: Study, method: str, seed: int) -> Hits:
+    table = study.simulate(seed)
+    fit = quiet_fit(pn.Regression(study.formula, unit="deg"), table, method, seed)
+    locs, effects = BETA[0] + np.outer([0, 1], BETA[2]), fit.effects("arm")
+    before, after = degrees(locs[:, None] + np.outer(table.x, BETA[1]))
+    turn = np.angle(np.exp(1j * np.radians(after - before)).mean(), deg=True)
     draws = np.concatenate([v for name, v in fit.samples.items() if name.startswith("sd of")], 1)
     sds = [SUBJECT_SD, study.slope_sd, ITEM_SD] if study.slope_sd else [SUBJECT_SD, ITEM_SD]
-
-    def between(low: object, truth: object, high: object) -> np.ndarray:
-        return (np.asarray(low) <= truth) & (np.asarray(high) >= truth)
-
-    def on_arc(frame: pd.DataFrame, name: str, truth: np.ndarray) -> np.ndarray:
-        low, high = frame[f"{name}_low"], frame[f"{name}_high"]
-        return between(low, low + (truth - low) % 360, high)
-
     return {
-        "coefficients": between(table["low"], BETA.ravel(), table["high"]),
-        "directions": on_arc(effects, "direction", degrees(locs)),
-        "turn": on_arc(turn, "turn", np.diff(degrees(locs))),
-        "concentrations": between(
-            effects["concentration_low"], np.hypot(*locs.T), effects["concentration_high"]
-        ),
-        "group sds": between(np.quantile(draws, 0.05, 0), sds, np.quantile(draws, 0.95, 0)),
+        "coefficients": between(fit.coefficients(), "", BETA.ravel()),
+        "directions": between(effects, "direction_", degrees(locs), 360),
+        "turn": between(fit.differences("arm"), "turn_", turn, 360),
+        "concentrations": between(effects, "concentration_", np.hypot(*locs.T)),
+        "group sds": (np.quantile(draws, 0.05, 0) <= sds) & (np.quantile(draws, 0.95, 0) >= sds),
+        "converged": fit.converged,
     }
 
 
-def coverage(repeats: int) -> None:
+def coverage(repeats: int, method: str) -> None:
+    studies = {"20 x 15": Study(20, 15), "20 x 15, with slopes": Study(20, 15, 0.3), "8 x 6": Study(8, 6)}
+    cases = {label: partial(crossed_study, study, method) for label, study in studies.items()}
+    print_coverage("90% intervals, for subjects x items", cases, repeats)
+
+
+def rounded_study(points: int, has_resolution: bool, method: str, seed: int) -> Hits:
+    """150 winds in each of 12 months, which have any direction and a concentration from 1 to 5."""
+    rng, step = np.random.default_rng(seed), 360 / points
+    direction, length = rng.uniform(0, 360, 12), rng.uniform(1, 5, 12)
+    loc = length[:, None] * pn.angles.from_angle(direction, unit="deg").numpy()
+    month = np.arange(12).repeat(150)
+    wind = (degrees(loc[month] + rng.normal(size=(len(month), 2))) / step).round() * step % 360
+    regression = pn.Regression("wind ~ factor(month)", "deg", resolution=step if has_resolution else None)
+    fit = quiet_fit(regression, pd.DataFrame({"wind": wind, "month": month}), method, seed)
+    effects, (first, second) = fit.effects("month"), np.triu_indices(12, 1)
+    return {
+        "directions": between(effects, "direction_", direction, 360),
+        "turns": between(fit.differences("month"), "turn_", direction[second] - direction[first], 360),
+        "concentrations": between(effects, "concentration_", length),
+        "converged": fit.converged,
+    }
+
+
+def rounded(repeats: int, method: str) -> None:
+    cases = {f"{points} points": partial(rounded_study, points, True, method) for points in (8, 16)}
+    cases |= {f"{k} points, no resolution, mode": partial(rounded_study, k, False, "map") for k in (8, 16)}
+    print_coverage("90% intervals, for rounded winds", cases, repeats)
+
+
+def prediction_study(n: int, levels: int, method: str, seed: int) -> Hits:
+    """Fit 60 rows, and predict 2,000. If the rows have ``levels`` of a group, each new row has a new one."""
+    rng = np.random.default_rng(seed)
+    x, site = rng.normal(size=2060), np.r_[np.arange(60) % max(levels, 1), 100 + np.arange(2000)]
+    loc = np.c_[np.ones_like(x), x] @ np.array([[2.5, -0.4, 1.0], [0.3, 0.8, -0.4]])[:, :n]
+    loc += rng.normal(0, 0.6 * (levels > 0), (2100, n))[site]
+    y = pn.normalize(loc + rng.normal(size=loc.shape)).numpy()
+    table = pd.DataFrame({"x": x, "site": site, "lon": degrees(y), "lat": np.degrees(np.arcsin(y[:, -1]))})
+    formula = f"{'lon' if n == 2 else 'lat_lon(lat, lon)'} ~ x" + " + (1 | site)" * (levels > 0)
+    fit = quiet_fit(pn.Regression(formula, unit="deg"), table[:60], method, seed)
+    new, found = table[60:], fit.prediction_intervals(table[60:])
+    if n == 2:
+        return {"new rows": between(found, "", new.lon.to_numpy(), 360), "converged": fit.converged}
+    cosines = (pn.angles.from_lat_lon(found.lat, found.lon, unit="deg").numpy() * y[60:]).sum(-1)
+    return {"new rows": cosines >= np.cos(np.radians(found.cone)), "converged": fit.converged}
+
+
+def predictions(repeats: int, method: str) -> None:
+    cases = {
+        name + ", new levels" * (levels > 0): partial(prediction_study, n, levels, method)
+        for name, n in (("circle", 2), ("sphere", 3))
+        for levels in ((0,) if method == "mle" else (0, 12))
+    }
+    print_coverage("90% prediction intervals", cases, repeats)
+
+
+def start() -> None:
+    """The variational fit from the pilot's mode, against the same from the general warm start.
+
+    Both need the pilot, which sets the scale of the priors, so both times include it.
+    """
     rows = []
-    for study in (Study(20, 15), Study(8, 6), Study(20, 15, 0.3)):
-        hits, failures = defaultdict(list), 0
-        for seed in range(repeats):
-            with warnings.catch_warnings(action="ignore", category=pn.FitWarning):
-                fit = pn.Regression(study.formula, unit="deg").fit(study.simulate(seed), seed=seed)
-            failures += not fit.converged
-            for name, values in covered(fit, study).items():
-                hits[name].append(values)
-        shares = [f"{np.mean(values):.1%}" for values in hits.values()]
-        label = f"{study.subjects} x {study.items}" + ", with slopes" * bool(study.slope_sd)
-        rows.append([label, *shares, failures])
-    title = f"Coverage of 90% intervals by SVI, over {repeats} studies"
-    print_table(title, ["subjects x items", *hits, "not converged"], rows)
+    pn.Regression("angle ~ x", unit="deg").fit(Study(8, 6).simulate(0), correct=False)
+    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25):
+        regression, table, times = (
+            pn.Regression(study.formula, unit="deg"),
+            study.simulate(0),
+            [time.process_time()],
+        )
+        regression.fit(table, correct=False)
+        times.append(time.process_time())
+        pn.posterior(regression.model(table), correct=False)
+        times.append(time.process_time())
+        rows.append([len(table), study.formula, *(f"{seconds:.1f}" for seconds in np.diff(times))])
+    print_table("CPU seconds of the variational fit", ["rows", "formula", "pilot's mode", "warm start"], rows)
 
 
 def methods(path: str) -> None:
@@ -114,10 +193,10 @@ def methods(path: str) -> None:
 def cost(study: Study) -> list[object]:
     """In a process of its own, since the peak of memory never falls."""
     regression = pn.Regression("angle ~ x + arm + (1 | subject) + (1 | item)", unit="deg")
-    regression.fit(Study(20, 5).simulate(0))
+    regression.fit(Study(20, 5).simulate(0), correct=False)
     table = study.simulate(0)
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-    fit = regression.fit(table)
+    fit = regression.fit(table, correct=False)
     seconds = time.process_time() - start
     fit.summary()
     fit.predict(table)
@@ -133,23 +212,37 @@ def cost(study: Study) -> list[object]:
     ]
 
 
+def pairs_cost(levels: int) -> list[object]:
+    """Of ``differences`` between all levels, with a covariate to average over."""
+    table = Study(levels, 10).simulate(0)
+    fit = pn.Regression("angle ~ x + factor(subject)", unit="deg").fit(table, "map")
+    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    pairs = len(fit.differences("subject"))
+    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return [levels, f"{pairs:,}", f"{time.process_time() - start:.1f}", f"{grown:.0f}"]
+
+
 def growth() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.map(cost, [Study(1000, items) for items in (25, 100, 400)], chunksize=1)
+        pairs = pool.map(pairs_cost, [300])
+    print_table("differences", ["levels", "pairs", "CPU seconds", "added peak MB"], pairs)
     header = ["rows", "subjects", "CPU seconds", "added peak MB", "MB of a dense group matrix", "converged"]
     print_table("SVI with crossed intercepts, then summary and predict", header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["coverage", "methods", "growth"])
+    simulations = {"coverage": coverage, "rounded": rounded, "predictions": predictions}
+    parser.add_argument("what", choices=[*simulations, "methods", "start", "growth"])
     parser.add_argument("path", nargs="?", help="bpnreg's Maps, as a CSV file")
     parser.add_argument("--repeats", type=int, default=200)
+    parser.add_argument("--method", default="svi")
     options = parser.parse_args()
     print_setting()
-    if options.what == "coverage":
-        coverage(options.repeats)
+    if options.what in simulations:
+        simulations[options.what](options.repeats, options.method)
     elif options.what == "methods":
         methods(options.path or parser.error("methods needs the path of maps.csv"))
     else:
-        growth()
+        {"start": start, "growth": growth}[options.what]()

@@ -13,12 +13,12 @@ integrated as it stands, since the difference of two values of T has no digits l
 import math
 from typing import Any
 
-import numpy as np
 import torch
+from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 # Gauss-Legendre's rule on [0, 1], as plain numbers. With the two limits below, U is right to 1e-11 of itself.
-_NODES, _WEIGHTS = ((part / 2).tolist() for part in np.polynomial.legendre.leggauss(16))
+_NODES, _WEIGHTS = (part.tolist() for part in roots_sh_legendre(16))
 # The integral stops where its integrand has fallen by this many nats.
 _CUTOFF = 26.0
 # Below this ‖w‖ the poles at s = ±ih are too near the path, and U comes from T, which then hardly cancels.
@@ -106,9 +106,13 @@ def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     pole = torch.where(far, h, torch.maximum(h, k))
     low = k * far
     span = torch.where(far, 2 * _CUTOFF / (k + (k * k + 2 * _CUTOFF).sqrt()), torch.minimum(h, k))
-    step = span[..., None] * (h.new_tensor(_NODES) + 0.5)
-    rise = step * (step + 2 * low[..., None])
-    integrand = (-0.5 * rise).exp() / (rise + (pole * pole + low * low)[..., None])
+    # At s = low + span x, both (low² − s²)/2 and pole² + s² are quadratics in the node x.
+    terms, nodes = (
+        torch.stack([span * span, 2 * low * span, pole * pole + low * low], -1),
+        h.new_tensor(_NODES),
+    )
+    powers = torch.stack([nodes * nodes, nodes, torch.ones_like(nodes)])
+    integrand = (terms[..., :2] @ (-0.5 * powers[:2])).exp_().div_(terms @ powers)
     integral = pole * span / math.tau * (integrand @ h.new_tensor(_WEIGHTS))
     # These two are scaled by exp(pole²/2), and then by exp(‖w‖²/2), as the integral from k is.
     tail_h, tail_k = (torch.special.erfcx(x / math.sqrt(2)) / 2 for x in (h, k))

@@ -112,7 +112,7 @@ def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
     if parts is not None:
         axis.set_major_locator(MultipleLocator(turn / parts))
     else:  # Round numbers within each turn, since a turn such as 365.25 has no round parts.
-        rounded = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+        rounded = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, high)
         step, ticks = rounded[1] - rounded[0], []
         for k in range(math.floor((low - start) / turn), math.floor((high - start) / turn) + 1):
             first, last = max(low - k * turn, start), min(high - k * turn, start + turn - step / 2)

@@ -115,11 +115,9 @@ def effects(
         if not shared or level == series[len(series) // 2][0]:
             size = min(14.0, max(2.0, 3000 / len(table))) * areas[rows]
             ax.scatter(x, y, s=size, color="0.5" if shared else colour, alpha=0.35, linewidths=0, zorder=1)
-    kinds = ["credible" if fit.method not in ("map", "mle") else "confidence"] * (
-        f"{quantities[0]}_low" in frame
-    )
-    intervals = " and ".join([*kinds, "prediction intervals"]) if predictive else "interval" * len(kinds)
-    _label_effects(ax, fit, column, levels, quantities, intervals and f", with {100 * prob:g}% {intervals}")
+    intervals = f", with {100 * prob:g}% interval" * (f"{quantities[0]}_low" in frame)
+    intervals += f"\nand {100 * prob:g}% prediction interval" * predictive
+    _label_effects(ax, fit, column, levels, quantities, intervals)
     if by is not None or len(quantities) > 1:
         side_legend(ax, labels, by)
     return ax

@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 _BINS = (12, 18, 36, 72, 180, 360)
 # Petals of two hours to five minutes.
 _CLOCK_BINS = (12, 24, 48, 96, 144, 288)
-# A grid of at most this many points sets the petals.
-_COARSE = 72
+# A grid of up to 32 points, as a compass has, gets a petal for each. One of up to 72 is divided evenly.
+_ONE_EACH, _COARSE = 32, 72
 # With more rows than this, dots on the rim would merge.
 _MOST_DOTS = 300
 _COMPASS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
@@ -131,7 +131,9 @@ def _petal_count(angles: np.ndarray | None, turn: float) -> int:
     points = math.tau / (grid_step(torch.from_numpy(angles), math.tau) or math.inf)
     if 4 <= round(points) <= _COARSE and abs(points - round(points)) < 0.1:
         points = round(points)
-        counts = tuple(k for k in range(min(points, _BINS[0]), points + 1) if points % k == 0)
+        counts = tuple(
+            k for k in range(points if points <= _ONE_EACH else _BINS[0], points + 1) if points % k == 0
+        )
     degrees, chosen = np.degrees(angles), counts[0]
     for count in counts[1:]:
         used = len(np.unique(np.floor(degrees * count / 360 + 0.5 + 1e-4) % count))

@@ -139,10 +139,11 @@ class Tables:
 
     def _interval(self, name: str, values: Tensor) -> Columns:
         """The point estimate, and the central interval if there are draws."""
+        point = values[0].clone()  # A view would keep all the draws in memory.
         if len(values) == 1:
-            return {name: values[0]}
+            return {name: point}
         low, high = _quantile(values[1:], self._levels)
-        return {name: values[0], f"{name}_low": low, f"{name}_high": high}
+        return {name: point, f"{name}_low": low, f"{name}_high": high}
 
     def _arc(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
         """An interval of angles about ``centre``. It is cut opposite that, so an end may pass a turn."""

@@ -5,13 +5,14 @@ start, at no further cost.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...infer import FlatLoss, Posterior, Program, isolated
-from ...optimise import hessian, minimise
+from ...optimise import jacobian, minimise
 from .model import Parameters, RegressionModel
 
 # The prior's scale is this many times the size of a coordinate of loc. Its pull on the length of loc is then
@@ -27,8 +28,9 @@ _PILOT_TOLERANCE, _MLE_TOLERANCE = 1e-3, 1e-9
 _STEPS = 300
 # A Hessian costs two passes over the rows for each parameter, and its square in memory.
 _LARGEST_HESSIAN = 3000
-# A direction with less than this part of the largest curvature is flat to rounding error.
-_FLAT = 1e-13
+# One Hessian resolves curvatures down to this part of its largest. What three cannot resolve is flat.
+_RESOLVED, _HESSIAN_ROUNDS = 1e-5, 3
+_HESSIAN_BATCH = 32
 # In nats. A density with no maximum leaves a Newton step half a nat or more to gain, wherever one stops.
 _SHORTFALL = 0.01
 
@@ -125,7 +127,7 @@ def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: in
     if model.groups or sum(value.numel() for value in mode.values()) > _LARGEST_HESSIAN:
         return Draws(point, None)
     with isolated():
-        about = _normal_approximation(_potential(model, mode), count, generator)
+        about = _normal_approximation(_potential(model, mode), float(model.weights.sum()), count, generator)
     if about is None or (model.flat and model.sector and _is_separated(model, draws.take(0))):
         return Draws(point, None, bounded=False)
     return Draws(point, model.in_user_columns(model.from_sites(about)))
@@ -139,16 +141,32 @@ def _is_separated(model: RegressionModel, point: Parameters) -> bool:
 
 
 def _normal_approximation(
-    potential: FlatLoss, count: int, generator: torch.Generator
+    potential: FlatLoss, rows: float, count: int, generator: torch.Generator
 ) -> dict[str, Tensor] | None:
-    """Antithetic draws from the Gaussian with the curvature at the start; None if that is not a mode."""
+    """Antithetic draws from the Gaussian with the curvature at the start; None if that is not a mode.
+
+    Concentrated rows curve the density ‖loc‖² times less along loc than across it, which differences of one
+    size cannot resolve. So the Hessian is measured again, in the coordinates that the last one whitens.
+    """
     x = potential.flatten()
-    values, basis = torch.linalg.eigh(hessian(potential, x).nan_to_num())
-    root = basis * values.rsqrt()
-    if not (values[0] > _FLAT * values[-1] and (potential(x)[1] @ root).square().sum() < 2 * _SHORTFALL):
+    root = torch.eye(len(x), dtype=x.dtype) / rows**0.5
+    for _ in range(_HESSIAN_ROUNDS):
+        gradients = partial(_whitened_gradients, potential, x, root)
+        matrix = jacobian(gradients, torch.zeros_like(x), _HESSIAN_BATCH, step=0.01, central=True)
+        values, basis = torch.linalg.eigh((matrix + matrix.T).nan_to_num() / 2)
+        root = root @ basis * values.clamp(min=_RESOLVED * values[-1]).rsqrt()
+        if values[0] > _RESOLVED * values[-1] or not root.isfinite().all():
+            break
+    shortfall = (potential(x)[1] @ root).square().sum() / 2
+    if not (values[0] > _RESOLVED * values[-1] and shortfall < _SHORTFALL):
         return None
     noise = torch.randn((count + 1) // 2, len(x), dtype=x.dtype, generator=generator)
     return potential.unflatten(x + torch.cat([noise, -noise])[:count] @ root.T)
+
+
+def _whitened_gradients(potential: FlatLoss, x: Tensor, root: Tensor, z: Tensor) -> Tensor:
+    """The gradients in z of the potential at x + root z, for each row of z."""
+    return potential.around(x, z @ root.T)[1] @ root
 
 
 def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.Generator) -> Parameters:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -15,7 +16,7 @@ from ...distributions import ProjectedNormal
 from ...formula import Design, Matrices, orthonormal, pack_design, term_name, unpack_design
 from ...results import Picklable, State
 from .groups import GroupEffects
-from .noise import Noise, as_recorded
+from .noise import Duplicates, Noise, as_recorded
 from .priors import ChosenPriors
 from .response import FORMS, Response
 
@@ -115,6 +116,7 @@ class RegressionModel(Picklable):
         self._indices = {name: indices for name, indices in self._indices.items() if indices}
         self._order = torch.tensor([j for indices in self._indices.values() for j in indices])
         self.columns = orthonormal(design.matrix, self._root)[:, self._order]
+        self._duplicates = None if self.sector is None else _find_duplicates(design, y)
 
     def __call__(self, table: Data = None, observed: bool = True) -> Tensor:
         """Run the model on the fitted rows, or draw a unit vector for each row of another ``table``.
@@ -168,7 +170,7 @@ class RegressionModel(Picklable):
     def likelihood(self, point: Parameters) -> dist.TorchDistribution:
         """What scores the fitted rows, at such parameters."""
         free = point.free if point.free.dim() == 1 else point.free[..., None, :]
-        return as_recorded(self.noise.distribution(self.loc(point), free), self.sector)
+        return as_recorded(self.noise.distribution(self.loc(point), free), self.sector, self._duplicates)
 
     @property
     def deviations(self) -> Tensor:
@@ -180,7 +182,10 @@ class RegressionModel(Picklable):
         return self._user_coefficients(torch.cat([values[name] for name in self._indices], -2))
 
     def _user_coefficients(self, fixed: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root, fixed[..., self._order.argsort(), :], upper=True)
+        # All draws go side by side, or torch would copy the matrix for each.
+        columns = fixed[..., self._order.argsort(), :].movedim(-2, 0)
+        solved = torch.linalg.solve_triangular(self._root, columns.flatten(1), upper=True)
+        return solved.reshape(columns.shape).movedim(0, -2).contiguous()
 
     def from_sites(self, values: Mapping[str, Tensor]) -> Parameters:
         """The parameters on orthonormal columns, from the values of the sites."""
@@ -217,10 +222,21 @@ class RegressionModel(Picklable):
             state |= {"noise": state["noise"].option, "groups": [*map(vars, state["groups"])]}
             state |= {"_indices": state.pop("_places"), "_group_priors": state.pop("priors").groups}
             state |= {"weights": torch.ones_like(state["y"][:, 0]), "_is_weighted": False}
-            state |= {"_design": None, "sector": None}
+            state |= {"_design": None, "sector": None, "_duplicates": None}
         vars(self).update(state)
         if state["_design"] is not None:
             header, tensors = state["_design"]
             self._design = unpack_design(header, tensors, lambda label: label, FORMS)
         self.noise = Noise(state["noise"], self.y, self.weights)
         self.groups = [GroupEffects.restore(group) for group in state["groups"]]
+
+
+def _find_duplicates(design: Design, y: Tensor) -> Duplicates:
+    """The sets of rows that agree in the response and in every column on the right."""
+    columns = [
+        design.table[name].factorize()[0] for name in design.formula.covariates + design.formula.groups
+    ]
+    _, rows, codes = np.unique(
+        np.column_stack([y.numpy(), *columns]), axis=0, return_index=True, return_inverse=True
+    )
+    return y, torch.from_numpy(rows), torch.from_numpy(codes.ravel())

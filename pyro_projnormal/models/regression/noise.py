@@ -19,6 +19,9 @@ _NAMED = ("identity", "isotropic", "diagonal", "full", "esag")
 # A search toward a singular Σ slows down near this ratio of variances, as the likelihood levels off.
 _SINGULAR = 1e-5
 
+# A table's unit vectors, one row of each set with the same response and design, and each row's set.
+Duplicates = tuple[Tensor, Tensor, Tensor]
+
 
 def require_covariance(option: object) -> None:
     whole = isinstance(option, numbers.Integral) and not isinstance(option, bool) and int(option) >= 0
@@ -132,18 +135,19 @@ class Noise:
 class Rounded(TorchDistribution):
     """A projected normal on the circle, scored by the mass of the sector of ``width`` radians about y.
 
-    Its draws are those of ``base``, before any rounding.
+    Its draws are those of ``base``, before any rounding. ``duplicates`` saves time on a known table, since
+    rounding makes many rows the same.
     """
 
     arg_constraints: dict = {}  # noqa: RUF012
     support = constraints.sphere
 
-    def __init__(self, base: ProjectedNormal, width: float) -> None:
-        self.base, self.width = base, width
+    def __init__(self, base: ProjectedNormal, width: float, duplicates: Duplicates | None = None) -> None:
+        self.base, self.width, self._duplicates = base, width, duplicates
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Rounded":
-        return Rounded(self.base.expand(batch_shape), self.width)
+        return Rounded(self.base.expand(batch_shape), self.width, self._duplicates)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.base.sample(torch.Size(sample_shape))
@@ -151,12 +155,18 @@ class Rounded(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         lower = torch.linalg.cholesky_ex(parts_of(self.base).covariance.dense()).L
         start = torch.atan2(value[..., 1], value[..., 0]) - self.width / 2
-        return log_sector_mass(self.base.loc, lower, start, self.width)
+        if self._duplicates is None or value is not self._duplicates[0]:
+            return log_sector_mass(self.base.loc, lower, start, self.width)
+        _, distinct, codes = self._duplicates
+        masses = log_sector_mass(self.base.loc.index_select(-2, distinct), lower, start[distinct], self.width)
+        return masses.index_select(-1, codes)
 
 
-def as_recorded(law: ProjectedNormal, sector: float | None) -> ProjectedNormal | Rounded:
+def as_recorded(
+    law: ProjectedNormal, sector: float | None, duplicates: Duplicates | None = None
+) -> ProjectedNormal | Rounded:
     """The likelihood of a row: a density, or a mass if each angle stands for ``sector`` radians."""
-    return law if sector is None else Rounded(law, sector)
+    return law if sector is None else Rounded(law, sector, duplicates)
 
 
 def _trapezoid(entries: Tensor, rows: int, columns: int, offset: int) -> Tensor:

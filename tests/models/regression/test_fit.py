@@ -219,3 +219,12 @@ def test_no_tensor_has_rows_by_groups():
     with Watch():
         pn.Regression("angle ~ (1 | g)").fit(table, "map").log_prob(table)
     assert rows < max(sizes) < rows * groups / 4
+
+
+@pytest.mark.parametrize("length", [30, 3e5])
+def test_the_curvature_is_measured_at_any_concentration(length):
+    """For long loc, N rows give it a deviation of 1/√N across, and of ‖loc‖/√(2N) along."""
+    fit = mle("angle ~ 1", {"angle": 40 + np.degrees(np.random.default_rng(0).normal(size=200) / length)})
+    draws, axis = fit.samples["coefficients"][:, 0], pn.angles.from_angle([40.0, 130.0], unit="deg").double()
+    # 100 antithetic pairs give a deviation to 7%.
+    np.testing.assert_allclose((draws @ axis.T).std(0), [length / 20, 200**-0.5], rtol=0.25)
