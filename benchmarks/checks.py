@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 def cases() -> dict[str, Case]:
-    """The first six fit the right model, and the rest a wrong one."""
+    """The first seven fit the right model, and the rest a wrong one."""
 
     def one(covariance: str | int) -> Callable[[Tensor], pn.Fit]:
         return partial(pn.max_likelihood, covariance=covariance)
@@ -51,6 +51,7 @@ def cases() -> dict[str, Case]:
         "rounded-to-20": Case(circle, 500, one("isotropic"), 20.0),
         "sphere-esag": Case(oval, 80, one("esag")),
         "20-dimensions": Case(pn.ProjectedNormal(torch.ones(20)), 100, one("isotropic")),
+        "float32": Case(pn.ProjectedNormal(torch.tensor([1e4, 2e4, 2e4]).float()), 200, one("isotropic")),
         "mixture": Case(two, 100, partial(pn.fit_mixture, components=2)),
         "two-modes-as-one": Case(two, 60, one("isotropic")),
         "oval-as-round": Case(oval, 80, one("isotropic")),

@@ -10,6 +10,9 @@ from torch.distributions import Distribution, MixtureSameFamily
 from ...distributions import Parts, ProjectedNormalBase, parts_of
 from ...maths import sector_mass, to_interior, to_surface
 
+# The cdf's quadrature holds over a kilobyte for each row, so it takes this many at a time.
+_CHUNK_ROWS = 1024
+
 
 class Law(NamedTuple):
     """A mixture of projected normals in float64, which is the same for all rows or differs between them.
@@ -90,6 +93,10 @@ class Law(NamedTuple):
 
     def cdf(self, rows: Tensor) -> Tensor:
         """The mass from the angle opposite the largest component's μ, anticlockwise to each row."""
+        chunks = torch.arange(len(rows), device=rows.device).split(_CHUNK_ROWS)
+        return torch.cat([self.take(index)._cdf(rows[index]) for index in chunks])
+
+    def _cdf(self, rows: Tensor) -> Tensor:
         largest = self.centres().take_along_dim(self.logits.argmax(-1)[..., None, None], -2)
         start = torch.atan2(-largest[..., 1], -largest[..., 0])
         width = (torch.atan2(rows[:, 1:], rows[:, :1]) - start).remainder(2 * torch.pi)

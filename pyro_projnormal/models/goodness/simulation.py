@@ -13,7 +13,7 @@ from ...fitting import Fit, FittedRows, refit, require_memory, rows_of
 from ..mixture import MixtureFit, concentration_of, mixture_refitter
 from .law import Law
 
-# Weights are simulated as repeated rows, which may hold this many numbers. The check then takes about 4 GB.
+# Weights are simulated as repeated rows, which may hold this many numbers.
 _MOST_NUMBERS = 10**7
 # A fit's standard deviation is at least 32 rounding errors of its μ. One within this many is at that floor.
 _LEAST_SPREAD = 48
