@@ -7,6 +7,7 @@ import pickle
 import re
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pyro
@@ -47,9 +48,16 @@ def assert_same(found, wanted, path=""):
     elif isinstance(wanted, float):
         assert found == pytest.approx(wanted, rel=1e-8, nan_ok=True), path
     elif path.endswith("summary"):  # Its layout is free to change, but none of its figures may go.
-        figures = [float(text) for text in re.findall(NUMBER, found)]
-        for text in re.findall(NUMBER, wanted):
-            assert any(abs(float(text) - x) <= 0.01 * abs(x) + 1e-6 for x in figures), f"{path}: {text}"
+        # Each is known to half of its last digit. A population's c has given way to the pool's share.
+        figures = {
+            float(x): 0.5 * 10 ** Decimal(x).as_tuple().exponent
+            for x in re.findall(NUMBER, found)
+            if "." in x
+        }
+        figures = dict.fromkeys(map(float, re.findall(NUMBER, found)), 0) | figures
+        for text in re.findall(NUMBER, re.sub(r"(?m)^c = .*", "", wanted)):
+            close = (abs(float(text) - x) <= 0.01 * abs(x) + 1e-6 + digit for x, digit in figures.items())
+            assert any(close), f"{path}: {text}"
     elif not (wanted == "refused" and isinstance(found, torch.Tensor)):  # A new ability breaks nothing.
         assert found == wanted, path
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..data import Data, few
-from ..models.population import Circular, Continuous, PopulationPosterior
+from ..models.population import Circular, Continuous, Contrast, PopulationPosterior
 from ._canvas import GUIDE_COLOUR, axes
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ def _smooth_section(
 
 
 def _hold(
-    kind: Circular | Continuous | None, values: tuple, value: Data, x: np.ndarray
+    kind: Circular | Continuous | Contrast | None, values: tuple, value: Data, x: np.ndarray
 ) -> tuple[Hashable, np.ndarray, str]:
     """A value for one column, the trials that have it, and whether they have it exactly."""
     if kind is None or len(set(values)) <= _MOST_MEANS:

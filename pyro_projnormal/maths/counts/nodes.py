@@ -13,7 +13,6 @@ from ..linalg import diagonal, dot, invert_lower
 from .integrand import Trials
 from .peaks import Peaks
 
-
 # The curvature in w, over the shape of the gamma law, below which a ratio of two gammas has its digits.
 _MOST_CURVATURE = 0.99
 

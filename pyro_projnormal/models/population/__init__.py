@@ -2,6 +2,6 @@
 
 from .model import PopulationModel
 from .posterior import PopulationPosterior
-from .stimuli import Circular, Continuous
+from .tuning import Circular, Continuous, Contrast
 
-__all__ = ["Circular", "Continuous", "PopulationModel", "PopulationPosterior"]
+__all__ = ["Circular", "Continuous", "Contrast", "PopulationModel", "PopulationPosterior"]

@@ -2,105 +2,160 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from ...distributions import ProjectedNormalBase, parts_of
-from ...maths import NODE_COUNT, dot, exact_mean, exact_moments, from_interior, radial
-from .counts import CountLaw
-from .recording import spread_over
+from ...maths import (
+    NODE_COUNT,
+    dot,
+    exact_mean,
+    exact_moments,
+    expected_log_denominator,
+    from_interior,
+    radial,
+)
+from .likelihood import BY_DRIVE, MultinomialLaw, PoissonLaw, count_law, density_law, drive_at
+from .recording import Family, is_counts
+from .tuning import Design
+
+CountLaw: TypeAlias = PoissonLaw | MultinomialLaw
 
 # The exact mean needs an eigendecomposition per draw. Above this many neurons, Taylor's is used.
 _LARGEST_EXACT = 256
 # How many numbers a temporary array may hold.
-_ROOM = 2_000_000
-# These many draws fix the mean and variance of each drive well enough to score counts by.
-_POOLED_DRAWS = 400
+_BLOCK = 2_000_000
+# These many draws fix the mean and variance of each drive well enough to score counts by. With covariates
+# every trial and candidate has a drive of its own, and fewer must do.
+_AVERAGED_DRAWS, _AVERAGED_WITH_COVARIATES = 400, 50
 # In decoding counts, the best few candidates within these nats of the best get the adaptive quadrature.
 _REFINED, _CLOSE = 8, 10.0
+# The step in log c of a central difference, whose error is then about 1e-9.
+_LOG_C_STEP = 1e-4
 
 
 class Draws(ABC):
-    """The draws by name. A ``design`` has a row per stimulus, as ``Recording.design`` makes it."""
+    """The draws of the parameters by name, draws first. ``which`` is always a tensor of their indices."""
 
-    def __init__(self, draws: dict[str, Tensor]) -> None:
-        self.draws = draws
-        self.drives = draws["loc" if "loc" in draws else "loc_weights"]
-        self.count, _, self.n = self.drives.shape
+    def __init__(self, family: Family, draws: dict[str, Tensor]) -> None:
+        self.family, self.draws = family, draws
+        self.count, self.n = draws["cov_diag"].shape
+        self._like = draws["cov_diag"]
 
     def evenly(self, count: int) -> Tensor:
         """The indices of so many draws, evenly spaced."""
-        return torch.arange(count, device=self.drives.device) * self.count // count
+        return torch.arange(count, device=self._like.device) * self.count // count
+
+    def parameters(self, which: Tensor | int) -> dict[str, Tensor]:
+        """One draw, or several that broadcast against the rows of a design. A known B is stored once."""
+        taken = {name: value[which % len(value)] for name, value in self.draws.items()}
+        if isinstance(which, int):
+            return taken
+        return {name: value if name in BY_DRIVE else value.unsqueeze(1) for name, value in taken.items()}
 
     @abstractmethod
-    def log_likelihoods(self, values: Tensor, design: Tensor, which: Tensor) -> Iterator[Tensor]:
+    def law(self, design: Design, which: Tensor | int) -> ProjectedNormalBase | CountLaw:
+        """The law of the responses at each of these draws and each row."""
+
+    @abstractmethod
+    def log_likelihoods(self, values: Tensor, design: Design, which: Tensor) -> Iterator[Tensor]:
         """For each of these draws, the log density of each trial at its row of the design."""
 
     @abstractmethod
-    def log_prob(self, values: Tensor, design: Tensor) -> Tensor:
+    def log_prob(self, values: Tensor, design: Design) -> Tensor:
         """The posterior predictive log density of each trial at its row of the design."""
 
     @abstractmethod
-    def scores(self, values: Tensor, design: Tensor) -> Tensor:
-        """``log_prob`` of every trial at every row."""
+    def scores(self, values: Tensor, candidates: Design, circumstances: dict[str, Tensor]) -> Tensor:
+        """``log_prob`` of every trial at every candidate, with the trial's own exposure and covariates."""
 
     @abstractmethod
-    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
+    def moments(self, design: Design, which: Tensor, order: int) -> tuple[Tensor, ...]:
+        """The mean and, by ``order``, the variance (1) or the covariance (2), as draws x rows x ..."""
+
+    @abstractmethod
+    def pool_share(self, design: Design, which: Tensor) -> Tensor:
+        """E[y'By], as draws x rows."""
+
+    def sample(self, design: Design, chosen: Tensor) -> Tensor:
         """One trial at each row, from the draw chosen for it."""
+        trials = self._like.new_empty(len(chosen), self.n)
+        for draw in chosen.unique().tolist():
+            trials[chosen == draw] = self.law(design.select(chosen == draw), draw).sample().to(trials)
+        return trials
 
-    @abstractmethod
-    def _moments(self, design: Tensor, which: Tensor, order: int) -> tuple[Tensor, ...]: ...
+    def blocks(self, draws: int, rows: int, matrices: bool) -> Iterator[tuple[slice, slice]]:
+        """Slices of draws and of rows whose moments fit in memory. ``matrices`` says that they are n x n."""
+        size = max(_BLOCK // (self.n * (NODE_COUNT + self.n * matrices)), 1)
+        step = max(size // rows, 1)
+        for first in range(0, draws, step):
+            for start in range(0, rows, size):
+                yield slice(first, first + step), slice(start, start + size)
 
-    def moments(
-        self, design: Tensor, which: Tensor, order: int
-    ) -> Iterator[tuple[slice, slice, tuple[Tensor, ...]]]:
-        """Blocks of draws and rows, with the mean and, by ``order``, the variance (1) or covariance (2)."""
-        room = max(_ROOM // (self.n * (NODE_COUNT + self.n * bool(order))), 1)
-        step = max(room // len(design), 1)
-        for first in range(0, len(which), step):
-            for start in range(0, len(design), room):
-                draws, rows = slice(first, first + step), slice(start, start + room)
-                yield draws, rows, self._moments(design[rows], which[draws], order)
+    def in_blocks(
+        self,
+        function: Callable[[Design, Tensor], Tensor],
+        design: Design,
+        which: Tensor,
+        matrices: bool = False,
+    ) -> Tensor:
+        """A function that gives draws x rows x ..., a block at a time, once for each draw."""
+        (distinct, repeats), count, result = which.unique(return_inverse=True), len(design.stimulus), None
+        for draws, rows in self.blocks(len(distinct), count, matrices):
+            block = function(design.select(rows), distinct[draws])
+            result = block.new_empty(len(distinct), count, *block.shape[2:]) if result is None else result
+            result[draws, rows] = block
+        assert result is not None
+        return result if len(distinct) == len(which) else result[repeats]
+
+    def mean(self, design: Design, which: Tensor) -> Tensor:
+        """The mean responses, as draws x rows x neurons."""
+        return self.in_blocks(lambda rows, draws: self.moments(rows, draws, 0)[0], design, which)
+
+    def fano_factors(self, design: Design, which: Tensor) -> Tensor:
+        """Each variance over its mean, likewise."""
+
+        def ratio(rows: Design, draws: Tensor) -> Tensor:
+            mean, variance = self.moments(rows, draws, 1)
+            return variance / mean
+
+        return self.in_blocks(ratio, design, which, matrices=not is_counts(self.family))
 
 
 class DensityDraws(Draws):
     """Draws for a family with a density."""
 
-    def __init__(self, draws: dict[str, Tensor], family: type[ProjectedNormalBase]) -> None:
-        super().__init__(draws)
-        self._family = family
-
-    def _distribution(self, draw: int | Tensor, loc: Tensor) -> ProjectedNormalBase:
-        shared = {
-            name: value[draw % len(value)] for name, value in self.draws.items() if value is not self.drives
-        }
-        return self._family(loc, **shared, validate_args=False)  # type: ignore[arg-type]
+    def law(self, design: Design, which: Tensor | int) -> ProjectedNormalBase:
+        parameters = self.parameters(which)
+        return density_law(self.family, parameters, drive_at(parameters, design))
 
     def _average(self, log_densities: Iterable[Tensor]) -> Tensor:
-        result = self.drives.new_tensor(-math.inf)
+        result = self._like.new_tensor(-math.inf)
         for log_density in log_densities:
             result = torch.logaddexp(result, log_density)
         return result - math.log(self.count)
 
-    def log_likelihoods(self, values: Tensor, design: Tensor, which: Tensor) -> Iterator[Tensor]:
-        for draw in which.tolist():
-            yield self._distribution(draw, spread_over(design, self.drives[draw])).log_prob(values)
+    def log_likelihoods(self, values: Tensor, design: Design, which: Tensor) -> Iterator[Tensor]:
+        return (self.law(design, draw).log_prob(values) for draw in which.tolist())
 
-    def log_prob(self, values: Tensor, design: Tensor) -> Tensor:
+    def log_prob(self, values: Tensor, design: Design) -> Tensor:
         return self._average(self.log_likelihoods(values, design, self.evenly(self.count)))
 
-    def scores(self, values: Tensor, design: Tensor) -> Tensor:
-        return self._average(self._crossed(values, design, draw) for draw in range(self.count))
+    def scores(self, values: Tensor, candidates: Design, circumstances: dict[str, Tensor]) -> Tensor:
+        return self._average(self._all_pairs(values, candidates, draw) for draw in range(self.count))
 
-    def _crossed(self, values: Tensor, design: Tensor, draw: int) -> Tensor:
-        """The density at loc = 0, times a ratio that depends on loc through one inner product.
+    def _all_pairs(self, values: Tensor, design: Design, draw: int) -> Tensor:
+        """The log density of every trial at every row, without an array of trials x rows x neurons.
 
-        So a matrix product serves in place of a trials x conditions x neurons array.
+        It is the density at loc = 0, times a ratio that depends on loc through one inner product.
         """
-        loc = spread_over(design, self.drives[draw])
-        centred = self._distribution(draw, loc.new_zeros(self.n))
+        parameters = self.parameters(draw)
+        loc = drive_at(parameters, design)
+        centred = density_law(self.family, parameters, loc.new_zeros(self.n))
         _, covariance, B, c = parts_of(centred)
         base = centred.log_prob(values).unsqueeze(-1)
         (u, w), _ = covariance.whiten(values if c is None else from_interior(values, B, c), loc)
@@ -114,15 +169,8 @@ class DensityDraws(Draws):
             )
         return torch.where(base.isneginf(), base, base + ratio - dot(w, w) / 2)
 
-    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
-        trials = self.drives.new_empty(len(design), self.n)
-        for draw in chosen.unique().tolist():
-            loc = spread_over(design[chosen == draw], self.drives[draw])
-            trials[chosen == draw] = self._distribution(draw, loc).sample()
-        return trials
-
-    def _moments(self, design: Tensor, which: Tensor, order: int) -> tuple[Tensor, ...]:
-        distribution = self._distribution(which.unsqueeze(-1), spread_over(design, self.drives[which]))
+    def moments(self, design: Design, which: Tensor, order: int) -> tuple[Tensor, ...]:
+        distribution = self.law(design, which)
         if not order and self.n > _LARGEST_EXACT:
             return (distribution.mean,)
         loc, form, B, c = parts_of(distribution)
@@ -131,70 +179,109 @@ class DensityDraws(Draws):
         mean, covariance = exact_moments(loc, form.dense(), B, c)
         return mean, covariance if order == 2 else covariance.diagonal(dim1=-2, dim2=-1)
 
+    def pool_share(self, design: Design, which: Tensor) -> Tensor:
+        """It is 1 − E[c / q] for the denominator q, and E[c / q] is the slope of E[log q] in log c."""
+        loc, form, B, c = parts_of(self.law(design, which))
+        assert c is not None
+        steps = loc.new_tensor([_LOG_C_STEP, -_LOG_C_STEP]).exp()[:, None, None]
+        above, below = expected_log_denominator(loc.expand(2, *loc.shape), form.dense(), B, c * steps)
+        return (1 - (above - below) / (2 * _LOG_C_STEP)).clamp(0, 1)
+
 
 class CountDraws(Draws):
-    """Draws for spike counts."""
+    """Draws for spike counts.
 
-    def _law(self, design: Tensor, which: Tensor) -> CountLaw:
-        """The law at each draw and each row."""
-        diag, factor, dispersion = (
-            self.draws[name][which, None] for name in ("cov_diag", "cov_factor", "total_dispersion")
+    New trials are scored under one law for each stimulus, in which the posterior variance of the drives joins
+    D: x is Gaussian, and so nearly is that posterior. With so many neurons, an average of the probabilities
+    under each draw would need thousands of draws.
+    """
+
+    @cached_property
+    def _has_factors(self) -> bool:
+        return bool(self.draws["cov_factor"].any())
+
+    def law(self, design: Design, which: Tensor | int) -> CountLaw:
+        return count_law(self.family, self.parameters(which), design, self._has_factors)
+
+    @cached_property
+    def _mean_factor(self) -> tuple[Tensor, Tensor]:
+        """The leading factors of the posterior mean of WW', and the diagonal of what they leave."""
+        factors = self.draws["cov_factor"][self.evenly(min(self.count, _AVERAGED_DRAWS))]
+        columns, rank = (
+            factors.mT.reshape(-1, self.n) / len(factors) ** 0.5,
+            factors.shape[-1] * self._has_factors,
         )
-        gain = spread_over(design, self.draws["log_gain"][which, :, None])[..., 0]
-        # A model of rank 0 keeps one column of zeros, which would cost a dimension of quadrature.
-        factor = factor if factor.any() else factor[..., :0]
-        return CountLaw.of(spread_over(design, self.drives[which]), diag, factor, gain, dispersion)
+        _, lengths, directions = torch.linalg.svd(columns, full_matrices=False)
+        factor = directions[:rank].T * lengths[:rank]
+        return factor, (columns.square().sum(0) - factor.square().sum(-1)).clamp(min=0)
 
-    def _predictive(self, design: Tensor) -> CountLaw:
-        which = self.evenly(min(self.count, _POOLED_DRAWS))
-        distinct, index = design.unique(dim=0, return_inverse=True)
+    def _predictive(self, design: Design) -> CountLaw:
+        """The posterior predictive law of each row."""
+        most = _AVERAGED_WITH_COVARIATES if design.covariates.shape[1] else _AVERAGED_DRAWS
+        which = self.evenly(min(self.count, most))
+        keys = torch.column_stack([design.stimulus.to(design.exposure), design.contrast, design.covariates])
+        distinct, index = keys.unique(dim=0, return_inverse=True)
+        examples = index.new_empty(len(distinct)).scatter_(0, index, torch.arange(len(index)).to(index))
         parts = [
-            self._law(rows, which).pooled()
-            for rows in distinct.split(max(4 * _ROOM // (len(which) * self.n), 1))
+            self.law(design.select(rows), which).averaged(*self._mean_factor)
+            for rows in examples.split(max(_BLOCK // (len(which) * self.n), 1))
         ]
-        return CountLaw(*(torch.cat(tensors)[index] for tensors in zip(*parts, strict=True)))
+        law = type(parts[0])(*(torch.cat(tensors)[index] for tensors in zip(*parts, strict=True)))
+        return law._replace(exposure=design.exposure) if isinstance(law, PoissonLaw) else law
 
-    def log_likelihoods(self, values: Tensor, design: Tensor, which: Tensor) -> Iterator[Tensor]:
-        for draws in which.split(max(_ROOM // 8 // values.numel(), 1)):
-            yield from _score(self._law(design, draws), values, fast=True)
+    def log_likelihoods(self, values: Tensor, design: Design, which: Tensor) -> Iterator[Tensor]:
+        for draws in which.split(max(_BLOCK // 8 // values.numel(), 1)):
+            yield from _score(self.law(design, draws), values, fast=True)
 
-    def log_prob(self, values: Tensor, design: Tensor) -> Tensor:
+    def log_prob(self, values: Tensor, design: Design) -> Tensor:
         return _score(self._predictive(design), values, fast=False)
 
-    def scores(self, values: Tensor, design: Tensor) -> Tensor:
-        law, parts = self._predictive(design), []
-        narrow = CountLaw(*(tensor.float() for tensor in law))
-        for trials in values.split(max(_ROOM // 4 // law.loc.numel(), 1)):
-            scores = _score(narrow, trials.unsqueeze(1).float(), fast=True)
-            best = scores.topk(min(_REFINED, len(design)))
-            trial, place = (best.values > best.values[:, :1] - _CLOSE).nonzero().T
-            row = best.indices[trial, place]
-            scores[trial, row] = _score(CountLaw(*(tensor[row] for tensor in law)), trials[trial], fast=False)
-            parts.append(scores)
+    def scores(self, values: Tensor, candidates: Design, circumstances: dict[str, Tensor]) -> Tensor:
+        count, covariates, parts = len(candidates.stimulus), circumstances["covariates"], []
+        common = None if covariates.shape[1] else self._predictive(candidates)
+        size = max(_BLOCK // 4 // (count * self.n), 1)
+        for trials, own, exposure in zip(
+            *(x.split(size) for x in (values, covariates, circumstances["exposure"])), strict=True
+        ):
+            if common is None:
+                trial, candidate = torch.cartesian_prod(torch.arange(len(trials)), torch.arange(count)).T
+                law = self._predictive(candidates.select(candidate)._replace(covariates=own[trial]))
+                law = _apply(lambda x: x.unflatten(0, (-1, count)), law)
+            else:
+                law = _apply(lambda x: x.unsqueeze(0), common)
+            if isinstance(law, PoissonLaw):
+                law = law._replace(exposure=exposure.unsqueeze(-1).expand(-1, count))
+            parts.append(_score_candidates(law, trials))
         return torch.cat(parts)
 
-    def sample(self, design: Tensor, chosen: Tensor) -> Tensor:
-        def own(values: Tensor) -> Tensor:
-            if not design.is_floating_point():
-                return values[chosen, design]
-            result = values.new_empty(len(design), values.shape[-1])
-            for draw in chosen.unique().tolist():
-                result[chosen == draw] = design[chosen == draw] @ values[draw]
-            return result
+    def moments(self, design: Design, which: Tensor, order: int) -> tuple[Tensor, ...]:
+        return self.law(design, which).moments(order)
 
-        diag, factor, dispersion = (
-            self.draws[name][chosen] for name in ("cov_diag", "cov_factor", "total_dispersion")
-        )
-        gain = own(self.draws["log_gain"].unsqueeze(-1))[:, 0]
-        return CountLaw.of(own(self.drives), diag, factor, gain, dispersion).sample()
+    def pool_share(self, design: Design, which: Tensor) -> Tensor:
+        law = self.law(design, which)
+        assert isinstance(law, PoissonLaw)
+        return law.distribution().pool_share
 
-    def _moments(self, design: Tensor, which: Tensor, order: int) -> tuple[Tensor, ...]:
-        law = self._law(design, which)
-        return (
-            law.mean_and_covariance() if order == 2 else law.mean_and_variance() if order else (law.mean(),)
-        )
+
+def draws_of(family: Family, draws: dict[str, Tensor]) -> Draws:
+    """The kind of ``Draws`` that suits the family."""
+    return (CountDraws if is_counts(family) else DensityDraws)(family, draws)
+
+
+def _apply(function: Callable[[Tensor], Tensor], law: CountLaw) -> CountLaw:
+    return type(law)(*map(function, law))
+
+
+def _score_candidates(law: CountLaw, trials: Tensor) -> Tensor:
+    """Scores under trials x candidates of laws: quick for all, and then exact for the best of each trial."""
+    scores = _score(_apply(Tensor.float, law), trials.unsqueeze(1).float(), fast=True).to(trials)
+    best = scores.topk(min(_REFINED, scores.shape[1]))
+    trial, rank = (best.values > best.values[:, :1] - _CLOSE).nonzero().T
+    candidate = best.indices[trial, rank]
+    chosen = _apply(lambda x: x[trial % len(x), candidate], law)
+    scores[trial, candidate] = _score(chosen, trials[trial], fast=False)
+    return scores
 
 
 def _score(law: CountLaw, counts: Tensor, fast: bool) -> Tensor:
-    missing = counts.isnan()
-    return law.log_prob(counts, ~missing if missing.any() else None, fast)
+    return law.log_prob(counts, fast, bool(counts.isnan().any()))

@@ -16,6 +16,7 @@ from torch.autograd.function import once_differentiable
 from ...data import Data, Labels, Rows
 from ...fitting import Processes, read_own_labels, read_own_rows
 from ...maths import Batching, batch_first
+from .covariates import Covariates, categorical_columns, read_exposure
 
 T = TypeVar("T")
 
@@ -40,12 +41,29 @@ def read_own_trials(
     return rows, labels
 
 
-def joined(processes: Processes, rows: Rows, labels: Labels) -> tuple[Rows, Labels]:
+def gather_trials(processes: Processes, rows: Rows, labels: Labels) -> tuple[Rows, Labels]:
     """The trials of every process, in order of rank."""
     if processes.size == 1:
         return rows, labels
     values, codes = map(torch.cat, zip(*processes.gather((rows.values, labels.codes)), strict=True))
     return replace(rows, values=values.to(rows.values.device)), replace(labels, codes=codes)
+
+
+def gather_circumstances(
+    processes: Processes, rows: Rows, exposure: Data, covariates: Data
+) -> tuple[Tensor | None, Covariates | None]:
+    """The exposure and the covariates of every process's trials, given this one's own."""
+    with processes.together():
+        durations = read_exposure(exposure, rows)
+    parts = [part for count, part in processes.gather((len(rows.values), durations)) if count]
+    given = [part for part in parts if part is not None]
+    if 0 < len(given) < len(parts):
+        raise ValueError("exposure is None on some processes but not on all. Give it on every one.")
+    durations = torch.cat(given) if given else None
+    if (table := read_own_labels(processes, covariates, rows, "covariates", row="trial")) is None:
+        return durations, None
+    codes, categorical = zip(*processes.gather((table.codes, categorical_columns(covariates))), strict=True)
+    return durations, Covariates.of(replace(table, codes=torch.cat(codes)), set().union(*categorical))
 
 
 class Scorer:
@@ -67,13 +85,15 @@ class Scorer:
         """At these trials, or with None at all."""
         if self.processes.size == 1:
             return self._score(parameters, *(rows if index is None else rows[index] for rows in self._data))
-        return self.divided([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[0]
+        return self.score_draws([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[
+            0
+        ]
 
-    def divided(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
+    def score_draws(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
         """The result for several draws of the parameters, as draws x trials."""
         wanted = torch.is_grad_enabled() and any(value.requires_grad for value in draws)
         self._calls.add(call := _Call(self, next(self._numbers), names, wanted))
-        return _Divided.apply(call, index, *draws)
+        return _SharedScore.apply(call, index, *draws)
 
     def ask(self, method: Callable[..., T], *arguments: object) -> list[T]:
         """Each process's answer. They also learn which calls are still alive."""
@@ -108,17 +128,21 @@ class Scorer:
 
 @dataclass(eq=False)
 class _Call:
+    """One evaluation. While it is alive on rank 0, the other processes keep its graph."""
+
     scorer: Scorer
     number: int
     names: list[str]
     differentiable: bool
 
 
-class _DividedContext(Protocol):
+class _SharedScoreContext(Protocol):
     call: _Call
 
 
-class _Divided(torch.autograd.Function):
+class _SharedScore(torch.autograd.Function):
+    """The log probabilities, whose value and gradient are both gathered from the processes."""
+
     @staticmethod
     def forward(call: _Call, index: Tensor | None, *draws: Tensor) -> Tensor:
         number, named = (
@@ -128,12 +152,12 @@ class _Divided(torch.autograd.Function):
         return torch.cat(call.scorer.ask(Scorer.own_values, number, index, named), -1)
 
     @staticmethod
-    def setup_context(ctx: _DividedContext, inputs: tuple, output: Tensor) -> None:
+    def setup_context(ctx: _SharedScoreContext, inputs: tuple, output: Tensor) -> None:
         ctx.call = inputs[0]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: _DividedContext, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _SharedScoreContext, weights: Tensor) -> tuple[Tensor | None, ...]:
         parts = ctx.call.scorer.ask(Scorer.own_gradients, ctx.call.number, weights)
         return None, None, *(torch.stack(gradients).sum(0) for gradients in zip(*parts, strict=True))
 
@@ -144,6 +168,6 @@ class _Divided(torch.autograd.Function):
         size, stacked = info.batch_size, batch_first(info, dims[2:], draws)
         if index is None or dims[1] is None:
             flat = [value.flatten(0, 1) for value in stacked]
-            return call.scorer.divided(call.names, index, flat).unflatten(0, (size, -1)), 0
+            return call.scorer.score_draws(call.names, index, flat).unflatten(0, (size, -1)), 0
         batches = zip(index.unbind(dims[1]), *stacked, strict=True)
-        return torch.stack([call.scorer.divided(call.names, rows, own) for rows, *own in batches]), 0
+        return torch.stack([call.scorer.score_draws(call.names, rows, own) for rows, *own in batches]), 0
