@@ -31,12 +31,15 @@ def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
         "Gaussian": (MultivariateNormal, {}),
         "PN": (pn.ProjectedNormal, {}),
         "PN_c": (pn.ProjectedNormalC, {"c": c}),
+        "PN_B": (pn.ProjectedNormalB, {"B": B}),
         "PN_Bc": (pn.ProjectedNormalBc, {"B": B, "c": c}),
     }
 
 
-def _score(make: Callable[..., Any], parameters: tuple[Tensor, ...], y: Tensor) -> tuple[Tensor, ...]:
-    value = make(*parameters, validate_args=False).log_prob(y)
+def _score(
+    make: Callable[..., Any], parameters: tuple[Tensor, ...], y: Tensor, validate: bool = False
+) -> tuple[Tensor, ...]:
+    value = make(*parameters, validate_args=validate).log_prob(y)
     return value, *torch.autograd.grad(value.sum(), parameters)
 
 
@@ -55,6 +58,8 @@ def log_prob(dtype: str, seconds: float) -> None:
             y = x if name == "Gaussian" else pn.normalize(x, **rest)
             work[name] = partial(_score, partial(family, **rest), parameters, y)
         work["projnormal"] = partial(_peer_score, parameters, pn.normalize(x))
+        for name in ("PN", "Gaussian"):
+            work[f"{name}, validated"] = partial(work[name], validate=True)
 
         # Inside a support, the density is the Gaussian's times a Jacobian that is free of μ and Σ.
         value, *gradients = work["Gaussian"]()
@@ -72,10 +77,12 @@ def log_prob(dtype: str, seconds: float) -> None:
         times = race(work, seconds)
         cells = [n, f"{count:,}", *(milliseconds(times[name]) for name in ("PN", "Gaussian", "projnormal"))]
         cells[-1] = f"{cells[-1]}{'' if sound else ' (wrong)'}"
-        ratios = [times[name] / times["Gaussian"] for name in ("PN", "PN_c", "PN_Bc")]
+        ratios = [times[name] / times["Gaussian"] for name in ("PN", "PN_c", "PN_B", "PN_Bc")]
+        ratios.append(times["PN, validated"] / times["Gaussian, validated"])
         rows.append((cells, [times["projnormal"] / times["PN"], *ratios]))
     header = ["n", "rows", "PN, ms", "Gaussian, ms", "projnormal, ms", "projnormal / PN"]
-    header += [f"{name} / Gaussian" for name in ("PN", "PN_c", "PN_Bc")]
+    header += [f"{name} / Gaussian" for name in ("PN", "PN_c", "PN_B", "PN_Bc")]
+    header.append("PN / Gaussian, both validated")
     print_table(f"`log_prob`, {dtype}:", header, with_ratios(rows))
 
 

@@ -53,13 +53,9 @@ def allows_custom_backward(*inputs: object) -> bool:
     for value in inputs:
         if type(value) not in _PLAIN and isinstance(value, torch.Tensor):
             return False
-    return not (
-        torch.compiler.is_compiling()
-        or in_func_transform()
-        or in_forward_mode()
-        or torch.jit.is_tracing()
-        or torch._C._get_dispatch_mode(_MODE.FAKE) is not None
-    )
+    if torch.compiler.is_compiling() or in_func_transform() or in_forward_mode() or torch._C._is_tracing():
+        return False
+    return not torch._C._len_torch_dispatch_stack() or torch._C._get_dispatch_mode(_MODE.FAKE) is None
 
 
 def is_eager(*inputs: object) -> bool:
@@ -133,3 +129,8 @@ def modified_arguments(operation: Any, args: tuple, kwargs: dict) -> list[object
     formals = operation._schema.arguments
     given = dict(zip((formal.name for formal in formals), args, strict=False)) | kwargs
     return [given.get(formal.name) for formal in formals if formal.alias_info and formal.alias_info.is_write]
+
+
+def is_batched_gradient(grad: Tensor) -> bool:
+    """Whether this stands for many gradients, under ``is_grads_batched``. Nothing public tells them apart."""
+    return _functorch.is_legacy_batchedtensor(grad)

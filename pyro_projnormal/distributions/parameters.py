@@ -73,7 +73,7 @@ def _read_plain(given: Mapping[str, Data]) -> dict[str, Tensor] | None:
     """``read`` for floating tensors and Python numbers, quickly and in steps that a compiler can follow."""
     leaders = []
     for value in given.values():
-        if isinstance(value, Tensor) and value.is_floating_point() and value.layout == torch.strided:
+        if isinstance(value, Tensor) and value.dtype.is_floating_point and value.layout == torch.strided:
             leaders += [value] if value.dim() else []
         elif not isinstance(value, (int, float)):
             return None

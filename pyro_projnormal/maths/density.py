@@ -12,6 +12,7 @@ from torch import Tensor
 from ..data import is_eager, widen
 from .covariance import Covariance, Identity
 from .linalg import dot, extremes, measure, squared_length
+from .minibatch import minibatch_log_density
 from .normalize import slack
 from .passes import log_gaussian, log_ray_integral
 from .ray import ray
@@ -21,6 +22,12 @@ LOG_2PI = math.log(2 * math.pi)
 
 def surface_log_density(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None) -> Tensor:
     """The log density against surface area, at the point where the ray through y meets the surface."""
+    if B is None and (result := minibatch_log_density(y, loc, covariance, _on_any_surface)) is not None:
+        return result
+    return _on_any_surface(y, loc, covariance, B)
+
+
+def _on_any_surface(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None = None) -> Tensor:
     q, normal = _measure(y, B)
     valid = _positive_unless_all(q)
     if valid is not None:
@@ -73,7 +80,7 @@ def interior_log_density(
 def typical_radius(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:
     """E[t | x = ty]: how far along the ray through y the Gaussian tends to lie."""
     u, w = covariance.whiten(y, loc)[0]
-    terms = ray(u, w, squared_length(u), own=True)[1]
+    terms = ray(u, w, squared_length(u), unit=True)[1]
     return terms.mean_radius * terms.inverse_length
 
 

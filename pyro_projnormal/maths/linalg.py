@@ -61,8 +61,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def squared_length(v: Tensor) -> Tensor:
     """v'v. Long rows that need no gradient are summed without a temporary, and a little less exactly."""
-    recorded = v.requires_grad and torch.is_grad_enabled()
-    if not recorded and is_eager() and v.shape[-1] >= 16 and v.stride(-1) == 1 and v.is_floating_point():
+    n = v.shape[-1]
+    long = isinstance(n, int) and n >= 16 and is_eager() and v.stride(-1) == 1 and v.is_floating_point()
+    if long and not (v.requires_grad and torch.is_grad_enabled()):
         return torch.linalg.vector_norm(v, dim=-1).square_()
     return row_sums(v * v)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data import is_eager, widen
 from .context import Context, Gradients
-from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic
+from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic, row_sums
 from .precision import in_full_precision, one_minus_quadratic
 
 # Below this, 1 − y'By has lost more than four digits.
@@ -45,7 +45,9 @@ def to_interior(x: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:
         if B is None:
             size = extremes(square)[1]
         else:  # A quick bound on |x|'|B||x|.
-            size = max(value * value for value in extremes(x)) * B.detach().abs().sum().item()
+            size = (
+                max(value * value for value in extremes(x)) * torch.linalg.vector_norm(B.detach(), 1).item()
+            )
         if size < _LARGEST_SQUARE and size * _relative_error(x) < extremes(c)[0]:
             return y
     unit = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
@@ -57,10 +59,9 @@ def _divide(x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tens
     """y and x'Bx. Only y is sure to be differentiable."""
     shared = B is None or (B.dim() == 2 and B.dtype == x.dtype)
     if shared and is_eager(x, B, c) and x.numel() > _WORTH_A_WRITTEN_PASS:
-        square, normal = measure(x.detach(), None if B is None else B.detach())
-        return _Divide.apply(x, B, c, square, normal), square
+        return _Divide.apply(x, B, c)
     square = (x * (x if B is None else matvec(B, x))).sum(-1, keepdim=True)
-    return x * (square if c is None else square + c.unsqueeze(-1)).rsqrt(), square
+    return x * (square if c is None else square + (c.unsqueeze(-1) if c.dim() else c)).rsqrt(), square
 
 
 def _factor(square: Tensor, c: Tensor | None) -> Tensor:
@@ -68,33 +69,34 @@ def _factor(square: Tensor, c: Tensor | None) -> Tensor:
 
 
 class _Divide(torch.autograd.Function):
-    """``_divide`` with its gradient written out, which reuses Bx where autograd would multiply again."""
+    """``_divide`` with its gradient written out, which reuses Bx and each temporary of the data's size."""
 
     @staticmethod
-    def forward(
-        ctx: Context, x: Tensor, B: Tensor | None, c: Tensor | None, square: Tensor, normal: Tensor
-    ) -> Tensor:
+    def forward(ctx: Context, x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tensor]:
+        normal = x if B is None else matvec(B, x)
+        products = x * normal
+        square = row_sums(products)
         factor = _factor(square, c)
         ctx.save_for_backward(x, B, c, factor, normal)
-        return x * factor
+        ctx.mark_non_differentiable(square)
+        fits = factor.shape[:-1] == square.shape
+        return torch.mul(x, factor, out=products if fits else None), square
 
     @staticmethod
     @in_full_precision
-    def backward(ctx: Context, grad: Tensor) -> Gradients:
+    def backward(ctx: Context, grad: Tensor, _: Tensor) -> Gradients:
         x, B, c, factor, normal = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, these need a graph of their own.
             square, normal = measure(x, None if B is None else (B + B.T) / 2)
             factor = _factor(square, c)
+        weight = dot(grad, x).unsqueeze(-1) * factor.pow(3)
         scaled = grad * factor
-        weight = dot(scaled, x).unsqueeze(-1) * factor * factor
-        needs_x, needs_B, needs_c, _, _ = ctx.needs_input_grad
+        needs_x, needs_B, needs_c = ctx.needs_input_grad
         subtract = scaled.addcmul if torch.is_grad_enabled() else scaled.addcmul_
         return (
             subtract(normal, weight, value=-1) if needs_x else None,
             outer_sum(x * weight, x.expand_as(grad)) * -0.5 if needs_B else None,
             weight.squeeze(-1) * -0.5 if needs_c else None,
-            None,
-            None,
         )
 
 

@@ -11,16 +11,18 @@ and else to L. There may be one Σ, or one for each group of rows.
 import torch
 from torch import Tensor
 
-from ..data import allows_custom_backward
+from ..data import allows_custom_backward, is_recording
 from .context import Context, Gradients
 from .covariance import Covariance, Dense, LowRank, low_rank_product
 from .linalg import by_columns, diagonal, dot, invert_lower, matvec_by_columns, outer_sum, squared_length
 from .precision import in_full_precision
 from .radial import radial_by_table
-from .ray import Terms, gradient_in_q, gradient_in_u, gradient_in_w, ray
+from .ray import Terms, expanded_gradients, expanded_ray, gradient_in_q, gradient_in_u, gradient_in_w, ray
 
 # With more entries than this, and n below 8, it pays to copy the vectors into columns.
 _WORTH_TRANSPOSING = 2000
+# Up to this ‖w‖², ``expanded_ray`` loses under 1e-5 in float32 and 1e-12 in float64.
+_SHORT = {torch.float32: 25, torch.float64: 1000}
 
 
 def log_ray_integral(y: Tensor, loc: Tensor, form: Covariance, q: Tensor, on_sphere: bool) -> Tensor:
@@ -48,7 +50,7 @@ def log_gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
 
 
 def _plain_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool) -> Tensor:
-    return ray(u, w, q, own=unit)[0]
+    return ray(u, w, q, unit=unit)[0]
 
 
 def _dense_inputs(
@@ -70,25 +72,21 @@ class _WhiteRay(torch.autograd.Function):
     """The log integral for Σ = I."""
 
     @staticmethod
-    def forward(ctx: Context, u: Tensor, w: Tensor, q: Tensor, own: bool) -> Tensor:
-        vectors = u, w
-        if u.shape[-1] < 8 and max(u.numel() * w.shape[:-2].numel(), w.numel()) > _WORTH_TRANSPOSING:
-            vectors = by_columns(u), by_columns(w)
-        value, terms = ray(*vectors, q, radial_by_table, own)
-        ctx.save_for_backward(u, w, q, vectors[0], *terms)
+    def forward(ctx: Context, u: Tensor, w: Tensor, q: Tensor, unit: bool) -> Tensor:
+        columns = u.shape[-1] < 8 and max(u.numel() * w.shape[:-2].numel(), w.numel()) > _WORTH_TRANSPOSING
+        value, terms = ray(*((by_columns(u), by_columns(w)) if columns else (u, w)), q, radial_by_table, unit)
+        ctx.save_for_backward(u, w, q, *terms)
         return value
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
-        given, w, q, u, *saved = ctx.saved_tensors
-        terms = Terms(*saved)
-        if torch.is_grad_enabled():
-            u, terms = given, ray(given, w, q)[1]
+        u, w, q, *saved = ctx.saved_tensors
+        terms = ray(u, w, q)[1] if torch.is_grad_enabled() else Terms(*saved)
         needs_u, needs_w, needs_q, _ = ctx.needs_input_grad
         return (
-            gradient_in_u(grad, u, terms) if needs_u else None,
-            gradient_in_w(grad, u, w.shape, terms) if needs_w else None,
+            gradient_in_u(grad, terms) if needs_u else None,
+            gradient_in_w(grad, w.shape, terms) if needs_w else None,
             gradient_in_q(grad, q, u.shape[-1]) if needs_q else None,
             None,
         )
@@ -99,15 +97,16 @@ class _LowRankRay(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Context, y: Tensor, loc: Tensor, q: Tensor, *whitener: Tensor) -> Tensor:
-        u = low_rank_product(y, *whitener)
-        value, terms = ray(u, low_rank_product(loc, *whitener), q, radial_by_table)
-        ctx.save_for_backward(y, loc, q, *whitener, u, *terms)
+        value, terms = ray(
+            low_rank_product(y, *whitener), low_rank_product(loc, *whitener), q, radial_by_table
+        )
+        ctx.save_for_backward(y, loc, q, *whitener, *terms)
         return value
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
-        y, loc, q, inverse, up, down, u, *saved = ctx.saved_tensors
+        y, loc, q, inverse, up, down, *saved = ctx.saved_tensors
         terms, recording = Terms(*saved), torch.is_grad_enabled()
         if recording:
             u = low_rank_product(y, inverse, up, down)
@@ -120,8 +119,8 @@ class _LowRankRay(torch.autograd.Function):
             product = whitened_grad * v if recording else whitened_grad.mul_(v)
             return grad_v, [product.sum_to_size(inverse.shape), grad_up, grad_down]
 
-        grad_y, from_y = pull_back(y, gradient_in_u(grad, u, terms), ctx.needs_input_grad[0])
-        grad_loc, from_loc = pull_back(loc, gradient_in_w(grad, u, loc.shape, terms), ctx.needs_input_grad[1])
+        grad_y, from_y = pull_back(y, gradient_in_u(grad, terms), ctx.needs_input_grad[0])
+        grad_loc, from_loc = pull_back(loc, gradient_in_w(grad, loc.shape, terms), ctx.needs_input_grad[1])
         grad_q = gradient_in_q(grad, q, y.shape[-1]) if ctx.needs_input_grad[2] else None
         return grad_y, grad_loc, grad_q, *map(torch.add, from_y, from_loc)
 
@@ -135,32 +134,39 @@ class _DenseRay(torch.autograd.Function):
     ) -> Tensor:
         inverse = invert_lower(lower)
         u, w = matvec_by_columns(inverse, y), matvec_by_columns(inverse, loc)
-        value, terms = ray(u, w, q, radial_by_table)
+        constant = _half_log_det(lower)
+        shared = w.dim() == q.dim() == 1 and q.shape == y.shape[:-1] and not ctx.needs_input_grad[0]
+        if shared and not is_recording() and (square := w.dot(w)).item() < _SHORT.get(w.dtype, 0):
+            value, terms = expanded_ray(u, w, q)
+            constant.add_(square, alpha=0.5)
+        else:
+            value, terms = ray(u, w, q, radial_by_table)
         ctx.save_for_backward(y, loc, q, lower, matrix, inverse, u, w, *terms)
-        return value.sub_(_half_log_det(lower))
+        return value.sub_(constant)
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         y, loc, q, lower, matrix, inverse, u, w, *saved = ctx.saved_tensors
-        terms = Terms(*saved)
         if torch.is_grad_enabled():
             inverse = _differentiable_inverse(lower, matrix)
             u, w = matvec_by_columns(inverse, y), matvec_by_columns(inverse, loc)
-            terms = ray(u, w, q)[1]
+            saved = [*ray(u, w, q)[1]]
         needs_y, needs_loc, needs_q, *needs_form = ctx.needs_input_grad
-        grad_w = gradient_in_w(grad, u, w.shape, terms)
-        if needs_y or any(needs_form):
-            grad_u = gradient_in_u(grad, u, terms)
-        of_form: Gradients = (None, None)
-        if any(needs_form):
-            total = _outer_sum(grad_u, u, inverse) + _outer_sum(grad_w, w, inverse)
-            of_form = _gradient_in_form(total, grad, inverse, needs_form[0])
+        if len(saved) != len(Terms._fields):
+            grad_w, total = expanded_gradients(grad, u, w, *saved)
+        else:
+            terms = Terms(*saved)
+            grad_w = gradient_in_w(grad, w.shape, terms)
+            if needs_y or any(needs_form):
+                grad_u = gradient_in_u(grad, terms)
+            if any(needs_form):
+                total = _outer_sum(grad_u, u, inverse) + _outer_sum(grad_w, w, inverse)
         return (
             _times(grad_u, inverse) if needs_y else None,
             _times(grad_w, inverse) if needs_loc else None,
             gradient_in_q(grad, q, y.shape[-1]) if needs_q else None,
-            *of_form,
+            *(_gradient_in_form(total, grad, inverse, needs_form[0]) if any(needs_form) else (None, None)),
         )
 
 
@@ -209,7 +215,9 @@ def _half_log_det(lower: Tensor) -> Tensor:
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``, without the five reshapes that ``@`` makes for a batch of matrices."""
-    return rows @ matrix if matrix.dim() == 2 else rows.bmm(matrix)
+    if matrix.dim() == 3:
+        return rows.bmm(matrix)
+    return matrix.t().mv(rows) if rows.dim() == 1 else rows.matmul(matrix)
 
 
 def _outer_sum(a: Tensor, b: Tensor, inverse: Tensor) -> Tensor:
@@ -231,4 +239,4 @@ def _gradient_in_form(sensitivity: Tensor, grad: Tensor, inverse: Tensor, to_low
     if to_lower:
         return product.neg().tril(), None
     product = _times(product, inverse)
-    return None, (product + product.mT) * -0.25
+    return None, (product + product.mT).mul_(-0.25)

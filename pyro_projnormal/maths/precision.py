@@ -22,13 +22,13 @@ def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     return torch.autocast(like.device.type, enabled=False) if under_autocast(like) else nullcontext()
 
 
-def in_full_precision(backward: Callable[[Context, Tensor], Gradients]) -> Callable[..., Gradients]:
+def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
     """Suspend autocast in a written backward pass. ``SVI.step`` runs one inside the caller's block."""
 
     @wraps(backward)
-    def run(ctx: Context, grad: Tensor) -> Gradients:
+    def run(ctx: Context, grad: Tensor, *rest: Tensor) -> Gradients:
         with without_autocast(grad):
-            return backward(ctx, grad)
+            return backward(ctx, grad, *rest)
 
     return run
 

@@ -24,10 +24,11 @@ from .linalg import extremes
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
 PIECES = 4096
 _DEGREE = 80
-# The range of ``radial_by_table``. Below it, the mean radius α + slope would cancel. Above it, y spreads over
-# less than half a degree. The step leaves the value an error below 1e-13, and the slope one below 1e-10.
-_LEAST_TABULATED, _GREATEST_TABULATED = -16, 112
-_STEPS_PER_UNIT = 256
+# The two grids of ``radial_by_table``: the pieces per unit, and the ends. Either leaves the slope an error
+# below 1e-9 of itself. The first is in α: below it, the mean radius α + slope would cancel in float32. The
+# second is in sign(α) log(1 + |α|). It runs from α = −1e9, past which log M is a parabola to rounding, to
+# 2e17, past which y spreads less than float64 can resolve.
+_LINEAR_GRID, _LOG_GRID = (256, -16, 112), (512, -21, 40)
 
 
 class Radial(NamedTuple):
@@ -71,53 +72,79 @@ def radial(alpha: Tensor, n: int) -> Radial:
 
 
 def radial_by_table(alpha: Tensor, n: int) -> Radial:
-    """``radial`` for a caller that needs no graph: where every α is moderate, from a table of its results.
+    """``radial`` for a caller that needs no graph, from a table of its results, in half the steps.
 
-    The table has one cubic piece per step in α, so it spares the roots, the divisions and the logarithms.
+    The table is for moderate α, and the formula serves if any lies outside it. A recording cannot
+    check, so it takes a table for the whole line, which costs a logarithm.
     """
     if is_recording():
-        return radial(alpha, n)
-    if alpha.dim() != 1:
-        return Radial(*(part.view_as(alpha) for part in radial_by_table(alpha.flatten(), n)))
-    low, high = extremes(alpha)
-    if not _LEAST_TABULATED < low <= high < _GREATEST_TABULATED:
-        return radial(alpha, n)
-    origin, *columns = _results(n, alpha.dtype, alpha.device)
-    piece = origin.add(alpha, alpha=_STEPS_PER_UNIT).int()
-    knot, value, slope, square, cube = [column.index_select(0, piece) for column in columns]
+        origin, table = _results(n, _LOG_GRID, alpha.dtype, alpha.device)
+        position = origin.add(alpha.abs().add_(1).log_().copysign_(alpha), alpha=_LOG_GRID[0])
+        piece = position.long().clamp_(0, table.shape[1] - 1)  # NaN casts to an arbitrary integer.
+    else:
+        low, high = extremes(alpha)
+        if not _LINEAR_GRID[1] < low <= high < _LINEAR_GRID[2]:
+            return radial(alpha, n)
+        origin, table = _results(n, _LINEAR_GRID, alpha.dtype, alpha.device)
+        piece = origin.add(alpha, alpha=_LINEAR_GRID[0]).long()
+    knot, value, slope, square, cube = _columns(table, piece, 5)
     t = alpha - knot
     # Horner's rule, for the cubic and then for its derivative.
-    value.addcmul_(slope.addcmul_(square.addcmul_(cube, t), t), t)
-    slope.addcmul_(square.addcmul_(cube, t), t)
+    value = value.addcmul(slope.addcmul_(square.addcmul_(cube, t), t), t)
+    slope = slope.addcmul(square.addcmul_(cube, t), t)
     return Radial(value, slope, alpha + slope)
 
 
+def radial_by_table_in_numpy(alpha: np.ndarray, n: int) -> tuple[np.ndarray, ...]:
+    """``radial_by_table`` on the grid for the whole line. The value is NaN where any digit would be lost."""
+    rate, start, _ = _LOG_GRID
+    table = _results(n, _LOG_GRID, torch.float64, torch.device("cpu"))[1].numpy()
+    piece = ((np.copysign(np.log1p(np.abs(alpha)), alpha) - start) * rate).astype(np.intp)
+    knot, value, slope, square, cube = table.take(piece, axis=1, mode="clip")
+    value[(alpha < -1e3) | (alpha > 1e17)] = math.nan
+    t = alpha - knot
+    cube = cube * t
+    square = square + cube
+    inner = slope + square * t
+    slope = inner + (square + cube) * t
+    return value + inner * t, slope, alpha + slope
+
+
 @lru_cache(maxsize=16)
-def _results(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """The index of α = 0, then each piece's knot and coefficients. They take 1.3 MB and a few milliseconds.
+def _results(
+    n: int, grid: tuple[int, int, int], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The index of α = 0, and each piece's knot and coefficients. They take 1.5 MB and a few milliseconds.
 
     A piece's slope is the parabola through ``radial``'s at its ends and its middle. No values are subtracted,
     so their rounding, which grows with n, does not reach it.
     """
-    with torch.inference_mode(False), torch.no_grad():
-        rate = _STEPS_PER_UNIT
-        halves = torch.arange(2 * rate * _LEAST_TABULATED, 2 * rate * _GREATEST_TABULATED + 3, device="cpu")
-        alpha = halves.double() / (2 * rate)
-        value, slope, _ = radial(alpha, n)
-        first, middle, last = slope[:-1:2], slope[1::2], slope[2::2]
-        square, cube = (
-            (4 * middle - 3 * first - last) * rate / 2,
-            (first - 2 * middle + last) * rate**2 * 2 / 3,
-        )
-        parts = (alpha.new_tensor(-_LEAST_TABULATED * rate), alpha[:-1:2], value[:-1:2], first, square, cube)
-        return tuple(part.contiguous().to(device, dtype) for part in parts)
+    with torch.inference_mode(False), torch.no_grad(), outside_recording():
+        rate, start, stop = grid
+        knots = torch.arange(start * rate, stop * rate + 2, device="cpu").double() / rate
+        if grid is _LOG_GRID:
+            knots = knots.abs().expm1().copysign(knots).float().double()  # Exact in either dtype.
+        (value, slope, _), width = radial(knots, n), knots.diff()
+        first, middle, last = slope[:-1], radial(knots[:-1] + width / 2, n).slope, slope[1:]
+        square = (4 * middle - 3 * first - last) / (2 * width)
+        cube = (first - 2 * middle + last) * 2 / (3 * width**2)
+        table = torch.stack([knots[:-1], value[:-1], first, square, cube])
+        if grid is _LOG_GRID:  # Its two ends serve every α beyond them.
+            table[3, 0], table[4, 0], table[2:, -1] = -0.5, 0, 0
+        return torch.tensor(-start * rate, dtype=dtype, device=device), table.to(device, dtype)
+
+
+def _columns(table: Tensor, index: Tensor, rows: int) -> tuple[Tensor, ...]:
+    """Each of the table's ``rows`` at ``index``, contiguous."""
+    if index.dim() == 1:
+        return table.gather(1, index.expand(rows, -1)).unbind()
+    return table.gather(1, index.reshape(1, -1).expand(rows, -1)).view(rows, *index.shape).unbind()
 
 
 def look_up(table: Tensor, position: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
     """The offset of each position within its piece of ``cubic_pieces``, and that piece's coefficients."""
     piece = position.detach().long().clamp(0, PIECES)  # NaN casts to an arbitrary integer.
-    columns = table.gather(1, piece.reshape(1, -1).expand(4, -1))
-    return position - piece, columns.view(4, *piece.shape).unbind()
+    return position - piece, _columns(table, piece, 4)
 
 
 @constant_when_compiled

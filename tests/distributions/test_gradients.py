@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import pyro_projnormal as pn
 from pyro_projnormal.distributions import parts_of
 
-from .cases import Case
+from .cases import FORMS, Case
 
 
 def check(function, inputs):
@@ -54,7 +54,7 @@ def test_second_derivatives_where_the_value_depends_on_the_parameters(case64, mo
     assert gradgradcheck(own_score, tuple(params.values()), fast_mode=True)
 
 
-@pytest.mark.parametrize(("n", "rows"), [(3, 2000), (20, 5), (70, 2), (70, 80)])
+@pytest.mark.parametrize(("n", "rows"), [(3, 3000), (20, 5), (70, 2), (70, 80)])
 def test_shortcuts_chosen_by_size_agree_with_plain_autograd(case64, n, rows):
     params = case64.params(n, grad=True)
     y, weights = case64.family(**params).sample((rows,)), torch.randn(rows, dtype=torch.float64)
@@ -172,3 +172,21 @@ def test_one_parameter_with_a_batch_that_the_rows_and_the_rest_lack(case64, batc
         inputs = single | {name: many[name], "y": y.requires_grad_()}
         written = torch.autograd.grad(total(inputs), list(inputs.values()))
         torch.testing.assert_close(written, tuple(torch.func.grad(total)(inputs).values()))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("per_row", [(), ("loc",), ("scale",), ("loc", "scale")], ids=str)
+def test_a_minibatch_is_scored_as_the_same_rows_in_a_grid_are(form, per_row):
+    """Only the first goes through NumPy."""
+    case = Case(pn.ProjectedNormal, form)
+    single, many = case.params(grad=True), case.params(batch=(6,), grad=True)
+    params = {name: (many if name in per_row else single)[name] for name in single}
+    y, weights = (
+        torch.randn(6, 3, dtype=torch.float64, requires_grad=True),
+        torch.randn(6, dtype=torch.float64),
+    )
+    results = []
+    for rows in (y, y[None]):
+        value = case.rebuild(params, params.values()).log_prob(rows).flatten()
+        results.append((value, *torch.autograd.grad(value, [y, *params.values()], weights)))
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-9)

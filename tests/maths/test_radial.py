@@ -5,6 +5,7 @@ import torch
 from mpmath import mp
 
 from benchmarks.reference import log_radial
+from pyro_projnormal.data.internals import OperationWatcher
 from pyro_projnormal.maths.radial import radial, radial_by_table
 
 ALPHAS = [-1e6, -1000.0, -31.0, -4.7, -0.3, 0.0, 1e-8, 0.9, 6.1, 77.0, 1000.0, 1e6]
@@ -75,3 +76,17 @@ def test_the_table_serves_up_to_its_ends_and_the_formula_beyond(edge, dtype):
         torch.testing.assert_close(
             radial_by_table(alpha, 3), radial(alpha, 3), rtol=0, atol=0, equal_nan=True
         )
+
+
+@pytest.mark.parametrize("n", [2, 3, 512])
+def test_while_recording_the_table_serves_the_whole_line(n):
+    alpha = torch.linspace(-100, 39.8, 200_003, dtype=torch.float64).sinh()
+    beyond = torch.tensor([1e18, 1e30, math.nan], dtype=torch.float64)
+    with OperationWatcher(lambda *_: None):
+        found, held = radial_by_table(alpha, n), radial_by_table(beyond, n).log_integral
+    expected = radial(alpha, n)
+    torch.testing.assert_close(
+        found.log_integral, expected.log_integral, rtol=1e-13, atol=1e-12 * math.sqrt(n)
+    )
+    torch.testing.assert_close(found.slope, expected.slope, rtol=1e-9, atol=0)
+    assert (held[:2] <= radial(beyond[:2], n).log_integral).all() and held[2].isnan()
