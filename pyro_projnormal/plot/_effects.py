@@ -12,6 +12,7 @@ from ..models.regression import RegressionFit
 from ._canvas import axes, literal, mark_angles, side_legend
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from pandas import DataFrame, Series
 
@@ -72,7 +73,8 @@ def effects(
     series = [(None, frame)] if by is None else list(frame.groupby(level=1, sort=False))
     turn, count = full_turn(fit.unit), len(series) * len(quantities)
     middle: dict[str, float] = {}
-    labels, areas = {}, (fit.weights / fit.weights.mean()).numpy()
+    labels: dict[Artist, str] = {}
+    areas = (fit.weights / fit.weights.mean()).numpy()
     for j, (name, (level, part)) in enumerate((name, one) for name in quantities for one in series):
         values, centre = part.index.get_level_values(0), part[name].to_numpy()
         ends, wide = (

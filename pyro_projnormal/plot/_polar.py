@@ -124,7 +124,7 @@ def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> 
 
 def _petal_count(angles: np.ndarray | None, turn: float) -> int:
     """The most petals that leave about √N of them in use, and are no narrower than the data's rounding."""
-    counts = _CLOCK_BINS if turn in (12, 24) else _BINS
+    counts: tuple[int, ...] = _CLOCK_BINS if turn in (12, 24) else _BINS
     if angles is None:
         return counts[2]
     # On a coarse grid, petals that held unequal numbers of its points would draw a comb.
@@ -162,8 +162,8 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
         ax.set_theta_direction(-1)
     turn = full_turn(unit or "deg")
     parts = even_parts(unit or "deg", (8, 12, 10, 7, 6, 4))
-    ticks = np.arange(parts[0]) * turn / parts[0] if parts else MaxNLocator(8).tick_values(0, turn)
-    ticks = ticks[ticks < 0.97 * turn]
+    places = np.arange(parts[0]) * turn / parts[0] if parts else MaxNLocator(8).tick_values(0, turn)
+    ticks = np.array([tick for tick in places if tick < 0.97 * turn])
     labels = [angle_label(tick, unit or "deg") for tick in ticks]
     if compass and turn in (360, math.tau):
         labels = [point if unit is None or k % 2 == 0 else labels[k] for k, point in enumerate(_COMPASS)]
@@ -181,7 +181,7 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
     ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
     petal = width * turn / math.tau
-    petal = angle_label(petal, unit or "deg") if turn in (180, 360, math.tau, math.pi) else f"{petal:.3g}"
-    ax.set_xlabel(f"rings: share per {petal}", fontsize="small", color="0.3")
+    label = angle_label(petal, unit or "deg") if turn in (180, 360, math.tau, math.pi) else f"{petal:.3g}"
+    ax.set_xlabel(f"rings: share per {label}", fontsize="small", color="0.3")
     ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
     ax.set_axisbelow(True)

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ...data import AngleUnit, Data, read_unit, require_period, warn_caller
+from ...data import AngleUnit, Data, read_unit, warn_caller
 from ...formula import Design, read_design, term_name
 from ...infer import posterior
 from ...results import FitWarning, Picklable, State
@@ -184,15 +184,12 @@ class Regression(Picklable):
         convert_to = unit if is_angle and isinstance(unit, str) else None
         design, dropped = read_design(self._formula, table, response_unit=convert_to, weights=weights)
         angles = design.formula.response_addends if is_angle else []
-        carried = {name: design.units[name] for name in angles if name in design.units}
-        if not isinstance(unit, str):
-            for name, own in carried.items():
-                require_period(unit, own, name)
-            if unit in (12, 24) and any(design.table[name].dtype.kind in "Mm" for name in angles):
-                raise ValueError(
-                    f"The response holds dates or durations, which count days, but unit={unit:g} is hours. "
-                    "Convert it to hours, as with column / pandas.Timedelta(hours=1)."
-                )
+        carried = any(name in design.units for name in angles)
+        if unit in (12, 24) and any(design.table[name].dtype.kind in "Mm" for name in angles):
+            raise ValueError(
+                f"The response holds dates or durations, which count days, but unit={unit} is for hours. "
+                "Convert it to hours, as with column / pandas.Timedelta(hours=1)."
+            )
         response = Response(design, self.unit or ("deg" if carried else None), self.resolution)
         if not (carried and convert_to):
             response.warn_of_unit(is_given=self.unit is not None)

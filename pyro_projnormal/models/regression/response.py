@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import angles
-from ...data import AngleUnit, divides_turn, full_turn, warn_caller
+from ...data import AngleUnit, divides_turn, full_turn, require_period, warn_caller
 from ...formula import Design, Formula, parse_formula
 from ...maths import to_surface
 
@@ -129,6 +129,9 @@ class Response:
         if form == "direction":
             refuse(~values.any(-1), ", which is no direction. Drop such rows, or mark them missing with NaN.")
             return to_surface(values / values.abs().amax(-1, keepdim=True), None)
+        if not isinstance(self.unit, str):
+            for name in set(self._design.formula.response_addends) & set(table.attrs["units"]):
+                require_period(self.unit, table.attrs["units"][name], name)
         if self.unit == "rad":
             refuse(
                 (values.abs() > MOST_RADIANS).any(-1),

@@ -56,6 +56,7 @@ def test_angles_that_look_like_another_unit_are_reported(angles, unit, message):
         (lambda: pn.Regression("a ~ 1", resolution=0), "above 0"),
         (lambda: pn.Regression("lat_lon(a, b) ~ 1", resolution=1), "on the circle"),
         (lambda: mle("a ~ 1", {"a": [1.0, 2, 3] * units.rad}, unit=180), "a turn is 180 long"),
+        (lambda: mle("a ~ 1", {"a": [9, 20, 30]}, unit=180).log_prob({"a": [1] * units.rad}), "180 long"),
         (lambda: mle("a ~ 1", {"a": pd.to_timedelta([1, 5, 3], unit="h")}, unit=24), "Convert it to hours"),
     ],
 )
