@@ -17,6 +17,7 @@ from .distributions import (
 )
 from .fitting import Fit, FitWarning, MomentAccumulator, max_likelihood, moment_match
 from .infer import (
+    InitStrategy,
     MLEGuide,
     Posterior,
     ProjectedNormalReparam,
@@ -41,6 +42,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "GoodnessOfFit",
+    "InitStrategy",
     "MLEGuide",
     "MixtureFit",
     "MomentAccumulator",

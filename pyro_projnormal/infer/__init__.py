@@ -2,13 +2,14 @@
 
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
-from .init import WarmStartWarning, init_to_moment_match
+from .init import InitStrategy, WarmStartWarning, init_to_moment_match
 from .model import FlatLoss, Program, isolated
 from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
 
 __all__ = [
     "FlatLoss",
+    "InitStrategy",
     "MLEGuide",
     "Posterior",
     "Program",

@@ -1,11 +1,19 @@
 """Minimising a function of one flat tensor. Nothing here knows of distributions."""
 
-from .broyden import find_root
-from .curvature import Probe, Root, remeasure, signs, softest
-from .differences import hessian, jacobian, newton_stretch
-from .lbfgs import minimise
-from .marquardt import least_squares
-from .problem import Minimum, Objective, Residuals, objective_of
+from .curvature import (
+    Probe,
+    Residuals,
+    hessian,
+    is_block_diagonal,
+    jacobian,
+    newton_stretch,
+    remeasure,
+    signs,
+    softest,
+)
+from .lbfgs import Minimum, Objective, minimise, objective_of
+from .residuals import find_root, least_squares
+from .root import Root
 from .rounds import Round, minimise_in_rounds
 from .stochastic import minimise_noisily
 
@@ -18,6 +26,7 @@ __all__ = [
     "Round",
     "find_root",
     "hessian",
+    "is_block_diagonal",
     "jacobian",
     "least_squares",
     "minimise",

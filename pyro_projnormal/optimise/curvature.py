@@ -1,89 +1,84 @@
-"""The curvature of a function that gives its gradient at many points in one call.
+"""Jacobians and Hessians by finite differences, which ask for no second derivative of the function.
 
-Differences need no second derivative from the function. Each measurement is made in the coordinates that
-the last one whitened, so a few of them see through any scaling or collinearity that the dtype can hold.
+``remeasure`` takes its differences in the coordinates that the last measurement whitened, so a few calls
+see through any scaling or collinearity that the dtype can hold.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .differences import directional_derivatives
+from .lbfgs import Objective
+from .root import Root, invert_upper
 
-# Maps offsets from a point, one to a row, to the gradients there, with NaN where there is none. The rows may
-# stop short, and the gradients then do too.
-Gradients = Callable[[Tensor], Tensor]
+# Maps x, which may have a batch dimension, to a vector: the r of the value ½‖r‖², say.
+Residuals = Callable[[Tensor], Tensor]
 
+# No direction counts as flatter than this part of the median curvature, or a step along it would be huge.
+_FLATTEST = 1e-4
 # Each retry shortens a step that left the domain a hundredfold, and 1e-16 is the end of float64.
 _RETRIES = 8
 # Random probes of a diagonal: with 4 a sweep, an entry is right to about a third after 3 sweeps.
 _PROBES, _SWEEPS = 4, 3
 
 
-class Root(NamedTuple):
-    """A matrix R such that the curvature in z, at x + Rz, is near 1. RR' is then a covariance.
+def directional_derivatives(
+    function: Callable[[Tensor], Tensor], directions: Tensor, step: float, central: bool = False
+) -> Tensor:
+    """The derivative along each row of ``directions``. ``function`` maps a batch of offsets to values."""
+    if central:
+        ahead, behind = function(step * torch.cat([directions, -directions])).chunk(2)
+        return (ahead - behind) / (2 * step)
+    values = function(torch.cat([torch.zeros_like(directions[:1]), step * directions]))
+    return (values[1:] - values[0]) / step
 
-    It is diagonal in its first entries and upper triangular in the rest, so any leading part of it is the
-    root for those entries, given the others.
+
+def jacobian(function: Residuals, x: Tensor, batch: int, step: float = 1e-6, central: bool = False) -> Tensor:
+    """The transposed Jacobian: one row per entry of x. ``function`` takes ``batch`` points at a time."""
+
+    def values(offsets: Tensor) -> Tensor:
+        return torch.cat([function(points) for points in (x + offsets).split(batch)])
+
+    return directional_derivatives(values, torch.eye(len(x), dtype=x.dtype, device=x.device), step, central)
+
+
+def hessian(objective: Objective, x: Tensor, *, step: float = 1e-5, central: bool = True) -> Tensor:
+    """The symmetric Hessian at x, from differences of the gradient, with NaN where there is no gradient.
+
+    Central differences cost two gradients per entry of x, and forward ones cost one. The default step, the
+    cube root of float64's precision, suits central differences in entries whose scale is near 1.
     """
+    rows = jacobian(lambda points: objective(points[0])[1][None], x, 1, step, central)
+    return (rows + rows.T) / 2
 
-    unit: Tensor
-    block: Tensor
 
-    @classmethod
-    def of_diagonal(cls, unit: Tensor, block: int) -> "Root":
-        """A diagonal root with room for correlations among its last ``block`` entries."""
-        return cls(unit[: len(unit) - block], unit[len(unit) - block :].diag())
-
-    def push(self, z: Tensor) -> Tensor:
-        """Rz, for each row."""
-        return self._times(z, self.block.T)
-
-    def pull(self, gradient: Tensor) -> Tensor:
-        """R'g, for each row."""
-        return self._times(gradient, self.block)
-
-    def _times(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        split = len(self.unit)
-        if not split or not len(matrix):
-            return rows * self.unit if split else rows @ matrix
-        return torch.cat([rows[..., :split] * self.unit, rows[..., split:] @ matrix], -1)
-
-    def leading(self, size: int) -> "Root":
-        """The root for the first entries."""
-        rest = max(size - len(self.unit), 0)
-        return Root(self.unit[:size], self.block[:rest, :rest])
-
-    def scaled(self, factors: Tensor) -> "Root":
-        """Each column times a factor."""
-        return Root(self.unit * factors[: len(self.unit)], self.block * factors[len(self.unit) :])
-
-    def diagonal(self) -> Tensor:
-        """The diagonal, whose product is the determinant."""
-        return torch.cat([self.unit, self.block.diagonal()])
-
-    def marginal(self) -> Tensor:
-        """The standard deviation of each entry."""
-        return torch.cat([self.unit, self.block.norm(dim=1)])
-
-    def conditional(self) -> Tensor:
-        """The standard deviation of each entry, given all the others."""
-        return torch.cat([self.unit, _invert_upper(self.block).norm(dim=0).reciprocal()])
+def newton_stretch(objective: Objective, x: Tensor) -> Tensor | None:
+    """The preconditioner M that takes the curvature in z, at x + Mz, to 1; None if there is no curvature."""
+    matrix = hessian(objective, x, step=1e-6, central=False)
+    if not matrix.isfinite().all() or not matrix.any():
+        return None
+    values, basis = torch.linalg.eigh(matrix)
+    return basis * (values.abs() + _FLATTEST * values.abs().median()).rsqrt()
 
 
 class Probe(NamedTuple):
-    """How to measure a function at one point.
+    """The means to multiply vectors by a function's Hessian at one point.
 
     Attributes:
-        coarse: whether it is computed in less than float64.
-        loosest: for each entry, a standard deviation that a flat direction is not taken to exceed.
+        gradients: maps offsets from the point, one to a row, to the gradients there, with NaN where there
+            is none. Given rows that stop short, it returns gradients that stop at the same entry.
+        coarse: whether the function is computed in less than float64.
+        widest: for each entry, the standard deviation that it is given if the function is flat.
+        stops: the lengths, short of the whole, at which it is cheaper for a row to stop.
     """
 
-    gradients: Gradients
+    gradients: Callable[[Tensor], Tensor]
     coarse: bool
-    loosest: Tensor
+    widest: Tensor
+    stops: Sequence[int] = ()
 
     @property
     def step(self) -> float:
@@ -105,53 +100,55 @@ def signs(*shape: int, like: Tensor) -> Tensor:
     return (torch.randint(2, shape) * 2 - 1).to(like)
 
 
-def remeasure(
-    probe: Probe, root: Root, ends: list[int], split: int | None = None, least: float = 0.0
-) -> Root:
-    """A root of the inverse Hessian, with every curvature made positive.
+def remeasure(probe: Probe, root: Root, split: int | None = None, least: float = 0.0) -> Root:
+    """A root of the inverse Hessian with the same structure, and with every curvature made positive.
 
     Args:
         root: the last one, which sets the steps.
-        ends: rising places where ``probe.gradients`` lets a row stop, of which the last is the full length.
         split: the entries from here on keep a curvature, with the earlier ones minimised out, of at least
             ``least`` in the units of ``root``. A saddle along them then leaves the earlier ones alone.
     """
-    first = len(root.unit)
-    unit = _equilibrate(probe, root) if first else root.unit
-    if not len(root.block):
-        return Root(unit, root.block)
-    block, hessian = _block_hessian(probe, root, [end for end in ends if end > first])
-    ridge = block / probe.loosest[first:, None]
-    hessian = hessian + ridge.T @ ridge
-    cut = len(block) if split is None else max(split - first, 0)
-    inner = _inverse_factor(hessian[:cut, :cut], probe.flattest, 0.0)
-    coupling = inner.T @ hessian[:cut, cut:]
-    outer = _inverse_factor(hessian[cut:, cut:] - coupling.T @ coupling, probe.flattest, least)
-    factor = torch.block_diag(inner, outer)
-    factor[:cut, cut:] = -inner @ (coupling @ outer)
-    return Root(unit, block @ factor)
+    first = root.first_dense
+    blocks = _equilibrate(probe, root) if first else ()
+    if not len(root.dense):
+        return Root(blocks, root.dense)
+    dense, matrix = _dense_hessian(probe, root)
+    ridge = dense / probe.widest[first:, None]
+    matrix = matrix + ridge.T @ ridge
+    cut = len(dense) if split is None else max(split - first, 0)
+    leading = _inverse_factor(matrix[:cut, :cut], probe.flattest, 0.0, ridge[:cut, :cut])
+    coupling = leading.T @ matrix[:cut, cut:]
+    trailing = _inverse_factor(
+        matrix[cut:, cut:] - coupling.T @ coupling, probe.flattest, least, ridge[cut:, cut:]
+    )
+    factor = torch.block_diag(leading, trailing)
+    factor[:cut, cut:] = -leading @ (coupling @ trailing)
+    return Root(blocks, dense @ factor)
 
 
-def _block_hessian(probe: Probe, root: Root, ends: list[int]) -> tuple[Tensor, Tensor]:
-    """The block, with any column shortened that was too long to measure along, and the Hessian in it."""
-    first, block = len(root.unit), root.block
+def _dense_hessian(probe: Probe, root: Root) -> tuple[Tensor, Tensor]:
+    """The dense block, with any column shortened that was too long to measure, and the Hessian in it."""
+    first, dense = root.first_dense, root.dense
+    ends = sorted({stop - first for stop in probe.stops if stop > first} | {len(dense)})
     for _ in range(_RETRIES):
-        hessian, start = torch.zeros_like(block), 0
-        for end in (end - first for end in ends):
-            vectors = torch.nn.functional.pad(block[:end, start:end].T, (first, 0))
-            rows = probe.products(vectors)[:, first:] @ block[:end, :end]
-            hessian[start:end, :end], hessian[:start, start:end] = rows, rows[:, :start].T
-            start = end
-        length = hessian.diagonal().abs().sqrt()
+        matrix = torch.zeros_like(dense)
+        for start, end in zip([0, *ends], ends, strict=False):
+            vectors = torch.nn.functional.pad(dense[:end, start:end].T, (first, 0))
+            rows = probe.products(vectors)[:, first:] @ dense[:end, :end]
+            matrix[start:end, :end], matrix[:start, start:end] = rows, rows[:, :start].T
+        length = matrix.diagonal().abs().sqrt()
         too_long = ~(length * probe.step < 1)
         if not too_long.any():
-            return block, (hessian + hessian.T).nan_to_num(0.0, 0.0, 0.0) / 2
-        block = block / torch.where(too_long, length.nan_to_num(100.0, 100.0).clamp(max=1e8), 1.0)
-    return block, torch.eye(len(block)).to(block)
+            return dense, (matrix + matrix.T).nan_to_num(0.0, 0.0, 0.0) / 2
+        dense = dense / torch.where(too_long, length.nan_to_num(100.0, 100.0).clamp(max=1e8), 1.0)
+    return dense, torch.eye(len(dense)).to(dense)
 
 
-def _inverse_factor(matrix: Tensor, flattest: float, least: float) -> Tensor:
-    """An upper triangular U with U'|A|U = I, where |A| has the absolute eigenvalues of A."""
+def _inverse_factor(matrix: Tensor, flattest: float, least: float, ridge: Tensor) -> Tensor:
+    """An upper triangular U with U'AU = I.
+
+    If A is not clearly positive definite, it is given absolute eigenvalues, and ridge' ridge is added.
+    """
     if not len(matrix):
         return matrix
     scale = torch.ones_like(matrix[0]) if least else matrix.diagonal().abs().clamp(min=1e-300).rsqrt()
@@ -159,37 +156,61 @@ def _inverse_factor(matrix: Tensor, flattest: float, least: float) -> Tensor:
     lower, failed = torch.linalg.cholesky_ex(matrix)
     if least or failed or lower.diagonal().min() ** 2 < flattest:
         values, basis = torch.linalg.eigh(matrix)
-        upper = torch.linalg.qr((basis * values.abs().clamp(min=max(flattest, least)).sqrt()).T, "r").R
+        rows = (basis * values.abs().clamp(min=max(flattest, least)).sqrt()).T
+        upper = torch.linalg.qr(torch.cat([rows, ridge * scale]) if failed else rows, "r").R
         lower = upper.T * upper.diagonal().sign()
-    return scale[:, None] * _invert_upper(lower.T)
+    return scale[:, None] * invert_upper(lower.T)
 
 
-def _invert_upper(upper: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)
+def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
+    """Small blocks under which each block of rows of the Hessian is about orthonormal.
 
-
-def _equilibrate(probe: Probe, root: Root) -> Tensor:
-    """Units in which the rows of the Hessian have length about 1.
-
-    That is each entry's standard deviation given the others, or a little less. A product with random signs
-    measures every row at once.
+    This is matrix-free equilibration (Bradley and Murray 2011), by blocks: a product with random signs
+    measures every block at once. It is exact for a block-diagonal Hessian, and errs on the narrow side.
     """
-    unit, sweeps = root.unit, 0
+    small, sweeps = Root(root.blocks, root.dense[:0, :0]), 0
+    longest = max(block.shape[-1] for block in small.blocks)
+    count = longest * max(math.ceil(_PROBES / longest), 2)
     for _ in range(_RETRIES + _SWEEPS):
-        vectors = torch.nn.functional.pad(unit * signs(_PROBES, len(unit), like=unit), (0, len(root.block)))
-        squares = (unit * probe.products(vectors)[:, : len(unit)]).square().mean(0)
-        if not squares.isfinite().all():
-            unit = unit / 100
+        vectors = small.push(torch.cat([_block_probes(count, block) for block in small.blocks], 1))
+        images = probe.products(torch.nn.functional.pad(vectors, (0, len(root.dense))))
+        images = small.pull(images[:, : root.first_dense])
+        if not images.square().isfinite().all():
+            small = small.scaled(torch.full_like(images[0], 0.01))
             continue
-        change = squares.clamp(min=1e-12).pow(-0.25)
-        settled = change.log().abs().mean() < 0.25
-        unit = torch.minimum(
-            unit * (change.sqrt() if settled and sweeps else change), probe.loosest[: len(unit)]
-        )
-        sweeps += 1
-        if settled or sweeps == _SWEEPS:
+        blocks, changes = [], []
+        parts = zip(small.blocks, small.by_block(images), small.by_block(probe.widest), strict=True)
+        for block, image, widest in parts:
+            squares, basis = torch.linalg.eigh(torch.einsum("pbi,pbj->bij", image, image))
+            curvatures = squares.clamp(min=1e-12 * squares[:, -1:].clamp(min=1)).sqrt()
+            ridge = block / widest[..., None]
+            lower = torch.linalg.cholesky_ex(basis * curvatures[:, None] @ basis.mT + ridge.mT @ ridge).L
+            blocks.append(block @ invert_upper(lower.mT))
+            changes.append(lower.diagonal(0, -2, -1).log().flatten())
+        small, sweeps = small._replace(blocks=tuple(blocks)), sweeps + 1
+        if torch.cat(changes).abs().mean() < 0.25 or sweeps == _SWEEPS:
             break
-    return unit
+    return small.blocks
+
+
+def _block_probes(count: int, blocks: Tensor) -> Tensor:
+    """Rows that take each block's entries in turn, with random signs, and whose columns have length 1."""
+    number, size = blocks.shape[:2]
+    turns = torch.eye(size).to(blocks)[torch.arange(count) % size]
+    return (signs(count, number, 1, like=blocks) * (turns / turns.norm(dim=0))[:, None]).flatten(1)
+
+
+def is_block_diagonal(probe: Probe, root: Root) -> bool:
+    """Whether the Hessian has no entries between the root's small blocks: moving half leaves the rest."""
+    if not root.blocks:
+        return False
+    halves = [
+        (signs(len(block), 1, like=block) > 0).expand(block.shape[:2]).flatten() for block in root.blocks
+    ]
+    moved, first = torch.cat(halves), root.first_dense
+    vector = torch.nn.functional.pad(moved * signs(first, like=root.dense), (0, len(root.dense)))
+    image = root.pull(probe.products(root.push(vector[None])))[0, :first]
+    return bool(image[~moved].norm() < probe.flattest * image[moved].norm())
 
 
 def softest(probe: Probe, root: Root, count: int) -> tuple[Tensor, Tensor]:

@@ -4,11 +4,17 @@ torch's L-BFGS does not back away from an infinite value, and SciPy's works on t
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .problem import Minimum, Objective
+from .root import Root
+
+# Maps x to the value and its gradient.
+Objective = Callable[[Tensor], tuple[float, Tensor]]
 
 # Steps remembered. A gradient costs far more than applying them, so it keeps more than the usual 10,
 # but no more than fit in 64 MB each for the steps and for the changes of gradient.
@@ -22,6 +28,31 @@ _ROUNDING = 1e-7
 _PATIENCE = 100
 
 
+class Minimum(NamedTuple):
+    """Where a search ended, and why."""
+
+    x: Tensor
+    value: float
+    converged: bool
+    iterations: int
+    message: str
+
+
+def objective_of(loss: Callable[[Tensor], Tensor], *out_of_bounds: type[Exception]) -> Objective:
+    """A loss with its gradient by autograd. It is infinite where it raises one of these errors."""
+
+    @torch.enable_grad()
+    def objective(x: Tensor) -> tuple[float, Tensor]:
+        x = x.detach().requires_grad_()
+        try:
+            value = loss(x)
+        except out_of_bounds:
+            return math.inf, torch.zeros_like(x)
+        return float(value.detach()), torch.autograd.grad(value, x)[0]
+
+    return objective
+
+
 def minimise(
     objective: Objective,
     start: Tensor,
@@ -30,7 +61,8 @@ def minimise(
     max_iterations: int,
     relative: float = 0.0,
     rival: float = math.inf,
-    stretch: Tensor | None = None,
+    stretch: Tensor | Root | None = None,
+    first_step: float = 1.0,
 ) -> Minimum:
     """Minimise by L-BFGS. It never ends above its start, and backs away from infinite and NaN values.
 
@@ -42,29 +74,38 @@ def minimise(
         max_iterations: the most steps to take.
         relative: see ``tolerance``.
         rival: a value that the search is only of use if it beats.
-        stretch: a preconditioner M, a square matrix or the vector of its diagonal. The search is over z in
-            ``start + Mz``, so MM' should be near the inverse Hessian.
+        stretch: a preconditioner M: a square matrix, the vector of its diagonal, or a ``Root``. The search
+            is over z in ``start + Mz``, so MM' should be near the inverse Hessian.
+        first_step: the greatest length of the first trial step, in z.
     """
+    search = partial(_search, tolerance, max_iterations, relative, rival, first_step)
     if stretch is None:
-        return _search(objective, start, tolerance, max_iterations, relative, rival)
-    apply = torch.mul if stretch.dim() == 1 else torch.matmul
+        return search(objective, start)
+    if isinstance(stretch, Tensor):
+        stretch = Root.of_diagonal(stretch) if stretch.dim() == 1 else Root((), stretch)
 
-    def stretched(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(start + apply(stretch, z))
-        return value, apply(gradient, stretch)
+    def preconditioned(z: Tensor) -> tuple[float, Tensor]:
+        value, gradient = objective(start + stretch.push(z))
+        return value, stretch.pull(gradient)
 
-    end = _search(stretched, torch.zeros_like(start), tolerance, max_iterations, relative, rival)
-    return end._replace(x=start + apply(stretch, end.x))
+    end = search(preconditioned, torch.zeros_like(start))
+    return end._replace(x=start + stretch.push(end.x))
 
 
 def _search(
-    objective: Objective, start: Tensor, tolerance: float, max_iterations: int, relative: float, rival: float
+    tolerance: float,
+    max_iterations: int,
+    relative: float,
+    rival: float,
+    first_step: float,
+    objective: Objective,
+    start: Tensor,
 ) -> Minimum:
     x = start
     value, gradient = objective(x)
     if not _finite(value, gradient):
         return Minimum(x, value, False, 0, "the objective is not finite at the start")
-    memory, gain, pace = _Memory(x), 0.0, math.inf
+    memory, gain, pace = _Memory(x, first_step), 0.0, math.inf
     for iteration in range(max_iterations + 1):
         direction = memory.direction(gradient)
         slope = float(direction @ gradient)
@@ -78,7 +119,7 @@ def _search(
             return Minimum(x, value, True, iteration, "fell behind its rival")
         found = _line_search(objective, x, value, direction, slope, enough) if slope < 0 else None
         if found is None and memory.size:
-            memory = _Memory(x)
+            memory = _Memory(x, first_step)
             direction = memory.direction(gradient)
             found = _line_search(objective, x, value, direction, float(direction @ gradient), enough)
         if found is None:
@@ -121,11 +162,11 @@ def _line_search(
 class _Memory:
     """The latest steps and changes of gradient, applied in the compact form of Byrd, Nocedal and Schnabel."""
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, first_step: float) -> None:
         self._limit = max(5, min(_MEMORY, _MEMORY_ELEMENTS // max(len(like), 1)))
         self._steps = self._changes = like.new_zeros(0, len(like))
         self._products = like.new_zeros(0, 0)  # The upper triangle of steps @ changes'.
-        self._scale = 1.0
+        self._scale, self._first_step = 1.0, first_step
 
     @property
     def size(self) -> int:
@@ -144,7 +185,7 @@ class _Memory:
 
     def direction(self, gradient: Tensor) -> Tensor:
         if not self.size:
-            return -gradient / max(float(gradient.norm()), 1.0)
+            return -gradient / max(float(gradient.norm()) / self._first_step, 1.0)
         steps, changes, products = self._steps, self._changes, self._products
         first = torch.linalg.solve_triangular(products, (steps @ gradient)[:, None], upper=True)[:, 0]
         inner = (gradient - first @ changes) * self._scale

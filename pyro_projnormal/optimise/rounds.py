@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .lbfgs import minimise
-from .marquardt import least_squares
-from .problem import Minimum, Objective, Residuals
+from .curvature import Residuals
+from .lbfgs import Minimum, Objective, minimise
+from .residuals import least_squares
+from .root import Root
 
 # Levenberg-Marquardt converges in 10 to 30 steps where its coordinates suit it. After more, renew them.
 _MARQUARDT_STEPS = 40
@@ -29,13 +30,14 @@ def minimise_in_rounds(
     objective: Objective,
     start: Tensor,
     *,
-    curvature: Callable[[Tensor, int], Tensor | None],
+    curvature: Callable[[Tensor, int], Tensor | Root | None],
     steps: int | Callable[[int], int],
     settled: Callable[[Round], bool],
     tolerance: float,
     max_iterations: int,
     relative: float = 0.0,
     rival: float = math.inf,
+    first_step: float = 1.0,
     recentre: Callable[[Tensor], Tensor] | None = None,
     squares: tuple[Residuals, int] | None = None,
 ) -> Minimum:
@@ -52,6 +54,7 @@ def minimise_in_rounds(
         settled: the stopping rule, asked after each round.
         tolerance: with ``relative`` and ``rival``, what ends a round early, as in ``minimise``.
         max_iterations: the most iterations of all rounds together.
+        first_step: the greatest length of a round's first trial step, as in ``minimise``.
         recentre: called with x between rounds. It may change the coordinates that the other functions
             take, and returns the same point in the new ones. The result is in the last coordinates.
         squares: if the value is ½‖r‖², the function r and how many points it takes at a time. A round then
@@ -59,7 +62,8 @@ def minimise_in_rounds(
     """
     x, value, used, stalls, number = start, math.inf, 0, 0, 0
     while True:
-        before, stretch, end = x, None, None
+        stretch: Tensor | Root | None = None
+        before, end = x, None
         if squares is not None and used < max_iterations:
             limit = min(_MARQUARDT_STEPS, max_iterations - used)
             end, stretch = least_squares(
@@ -79,6 +83,7 @@ def minimise_in_rounds(
                 relative=relative,
                 rival=rival,
                 stretch=stretch,
+                first_step=first_step,
             )
             used += end.iterations
             stalls += not end.iterations or (not end.converged and end.iterations < limit)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .problem import Minimum
+from .lbfgs import Minimum
 
 # In coordinates where the curvature is near 1, the first crosses a few units a window, and the last leaves a
 # jitter of a few hundredths.

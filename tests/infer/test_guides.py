@@ -307,3 +307,26 @@ def test_a_low_rank_keeps_the_spread():
 def test_a_bad_rank_is_refused(rank):
     with pytest.raises(ValueError, match="rank must be"):
         pn.SVIGuide(diagonal_model, rank=rank)
+
+
+@ignore_fallback
+def test_thousands_of_small_groups_keep_their_correlations_and_their_scale(float64):
+    """Each pair of effects is seen along one line, so the two are correlated, and they integrate out."""
+    lines, y = pn.normalize(torch.randn(1500, 2)), (1.5**2 + 1) ** 0.5 * torch.randn(1500)
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        effects = spread * pyro.sample("z", dist.Normal(torch.zeros(1500, 2), 1).to_event(2))
+        pyro.sample("y", dist.Normal((effects * lines).sum(-1), 1).to_event(1), obs=y)
+
+    guide, wanted = pn.SVIGuide(model), float(y.var() - 1) ** 0.5
+    # The posterior's standard deviation is 2.6%.
+    assert guide.median()["spread"] == pytest.approx(wanted, rel=0.05)
+    train(model, guide, steps=100)
+    resumed = pn.SVIGuide(model)
+    assert resumed.median()["spread"] == pytest.approx(wanted, rel=0.05)
+    low, middle = resumed.quantiles([0.1587, 0.5])["z"]
+    variances = 1 - lines.square() * wanted**2 / (1 + wanted**2)
+    assert ((middle - low) / variances.sqrt()).log().abs().mean() < 0.1
+    along = ((resumed()["z"] - middle) * lines).sum(-1)
+    assert along.std().item() == pytest.approx((1 + wanted**2) ** -0.5, rel=0.1)

@@ -11,7 +11,8 @@ from pyro.infer.autoguide import AutoDelta
 import pyro_projnormal as pn
 from benchmarks import kinds
 from benchmarks.warm_start import Course
-from pyro_projnormal.infer.init import Gaussian, warm_start
+from pyro_projnormal.infer.algorithms import Gaussian
+from pyro_projnormal.infer.init import start as warm_start
 from pyro_projnormal.infer.model import Program
 
 from .helpers import conjugate, conjugate_problem, vector
@@ -50,9 +51,13 @@ def test_with_many_latents_no_scale_runs_away(make):
     guide = pn.SVIGuide(case.model)
     course = Course(case)
     assert course.loss(case.model, guide, 4) < course.loss(course.free, course.auto_normal(), 4)
-    for name, value in guide.median().items():
-        if not value.dim() and case.truth[name] > 0:
-            assert 1 / 4 < value / case.truth[name] < 4, name
+    found, truth = guide.median(), dict(case.truth)
+    if make is kinds.horseshoe:  # The rows see only the products of the overall and the local scales.
+        for values in found, truth:
+            values["overall"] = values["overall"] * values["local"].max()
+    for name, value in found.items():
+        if not value.dim() and truth[name] > 0:
+            assert 1 / 4 < value / truth[name] < 4, name
 
 
 def test_a_start_with_many_latents_is_as_good_as_a_guide_trained_from_the_truth():
@@ -66,15 +71,15 @@ def test_the_strategy_has_the_start_of_the_guide():
     torch.testing.assert_close(start, pn.SVIGuide(case.model).median(*case.args))
 
 
-def test_a_match_that_loses_to_a_cold_start_is_dropped():
-    case = kinds.drifting_concentration()
-    with pytest.warns(pn.WarmStartWarning, match="nats below.*dropped"):
-        assert pn.SVIGuide(case.model).median(*case.args)["pace"] == pytest.approx(0.1, rel=0.5)
+def test_a_kernel_does_not_stay_at_a_length_at_which_the_signal_passes_for_noise():
+    pyro.set_rng_seed(1)
+    case = kinds.rough_field()
+    assert pn.SVIGuide(case.model).median(*case.args)["length"] == pytest.approx(0.08, rel=0.4)
 
 
 def test_the_cold_start_is_kept_if_no_search_beats_it(monkeypatch):
     def lost(energy, *_):
-        return Gaussian.independent(energy.flatten() + 100, torch.ones(()), energy.latents), True
+        return Gaussian.independent(energy.flatten() + 100, 1.0, energy.latents), True
 
     monkeypatch.setattr(warm_start, "fit_gaussian", lost)
     with pytest.warns(pn.WarmStartWarning, match="dropped|not settled"):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_projnormal import optimise
-from pyro_projnormal.optimise import Probe, Root, minimise_noisily, remeasure, softest
+from pyro_projnormal.optimise import Probe, Root, is_block_diagonal, minimise_noisily, remeasure, softest
 
 
 def probe_of(hessian):
@@ -24,10 +24,10 @@ def test_the_root_whitens_a_badly_scaled_hessian(seed, size, split):
     torch.manual_seed(seed)
     factor = torch.randn(size + 2, size, dtype=torch.float64) * 10 ** (12 * torch.rand(size) - 6)
     hessian = factor.T @ factor
-    root = Root.of_diagonal(torch.ones(size, dtype=torch.float64), size)
-    root = remeasure(probe_of(hessian), root, [size], min(split, size))
+    root = Root.of_diagonal(torch.ones(size, dtype=torch.float64), [])
+    root = remeasure(probe_of(hessian), root, min(split, size))
     torch.testing.assert_close(
-        root.block.T @ hessian @ root.block, torch.eye(size).double(), atol=1e-5, rtol=0
+        root.dense.T @ hessian @ root.dense, torch.eye(size).double(), atol=1e-5, rtol=0
     )
     torch.testing.assert_close(root.conditional(), hessian.diagonal().rsqrt(), rtol=1e-5, atol=0)
 
@@ -35,10 +35,28 @@ def test_the_root_whitens_a_badly_scaled_hessian(seed, size, split):
 def test_a_diagonal_root_and_the_softest_direction(float64):
     units, soft = 10 ** (4 * torch.rand(300) - 2), torch.nn.functional.normalize(torch.randn(300), dim=0)
     probe = probe_of((torch.eye(300) - 0.99 * soft.outer(soft)) / units.outer(units))
-    root = remeasure(probe, Root.of_diagonal(torch.ones(300), 0), [300])
-    assert (root.unit / units).log().abs().median() < 0.1
-    curvatures, directions = softest(probe, Root.of_diagonal(units, 0), 1)
+    root = remeasure(probe, Root.of_diagonal(torch.ones(300)))
+    assert (root.diagonal() / units).log().abs().median() < 0.1
+    curvatures, directions = softest(probe, Root.of_diagonal(units), 1)
     assert curvatures[0] == pytest.approx(0.01, rel=1e-3) and (directions[0] @ soft).abs() > 0.999
+
+
+def test_small_blocks_whiten_a_block_diagonal_hessian(float64):
+    runs = [(20, 3), (7, 1), (10, 2)]
+    factors = [
+        torch.randn(size + 2, size) * 10 ** (4 * torch.rand(size) - 2) for n, size in runs for _ in range(n)
+    ]
+    hessian = torch.block_diag(*(factor.T @ factor for factor in [*factors, torch.randn(6, 4)]))
+    root = remeasure(probe_of(hessian), Root.of_diagonal(torch.ones(len(hessian)), runs))
+    identity = torch.eye(len(hessian))
+    matrix = root.push(identity).T
+    torch.testing.assert_close(matrix.T @ hessian @ matrix, identity, atol=1e-5, rtol=0)
+    torch.testing.assert_close(root.pull(identity), matrix)
+    torch.testing.assert_close(root.marginal(), hessian.inverse().diagonal().sqrt(), rtol=1e-5, atol=0)
+    torch.testing.assert_close(root.conditional(), hessian.diagonal().rsqrt(), rtol=1e-5, atol=0)
+    torch.testing.assert_close(root.leading(63).push(identity[:63, :63]).T, matrix[:63, :63])
+    assert is_block_diagonal(probe_of(hessian), root)
+    assert not is_block_diagonal(probe_of(hessian), Root.of_diagonal(root.conditional()))
 
 
 def descend(gradient, steps=5000):

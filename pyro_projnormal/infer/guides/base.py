@@ -1,6 +1,6 @@
-"""What the two guides share: their set-up, and the way from coordinates to sites."""
+"""What the two guides share: their set-up, resuming from the parameter store, and their sites."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from contextlib import ExitStack
 from operator import attrgetter
 from typing import Any
@@ -18,10 +18,11 @@ from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
 from ...data import warn_caller
-from ..init import Start, WarmStartWarning, unmatched
+from ...results import Picklable, State
+from ..init import Roles, Start, WarmStartWarning, descend, require_model, unmatched
 from ..model import (
     Coordinates,
-    Kept,
+    FlatLoss,
     LatentSite,
     Minibatch,
     Program,
@@ -33,10 +34,12 @@ from ..model import (
     typical_value,
     unblocked,
 )
-from .stored import restore, staleness, stored_under
 
-# The log density that a guide adds at a placed site, given the plates' indices.
+# The log density that a guide adds at a latent site, given the plates' indices.
 SiteDensity = Callable[[LatentSite, Mapping[str, Tensor]], Tensor | float]
+
+# Stored parameters are stale if a few steps gain this many nats a row on them, beyond what chance gives.
+_STALE = 0.1
 
 
 class _Point(dist.Delta):
@@ -48,7 +51,7 @@ def _kl_point(p: _Point, q: Distribution) -> Tensor:
     return p.log_density - q.log_prob(p.v)
 
 
-class WarmGuide(AutoGuide):
+class WarmGuide(Picklable, AutoGuide):
     """An autoguide that finds its start on its first call, unless the parameter store already holds one.
 
     Each site's unconstrained coordinates are stored as ``locs.<site>``, spanning whole plates.
@@ -56,10 +59,22 @@ class WarmGuide(AutoGuide):
 
     # Whether the priors count. If not, the guide cancels them, and so must run the model at every call.
     _with_priors = True
+    _user_code = ("_user_model", "_arguments")
 
     def __init__(self, model: Callable, create_plates: Callable | None) -> None:
         super().__init__(model, create_plates=create_plates)
-        self._kept_model = Kept(model)  # AutoGuide drops its own reference when it is copied or pickled.
+        # AutoGuide drops its own reference when it is copied or pickled. In a tuple, it is no submodule.
+        self._user_model = (model,)
+
+    def _to_state(self) -> State:
+        return AutoGuide.__getstate__(self)
+
+    def _from_state(self, state: State, version: int) -> None:
+        if "_kept_model" in state:  # Before version 1, these two were each in a holder.
+            model, arguments = (state.pop(key, None) for key in ("_kept_model", "_arguments"))
+            state["_user_model"] = (model.get(""),) if model else None
+            state["_arguments"] = arguments.get("") if arguments else None
+        AutoGuide.__setstate__(self, state)
 
     def _start(self, program: Program, own: Set[str]) -> Start:
         """The warm start of the whole model, of whose sites this guide has those in ``own``."""
@@ -79,7 +94,8 @@ class WarmGuide(AutoGuide):
         return {name: attrgetter(name)(self.locs) for name in self._shapes}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        model, stored = self._kept_model.get("A guide's first call"), stored_under(f"{self._pyro_name}.locs.")
+        (model,) = require_model(self._user_model, "A guide's first call")
+        stored = stored_under(f"{self._pyro_name}.locs.")
         with isolated():
             program = Program(unblocked(model), args, kwargs, original=not stored, moves_params=not stored)
             own = (
@@ -88,20 +104,18 @@ class WarmGuide(AutoGuide):
             self._require_inferable(program, own.keys())
             start = None if stored else self._start(program, own.keys())
             if start is None:
-                state = restore(stored, program, own, self._pyro_name)
+                state = _restore(stored, program, own, self._pyro_name)
             else:
                 program = start.program
                 state = {k: x for k, x in start.state.items() if k in own and k not in program.missing}
             self._shapes = {name: coordinate.shape for name, coordinate in state.items()}
             self._event_dims = {name: program.first.latents[name].event_dim for name in state}
             self._prepare(state, start)
-            self.locs = PyroModule()
-            for name, coordinate in state.items():
-                deep_setattr(self.locs, name, PyroParam(coordinate.detach().clone()))
+            self.locs = module_of(state)
             with torch.no_grad():
                 run, centre = Run(state).call(model, program.args, program.kwargs), self._centre()
             if start is None:
-                cautions = staleness(program, centre, self._with_priors)
+                cautions = _staleness(program, centre, self._with_priors)
             else:
                 cautions = start.cautions + unmatched(program)
 
@@ -112,7 +126,7 @@ class WarmGuide(AutoGuide):
         for name, site in self._sites.items():
             self.prototype_trace.add_node(name, **site)
             self._prototype_frames.update({f.name: f for f in site["cond_indep_stack"] if f.vectorized})
-        self._arguments = Kept((args, kwargs))
+        self._arguments = args, kwargs
         # A support that holds a tensor, or a mask, can change between calls, and only the model knows how.
         self._varies = any(
             sites.support_tensors(site["fn"].support) or sites.site_mask(site) is not None
@@ -148,17 +162,17 @@ class WarmGuide(AutoGuide):
         scored = poutine.get_mask() is not False
         if self._sites and (self._varies or (scored and not self._with_priors)):
             run = Run(coordinates, batch=Minibatch(indices, {}), until=self._sites)
-            run.call(self._kept_model.get("This guide"), args, kwargs)
-            placed, seen = run.latents, run.sites
+            run.call(require_model(self._user_model, "This guide")[0], args, kwargs)
+            latents, seen = run.latents, run.sites
         else:
-            placed = {name: constrain_site(self._sites[name], x, indices) for name, x in coordinates.items()}
+            latents = {name: constrain_site(self._sites[name], x, indices) for name, x in coordinates.items()}
             seen = self._sites
 
         result = {}
         for name in (name for name in seen if name in self._sites):
             site = seen[name]
-            if name in placed:
-                value, density = placed[name].value, log_density(placed[name], indices) if scored else 0.0
+            if name in latents:
+                value, density = latents[name].value, log_density(latents[name], indices) if scored else 0.0
             else:
                 value, density = site["value"], log_prior(site) if scored else 0.0
             event_dim = site["fn"].event_dim
@@ -179,8 +193,8 @@ class WarmGuide(AutoGuide):
         whole = {name: self._sites[name] | {"cond_indep_stack": ()} for name in self._shapes}
         if not self._varies or any(sites.subsampled_dims(site, 0) for site in self._sites.values()):
             return lambda point: {name: constrain_site(whole[name], x, {}).value for name, x in point.items()}
-        model = self._kept_model.get("This guide")
-        args, kwargs = (args, kwargs) if args or kwargs else self._arguments.get("This guide")
+        model = require_model(self._user_model, "This guide")[0]
+        args, kwargs = (args, kwargs) if args or kwargs else require_model(self._arguments, "This guide")
 
         def values(point: Coordinates) -> Coordinates:
             seen = Run(point, typical_value, until=self._sites).call(model, args, kwargs).sites
@@ -221,3 +235,58 @@ def log_prior(site: Site) -> Tensor:
     """A site's log density as the ELBO will count it, apart from the scaling that the guide's site gets."""
     scale = site["scale"] / sites.plate_scale(site) / _inspect()["scale"]
     return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+
+
+def module_of(tensors: Mapping[str, Tensor]) -> PyroModule:
+    """A module with a copy of each tensor as a parameter."""
+    module = PyroModule()
+    for name, tensor in tensors.items():
+        deep_setattr(module, name, PyroParam(tensor.detach().clone()))
+    return module
+
+
+def stored_under(prefix: str) -> dict[str, Tensor]:
+    """The tensors in the parameter store whose names begin so, by the rest of their names."""
+    stored = pyro.get_param_store().named_parameters()
+    return {name.removeprefix(prefix): value.detach() for name, value in stored if name.startswith(prefix)}
+
+
+def _restore(stored: Coordinates, program: Program, own: Collection[str], guide: str) -> Coordinates:
+    """The stored coordinates in the model's order, once they are seen to be this model's."""
+    # A site that nothing depends on may be new: it was observed in training, and is being predicted.
+    wanted = {
+        name: value
+        for name, value in program.coordinates.items()
+        if name in own and (name in stored or name not in program.childless)
+    }
+    shapes = [{name: tuple(value.shape) for name, value in state.items()} for state in (stored, wanted)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"The parameter store holds a {guide} for the sites {shapes[0]}, but this model "
+            f"has {shapes[1]}. Call pyro.clear_param_store() before fitting another model."
+        )
+    return {name: stored[name] for name in wanted}
+
+
+def _staleness(program: Program, centre: Coordinates, with_priors: bool) -> list[str]:
+    """A caution, if the centre that was restored is far from fitting the data of this call."""
+    roles = Roles(program)
+    if program.rows == 1 or not centre.keys() >= set(roles.order) or program.held:
+        return []
+    names = [name for name in roles.order if name not in roles.scales]
+    loss = program.potential if with_priors else lambda run: program.negative_log_joint(run, run.latents)
+    flat = FlatLoss(program, program.coordinates | centre, names, loss)
+    if not names:
+        return []
+    before = flat(flat.flatten())[0]
+    # A minibatch, or a few new rows, will always pull some way from a fit that is right.
+    chance = 3 * flat.latents * max(map(sites.plate_scale, program.first.sites.values()))
+    enough = _STALE * program.rows + chance
+    gain = before - descend(flat, roles, enough / 4, with_priors=with_priors, max_steps=10).value
+    if gain < enough:
+        return []
+    return [
+        f"The guide resumed from the parameter store, and not from the moment match, but what is stored "
+        f"fits these data badly: {gain / program.rows:.2g} nats a row short. If it is from an earlier fit, "
+        "call pyro.clear_param_store() and make a new guide."
+    ]

@@ -5,16 +5,20 @@ model and every amount of data, and the optimiser's jitter stays well below the 
 """
 
 import math
-from typing import cast
+from collections.abc import Callable
+from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from pyro.nn import PyroModule, PyroParam
+from pyro.nn import PyroModule
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
-from .. import init
+from ...optimise import Root
+from .. import algorithms
 from ..init import COLD_WIDTH, DEFAULT_RANK
+from ..model import Coordinates
 
 # Columns of a low-rank factor start at least this long, since a zero column has no gradient.
 _SHORTEST_FACTOR = 0.1
@@ -22,64 +26,67 @@ _SHORTEST_FACTOR = 0.1
 _LARGEST_RESHAPED = 300
 
 
-class TrainableGaussian(PyroModule):
-    """A Gaussian with a dense covariance, or with a diagonal plus low-rank one.
+def parameters_from(
+    start: algorithms.Gaussian, order: Tensor, rank: int | None, is_cold: bool
+) -> dict[str, Tensor]:
+    """The parameters of a ``TrainableGaussian`` at a start, with its coordinates in this order."""
+    size, narrowing, band = len(order), COLD_WIDTH if is_cold else 1.0, None
+    if rank is None:
+        rank = size if size <= _LARGEST_RESHAPED or not start.root.blocks else DEFAULT_RANK
+    if rank >= size:
+        unit = start.root.leading(size).conditional()
+        upper = torch.linalg.qr((start.whitening()(torch.eye(size).to(unit)) / unit)[:, order], "r").R
+        shape = upper.T * upper.diagonal().sign()
+    else:
+        start = start.low_rank(rank)
+        root = start.root.leading(size)
+        unit, band = root.diagonal(), _band_of(root)
+        shape = pad(start.factor.T[order], (0, rank - len(start.factor)))
+        filler = _SHORTEST_FACTOR * narrowing * normalize(torch.randn_like(shape), dim=0)
+        shape = torch.where(shape.norm(dim=0) < _SHORTEST_FACTOR, filler, shape)
+    parameters = {
+        "unit": unit[order] / narrowing,
+        "shape": shape,
+        "shift": unit.new_zeros(size if rank >= size else size + rank),
+        "log_widening": torch.full_like(unit, math.log(narrowing)),
+    }
+    if rank < size or size <= _LARGEST_RESHAPED:
+        parameters["reshaping"] = torch.zeros_like(shape)
+    return parameters if band is None else parameters | {"band": band[order]}
 
-    Args:
-        unit: the starting standard deviation of each coordinate, given the others.
-        shape: in those units, a square Cholesky factor of the covariance, or the factor W in I + WW'.
-        narrowing: a factor on the starting spread that leaves the units as they are.
-        reshapes: whether the correlations are trained.
+
+class TrainableGaussian:
+    """A Gaussian with a dense covariance, or a diagonal plus low-rank one, over a module's parameters.
+
+    Three of those are stored only to be saved:
+
+    - ``unit``, the starting standard deviation of each coordinate, given the others;
+    - ``shape``, in those units, a square Cholesky factor of the covariance, or the factor W in I + WW';
+    - ``band``, if there is one: the correlations within short vectors, as the superdiagonals of a unit
+      triangular matrix S. ``correlate`` applies S to the draws, which leaves their density as it is.
+
+    Training moves ``shift``, ``log_widening`` and, if there is one, ``reshaping``.
     """
 
-    def __init__(self, unit: Tensor, shape: Tensor, narrowing: float = 1.0, reshapes: bool = True) -> None:
-        super().__init__()
-        size, rank = shape.shape
-        self.dense, self.reshapes = size == rank, reshapes
-        self.unit = PyroParam(unit)
-        self.shape = PyroParam(shape)
-        self.shift = PyroParam(unit.new_zeros(size if self.dense else size + rank))
-        self.log_widening = PyroParam(torch.full_like(unit, math.log(narrowing)))
-        if reshapes:
-            self.reshaping = PyroParam(torch.zeros_like(shape))
+    def __init__(self, module: PyroModule, locs: Callable[[], Coordinates]) -> None:
+        self._module, self._locs = module, locs
 
-    @classmethod
-    def of_spread(
-        cls, spread: init.Gaussian, order: Tensor, rank: int | None, dtype: torch.dtype, is_cold: bool
-    ) -> "TrainableGaussian":
-        """The Gaussian of a start, with its coordinates taken in this order."""
-        size = len(order)
-        root = spread.root.leading(size)
-        unit = torch.ones_like(spread.loc[:size]) if is_cold else root.conditional()
-        if rank is None:
-            rank = size if size <= _LARGEST_RESHAPED or not len(root.unit) else DEFAULT_RANK
-        if rank >= size:
-            rows = spread.whitening()(torch.eye(size).to(unit)) / (COLD_WIDTH if is_cold else unit)
-            upper = torch.linalg.qr(rows[:, order], "r").R
-            shape = upper.T * upper.diagonal().sign()
-        else:
-            shape = torch.nn.functional.pad((spread.factor / unit).T[order], (0, rank - len(spread.factor)))
-            short = shape.norm(dim=0) < _SHORTEST_FACTOR
-            filler = _SHORTEST_FACTOR * torch.nn.functional.normalize(torch.randn_like(shape), dim=0)
-            shape = torch.where(short, filler * (COLD_WIDTH if is_cold else 1), shape)
-        unit, shape = (tensor.to(dtype).contiguous() for tensor in (unit[order], shape))
-        return cls(unit, shape, COLD_WIDTH if is_cold else 1.0, rank < size or size <= _LARGEST_RESHAPED)
-
-    def forward(self, start: Tensor) -> dist.TorchDistribution:
-        """The distribution, given the mean that it started from."""
-        # These are stored to be saved, not to be trained. A JIT trace takes them as constants.
-        if not torch.jit.is_tracing():
+    def distribution(self) -> dist.TorchDistribution:
+        """The distribution before ``correlate``. Call it before the other methods."""
+        module: Any = self._module
+        if not torch.jit.is_tracing():  # A JIT trace takes these as constants.
             with poutine.block():
-                self._fixed = self.unit.detach(), self.shape.detach()  # type: ignore[attr-defined]
-        unit, shape = self._fixed
-        shift = cast(Tensor, self.shift)
-        widening = cast(Tensor, self.log_widening).exp()
+                self._start = torch.cat([loc.detach().reshape(-1) for loc in self._locs().values()])
+                self._fixed = module.unit.detach(), module.shape.detach()
+                self._band = module.band.detach() if hasattr(module, "band") else None
+        start, (unit, shape) = self._start, self._fixed
+        shift, widening = module.shift, module.log_widening.exp()
         size, rank = map(int, shape.shape)
         if not rank:
             return dist.Normal(start + unit * shift, unit * widening, validate_args=False).to_event(1)
         # Many entries add up in each variance, so each is made to move slowly.
-        reshaping = cast(Tensor, self.reshaping) / math.sqrt(size) if self.reshapes else None
-        if self.dense:
+        reshaping = module.reshaping / math.sqrt(size) if hasattr(module, "reshaping") else None
+        if rank == size:
             lower = shape * widening if reshaping is None else shape @ (reshaping.tril(-1) + widening.diag())
             mean = start + unit * (shape @ shift)
             return dist.MultivariateNormal(mean, scale_tril=unit.unsqueeze(-1) * lower, validate_args=False)
@@ -87,14 +94,42 @@ class TrainableGaussian(PyroModule):
         factor = unit.unsqueeze(-1) * (shape if reshaping is None else shape + reshaping)
         return dist.LowRankMultivariateNormal(mean, factor, (unit * widening).square(), validate_args=False)
 
+    def correlate(self, x: Tensor) -> Tensor:
+        """The coordinates that draws from ``distribution`` stand for."""
+        return x if self._band is None else self._start + _times_band(self._band, x - self._start)
 
-def marginals(gaussian: dist.TorchDistribution, index: Tensor) -> tuple[Tensor, Tensor]:
-    """The means and covariances of the coordinates that each row of ``index`` lists."""
-    mean = gaussian.mean[index]
-    if isinstance(gaussian, dist.MultivariateNormal):
-        rows = gaussian.scale_tril[index]
-        return mean, rows @ rows.mT
-    if isinstance(gaussian, dist.LowRankMultivariateNormal):
-        rows = gaussian.cov_factor[index]
-        return mean, rows @ rows.mT + gaussian.cov_diag[index].diag_embed()
-    return mean, gaussian.variance[index].diag_embed()
+    def marginals(self, gaussian: dist.TorchDistribution, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and covariances of the coordinates that each row of ``index`` lists: whole vectors."""
+        if isinstance(gaussian, dist.MultivariateNormal):
+            rows = gaussian.scale_tril[index]
+        elif isinstance(gaussian, dist.LowRankMultivariateNormal):
+            rows = torch.cat([gaussian.cov_factor[index], gaussian.cov_diag[index].sqrt().diag_embed()], -1)
+        else:
+            rows = gaussian.stddev[index].diag_embed()
+        if self._band is not None:
+            rows = _times_band(self._band[index].unsqueeze(-3), rows.mT).mT
+        return self.correlate(gaussian.mean)[index], rows @ rows.mT
+
+    def stddev(self, gaussian: dist.TorchDistribution) -> Tensor:
+        """The standard deviation of each coordinate."""
+        if self._band is None:
+            return gaussian.stddev
+        variance = _times_band(self._band.square(), gaussian.cov_diag)
+        return (variance + _times_band(self._band, gaussian.cov_factor.T).square().sum(0)).sqrt()
+
+
+def _band_of(root: Root) -> Tensor | None:
+    """The superdiagonals of S, where the root's small blocks are S times a diagonal. None if S = I."""
+    width = max(block.shape[-1] for block in root.blocks) - 1
+    runs = [block / block.diagonal(0, -2, -1).unsqueeze(-2) for block in root.blocks]
+    columns = [
+        torch.cat([pad(run.diagonal(k, -2, -1), (0, min(k, run.shape[-1]))).flatten() for run in runs])
+        for k in range(1, width + 1)
+    ]
+    return torch.stack(columns, -1) if columns else None
+
+
+def _times_band(band: Tensor, x: Tensor) -> Tensor:
+    """Sx along the last dimension, for the unit triangular S with these superdiagonals."""
+    steps = range(1, min(band.shape[-1] + 1, x.shape[-1]))
+    return sum((band[..., k - 1] * pad(x[..., k:], (0, k)) for k in steps), x)

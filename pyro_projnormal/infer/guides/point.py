@@ -43,5 +43,5 @@ class MLEGuide(WarmGuide):
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
         if self._with_priors:
-            return self._locs(), lambda placed, _: 0.0
-        return self._locs(), lambda placed, _: log_prior(placed.site | {"value": placed.value})
+            return self._locs(), lambda latent, _: 0.0
+        return self._locs(), lambda latent, _: log_prior(latent.site | {"value": latent.value})

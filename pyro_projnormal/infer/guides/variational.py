@@ -1,22 +1,20 @@
 """The guide that is a Gaussian posterior."""
 
 from collections.abc import Callable, Mapping, Set
-from functools import reduce
+from functools import cached_property, reduce
 
 import pyro
-import pyro.distributions as dist
 import torch
-from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
 from ...data import require_count
 from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
-from ..init import Start, fit_gaussian, gaussian_start
+from ...results import State
+from ..init import Start, elbo_tolerance, fit_gaussian, gaussian_start
 from ..model import Coordinates, FlatLoss, LatentSite, Program, sites
-from .base import SiteDensity, WarmGuide
-from .gaussian import TrainableGaussian, marginals
-from .stored import stored_under
+from .base import SiteDensity, WarmGuide, module_of, stored_under
+from .gaussian import TrainableGaussian, parameters_from
 
 # They put a 5% quantile within about 0.03 standard deviations.
 _QUANTILE_DRAWS = 4000
@@ -33,7 +31,8 @@ class SVIGuide(WarmGuide):
     Args:
         model: a Pyro model.
         rank: the rank of the covariance beyond its diagonal. 0 is mean field. None takes a dense covariance
-            for up to 2,500 coordinates, and rank 10 for more, or where the data make that too slow.
+            for up to 2,500 coordinates. For more, for many separate groups, or where the data make that too
+            slow, it takes rank 10 and the correlations within each vector of up to 8 entries.
         create_plates: as for Pyro's autoguides.
 
     Example:
@@ -60,26 +59,34 @@ class SVIGuide(WarmGuide):
             return
         self._dtypes = {name: value.dtype for name, value in state.items()}
         if start is None:
-            stored = stored_under(f"{self._pyro_name}.gaussian.")
-            self.gaussian = TrainableGaussian(stored["unit"], stored["shape"], reshapes="reshaping" in stored)
+            self.gaussian = module_of(stored_under(f"{self._pyro_name}.gaussian."))
             return
-        energy, spread = start.potential, start.gaussian
-        names = [name for name in energy.names if name in state]
+        potential, gaussian = start.potential, start.gaussian
+        names = [name for name in potential.names if name in state]
         if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
-            energy = FlatLoss(start.program, start.state, names, start.program.potential)
-            spread = fit_gaussian(energy, start.roles, self._rank, rounds=0)[0]
-        assert spread is not None
-        places = dict(zip(names, torch.arange(energy.latents).split(energy.sizes[: len(names)]), strict=True))
-        order = torch.cat([places[name] for name in state]).to(spread.loc.device)
+            potential = FlatLoss(start.program, start.state, names, start.program.potential)
+            gaussian = fit_gaussian(
+                potential, start.roles, self._rank, elbo_tolerance(start.program), rough=True
+            )[0]
+        assert gaussian is not None
+        indices = dict(
+            zip(names, torch.arange(potential.latents).split(potential.sizes[: len(names)]), strict=True)
+        )
+        order = torch.cat([indices[name] for name in state]).to(gaussian.loc.device)
         dtype = reduce(torch.promote_types, self._dtypes.values())
-        self.gaussian = TrainableGaussian.of_spread(spread, order, self._rank, dtype, start.is_cold)
+        parameters = parameters_from(gaussian, order, self._rank, start.is_cold)
+        self.gaussian = module_of({name: x.to(dtype).contiguous() for name, x in parameters.items()})
 
-    def _posterior(self) -> dist.TorchDistribution:
-        # The starts are stored to be saved, not to be trained. A JIT trace takes them as constants.
-        if not torch.jit.is_tracing():
-            with poutine.block():
-                self._origin = torch.cat([loc.detach().reshape(-1) for loc in self._locs().values()])
-        return self.gaussian(self._origin)
+    @cached_property
+    def _gaussian(self) -> TrainableGaussian:
+        return TrainableGaussian(self.gaussian, self._locs)
+
+    def _to_state(self) -> State:
+        return {key: value for key, value in super()._to_state().items() if key != "_gaussian"}
+
+    def _coordinates(self, flat: Tensor) -> Coordinates:
+        """The coordinates by site that draws of the auxiliary site stand for."""
+        return self._typed(self._split(self._gaussian.correlate(flat)))
 
     def _split(self, flat: Tensor) -> Coordinates:
         """Coordinates by site. Any batch dimensions of ``flat`` are plates, to the left of the sites' own."""
@@ -94,28 +101,28 @@ class SVIGuide(WarmGuide):
         return {name: value.to(self._dtypes[name]) for name, value in coordinates.items()}
 
     def _centre(self) -> Coordinates:
-        return self._typed(self._split(self._posterior().mean)) if self._shapes else {}
+        return self._coordinates(self._gaussian.distribution().mean) if self._shapes else {}
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
         if not self._shapes:
             return {}, lambda *_: 0.0
-        posterior = self._posterior()
+        posterior = self._gaussian.distribution()
         flat = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
-        def log_density(placed: LatentSite, indices: Mapping[str, Tensor]) -> Tensor:
-            term = placed.log_jacobian
+        def log_density(latent: LatentSite, indices: Mapping[str, Tensor]) -> Tensor:
+            term = latent.log_jacobian
             if term is None:
-                index = self._split(torch.arange(flat.shape[-1], device=flat.device))[placed.site["name"]]
-                index = sites.take_subsample(index, placed.site, placed.event_dim, indices)
-                term = _log_radial_density(placed, *marginals(posterior, index))
-            return -placed.where_counted(term)
+                index = self._split(torch.arange(flat.shape[-1], device=flat.device))[latent.site["name"]]
+                index = sites.take_subsample(index, latent.site, latent.event_dim, indices)
+                term = _log_radial_density(latent, *self._gaussian.marginals(posterior, index))
+            return -latent.where_counted(term)
 
-        return self._typed(self._split(flat)), log_density
+        return self._coordinates(flat), log_density
 
     def _quantiles(self, levels: Tensor, values: Callable[[Coordinates], Coordinates]) -> dict[str, Tensor]:
         if not self._shapes:
             return {}
-        posterior = self._posterior()
+        posterior = self._gaussian.distribution()
 
         def stacked(points: Tensor) -> dict[str, Tensor]:
             def one(flat: Tensor) -> Coordinates:
@@ -134,12 +141,13 @@ class SVIGuide(WarmGuide):
         ]
         result = {}
         if len(plain) < len(self._sites):
-            draws = stacked(posterior.sample(torch.Size([_QUANTILE_DRAWS])))
+            draws = stacked(self._gaussian.correlate(posterior.sample(torch.Size([_QUANTILE_DRAWS]))))
             ranks = (levels * _QUANTILE_DRAWS).long()
             result = {name: x.sort(0).values[ranks.to(x.device)] for name, x in draws.items()}
         if plain:
-            normal = torch.special.ndtri(levels).to(posterior.mean).unsqueeze(-1) * posterior.stddev
-            ends = [stacked(posterior.mean + sign * normal) for sign in (1, -1)]
+            mean = self._gaussian.correlate(posterior.mean)
+            normal = torch.special.ndtri(levels).to(mean).unsqueeze(-1) * self._gaussian.stddev(posterior)
+            ends = [stacked(mean + sign * normal) for sign in (1, -1)]
             for name in plain:  # A map may fall, as onto the negative numbers.
                 rising = (ends[0][name] >= ends[1][name]) == (levels >= 0.5).to(normal.device).view(
                     -1, *[1] * len(self._shapes[name])
@@ -148,13 +156,13 @@ class SVIGuide(WarmGuide):
         return result
 
 
-def _log_radial_density(placed: LatentSite, mean: Tensor, covariance: Tensor) -> Tensor:
+def _log_radial_density(latent: LatentSite, mean: Tensor, covariance: Tensor) -> Tensor:
     """log q(x) − log q(y), for Gaussian coordinates x and their projection y.
 
     Taking this from the guide's density integrates out the length of x, on which the model does not depend.
     """
     form = Dense(torch.linalg.cholesky(covariance))
-    B = getattr(sites.base_support(placed.site["fn"].support), "B", None)
-    (z,), half_log_det = form.whiten(placed.coordinate - mean)
+    B = getattr(sites.base_support(latent.site["fn"].support), "B", None)
+    (z,), half_log_det = form.whiten(latent.coordinate - mean)
     gaussian = -0.5 * (quadratic(z, None) + z.shape[-1] * LOG_2PI) - half_log_det
-    return sum_rightmost(gaussian - surface_log_density(placed.value, mean, form, B), placed.event_dim - 1)
+    return sum_rightmost(gaussian - surface_log_density(latent.value, mean, form, B), latent.event_dim - 1)

@@ -1,32 +1,30 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
-from .descent import PointDescent, gradient_cost
-from .gauge import has_free_gauge
-from .gaussian import Gaussian
-from .mode import find_mode
+from .descent import DEFAULT_RANK, descend, fit_gaussian, gradient_cost
+from .mode import find_mode, has_free_gauge
 from .roles import Roles
-from .strategy import init_to_moment_match
-from .support import require_support
-from .warm_start import (
+from .start import (
     COLD_WIDTH,
-    DEFAULT_RANK,
     Start,
     WarmStartWarning,
-    fit_gaussian,
+    elbo_tolerance,
     gaussian_start,
     given_start,
     point_start,
     unmatched,
 )
+from .strategy import InitStrategy, init_to_moment_match, require_model
+from .support import require_support
 
 __all__ = [
     "COLD_WIDTH",
     "DEFAULT_RANK",
-    "Gaussian",
-    "PointDescent",
+    "InitStrategy",
     "Roles",
     "Start",
     "WarmStartWarning",
+    "descend",
+    "elbo_tolerance",
     "find_mode",
     "fit_gaussian",
     "gaussian_start",
@@ -35,6 +33,7 @@ __all__ = [
     "has_free_gauge",
     "init_to_moment_match",
     "point_start",
+    "require_model",
     "require_support",
     "unmatched",
 ]

@@ -1,34 +1,36 @@
-"""Lowering an energy by rounds, at a point or averaged over a Gaussian.
-
-Both are one loop: measure the curvature, then run L-BFGS in the coordinates that it whitens.
-"""
+"""Fitting a point or a Gaussian to a loss, with as much of its Hessian as the model's cost allows."""
 
 import math
-from collections.abc import Callable
-from itertools import accumulate
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Laplace
 
-from ...optimise import Minimum, Probe, Root, Round, minimise_in_rounds, remeasure
-from ..model import FlatLoss
-from .roles import Roles
+from ...optimise import Probe, Root, Round, is_block_diagonal, minimise_in_rounds, remeasure
+from ..algorithms import Gaussian, fit_laplace, probe_at, with_softest
+from ..model import FlatLoss, sites
+from .roles import SMALL, Roles
 
+# The rank of the covariance beyond its blocks, where the whole Hessian is too dear.
+DEFAULT_RANK = 10
 # A dense Hessian takes a gradient per coordinate, and memory and time as their square and their cube.
-LARGEST_DENSE = 2500
-# Coordinates times the cost of a gradient, for a Hessian of a hundredth of a second, and of some seconds.
-_CHEAP_WORK, _MOST_WORK = 1e6, 2e8
+_LARGEST_DENSE = 2500
+# Numbers handled: by a call that takes about as long as Python's overhead, and by one of some seconds.
+_CHEAP_WORK, _MOST_WORK = 5e5, 2e8
 # Without vmap, a run costs about as much in overhead as this many numbers do.
 _OVERHEAD = 50_000
-# Without a dense Hessian, the last coordinates still get a block of this size: they hold any fixed effects.
-BLOCK = 64
+# Without a dense Hessian, the vectors of a site that are no longer than this get a block each.
+_LONGEST_BLOCK = 8
+# A flat direction is given this many times its prior's width. That leaves a normal prior right to 0.1%.
+_WIDEST = 30
 # Past this many steps of L-BFGS, a fresh curvature is the better buy.
-STEPS = 20
+_STEPS = 20
 
 
 class Descent(NamedTuple):
-    """Where an energy was brought, and the curvature that was last measured on the way."""
+    """Where a descent ended, and the curvature that was last measured on the way."""
 
     x: Tensor
     value: float
@@ -37,149 +39,198 @@ class Descent(NamedTuple):
     steps: int
 
 
-def gradient_cost(energy: FlatLoss, moving: list[str] | None = None) -> float:
+def gradient_cost(loss: FlatLoss, moving: list[str] | None = None) -> float:
     """The cost of one of many gradients, at points that differ in these sites."""
-    program = energy.program
+    program = loss.program
     if not program.vectorises:
-        return (program.cost + _OVERHEAD) * len(energy.batches)
-    return (program.cost if moving is None else program.cost_in(moving)) * len(energy.batches)
+        return (program.cost + _OVERHEAD) * len(loss.batches)
+    return (program.cost if moving is None else program.cost_in(moving)) * len(loss.batches)
 
 
-def affords_dense(energy: FlatLoss, roles: Roles) -> bool:
-    """Whether the whole Hessian can be measured."""
-    size = sum(energy.sizes)
-    if size <= BLOCK or size > LARGEST_DENSE or size - energy.latents > 4 * BLOCK:
-        return size <= BLOCK
-    inner = [name for name in roles.order if name in energy.names and name not in roles.hyperparameters]
-    return size * gradient_cost(energy) <= _MOST_WORK or size * gradient_cost(energy, inner) <= _MOST_WORK
-
-
-def block_size(energy: FlatLoss, dense: bool) -> int:
-    """How many of the last coordinates have their correlations measured."""
-    size = sum(energy.sizes)
-    return size if dense else min(BLOCK, size) if size - energy.latents <= BLOCK else 0
-
-
-def first_root(x: Tensor, block: int) -> Root:
-    """Steps short enough for a first measurement."""
-    return Root.of_diagonal(torch.full_like(x, 0.03), block)
-
-
-def probe_at(energy: FlatLoss, x: Tensor, loosest: Tensor) -> Probe:
-    """The means to measure an energy's curvature at x."""
-
-    def gradients(offsets: Tensor) -> Tensor:
-        values, result, _ = energy.around(x, offsets)
-        return result.where(values.isfinite()[:, None], math.nan)
-
-    return Probe(gradients, energy.coarse, loosest.to(x))
-
-
-def stops(energy: FlatLoss, roles: Roles) -> tuple[int, list[int]]:
-    """Where the outer coordinates begin, and the places where a batch of offsets is worth cutting short."""
-    ends = dict(zip(energy.names, accumulate(energy.sizes), strict=True))
-    inner = max(
-        (ends[name] for name in roles.order if name in ends and name not in roles.hyperparameters), default=0
-    )
-    return inner, sorted({inner if inner > BLOCK else 0, energy.latents, sum(energy.sizes)} - {0})
-
-
-def in_rounds(
-    objective: Callable[[Tensor], tuple[float, Tensor]],
-    size: int,
-    move: Callable[[Tensor], None],
-    settled: Callable[[Round], bool],
-    reach: float,
+def descend(
+    loss: FlatLoss,
+    roles: Roles,
     tolerance: float,
-    like: Tensor,
-    max_steps: int = 10_000,
-) -> Minimum:
-    """Run the driver on an objective in whitened coordinates, which ``move`` renews about a point.
-
-    The first step of each round may be ``reach`` standard deviations long.
-    """
-
-    def scaled(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(reach * z)
-        return value / reach**2, gradient / reach
-
-    def recentre(z: Tensor) -> Tensor:
-        move(reach * z)
-        return torch.zeros_like(z)
-
-    def rule(done: Round) -> bool:
-        end = done.end._replace(x=done.end.x * reach, value=done.end.value * reach**2)
-        return settled(done._replace(end=end, gain=done.gain * reach**2))
-
-    end = minimise_in_rounds(
-        scaled,
-        like.new_zeros(size),
-        curvature=lambda z, number: None,
-        steps=STEPS,
-        settled=rule,
-        tolerance=tolerance / reach**2,
-        max_iterations=max_steps,
-        recentre=recentre,
-    )
-    return end._replace(x=end.x * reach, value=end.value * reach**2)
-
-
-class PointDescent:
-    """Descends energies to a nearby minimum, and commits it.
+    *,
+    with_priors: bool = True,
+    root: Root | None = None,
+    confirm: bool = False,
+    max_steps: int = 10 * _STEPS,
+) -> Descent:
+    """Descend to a nearby minimum by preconditioned L-BFGS, and commit it.
 
     Args:
-        with_priors: whether the energies hold the priors, which then bound how flat a direction can be.
+        tolerance: in nats.
+        with_priors: whether the loss holds the priors, which then bound how flat a direction can be.
+        root: the curvature for the first round, if an earlier descent knows it.
+        confirm: check the end with a fresh curvature, since a flat direction can pass for convergence.
     """
+    x, widest, known = loss.flatten(), _widest(loss, with_priors), root is not None
+    root = root or Root.of_diagonal(_first_widths(x), [] if _is_cheap(loss) else None)
+    if not math.isfinite(loss(x)[0]):
+        return Descent(x, math.inf, root, False, 0)
 
-    def __init__(self, roles: Roles, with_priors: bool) -> None:
-        self._roles, self._with_priors = roles, with_priors
+    def curvature(x: Tensor, number: int) -> Root:
+        nonlocal root
+        assert root is not None
+        if number and not len(root.dense):  # A diagonal was not enough.
+            root = Root.of_diagonal(root.diagonal(), _runs(loss, _affords_dense(loss, roles), 1))
+        if number or not known:
+            root = remeasure(probe_at(loss, x, widest, _stop(loss, roles)), root)
+        return root
 
-    def __call__(
-        self,
-        energy: FlatLoss,
-        gain: float,
-        *,
-        root: Root | None = None,
-        sure: bool = False,
-        max_steps: int = 10 * STEPS,
-    ) -> Descent:
-        """Go on while steps gain more than ``gain`` nats in all.
+    def settled(last: Round) -> bool:
+        return last.gain < tolerance or (last.end.converged and not confirm)
 
-        Args:
-            root: the curvature for the first round, if an earlier descent knows it.
-            sure: confirm the end with a fresh curvature, since a soft direction can pass for convergence.
-        """
-        x, loosest = energy.flatten(), self._roles.loosest(energy.names, self._with_priors)
-        before, ends, converged = energy(x)[0], stops(energy, self._roles)[1], False
-        fresh, cheap = root is None, len(x) * gradient_cost(energy) <= _CHEAP_WORK or len(x) <= BLOCK / 2
-        metric = root or first_root(x, len(x) if cheap else 0)
-        if not math.isfinite(before):
-            return Descent(x, before, metric, False, 0)
-        if fresh:
-            metric = remeasure(probe_at(energy, x, loosest), metric, ends)
+    end = minimise_in_rounds(
+        loss,
+        x,
+        curvature=curvature,
+        steps=_STEPS,
+        settled=settled,
+        tolerance=tolerance / 5,
+        max_iterations=max_steps,
+        first_step=math.sqrt(loss.program.rows),
+    )
+    loss.commit(end.x)
+    return Descent(end.x, end.value, root, end.converged, end.iterations)
 
-        def objective(z: Tensor) -> tuple[float, Tensor]:
-            value, gradient = energy(x + metric.push(z))
-            return value, metric.pull(gradient)
 
-        def move(z: Tensor) -> None:
-            nonlocal x, metric, fresh
-            x = x + metric.push(z)
-            if not len(metric.block):
-                metric = Root.of_diagonal(metric.unit, block_size(energy, affords_dense(energy, self._roles)))
-            metric, fresh = remeasure(probe_at(energy, x, loosest), metric, ends), True
+def fit_gaussian(
+    potential: FlatLoss, roles: Roles, rank: int | None, tolerance: float, *, rough: bool = False
+) -> tuple[Gaussian, bool]:
+    """Fit a Gaussian from the present point, and commit its mean. Also returns whether it converged.
 
-        def settled(done: Round) -> bool:
-            nonlocal before, converged
-            stalled, before = before - done.end.value < gain, done.end.value
-            trusted = fresh and (done.number > 0 or not len(metric.unit))
-            converged = (stalled and trusted) or (done.end.converged and not sure)
-            return converged or (done.number + 1) * STEPS >= 2 * max_steps
+    Args:
+        rank: the most that the covariance may have beyond its diagonal.
+        tolerance: in nats.
+        rough: stop once the mean is near enough for the curvature to be about the posterior's.
+    """
+    x, size = potential.flatten(), potential.latents
+    if not size:
+        end = descend(potential, roles, tolerance / 10, confirm=True)
+        return Gaussian(end.x, end.root, x.new_zeros(0, 0)), end.converged
+    widest, stop, split = _widest(potential, True), _stop(potential, roles), _effects(potential, roles)
+    # Many local scales make saddles with their effects, where the curvature says little and the prior more.
+    local_scales = roles.scales.intersection(roles.order).difference(roles.hyperparameters)
+    widest = widest.where(~potential.marks(local_scales), widest / _WIDEST)
 
-        reach = math.sqrt(energy.program.rows)
-        end = in_rounds(
-            objective, len(x), move, settled, reach=reach, tolerance=gain / 5, like=x, max_steps=max_steps
-        )
-        x = x + metric.push(end.x)
-        energy.commit(x)
-        return Descent(x, end.value, metric, converged, end.iterations)
+    def probe(x: Tensor) -> Probe:
+        return probe_at(potential, x, _with_laplace_priors(potential, x, widest), stop)
+
+    small = Root.of_diagonal(_first_widths(x), _runs(potential, False, _LONGEST_BLOCK if rank is None else 1))
+    dense = (rank is not None and size <= rank <= _LARGEST_DENSE) or (
+        _affords_dense(potential, roles)
+        and not (rough and rank is not None)
+        and (_is_cheap(potential) or not is_block_diagonal(probe(x), small))
+    )
+    # Coordinates that may be far from Gaussian each learn a width. The others share one with their site.
+    groups = torch.arange(len(potential.sizes)).repeat_interleave(torch.tensor(potential.sizes))[:size]
+    own = size if size <= SMALL or (dense and local_scales) else min(size - split, SMALL)
+    groups[size - own :] = len(potential.sizes) + torch.arange(own)
+    # Where there are hyperparameters, their gradient and any curved valley show only in the draws.
+    fewest, most = (2, 32 if local_scales else 12) if roles.hyperparameters or roles.scales else (1, 2)
+    gaussian, converged = fit_laplace(
+        potential,
+        x,
+        Root.of_diagonal(_first_widths(x), []) if dense else small,
+        probe=probe,
+        groups=groups.unique(return_inverse=True)[1].to(x.device),
+        scales=potential.marks(roles.scales) & (torch.arange(len(x), device=x.device) >= split),
+        split=split,
+        pairs=int(min(max(_CHEAP_WORK / gradient_cost(potential), fewest), most)),
+        tolerance=tolerance,
+        # With no scale, the Hessian changes little as the mean moves, so a large gain may be the last.
+        enough=10 * tolerance + 0.3 * size * rough if rough or not roles.scales else -math.inf,
+        steps=_STEPS,
+        first_step=math.sqrt(potential.program.rows),
+    )
+    if gaussian.root.blocks and rank != 0:
+        gaussian = with_softest(gaussian, potential, probe(gaussian.loc), rank or DEFAULT_RANK)
+    potential.commit(gaussian.loc)
+    return gaussian if rank is None or (dense and rank >= size) else gaussian.low_rank(rank), converged
+
+
+def marginal_loss(loss: FlatLoss, roles: Roles, root: Root, tolerance: float, noise: Tensor) -> float:
+    """The negative ELBO of Laplace's approximation, which integrates the entries out. It commits the mode."""
+    end = descend(loss, roles, tolerance, root=root, max_steps=_STEPS)
+    if not math.isfinite(end.value):
+        return math.inf
+    root = remeasure(probe_at(loss, end.x, _widest(loss, True)), root)
+    return Gaussian(end.x, root, noise[:0]).loss(loss, noise)
+
+
+def conditional_widths(loss: FlatLoss, roles: Roles, x: Tensor) -> Tensor:
+    """About each entry's standard deviation given the others, from the curvature at x."""
+    probe = probe_at(loss, x, _widest(loss, False), _stop(loss, roles))
+    return remeasure(probe, Root.of_diagonal(_first_widths(x))).diagonal()
+
+
+def _first_widths(x: Tensor) -> Tensor:
+    """Steps short enough for a first measurement."""
+    return torch.full_like(x, 0.03)
+
+
+def _effects(loss: FlatLoss, roles: Roles) -> int:
+    """How many entries come before the hyperparameters."""
+    effects = set(roles.order).difference(roles.hyperparameters)
+    return sum(size for name, size in zip(loss.names, loss.sizes, strict=True) if name in effects)
+
+
+def _stop(loss: FlatLoss, roles: Roles) -> int:
+    """Many effects are moved apart from the hyperparameters, so that a kernel is factorised only once."""
+    return effects if (effects := _effects(loss, roles)) > 2 * SMALL else 0
+
+
+def _is_cheap(loss: FlatLoss) -> bool:
+    """Whether the whole Hessian costs no more than a few gradients."""
+    size = sum(loss.sizes)
+    return size <= SMALL or (size == loss.latents and size * gradient_cost(loss) <= 2 * _CHEAP_WORK)
+
+
+def _affords_dense(loss: FlatLoss, roles: Roles) -> bool:
+    """Whether the whole Hessian can be measured. Each entry of a param costs a run of its own."""
+    size = sum(loss.sizes)
+    if size <= 2 * SMALL or size > _LARGEST_DENSE or size - loss.latents > 8 * SMALL:
+        return size <= 2 * SMALL
+    effects = [name for name in roles.order if name in loss.names and name not in roles.hyperparameters]
+    return size * gradient_cost(loss) <= _MOST_WORK or size * gradient_cost(loss, effects) <= _MOST_WORK
+
+
+def _runs(loss: FlatLoss, dense: bool, longest: int) -> list[tuple[int, int]]:
+    """The small blocks of a root. The last few sites, which hold any fixed effects, share a dense one."""
+    left, blocks = sum(loss.sizes), []
+    for name, size in zip(loss.names, loss.sizes, strict=True):
+        if dense or left <= 2 * SMALL:
+            break
+        shape = loss.program.coordinates[name].shape if name in loss.program.coordinates else ()
+        blocks.append((size, shape[-1] if shape and 0 < shape[-1] <= longest else 1))
+        left -= size
+    return [(sum(size for size, _ in run) // k, k) for k, run in groupby(blocks, lambda block: block[1])]
+
+
+def _widest(loss: FlatLoss, with_priors: bool) -> Tensor:
+    """The width that a flat direction is given."""
+    ranges = loss.program.ranges
+    widths = {name: _WIDEST * ranges[name].width.clamp(min=1) for name in loss.names if name in ranges}
+    return loss.flatten(widths).where(loss.marks(widths) & with_priors, 1e6)
+
+
+@torch.no_grad()
+def _with_laplace_priors(loss: FlatLoss, x: Tensor, widest: Tensor) -> Tensor:
+    """A Laplace prior's curvature is all in its kink, which differences miss, so its width is put back."""
+    program = loss.program
+    names = [
+        name
+        for name, latent in program.first.latents.items()
+        if name in loss.names and isinstance(sites.unwrap(latent.site["fn"])[0], Laplace)
+        if latent.value.shape == program.coordinates[name].shape
+    ]
+    if not names:
+        return widest
+    found = program.run(program.coordinates | loss.unflatten(x)).sites
+    # The Gaussian nearest to a Laplace distribution is sqrt(π/2) of its scales wide.
+    scales = {
+        name: sites.unwrap(found[name]["fn"])[0].scale.expand_as(found[name]["value"]) for name in names
+    }
+    return (math.sqrt(math.pi / 2) * loss.flatten(scales)).where(loss.marks(names), widest)

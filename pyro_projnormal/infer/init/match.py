@@ -16,8 +16,8 @@ from .partitions import partitions, to_nearest_components
 _BATCHES = 8
 # Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
 _BARRIER = 0.5
-# A loc is astray if it follows its rows worse than a fixed direction by this part of them, and by this many.
-_ASTRAY_SHARE, _ASTRAY_ROWS = 0.15, 5
+# A loc misfits if it follows its rows worse than a fixed direction by this part of them, and by this many.
+_MISFIT_SHARE, _MISFIT_ROWS = 0.15, 5
 # How firmly y'By is held: to about 0.01 at each row.
 _STIFFNESS = 1e4
 
@@ -88,7 +88,7 @@ class Match:
             lifted = site.points(site.parts(run))
             points.append(lifted[tuple(slice(size) for size in site.weights.shape)][site.counted])
             weights.append(site.weights[site.counted])
-            terms = site.distribution(run).log_prob(site.rows)
+            terms = site.distribution(run).log_prob(site.rows) + site.log_weights(run)
             numbers = torch.arange(count, device=terms.device).view(site.components)
             terms, numbers, counted = torch.broadcast_tensors(terms, numbers, site.counted)
             log_densities.append(torch.stack([terms[counted & (numbers == k)] for k in range(count)]))
@@ -100,7 +100,7 @@ class Match:
         for site, run in self._each(state) if self.is_regression else ():
             site.relift(site.parts(run))
 
-    def astray(self, state: Coordinates) -> set[str]:
+    def misfit(self, state: Coordinates) -> set[str]:
         """What sets the locs that point away from their rows, apart from what sets a B."""
         shortfalls: dict[frozenset[str], list[tuple[float, float]]] = defaultdict(list)
         for site, run in self._each(state):
@@ -111,7 +111,7 @@ class Match:
         lost: set[str] = set()
         for names, pairs in shortfalls.items():
             short, total = map(sum, zip(*pairs, strict=True))
-            if short > max(_ASTRAY_SHARE * total, _ASTRAY_ROWS):
+            if short > max(_MISFIT_SHARE * total, _MISFIT_ROWS):
                 lost |= names
         return lost.difference(*self.free_B.values())
 

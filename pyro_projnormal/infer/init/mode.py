@@ -1,50 +1,85 @@
-"""The maximum a posteriori."""
+"""The maximum a posteriori, and the two ways in which a posterior can lack a proper one."""
 
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
+from ...distributions import parts_of
 from ...optimise import Minimum
 from ..model import FlatLoss, Run
-from .descent import PointDescent
-from .warm_start import Start
+from .descent import conditional_widths, descend
+from .observed import projected_normal_in
+from .start import Start
 
 # Nats: the mode is then within about a hundredth of a standard deviation. float32 cannot resolve that.
-_GAIN, _COARSE_GAIN = 1e-4, 1e-2
-# A scale whose mode is this factor from its posterior centre has collapsed or exploded.
-_RUNAWAY = 30.0
+_TOLERANCE, _COARSE_TOLERANCE = 1e-4, 1e-2
+# A mode is degenerate if a site's width there is this factor from its width at the posterior's centre.
+_DEGENERATE = 30.0
+# The common scale is free if it varies this many times as much as the ratio of loc to Σ^(1/2) does. Where
+# either is held, or the two are told apart, that is 1 or less.
+_FREE = 1.5
 
 
 def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_scales: bool) -> Minimum:
-    """The mode of the density of the sites' values, as ``MLEGuide(use_prior=True)`` defines it."""
-    program, before = start.program, dict(start.state)
+    """The mode of the density of the sites' values, as ``MLEGuide(use_prior=True)`` defines it.
 
-    def loss(run: Run) -> Tensor:
+    Args:
+        tick: called at each run of the model.
+        watch_scales: whether the start is the posterior's centre. From any other, only a collapse of
+            several orders of magnitude counts as degenerate.
+    """
+
+    def negative_log_joint(run: Run) -> Tensor:
         tick()
-        return program.negative_log_joint(run)
+        return start.program.negative_log_joint(run)
 
-    energy = FlatLoss(program, start.state, start.potential.names, loss)
-    gain = (_COARSE_GAIN if energy.coarse else _GAIN) * max(1.0, energy.latents / 30)
-    end = PointDescent(start.roles, True)(energy, gain, sure=True, max_steps=max_steps)
-    if not math.isfinite(end.value):
-        raise ValueError(
-            "The model's log density is not finite at the start. Check that the priors allow it."
-        )
-    runaway = [
-        name
-        for name in start.roles.hyperparameters
-        if watch_scales
-        and name in start.roles.scales
-        and (start.state[name] - before[name]).abs().max() > math.log(_RUNAWAY)
-    ]
-    message = f"Converged in {end.steps} step{'s' * (end.steps != 1)}."
-    if runaway:
+    loss = FlatLoss(start.program, start.state, start.potential.names, negative_log_joint)
+    tolerance = (_COARSE_TOLERANCE if loss.coarse else _TOLERANCE) * max(1.0, loss.latents / 30)
+    first, root, steps = loss.flatten(), None, 0
+    while True:  # A collapse goes on without end, so it is looked for whenever the steps have doubled.
+        limit = min(steps + 40, max_steps - steps)
+        end = descend(loss, start.roles, tolerance, root=root, confirm=True, max_steps=limit)
+        if not math.isfinite(end.value):
+            raise ValueError(
+                "The model's log density is not finite at the start. Check that the priors allow it."
+            )
+        root, steps = end.root, steps + end.steps
+        degenerate = bool(start.roles.scales) and _is_degenerate(loss, start, first, end.x, watch_scales)
+        if degenerate or end.converged or end.steps < limit or steps == max_steps:
+            break
+    converged, message = end.converged, f"Converged in {steps} step{'s' * (steps != 1)}."
+    if degenerate:
+        converged = False
         message = (
-            f"The joint mode is degenerate: the scales {runaway} ran far from "
-            "where the posterior has its mass, as happens with many latents. Use method='svi' or 'nuts'."
+            f"The joint mode is degenerate: a scale among {sorted(start.roles.scales)} ran far from where "
+            "the posterior has its mass, as happens with many latents. Use method='svi' or 'hmc'."
         )
-    elif not end.converged:
-        message = f"The fit had not converged in {end.steps} steps. Raise max_steps."
-    converged = end.converged and not runaway
-    return Minimum(end.x, end.value, converged, end.steps, message)
+    elif not converged:
+        message = f"The fit had not converged in {steps} steps. Raise max_steps."
+    loss.commit(end.x)
+    return Minimum(end.x, end.value, converged, steps, message)
+
+
+def _is_degenerate(loss: FlatLoss, start: Start, first: Tensor, mode: Tensor, from_centre: bool) -> bool:
+    """Whether a scale ran away, judged by the widths that it sets, which no spelling of it changes."""
+    before, after = (conditional_widths(loss, start.roles, x).log() for x in (first, mode))
+    changes = torch.stack([part.median() for part in (after - before).split(loss.sizes) if len(part)])
+    limit = math.log(_DEGENERATE)
+    return not (changes.abs().max() < limit if from_centre else changes.min() > -3 * limit)
+
+
+@torch.no_grad()
+def has_free_gauge(start: Start, draws: Tensor) -> bool:
+    """Whether loc and Σ^(1/2) of some observed site grow together over these draws of the coordinates."""
+    sizes: dict[str, list[Tensor]] = {}
+    for draw in draws:
+        run = start.program.run(start.state | start.potential.unflatten(draw), start.program.batches[0])
+        for name, site in run.sites.items():
+            if site["is_observed"] and (fn := projected_normal_in(site["fn"])) is not None:
+                loc, covariance, _, _ = parts_of(fn)
+                pair = [x.square().mean().log() for x in (loc, covariance.scales())]
+                sizes.setdefault(name, []).append(torch.stack(pair))
+    pairs = (torch.stack(pair).T for pair in sizes.values())
+    return any(noise.std() > _FREE * (loc - noise).std() for loc, noise in pairs)

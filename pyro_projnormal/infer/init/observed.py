@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution
 
 from ...distributions import (
     Parts,
@@ -94,6 +94,18 @@ class ObservedSite:
     def parts(self, run: Run) -> Parts:
         """Its parameters."""
         return parts_of(self.distribution(run))
+
+    def log_weights(self, run: Run) -> Tensor | float:
+        """The mean prior log probability of each component, in the shape ``components``, or 0 if unknown."""
+        count, dims = self.components.numel(), [*self.variables.values()]
+        choices = [getattr(sites.unwrap(run.sites[self.name]["fn"])[0], "mixture_distribution", None)]
+        for site in run.sites.values():
+            if site["infer"].get("_dim_to_id", {}).get(site["infer"].get("_enumerate_dim")) in dims:
+                choices.append(site["fn"])
+        for fn in choices:
+            if isinstance(fn, Categorical) and fn.logits.shape[-1] == count:
+                return fn.logits.reshape(-1, count).mean(0).view(self.components)
+        return 0.0
 
     def is_regression(self, parts: Parts) -> bool:
         """Whether loc differs from row to row, within a component."""

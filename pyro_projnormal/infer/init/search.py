@@ -5,18 +5,21 @@
    isotropic one, since a free Σ would stretch to cover a loc that is still wrong, and be slow to recover.
 3. Take a few steps on the true density, which mends what the lift pooled or approximated.
 
-A mixture, or a loc that winds with a latent, repeats 2 and 3 from other starts. Scales wait throughout.
+A phase, a period or a change point is also tried over a grid. A mixture, or a model with several such
+coordinates, repeats 2 and 3 from other starts. The scales are held throughout.
 """
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..model import Coordinates, FlatLoss, Program, Run, draw_coordinates, sites
-from .descent import Descent, PointDescent
+from .descent import Descent, descend
 from .match import Match
 from .roles import Roles
 from .support import require_finite, require_support
@@ -27,10 +30,10 @@ _ROUGH, _FINE = 0.1, 0.005
 _SAME = 3 * _FINE
 # Breaks the symmetry of a start at 0, where a low-rank factor has no gradient and a vector no direction.
 _JITTER = 0.05
-# The fewest starts for a mixture or a winding loc, for a mixture of regressions, and the most for any.
+# The fewest starts for a model with many optima, for a mixture of regressions, and the most for any.
 _FEWEST_STARTS, _FEWEST_FOR_REGRESSIONS, _MOST_STARTS = 2, 5, 10
-# A sweep tries about this many points, at least 8 for each coordinate, and no more coordinates than 64.
-_SWEEP, _LARGEST_SWEPT = 192, 64
+# A grid search tries about this many points, at least 8 for each coordinate, and at most 64 coordinates.
+_GRID, _MOST_GRIDDED = 128, 64
 
 
 class Search:
@@ -43,7 +46,7 @@ class Search:
     Attributes:
         state: the coordinates of the latent sites.
         params: the ``pyro.param``s that the density depends on.
-        astray: what sets a loc that follows its rows less well than a fixed direction would.
+        misfit: what sets a loc that follows its rows less well than a fixed direction would.
     """
 
     def __init__(
@@ -54,10 +57,22 @@ class Search:
         self.state: Coordinates = {name: x.detach() for name, x in program.coordinates.items()}
         self.params = program.trainable
         self.match = Match(program)
-        self.astray: set[str] = set()
-        self._descend = PointDescent(roles, with_priors)
+        self.misfit: set[str] = set()
+        self._descend = partial(descend, roles=roles, with_priors=with_priors)
         waiting = roles.scales.difference(*self.match.free_B.values()) if with_priors else set()
-        self.names = [name for name in roles.order if name not in waiting] + self.params
+        self.names = [name for name in roles.order + self.params if name not in waiting]
+        self._multimodal = [name for name in roles.multimodal if name in self.names]
+        self._hold([name for name in roles.order if name in waiting])
+
+    def _hold(self, scales: list[str]) -> None:
+        """Put the scales a little off their priors' middles, where a square or a modulus would be 0."""
+        program, middles = self._program, dict(self.state)
+        for side in (-0.5, 0.5) if scales else ():
+            self.state |= {k: middles[k] + side * program.ranges[k].width.clamp(max=1) for k in scales}
+            with torch.no_grad(), suppress(torch.linalg.LinAlgError, ValueError):
+                if self.density(program.run(self.state)).isfinite():
+                    return
+        self.state |= middles
 
     def density(self, run: Run, skip: list[str] | None = None) -> Tensor:
         """The negative log density that the search is for, leaving out the sites to skip."""
@@ -70,13 +85,13 @@ class Search:
 
     def _gaussian_loss(self, run: Run, isotropic: bool) -> Tensor:
         loss, replaced = self.match.gaussian_loss(run, isotropic)
-        return loss + self.density(run, replaced + self._steered)
+        return loss + self.density(run, replaced + self._clustered)
 
-    def _energy(self, loss: Callable[[Run], Tensor], matched: bool = False) -> FlatLoss:
+    def _flat_loss(self, loss: Callable[[Run], Tensor], matched: bool = False) -> FlatLoss:
         return FlatLoss(self._program, self.state, self.names, loss, self.match.batches if matched else None)
 
-    def run(self, sure: bool = False) -> Descent | None:
-        """Leave the state at the best optimum found. With ``sure``, converge to it."""
+    def run(self, confirm: bool = False) -> Descent | None:
+        """Leave the state at the best optimum found. With ``confirm``, converge to it."""
         if not self.names:
             require_support(self._program, self.state, self.match.batches)
             return None
@@ -86,32 +101,32 @@ class Search:
             for name, site in self._program.first.sites.items()
             if site["is_observed"] and name not in [observed.name for observed in self.match.first]
         )
-        self._steered = list(self._program.discrete) if only_matched else []
-        energy = self._energy(self._true_loss)
-        self._jitter(energy)
+        self._clustered = list(self._program.discrete) if only_matched else []
+        loss = self._flat_loss(self._true_loss)
+        self._jitter(loss)
         if self.match.free_B:
             self._enclose_rows()
         require_support(self._program, self.state, self.match.batches)
-        first = energy.flatten()
+        first = loss.flatten()
 
-        several = self.match.is_mixture or bool(self._roles.nonlinear)
+        several = self.match.is_mixture or int(loss.marks(self._multimodal).sum()) > 1
         regressions = self.match.is_mixture and self.match.is_regression
         fewest = _FEWEST_FOR_REGRESSIONS if regressions else _FEWEST_STARTS
         ends: list[tuple[Descent, set[str]]] = []
         for attempt in range(_MOST_STARTS):
             if attempt or self._dispersed:
-                energy.commit(first)
-                self._redraw(energy, {*self._roles.nonlinear, *(ends[-1][1] if ends else ())})
-            ends.append(self._attempt(energy, _FINE if several or sure else _ROUGH, sure))
-            best, self.astray = min(ends, key=lambda end: end[0].value)
+                loss.commit(first)
+                self._redraw(loss, {*self._multimodal, *(ends[-1][1] if ends else ())})
+            ends.append(self._attempt(loss, _FINE if several or confirm else _ROUGH, confirm))
+            best, self.misfit = min(ends, key=lambda end: end[0].value)
             agreed = sum(end.value <= best.value + _SAME * self._program.rows for end, _ in ends) > 1
-            if self.astray:
+            if self.misfit:
                 done = agreed and len(ends) > _FEWEST_FOR_REGRESSIONS
             else:
                 done = (agreed and len(ends) >= fewest) or self._dispersed or not several
             if done:
                 break
-        energy.commit(best.x)
+        loss.commit(best.x)
         if not math.isfinite(best.value):
             require_support(self._program, self.state, self._program.batches)
             require_finite(self._program, self.state)
@@ -121,74 +136,79 @@ class Search:
             )
         return best
 
-    def _attempt(self, true: FlatLoss, gain: float, sure: bool) -> tuple[Descent, set[str]]:
-        rows, root, astray = self._program.rows, None, set[str]()
+    def _attempt(self, true: FlatLoss, tolerance: float, confirm: bool) -> tuple[Descent, set[str]]:
+        rows, root, misfit = self._program.rows, None, set[str]()
         if self.match.first:
             before = true.flatten()
             self.match.lift(self.state)
-            aim = self._energy(partial(self._gaussian_loss, isotropic=True), matched=True)
-            end = self._swept_descent(aim, _ROUGH * rows)
-            astray = self.match.astray(self.state).intersection(self.names)
+            aim = self._flat_loss(partial(self._gaussian_loss, isotropic=True), matched=True)
+            end = self._descend_with_grid(aim, _ROUGH * rows)
+            misfit = self.match.misfit(self.state).intersection(self.names)
             if self.match.shaped:
                 self.match.relift(self.state)
-                shape = self._energy(partial(self._gaussian_loss, isotropic=False), matched=True)
-                end = self._descend(shape, _ROUGH * rows, root=end.root)
+                shape = self._flat_loss(partial(self._gaussian_loss, isotropic=False), matched=True)
+                end = self._descend(shape, tolerance=_ROUGH * rows, root=end.root)
             whole = len(self.match.batches) == len(self._program.batches)
             root = end.root if whole and not self.match.is_mixture else None
             if not math.isfinite(true(end.x)[0]):
                 true.commit(before)
                 root = None
-            return self._descend(true, gain * rows, root=root, sure=sure), astray
-        return self._swept_descent(true, gain * rows, sure), astray
+            return self._descend(true, tolerance=tolerance * rows, root=root, confirm=confirm), misfit
+        return self._descend_with_grid(true, tolerance * rows, confirm), misfit
 
-    def _swept_descent(self, energy: FlatLoss, gain: float, sure: bool = False) -> Descent:
-        self._sweep(energy, 0.0)
-        end = self._descend(energy, gain, sure=sure)
-        for _ in range(3):
-            if not self._sweep(energy, _FINE * self._program.rows):
+    def _descend_with_grid(self, loss: FlatLoss, tolerance: float, confirm: bool = False) -> Descent:
+        """Descend, and again from any better point that a grid search finds."""
+        end = self._descend(loss, tolerance=tolerance, confirm=confirm)
+        for _ in range(4):
+            if not self._grid_search(loss, end):
                 break
-            end = self._descend(energy, gain, sure=sure)
+            end = self._descend(loss, tolerance=tolerance, confirm=confirm)
         return end
 
-    def _sweep(self, energy: FlatLoss, enough: float) -> bool:
-        """Try each winding coordinate at many places, and move to the best if that gains enough."""
-        names = [name for name in self._roles.nonlinear if name in self.names]
-        size = sum(self.state[name].numel() for name in names)
-        if not 0 < size <= _LARGEST_SWEPT:
+    def _grid_search(self, loss: FlatLoss, end: Descent) -> bool:
+        """Try each multimodal coordinate at many values, and move to the best point if it is clearly better.
+
+        A value is scored after one Newton step in the linear sites. For a period, that is the periodogram.
+        """
+        (index,) = loss.marks(self._multimodal).nonzero(as_tuple=True)
+        if not (0 < len(index) <= _MOST_GRIDDED and math.isfinite(end.value)):
             return False
-        count = max(_SWEEP // size if self._program.vectorises else 0, 8)
-        x = energy.flatten()[: energy.latents]
-        position = energy.unflatten(torch.arange(len(x), device=x.device).to(x))
-        index = torch.cat([position[name].reshape(-1) for name in names]).round().long()
-        steps = torch.cat([self._draws(name, count).reshape(count, -1) for name in names], 1).to(x) - x[index]
-        # A third of them stay near, at every scale, for optima that lie close together.
-        steps[: count // 3] *= torch.logspace(-2, -0.5, count // 3).to(x)[:, None]
-        offsets = x.new_zeros(count, size, len(x)).scatter(
-            -1, index.expand(count, -1)[..., None], steps[..., None]
+        size, count = len(index), max(_GRID // len(index) if self._program.vectorises else 0, 8)
+        draws = torch.cat(
+            [self._draws(name, 8 * count).reshape(8 * count, -1) for name in self._multimodal], 1
         )
-        whole = energy.flatten()
-        here = energy(whole)[0]
-        values, chosen = energy.values(whole, offsets.flatten(0, 1)).view(count, size).min(0)
-        moves = offsets[chosen, torch.arange(size)] * (values < here)[:, None]
-        if not values.min() < here - enough:
+        steps = draws.sort(0).values[4::8].to(end.x) - end.x[index]
+        # A quarter of them stay near, at every scale, for optima that lie close together.
+        steps[::4] = steps[::4][torch.randperm(len(steps[::4]))]
+        steps[::4] *= torch.logspace(-2, -0.5, len(steps[::4])).to(steps)[:, None]
+        offsets = end.x.new_zeros(count, size, loss.latents)
+        offsets[:, torch.arange(size), index] = steps
+        values, gradients, _ = loss.around(end.x, offsets := offsets.flatten(0, 1))
+        root = end.root.leading(int(index[0]))
+        scores = root.pull(gradients[:, : index[0]]).nan_to_num(0.0, 0.0, 0.0)
+        newton = pad(root.push(scores), (0, loss.latents - int(index[0])))
+        promising = (values - scores.square().sum(1) / 2).argsort()[:8]
+        lowest, chosen = values.view(count, size).min(0)
+        moves = offsets.view(count, size, -1)[chosen, torch.arange(size)] * (lowest < end.value)[:, None]
+        options = torch.cat([moves.sum(0)[None], moves[lowest.argmin()][None], (offsets - newton)[promising]])
+        value, best = loss.values(end.x, options).min(0)
+        if not value < end.value - _FINE * self._program.rows:
             return False
-        options = torch.stack([moves.sum(0), moves[values.argmin()]])
-        move = options[energy.values(whole, options).argmin()]
-        energy.commit(whole + torch.nn.functional.pad(move, (0, len(whole) - len(move))))
+        loss.commit(end.x + pad(options[best], (0, len(end.x) - loss.latents)))
         return True
 
     def _draws(self, name: str, count: int) -> Tensor:
         """Coordinates from a site's prior, or from near its middle if it is in a subsampled plate."""
-        placed, bulk = self._program.first.latents[name], self._program.ranges[name]
-        if placed.coordinate.shape == bulk.middle.shape:
-            return draw_coordinates(placed.site["fn"], placed.transform, count).reshape(
-                count, *bulk.middle.shape
+        latent, prior = self._program.first.latents[name], self._program.ranges[name]
+        if latent.coordinate.shape == prior.middle.shape:
+            return draw_coordinates(latent.site["fn"], latent.transform, count).reshape(
+                count, *prior.middle.shape
             )
-        return bulk.median + bulk.width * torch.randn(count, *bulk.middle.shape).to(bulk.width)
+        return prior.median + prior.width * torch.randn(count, *prior.middle.shape).to(prior.width)
 
-    def _redraw(self, energy: FlatLoss, names: set[str]) -> None:
+    def _redraw(self, loss: FlatLoss, names: set[str]) -> None:
         """Start these latents and params afresh, and all of them for a dispersed search."""
-        before, fresh = energy.flatten(), {}
+        before, fresh = loss.flatten(), {}
         for name in self.names:
             if name in self.params and name in names:
                 fresh[name] = self._program.params[name] + torch.randn_like(self._program.params[name])
@@ -197,16 +217,16 @@ class Search:
                 middle = self._program.ranges[name].middle
                 reach = 2 * self._program.ranges[name].width.clamp(1, 3 if name in names else 1)
                 fresh[name] = middle + (self._draws(name, 1)[0] - middle).clamp(-reach, reach)
-        x = energy.flatten(fresh)
-        energy.commit(x if math.isfinite(energy(x)[0]) else before)
+        x = loss.flatten(fresh)
+        loss.commit(x if math.isfinite(loss(x)[0]) else before)
 
-    def _jitter(self, energy: FlatLoss) -> None:
+    def _jitter(self, loss: FlatLoss) -> None:
         """Move a little off the middle: less where the density is steep, as it is for a slope per second."""
-        x, program = energy.flatten(), self._program
+        x, program = loss.flatten(), self._program
         widths = {name: program.ranges[name].width.clamp(max=1) for name in self.names if name in self.state}
         widths |= {name: (program.params[name] == 0).to(x) for name in self.params}
-        size = torch.minimum(_JITTER * energy.flatten(widths), program.rows / energy(x)[1].abs())
-        energy.commit(x + size * torch.randn_like(x))
+        size = torch.minimum(_JITTER * loss.flatten(widths), program.rows / loss(x)[1].abs())
+        loss.commit(x + size * torch.randn_like(x))
 
     def _enclose_rows(self) -> None:
         """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
@@ -217,5 +237,5 @@ class Search:
         for attempt in range(12):
             if match.aim_inside(self.state, attempt):
                 break
-            energy = FlatLoss(self._program, self.state, names, match.reach_loss, match.batches)
-            self._descend(energy, 1e-6 * self._program.rows, sure=True)
+            loss = FlatLoss(self._program, self.state, names, match.reach_loss, match.batches)
+            self._descend(loss, tolerance=1e-6 * self._program.rows, confirm=True)

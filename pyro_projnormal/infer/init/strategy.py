@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
-from ..model import Kept, Program, Site, isolated, sites, typical_value, unblocked
-from .warm_start import Start, WarmStartWarning, gaussian_start, unmatched
+from ...results import Picklable, State
+from ..model import Program, Site, isolated, sites, typical_value, unblocked
+from .start import Start, WarmStartWarning, gaussian_start, unmatched
+
+T = TypeVar("T")
 
 
 def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "InitStrategy":
@@ -36,7 +39,7 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
     model = unblocked(model)
     with isolated():
         start = gaussian_start(Program(model, args, kwargs, original=True, moves_params=True))
-        strategy = InitStrategy(start, Kept((model, args, kwargs)))
+        strategy = InitStrategy(start, (model, args, kwargs))
         start.cautions.extend(unmatched(start.program))
     start.warn()
     return strategy
@@ -45,36 +48,84 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
 def _values(start: Start) -> dict[str, Tensor]:
     """The continuous latent sites, over whole plates."""
     program, values = start.program, dict[str, Tensor]()
-    is_local = any(sites.subsampled_dims(placed.site, 0) for placed in program.first.latents.values())
+    is_local = any(sites.subsampled_dims(latent.site, 0) for latent in program.first.latents.values())
     with torch.no_grad():
         for batch in program.batches if is_local else program.batches[:1]:
             run = program.run(start.state, batch)
-            for name, placed in run.latents.items():
-                value = typical_value(placed.site) if name in program.missing else placed.value
+            for name, latent in run.latents.items():
+                value = typical_value(latent.site) if name in program.missing else latent.value
                 if name in program.unseen and name not in values:
-                    values[name] = placed.transform(start.state[name])
+                    values[name] = latent.transform(start.state[name])
                 values[name] = sites.put_subsample(
-                    values.get(name), placed.site | {"value": value}, run.indices
+                    values.get(name), latent.site | {"value": value}, run.indices
                 )
     return values
 
 
-class InitStrategy:
-    """Values by site name. A class, so that it can be pickled for parallel chains."""
+def require_model(kept: T | None, purpose: str) -> T:
+    """A user's model or arguments, unless a pickle had to leave them out."""
+    if kept is None:
+        raise ValueError(
+            f"{purpose} needs the model, which could not be pickled and was left out. Define the model "
+            "at the top level of a module, and pass it its data as arguments."
+        )
+    return kept
 
-    def __init__(self, start: Start, call: Kept[tuple[Callable, tuple, dict]]) -> None:
-        self._values, self._call, found = _values(start), call, start.program.first.sites
-        self._known = set(found)
-        self._reparameterised = {name for name in self._values if found[name]["is_observed"]}
+
+class InitStrategy(Picklable):
+    """What ``init_to_moment_match`` returns: a function from a site to its starting value.
+
+    It can be pickled, as parallel chains need.
+    """
+
+    _user_code = ("_call",)
+
+    def __init__(self, start: Start | None, call: tuple[Callable, tuple, dict] | None) -> None:
+        # A dispersed strategy records the sites that it has served, and searches anew when one comes again.
+        self._call, self._served = call, set[str]() if start is None else None
+        self._values: dict[str, Tensor] = {}
+        if start is not None:
+            self._use(start)
+
+    def _from_state(self, state: State, version: int) -> None:
+        if not version:  # The call was in a holder, and a dispersed strategy had no values of its own.
+            state = {"_served": None, "_values": {}} | state
+            state["_call"] = state["_call"].get("") if state["_call"] else None
+            state.pop("_present", None)
+        vars(self).update(state)
 
     @property
-    def dispersed(self) -> Callable[..., Any]:
+    def dispersed(self) -> "InitStrategy":
         """A strategy that searches afresh for each chain, so that a second mode can show."""
-        return _Dispersed(self._call)
+        return InitStrategy(None, self._call)
 
     def __call__(self, site: Site = None) -> Any:
         if site is None:
             return self
+        if self._served is not None:
+            if not self._values or site["name"] in self._served:
+                self._search_again()
+                self._served = set()
+            self._served.add(site["name"])
+        return self._value_for(site)
+
+    def _use(self, start: Start) -> None:
+        self._values, found = _values(start), start.program.first.sites
+        self._known = set(found)
+        self._reparameterised = {name for name in self._values if found[name]["is_observed"]}
+
+    def _search_again(self) -> None:
+        """Start at a draw from the Gaussian of a new search, or at its mean if the draw has no density."""
+        with isolated(int(torch.randint(2**31, ()))):
+            program = Program(*require_model(self._call, "A dispersed start"), original=True)
+            start = gaussian_start(program, dispersed=True)
+            if start.gaussian is not None:
+                loc, potential = start.gaussian.loc, start.potential
+                offset = start.gaussian.whitening()(torch.randn(1, potential.latents).to(loc))
+                potential.commit(loc + offset[0] * potential.values(loc, offset).isfinite())
+            self._use(start)
+
+    def _value_for(self, site: Site) -> Tensor:
         name, fn = site["name"], site["fn"]
         value, shape = self._values.get(name), fn.batch_shape + fn.event_shape
         if value is not None and value.dim() <= len(shape):
@@ -100,25 +151,3 @@ class InitStrategy:
                 stacklevel=2,
             )
         return init_to_median(site)
-
-
-class _Dispersed:
-    """Starts each run of a model at a draw from the Gaussian that a new search finds."""
-
-    def __init__(self, call: Kept[tuple[Callable, tuple, dict]]) -> None:
-        self._call = call
-        self._present: InitStrategy | None = None
-        self._served: set[str] = set()
-
-    def __call__(self, site: Site = None) -> Any:
-        if site is None:
-            return self
-        if self._present is None or site["name"] in self._served:
-            with isolated(int(torch.randint(2**31, ()))):
-                program = Program(*self._call.get("A dispersed start"), original=True)
-                start = gaussian_start(program, dispersed=True)
-                if start.gaussian is not None:
-                    start.potential.commit(start.gaussian.draw(start.potential))
-                self._present, self._served = InitStrategy(start, self._call), set()
-        self._served.add(site["name"])
-        return self._present(site)

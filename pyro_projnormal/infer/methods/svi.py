@@ -57,7 +57,7 @@ def fit_svi(
 
     shapes, offsets = [start.state[name].shape for name in start.roles.order], spread.whitening()
     outer = sum(start.state[name].numel() for name in start.roles.hyperparameters)
-    flow = Flow(shapes, outer, spread.soft_directions()[0], len(spread.root.unit))
+    flow = Flow(shapes, outer, spread.soft_directions()[0], 0)
 
     def centre(flat: Tensor) -> Tensor:
         return like + spread.root.push(torch.nn.functional.pad(flat[flow.count :], (size, 0)))

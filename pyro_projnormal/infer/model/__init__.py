@@ -3,7 +3,7 @@
 from . import sites
 from .collect import collect
 from .density import RADIAL_SD, is_unconstrained
-from .graph import parameters_of, reached_through
+from .graph import parameters_of
 from .isolation import Kept, borrowed_store, isolated, unblocked
 from .loss import FlatLoss, vectorised
 from .minibatches import Minibatch
@@ -29,7 +29,6 @@ __all__ = [
     "is_unconstrained",
     "isolated",
     "parameters_of",
-    "reached_through",
     "sites",
     "typical_value",
     "unblocked",

@@ -1,29 +1,27 @@
-"""Reading from autograd's graph what a tensor depends on, and through which operations."""
+"""Reading which tensors a distribution was built from, and which leaves of autograd's graph those reach."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 
 from torch import Tensor
-from torch.autograd.graph import Node
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from ...distributions import ProjectedNormalBase, parts_of
 
 
 def leaves_behind(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The leaf tensors that gradients would reach."""
-    return [node.variable for node, _ in _walk(tensors, (), {}) if hasattr(node, "variable")]
+    seen, pending, leaves = set(), [tensor.view_as(tensor).grad_fn for tensor in tensors], []
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            leaves += [node.variable] if hasattr(node, "variable") else []
+            pending.extend(parent for parent, _ in node.next_functions)
+    return leaves
 
 
-def reached_through(
-    tensors: Iterable[Tensor], operations: tuple[str, ...], values: Mapping[str, Tensor]
-) -> set[str]:
-    """Which of these values reach the tensors by way of one of the operations."""
-    ends = {value.grad_fn or _node(value): name for name, value in values.items() if value.requires_grad}
-    return {ends[node] for node, passed in _walk(tensors, operations, ends) if passed and node in ends}
-
-
-def parameters_of(fn: Distribution) -> list[Tensor]:
-    """The tensors that a distribution was built from, including those of any that it wraps."""
+def parameters_of(fn: Distribution | Transform, *, with_loc: bool = True) -> list[Tensor]:
+    """The tensors that a distribution was built from, with those of the distributions and maps inside it."""
     found: list[Tensor] = []
 
     def keep(tensor: Tensor) -> Tensor:
@@ -31,32 +29,15 @@ def parameters_of(fn: Distribution) -> list[Tensor]:
         return tensor
 
     if isinstance(fn, ProjectedNormalBase):
-        parts_of(fn).map(keep)
-        return found
-    for value in vars(fn).values():
-        if isinstance(value, Distribution):
-            found += parameters_of(value)
-        elif isinstance(value, Tensor):
-            keep(value)
-    return found
-
-
-def _node(tensor: Tensor) -> Node | None:
-    view = tensor.view_as(tensor).grad_fn
-    return view and view.next_functions[0][0]
-
-
-def _walk(
-    tensors: Iterable[Tensor], operations: tuple[str, ...], ends: Mapping[Node | None, str]
-) -> Iterator[tuple[Node, bool]]:
-    """Each node down to the ends, and whether the way to it passed one of the operations."""
-    seen, pending = set(), [(_node(tensor), False) for tensor in tensors]
-    while pending:
-        node, passed = step = pending.pop()
-        if node is None or step in seen:
+        parts = parts_of(fn)
+        parts.map(keep)
+        return [tensor for tensor in found if with_loc or tensor is not parts.loc]
+    for name, held in vars(fn).items():
+        if isinstance(fn, Transform) and name.startswith("_"):  # Its inverse points back at it.
             continue
-        seen.add(step)
-        yield node, passed
-        if node not in ends:
-            passed = passed or (bool(operations) and node.name().partition("Backward")[0] in operations)
-            pending.extend((parent, passed) for parent, _ in node.next_functions)
+        for value in held if isinstance(held, list) else [held]:
+            if isinstance(value, Distribution | Transform):
+                found += parameters_of(value, with_loc=with_loc)
+            elif isinstance(value, Tensor) and (with_loc or name != "loc"):
+                keep(value)
+    return found

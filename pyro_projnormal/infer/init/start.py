@@ -1,6 +1,6 @@
-"""The start of a model: searched for, given a spread, and then judged against a cold one."""
+"""The start of a model: a search for a point, a Gaussian about it, and a comparison with a cold start."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -8,26 +8,19 @@ import torch
 from torch import Tensor
 
 from ...data import warn_caller
+from ..algorithms import Gaussian
 from ..model import Coordinates, FlatLoss, Program, sites
-from .descent import LARGEST_DENSE, PointDescent, affords_dense
-from .gaussian import Gaussian
-from .laplace import GaussianDescent
+from .descent import fit_gaussian, marginal_loss
 from .observed import projected_normal_in
 from .roles import Roles
 from .search import Search
 
-# The rank of the covariance beyond its diagonal, where the whole Hessian is too dear.
-DEFAULT_RANK = 10
 # Pyro's autoguides start with this standard deviation in every coordinate.
 COLD_WIDTH = 0.1
-# A round that gains less than this many nats a row, or than one nat, is the last.
-_GAIN = 0.003
-# They tell two starts apart to within a few nats.
-_JUDGED_PAIRS = 4
 # Params within this many nats of the best found were trained already, and are left as they are.
 _TRAINED = 0.01
-# A second search begins with its scales about a tenth of their priors' medians.
-_LOWERED = 2.5
+# Another optimum of a scale is looked for this far off: a factor of about 5, if its coordinate is a log.
+_ELSEWHERE = 1.6
 
 
 class WarmStartWarning(UserWarning):
@@ -63,7 +56,7 @@ class Start(NamedTuple):
 
 class _Candidate(NamedTuple):
     loss: float
-    spread: Gaussian
+    gaussian: Gaussian
     converged: bool
 
 
@@ -86,45 +79,86 @@ def gaussian_start(
     state = search.state
     if auxiliary:
         program, roles, state = _through_auxiliaries(program, roles, state)
-    energy = posterior_energy(program, roles, state, search.match.on_surface)
-    start = Start(program, roles, state, energy, None, _astray(search), _astray(search))
-    if not energy.names:
+    potential = _potential(program, roles, state, search.match.on_surface)
+    start = Start(program, roles, state, potential, None, _misfit(search), _misfit(search))
+    if not potential.names:
         return start
-    colds = _cold_spreads(start, untouched)
+    colds = _cold_gaussians(start, untouched)
     if not repeatable:
-        energy.commit(colds[0].loc)
+        potential.commit(colds[0].loc)
         return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
-    noise = torch.randn(_JUDGED_PAIRS if energy.latents else 1, energy.latents).to(colds[0].loc)
+    return _best_of(start, colds, rank)
 
-    def judged(spread: Gaussian, converged: bool) -> _Candidate:
-        return _Candidate(spread.loss(energy, noise), spread, converged)
 
-    warm = best = judged(*fit_gaussian(energy, roles, rank))
-    cold = min((judged(spread, False) for spread in colds), key=attrgetter("loss"))
+def _best_of(start: Start, colds: list[Gaussian], rank: int | None) -> Start:
+    """Fit a Gaussian from the start's point, and from others if there is cause, and keep the best of all."""
+    potential, roles, has_params = start.potential, start.roles, bool(start.program.trainable)
+    tolerance = elbo_tolerance(start.program)
+    # Four opposite pairs of fresh draws tell two starts apart to within a few nats.
+    noise = torch.randn(4 if potential.latents else 1, potential.latents).to(colds[0].loc)
+
+    def scored(gaussian: Gaussian, converged: bool = False) -> _Candidate:
+        return _Candidate(gaussian.loss(potential, noise), gaussian, converged)
+
+    def fitted(x: Tensor) -> _Candidate:
+        potential.commit(x)
+        return scored(*fit_gaussian(potential, roles, rank, tolerance))
+
+    by_loss = attrgetter("loss")
+    warm = fitted(potential.flatten())
+    best = warm = min([warm, *map(fitted, _other_lengthscales(start, warm.gaussian, noise))], key=by_loss)
+    cold = min(map(scored, colds), key=by_loss)
     if not (warm.converged and warm.loss <= cold.loss):
-        # Scales that are too large can trap a search, as they bend the model. Small ones grow freely.
-        energy.commit(cold.spread.loc - _LOWERED * energy.marks(roles.scales))
-        best = min(warm, judged(*fit_gaussian(energy, roles, rank)), cold, key=attrgetter("loss"))
-    if search.params and cold.loss < best.loss + _TRAINED:
+        # Scales that are too large can trap a search, and small ones grow freely. Either side may be small.
+        shift = _ELSEWHERE * potential.marks(roles.scales)
+        sides = (scored(cold.gaussian._replace(loc=cold.gaussian.loc + side * shift)) for side in (-1, 1))
+        best = min(warm, fitted(min(sides, key=by_loss).gaussian.loc), cold, key=by_loss)
+    if has_params and cold.loss < best.loss + _TRAINED:
         best = cold._replace(converged=True)
-    if warm.loss - best.loss > max(2.0, 10 * _GAIN * program.rows) and not search.params:
+    if warm.loss - best.loss > 10 * tolerance and not has_params:
         start.cautions.append(
             f"The start from the moment match had an ELBO {warm.loss - best.loss:.3g} nats below one from "
             "Pyro's default start, so it was dropped. The model may have optima that the match does not suit."
         )
     if not best.converged:
         start.cautions.append(_UNSETTLED)
-    energy.commit(best.spread.loc)
-    return start._replace(gaussian=best.spread, is_cold=best.spread is cold.spread)
+    potential.commit(best.gaussian.loc)
+    return start._replace(gaussian=best.gaussian, is_cold=best.gaussian is cold.gaussian)
+
+
+def _other_lengthscales(start: Start, gaussian: Gaussian, noise: Tensor) -> Iterator[Tensor]:
+    """Points at which a longer or shorter kernel has the higher marginal likelihood.
+
+    A kernel's length can have a second optimum, at which the signal passes for noise. Up to 4 are tried.
+    """
+    potential, roles = start.potential, start.roles
+    effects = [name for name in roles.order if name not in roles.hyperparameters]
+    indices = potential.marks(roles.lengthscales).nonzero()[: 4 * bool(effects), 0]
+    if not len(indices):
+        return
+    loss = FlatLoss(start.program, start.state, effects, start.program.potential)
+    root, noise = gaussian.root.leading(loss.latents), noise[:, : loss.latents]
+    lowest = Gaussian(loss.flatten(), root, noise[:0]).loss(loss, noise)
+    for shift in _ELSEWHERE * torch.nn.functional.one_hot(indices, len(gaussian.loc)):
+        for side in (-1, 1):
+            potential.commit(gaussian.loc + side * shift)
+            loss = FlatLoss(start.program, start.state, effects, start.program.potential)
+            if (value := marginal_loss(loss, roles, root, 5 * elbo_tolerance(start.program), noise)) < lowest:
+                lowest = value
+                yield potential.flatten()
 
 
 def given_start(program: Program, rank: int | None, spread: bool) -> Start:
-    """A start at the program's own coordinates, with no search for another optimum."""
+    """A start at the program's own coordinates, with no search. With ``spread``, it has a rough Gaussian."""
     roles, state = Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
     program, roles, state = _through_auxiliaries(program, roles, state)
-    energy = posterior_energy(program, roles, state)
-    found = fit_gaussian(energy, roles, rank, rounds=1)[0] if spread and energy.names else None
-    return Start(program, roles, state, energy, found, [])
+    potential = _potential(program, roles, state)
+    found = (
+        fit_gaussian(potential, roles, rank, elbo_tolerance(program), rough=True)[0]
+        if spread and potential.names
+        else None
+    )
+    return Start(program, roles, state, potential, found, [])
 
 
 def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
@@ -134,23 +168,23 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
         return gaussian_start(program, auxiliary=True)._replace(gaussian=None)
     search = Search(program, roles, flat)
     untouched = {name: program.params[name].detach().clone() for name in search.params}
-    end = search.run(sure=True)
-    energy = FlatLoss(
+    end = search.run(confirm=True)
+    loss = FlatLoss(
         program, search.state, search.names, lambda run: search.density(run) + search.match.on_surface(run)
     )
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
-        energy.commit(energy.flatten(untouched))
+        loss.commit(loss.flatten(untouched))
         start = gaussian_start(program, auxiliary=True)
         return start._replace(gaussian=None, cautions=[_NO_MAXIMUM])
     if end is not None:
-        cold = energy.flatten(program.coordinates | untouched)
-        energy.commit(cold if energy.values(cold) < energy.values(end.x) else end.x)
+        cold = loss.flatten(program.coordinates | untouched)
+        loss.commit(cold if loss.values(cold) < loss.values(end.x) else end.x)
     program, roles, state = _through_auxiliaries(program, roles, search.state)
-    energy = posterior_energy(program, roles, state)
-    return Start(program, roles, state, energy, None, _astray(search), _astray(search))
+    potential = _potential(program, roles, state)
+    return Start(program, roles, state, potential, None, _misfit(search), _misfit(search))
 
 
-def posterior_energy(
+def _potential(
     program: Program, roles: Roles, state: Coordinates, extra: Callable = lambda run: 0.0
 ) -> FlatLoss:
     """The negative log posterior of the sites to fit and the params."""
@@ -158,24 +192,9 @@ def posterior_energy(
     return FlatLoss(program, state, names, lambda run: program.potential(run) + extra(run))
 
 
-def fit_gaussian(
-    energy: FlatLoss, roles: Roles, rank: int | None, rounds: int | None = None
-) -> tuple[Gaussian, bool]:
-    """A Gaussian about the energy's present point, and whether its search converged."""
-    gain, size = max(1.0, _GAIN * energy.program.rows), energy.latents
-    if not size:
-        end = PointDescent(roles, True)(energy, gain / 10, sure=True)
-        return Gaussian(end.x, end.root, end.x.new_zeros(0, 0)), end.converged
-    wanted = rank is not None and size <= rank <= LARGEST_DENSE
-    # A given start with a given rank is a model's own choice of the cheap way.
-    dense = wanted or (affords_dense(energy, roles) and (rank is None or rounds is None))
-    descent = GaussianDescent(energy, roles, dense)
-    spread, converged = descent.fit(gain, rounds)
-    rank = (size if dense else DEFAULT_RANK) if rank is None else rank
-    if len(spread.root.unit) and rank:
-        spread = descent.with_softest(rank)
-    energy.commit(spread.loc)
-    return spread.limited(rank), converged
+def elbo_tolerance(program: Program) -> float:
+    """The nats within which a start's ELBO should come to its optimum: 0.003 a row, or 1."""
+    return max(1.0, 0.003 * program.rows)
 
 
 def unmatched(program: Program) -> list[str]:
@@ -218,23 +237,25 @@ def _through_auxiliaries(
     return program, Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
 
 
-def _cold_spreads(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
+def _cold_gaussians(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
     """Pyro's own starts: at the priors' medians, and at 0 in every coordinate that can be."""
-    program, energy = start.program, start.potential
+    program, potential = start.program, start.potential
     medians = {name: bulk.median for name, bulk in program.ranges.items()}
-    placed = program.first.latents
+    latents = program.first.latents
     zeros = {
-        name: x if sites.is_surface(placed[name].site["fn"].support) else 0 * x for name, x in medians.items()
+        name: x if sites.is_surface(latents[name].site["fn"].support) else 0 * x
+        for name, x in medians.items()
     }
-    points = [energy.flatten(values | params) for values in (medians, zeros)[: 1 + bool(medians)]]
-    return [Gaussian.independent(x, x.new_tensor(COLD_WIDTH), energy.latents) for x in points]
+    points = [potential.flatten(values | params) for values in (medians, zeros)[: 1 + bool(medians)]]
+    return [Gaussian.independent(x, COLD_WIDTH, potential.latents) for x in points]
 
 
-def _astray(search: Search) -> list[str]:
-    if not search.astray:
+def _misfit(search: Search) -> list[str]:
+    """A caution, if a loc ended up pointing away from its rows."""
+    if not search.misfit:
         return []
     return [
-        f"The best start found for the sites {sorted(search.astray)} follows the rows less well than one "
+        f"The best start found for the sites {sorted(search.misfit)} follows the rows less well than one "
         "fixed direction would. Check that the model's loc can reach them, or start it by hand."
     ]
 
