@@ -8,6 +8,7 @@ from .extras import import_extra
 from .files import read_archive, replacing, write_archive
 from .frames import as_data_frame
 from .internals import (
+    OperationWatcher,
     allows_custom_backward,
     call_outside_vmap,
     constant_when_compiled,
@@ -17,6 +18,7 @@ from .internals import (
     is_batched_gradient,
     is_eager,
     is_recording,
+    modified_arguments,
     outside_recording,
 )
 from .labels import Labels, merge_levels, read_labels
@@ -30,6 +32,7 @@ __all__ = [
     "AngleUnit",
     "Data",
     "Labels",
+    "OperationWatcher",
     "Rows",
     "allows_custom_backward",
     "as_coordinates",
@@ -58,6 +61,7 @@ __all__ = [
     "label_from_json",
     "label_to_json",
     "merge_levels",
+    "modified_arguments",
     "outside_recording",
     "paired",
     "place",

@@ -1,23 +1,37 @@
 """The posterior of any Pyro model in one call."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..data import require_count, warn_caller
-from ..fitting import FitWarning
-from .draws import Posterior, is_factor
-from .init import Start, find_mode, gaussian_start, given_start, point_start, require_support
-from .methods import Inference, fit_svi, judge, run_chain
-from .model import RADIAL_SD, Program, Run, borrowed_store, collect, isolated, sites
+from ..data import require_count
+from ..results import Verdict, by_chain
+from .algorithms import mixing
+from .chains import MINUTE, Sampled, as_columns, run_hmc, worst
+from .draws import Inference, Posterior
+from .init import Start, find_mode, gaussian_start, given_start, has_free_gauge, point_start, require_support
+from .model import (
+    RADIAL_SD,
+    Program,
+    borrowed_store,
+    first_invalid,
+    isolated,
+    require_shapes,
+    site_values,
+    sites,
+    validates,
+)
+from .nuts import run_nuts
 from .reparam import reparam
+from .variational import Approximation, gaussian_approximation, train_approximation
 
-# The most steps of SVI and of the search for a mode, and the warm-up of each chain, which starts whitened.
-_STEPS = {"svi": 10_000, "map": 2000, "nuts": 200}
+# The default of max_steps.
+_STEPS = {"svi": 10_000, "hmc": 10_000, "map": 2000, "nuts": 200}
 # Split R-hat needs two draws in each half of a chain.
 _SHORTEST_CHAIN = 4
 # Up to this mean square angle, a Gaussian about a latent direction is within a few percent of its spread.
@@ -25,11 +39,26 @@ _SHORTEST_CHAIN = 4
 _FLAT = 0.04
 
 
+@dataclass
+class _Settings:
+    """The checked arguments of one call, with its random generator and its progress bar."""
+
+    method: str
+    num_samples: int
+    num_chains: int
+    max_steps: int
+    init: Mapping[str, Tensor] | None
+    rank: int | None
+    watched: Collection[str]
+    generator: torch.Generator
+    bar: tqdm
+
+
 def posterior(
     model: Callable,
     /,
     *args: Any,
-    method: Literal["svi", "nuts", "map"] = "svi",
+    method: Literal["svi", "hmc", "nuts", "map"] = "svi",
     kwargs: Mapping[str, Any] | None = None,
     seed: int = 0,
     num_samples: int = 1000,
@@ -43,25 +72,28 @@ def posterior(
 ) -> Posterior:
     """Infer the posterior of ``model(*args, **kwargs)``, from the warm start.
 
-    It reparameterises latent directions, sums out discrete sites, chooses its own learning rate and stops by
-    itself. A poor fit sets ``converged`` to False and gives a ``FitWarning``. The caller's parameter store
-    and random state are left alone.
+    By default it fits variationally, and then runs many HMC chains from there until their diagnostics pass.
+    Where that would take over a minute or so, it returns the variational fit and says that it is an
+    approximation. It sums out discrete sites, non-centres hierarchies and tunes itself. A fit that cannot be
+    trusted sets ``converged`` to False and gives a ``FitWarning``. The caller's parameter store and random
+    state are left alone.
 
     Args:
         model: a Pyro model.
-        method: ``"svi"`` for variational inference, ``"nuts"`` for sampling, or ``"map"`` for the mode.
+        method: ``"svi"`` is that default. ``"hmc"`` runs the same chains from dispersed starts, however long
+            they take. ``"nuts"`` is Pyro's NUTS, and ``"map"`` finds the mode.
         kwargs: the model's keyword arguments.
         seed: the same seed gives the same posterior.
         num_samples: how many draws to keep, over all chains.
-        num_chains: for ``"nuts"``. Each searches for its own start, so that a second mode can show.
-        max_steps: the most steps of ``"svi"`` (10,000) or ``"map"`` (2,000), or each chain's warm-up (200).
+        num_chains: how many chains the draws are returned as. HMC runs more, and joins them in this many.
+        max_steps: the most steps of the variational fit and of each HMC chain (10,000) or of ``"map"``
+            (2,000), or the warm-up of each chain of ``"nuts"`` (200).
         progress: whether to show a bar. By default one shows in a terminal or a notebook.
-        init: values of latent sites by name, to start from in place of the search.
+        init: values of latent sites by name, to start from. Then no other mode is searched for.
         rank: the most that the starting covariance has beyond its diagonal, as in ``SVIGuide``.
         monitor: the sites whose chains decide ``converged``, if not the latent ones: deterministic sites,
             say, where the latents are not identified.
-        correct: whether ``"svi"`` may correct its draws by short chains, which it does on a small model. Turn
-            it off where a symmetry, such as a rotation of factors, lets them drift to no purpose.
+        correct: whether ``"svi"`` may go on to chains. If not, it returns the variational fit.
 
     Example:
         >>> def model(y):
@@ -73,59 +105,63 @@ def posterior(
         tensor([3., 1.])
     """
     if method not in _STEPS:
-        raise ValueError(f"method must be 'svi', 'map' or 'nuts', not {method!r}.")
+        raise ValueError(f"method must be 'svi', 'hmc', 'nuts' or 'map', not {method!r}.")
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
     if not callable(model):
         raise ValueError(f"model must be a Pyro model, which is a function, not {type(model).__name__}.")
-    require_count("num_samples", num_samples, _SHORTEST_CHAIN if method == "nuts" else 1)
+    require_count("num_samples", num_samples, _SHORTEST_CHAIN if method in ("hmc", "nuts") else 1)
     require_count("num_chains", num_chains, 1)
     require_count("seed", seed, 0)
-    steps = require_count("max_steps", _STEPS[method] if max_steps is None else max_steps, 1)
     require_count("rank", rank or 0, 0)
-    chains = min(num_chains, num_samples // _SHORTEST_CHAIN) if method == "nuts" else 1
+    max_steps = require_count("max_steps", _STEPS[method] if max_steps is None else max_steps, 1)
+    num_chains = max(min(num_chains, num_samples // _SHORTEST_CHAIN), 1)
+    checked = validates()
     bar = tqdm(
         desc=method.upper(),
         unit=" steps",
-        total=chains * steps + num_samples if method == "nuts" else None,
+        total=num_chains * max_steps + num_samples if method == "nuts" else None,
         disable=None if progress is None else not progress,
     )
 
     with bar, isolated(seed), borrowed_store():
-        read = partial(
-            Program, args=args, kwargs=dict(kwargs or {}), original=True, moves_params=True, values=init
-        )
-        program = read(model)
+        program = Program(model, args, dict(kwargs or {}), original=True, moves_params=True, values=init)
         _require_fittable(program, method, init, monitor)
+        if checked:
+            require_shapes(program)
+        watched = monitor or [name for name in program.coordinates if name not in program.missing]
+        # A model may draw from the global generator, and processes that share one must stay in step.
+        generator = torch.Generator().manual_seed(int(torch.initial_seed()))
+        settings = _Settings(method, num_samples, num_chains, max_steps, init, rank, watched, generator, bar)
+
         with program.params_at({}):
-            start = _start(program, method, rank, init is not None)
-            if directions := _broad_directions(start):
-                program = read(reparam(model))
-                start = _start(program, method, rank, init is not None)
-            require_support(start.program, start.state, start.program.batches)
-            if method == "nuts":
-                inference, samples = _sample(
-                    start, program, init, rank, num_samples, chains, steps, bar, monitor
-                )
+            start = _warm_start(program, settings)
+            if checked and (
+                fault := first_invalid(start.program, {k: x[None] for k, x in start.state.items()})
+            ):
+                raise ValueError(f"The model is invalid where the data lead it. {fault} {_CONSTRAIN}")
+
+            if method == "map" or not start.potential.latents:
+                inference = _maximise(start, settings)
+            elif method == "nuts":
+                inference = _sample_by_nuts(start, program, settings)
             else:
-                if method == "svi" and start.potential.latents:
-                    inference = fit_svi(start, num_samples, steps, bar.update, directions, correct)
-                else:
-                    end = find_mode(start, steps, bar.update, watch_scales=init is None)
-                    draws = end.x[: start.potential.latents].expand(1 if method == "map" else num_samples, -1)
-                    inference = Inference(
-                        draws, end.converged, end.message, end.iterations, {"log_density": -end.value}
-                    )
-                samples = _samples(start, program, inference.draws)
-            raw = {name: x.detach().clone() for name, x in start.program.params.items()}
-            params = start.program.param_values(), raw
-        result = Posterior(model, method, inference, samples, params, _observed(program), chains)
-    # The method has the last word on a start that fell short, but cannot see one that is in the wrong basin.
-    if start.problems and result.converged:
-        result.converged, result.message = False, start.problems[0]
-    if not result.converged:
-        warn_caller(result.message, FitWarning)
+                sampled = _sample_by_hmc(start, settings) if correct or method == "hmc" else None
+                inference = sampled or _approximate(start, program, settings)
+
+            result = Posterior(program, method, inference)
+            fault = first_invalid(inference.program, inference.draws) if checked else None
+            # The method has the last word on a start that fell short, but cannot see one in the wrong basin.
+            problems = (
+                [f"The model is invalid at some draws. {fault} {_CONSTRAIN}"] if fault else start.problems
+            )
+            if problems and (result.converged or fault):
+                result.converged, result.message = False, problems[0]
+    Verdict(method, result.converged, result.steps, result.message).warn_unless_converged()
     return result
+
+
+_CONSTRAIN = "Give each latent a prior on the values that it may take, or transform it onto them."
 
 
 def _require_fittable(
@@ -136,7 +172,9 @@ def _require_fittable(
             f"The discrete site {name!r} cannot be summed out, since {program.obstacle}. Give it a finite "
             "support, put it in a pyro.plate, and index with it, as in loc[k], in place of branching on it."
         )
-    if not program.coordinates.keys() - program.missing and (method == "nuts" or not program.trainable):
+    if not program.coordinates.keys() - program.missing and (
+        method in ("hmc", "nuts") or not program.trainable
+    ):
         raise ValueError("The model has no continuous latent site to infer. Give a parameter a prior.")
     for argument, names, known in (
         ("init", init, program.coordinates),
@@ -146,65 +184,123 @@ def _require_fittable(
             raise ValueError(
                 f"{argument} names {unknown}, but the model's sites to choose from are {[*known]}."
             )
-    if method != "svi" and (program.batches[0].seed is not None or not program.is_repeatable()):
+    if method != "svi" and not _has_fixed_density(program):
         raise ValueError(
             f"The model draws random numbers of its own, so it has no fixed density for method={method!r}. "
             "Use method='svi', or subsample with pyro.plate(..., subsample_size=...)."
         )
 
 
-def _start(program: Program, method: str, rank: int | None, is_given: bool) -> Start:
-    if is_given:
-        return given_start(program, rank, spread=method != "map")
-    return point_start(program) if method == "map" else gaussian_start(program, rank, auxiliary=True)
+def _has_fixed_density(program: Program) -> bool:
+    return program.batches[0].seed is None and program.is_repeatable()
 
 
-def _sample(
-    first: Start,
-    program: Program,
-    init: Mapping[str, Tensor] | None,
-    rank: int | None,
-    count: int,
-    chains: int,
-    warmup: int,
-    bar: tqdm,
-    monitor: Collection[str] | None,
-) -> tuple[Inference, dict[str, Tensor]]:
-    """Run the chains. The params stay where the first start left them."""
-    parts, divergences = [], 0
-    for chain, rows in enumerate(torch.empty(count, 0).tensor_split(chains)):
-        start = first
-        if chain and init is None:
-            own = Program(program.model, program.args, program.kwargs, original=True)
-            start = gaussian_start(own, rank, auxiliary=True, dispersed=True)
-        draws, diverged = run_chain(start, len(rows), warmup, bar.update)
-        parts.append(_samples(start, program, draws))
-        divergences += diverged
-    watched = monitor or [name for name in program.coordinates if name not in program.missing]
-    by_chain = {name: torch.stack([part[name][: count // chains] for part in parts]) for name in watched}
-    converged, message, diagnostics = judge(by_chain, divergences)
-    inference = Inference(torch.empty(count, 0), converged, message, chains * warmup + count, diagnostics)
-    return inference, {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+def _warm_start(program: Program, settings: _Settings) -> Start:
+    is_point = settings.method == "map"
+    if settings.init is not None:
+        start = given_start(program, settings.rank, spread=not is_point)
+    else:
+        start = point_start(program) if is_point else gaussian_start(program, settings.rank, auxiliary=True)
+    require_support(start.program, start.state, start.program.batches)
+    return start
 
 
-def _samples(start: Start, original: Program, draws: Tensor) -> dict[str, Tensor]:
-    """The user's own latent sites, and the deterministic ones that no discrete latent steers."""
-    program = start.program
-    found = program.first.sites
-    names = [
-        k for k, site in found.items() if k in original.coordinates or site["infer"].get("_deterministic")
-    ]
-    if program.nesting is not None:
-        plain = Run(start.state).call(program.model, program.args, program.kwargs).sites
-        names = [name for name in names if plain[name]["value"].shape == found[name]["value"].shape]
-    with torch.no_grad():
-        return collect(
-            program,
-            lambda draw, batch: program.run(draw, batch, until=names),
-            start.potential.unflatten(draws),
-            len(draws),
-            names,
+def _maximise(start: Start, settings: _Settings) -> Inference:
+    """The mode. For a model that has only params, that is also what the default comes to."""
+    end = find_mode(start, settings.max_steps, settings.bar.update, watch_scales=settings.init is None)
+    count = 1 if settings.method == "map" else settings.num_samples
+    draws = start.potential.unflatten(end.x[: start.potential.latents].expand(count, -1))
+    diagnostics = {"log_density": -end.value}
+    return Inference(start.program, draws, count, 1, end.converged, end.message, end.iterations, diagnostics)
+
+
+def _sample_by_hmc(start: Start, settings: _Settings) -> Inference | None:
+    """Chains from a variational fit, or None if the default cannot afford them. The params stay as fitted."""
+    is_default = settings.method == "svi"
+    if is_default and not _has_fixed_density(start.program):
+        return None
+    approximation = gaussian_approximation(start, settings.generator)
+    if start.program.trainable:
+        approximation = train_approximation(
+            start, settings.max_steps, settings.generator, settings.bar.update
         )
+    sampled = run_hmc(
+        approximation,
+        settings.watched,
+        num_samples=settings.num_samples,
+        num_groups=settings.num_chains,
+        max_steps=settings.max_steps,
+        max_work=MINUTE if is_default else math.inf,
+        dispersion=1.0 if is_default else 2.0,
+        explore=settings.init is None,
+        generator=settings.generator,
+        tick=settings.bar.update,
+    )
+    if sampled is None:
+        return None
+    if approximation.problem:
+        sampled = sampled._replace(converged=False, message=approximation.problem)
+    inference = _diagnosed(sampled, settings)
+    if is_default:
+        inference.diagnostics.update(approximation.diagnostics(256), escaped=_escaped(sampled, approximation))
+    return _with_gauge_note(inference, approximation)
+
+
+def _sample_by_nuts(first: Start, program: Program, settings: _Settings) -> Inference:
+    """Each chain searches for its own start, so that a second mode can show. The first sets the params."""
+    starts = [first] * settings.num_chains
+    for chain in range(1, settings.num_chains if settings.init is None else 0):
+        own = Program(program.model, program.args, program.kwargs, original=True)
+        starts[chain] = gaussian_start(own, settings.rank, auxiliary=True, dispersed=True)
+    sampled = run_nuts(
+        starts, settings.watched, settings.num_samples, settings.max_steps, settings.bar.update
+    )
+    return _diagnosed(sampled, settings)
+
+
+def _diagnosed(sampled: Sampled, settings: _Settings) -> Inference:
+    """The chains' result, with the diagnostics of the draws that are kept."""
+    program, draws, converged, message, steps, divergences = sampled
+    columns, _ = as_columns(site_values(program, draws, settings.num_samples, settings.watched))
+    figures = worst(mixing(by_chain(columns, settings.num_chains))) | {"divergences": divergences}
+    return Inference(program, draws, len(columns), settings.num_chains, converged, message, steps, figures)
+
+
+def _escaped(sampled: Sampled, approximation: Approximation) -> float:
+    """The share of the chains' draws that lie outside the approximation's 90% intervals."""
+    start, count = approximation.start, 200
+    inside = site_values(
+        start.program, start.potential.unflatten(approximation.sample(count)), count, sampled.draws
+    )
+    ordered = as_columns(inside)[0].sort(0).values
+    found = as_columns(
+        site_values(sampled.program, sampled.draws, min(map(len, sampled.draws.values())), inside)
+    )[0]
+    return float(((found < ordered[count // 20]) | (found > ordered[-1 - count // 20])).double().mean())
+
+
+def _approximate(start: Start, program: Program, settings: _Settings) -> Inference:
+    """The variational fit alone."""
+    if directions := _broad_directions(start):
+        arguments = reparam(program.model), program.args, program.kwargs
+        start = _warm_start(
+            Program(*arguments, original=True, moves_params=True, values=settings.init), settings
+        )
+    approximation = train_approximation(start, settings.max_steps, settings.generator, settings.bar.update)
+    diagnostics = approximation.diagnostics(2000)
+    draws = start.potential.unflatten(approximation.sample(settings.num_samples))
+    converged, message = approximation.verdict(diagnostics, directions)
+    inference = Inference(
+        start.program, draws, settings.num_samples, 1, converged, message, approximation.steps, diagnostics
+    )
+    return _with_gauge_note(inference, approximation) if settings.init is None else inference
+
+
+def _with_gauge_note(inference: Inference, approximation: Approximation) -> Inference:
+    if not has_free_gauge(approximation.start, approximation.sample(12)):
+        return inference
+    note = "Only the priors set the common scale of loc and Σ, so read directions and ratios."
+    return inference._replace(message=f"{inference.message} {note}")
 
 
 def _broad_directions(start: Start) -> int:
@@ -221,13 +317,3 @@ def _broad_directions(start: Start) -> int:
         if sites.is_surface(placed[name].site["fn"].support)
     ]
     return sum(x.numel() for x in across) if any(x.mean() > _FLAT for x in across) else 0
-
-
-def _observed(program: Program) -> dict[str, Tensor]:
-    """The data, where one run sees all of them."""
-    return {
-        name: site["value"].detach().clone()
-        for name, site in program.first.sites.items()
-        if site["is_observed"] and len(program.batches) == 1
-        if not (name in program.coordinates or site["infer"].get("_deterministic") or is_factor(site))
-    }

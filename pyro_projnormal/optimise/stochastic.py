@@ -15,8 +15,6 @@ _RATES = (0.08, 0.03, 0.01)
 _MOMENTUM, _VARIANCE_MEMORY = 0.8, 0.98
 # Far from the minimum a draw can land on a cliff. One such gradient must not silence the next hundred.
 _LARGEST_GRADIENT = 5.0
-# Where the curvature is near 1, jitter moves a window's average by less than half of this.
-_TRAVEL = 0.25
 
 
 def minimise_noisily(
@@ -27,7 +25,6 @@ def minimise_noisily(
     window: int,
     gain: float,
     max_iterations: int,
-    watched: slice = slice(0),
 ) -> Minimum:
     """Minimise by Adam, averaging the steps of each window. It never ends above its start.
 
@@ -37,7 +34,6 @@ def minimise_noisily(
     Args:
         gradient: an unbiased estimate. A step is skipped if it is not finite.
         value: the objective, with the same noise at every call, so that small gains show.
-        watched: entries that keep the rate up while they travel, however little that gains.
     """
     best, lowest = start, value(start)
     x, steps, skipped = start, 0, 0
@@ -60,12 +56,11 @@ def minimise_noisily(
                 total += x
             reached = value(total / length) if length else math.inf
             gained = lowest - reached
-            travels = gained > 0 and bool(((total / length - best)[watched].abs() > _TRAVEL).any())
             if gained > 0:
                 best, lowest = total / length, reached
             if length < window:
                 return Minimum(best, lowest, False, steps, "reached max_iterations")
-            if not (gained > gain or travels):
+            if not gained > gain:
                 x = best
                 break
     if not math.isfinite(lowest) or skipped > steps / 4:

@@ -1,21 +1,26 @@
 """Reading a Pyro model: its sites, what they depend on, and its density as a function of one flat vector."""
 
 from . import sites
-from .collect import collect
-from .density import RADIAL_SD, is_unconstrained
+from .collect import collect, site_values
+from .density import RADIAL_SD, is_unconstrained, log_likelihoods, log_volume
 from .graph import parameters_of
-from .isolation import Kept, borrowed_store, isolated, unblocked
+from .isolation import Kept, borrowed_store, isolated, unblocked, validates
+from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
 from .minibatches import Minibatch
+from .noncentring import GaussianLikelihood, scale_of
 from .priors import draw_coordinates, typical_value
 from .program import Program
+from .replay import count_work, replayed
 from .run import Coordinates, LatentSite, Run, constrain_site
 from .sites import Site
+from .validation import first_invalid, require_shapes
 
 __all__ = [
     "RADIAL_SD",
     "Coordinates",
     "FlatLoss",
+    "GaussianLikelihood",
     "Kept",
     "LatentSite",
     "Minibatch",
@@ -25,12 +30,22 @@ __all__ = [
     "borrowed_store",
     "collect",
     "constrain_site",
+    "count_work",
     "draw_coordinates",
+    "find_label_symmetry",
+    "first_invalid",
     "is_unconstrained",
     "isolated",
+    "log_likelihoods",
+    "log_volume",
     "parameters_of",
+    "replayed",
+    "require_shapes",
+    "scale_of",
+    "site_values",
     "sites",
     "typical_value",
     "unblocked",
+    "validates",
     "vectorised",
 ]

@@ -68,3 +68,13 @@ def collect(
                 result[name] = values.new_empty(count, *values.shape[1:])
             result[name][first : first + step] = values
     return result
+
+
+def site_values(
+    program: Program, draws: Mapping[str, Tensor], count: int, names: Collection[str]
+) -> dict[str, Tensor]:
+    """The values of these sites at coordinates that are given by name, draws first."""
+    with torch.no_grad():
+        return collect(
+            program, lambda draw, batch: program.run(draw, batch, until=names), draws, count, names
+        )

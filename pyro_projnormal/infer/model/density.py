@@ -42,6 +42,31 @@ def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
     return result + _sum_out(run, factors) if factors else result
 
 
+def log_likelihoods(run: Run, name: str) -> Tensor | None:
+    """The log density of each observation at a site, or None if a discrete latent ties the rows together.
+
+    A row's own discrete latents are summed out. Without a plate, the first dimension of the event counts the
+    observations. A masked one has 0.
+    """
+    site = run.sites[name]
+    if not site["fn"].batch_shape:
+        terms = _log_prob(sites.unwrap(site["fn"])[0], site["value"])
+        terms = terms.where(sites.element_weights(site) > 0, 0.0)
+        return sum_rightmost(terms, max(terms.dim() - 1, 0))
+    term = scale_and_mask(_log_prob(site["fn"], site["value"]), mask=site["mask"])
+    if not sites.enumerated_dims(site, term.shape):
+        return term
+    rest, dims = torch.zeros_like(term), set(sites.enumerated_dims(site, term.shape))
+    for other in run.sites.values():
+        factor = scale_and_mask(_log_prob(other["fn"], other["value"]), mask=other["mask"])
+        if other is not site and (own := sites.enumerated_dims(other, factor.shape)):
+            if other["cond_indep_stack"] == site["cond_indep_stack"]:
+                rest, dims = rest + factor, dims | own.keys()
+            elif dims & own.keys():
+                return None
+    return (rest + term).logsumexp([*dims]) - rest.logsumexp([*dims])
+
+
 def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
     """``fn.log_prob``. That of Pyro's ``DiscreteHMM`` cannot run under ``vmap``, so it is done here."""
     if type(fn) is not DiscreteHMM or fn.initial_logits.shape[-1] > _FEW_STATES:
@@ -58,11 +83,13 @@ def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
 
 def log_volume(run: Run, skip: Collection[str] = ()) -> Tensor | float:
     """What turns the density of the latent sites on their supports into one on their coordinates."""
-    return sum(
-        weighted_sum(run, latent.site, latent.where_counted(_volume(latent)), sites.plate_scale(latent.site))
-        for name, latent in run.latents.items()
-        if name not in skip and not (is_unconstrained(latent) and sites.site_mask(latent.site) is None)
-    )
+    terms = []
+    for name, latent in run.latents.items():
+        if name not in skip and not (is_unconstrained(latent) and sites.site_mask(latent.site) is None):
+            terms.append((latent.site, latent.where_counted(_volume(latent))))
+        if latent.log_width is not None:
+            terms.append((latent.site, latent.log_width))
+    return sum(weighted_sum(run, site, term, sites.plate_scale(site)) for site, term in terms)
 
 
 def is_unconstrained(latent: LatentSite) -> bool:

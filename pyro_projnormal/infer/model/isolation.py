@@ -1,22 +1,25 @@
 """Running a user's model without leaving a mark on their random state, settings or parameters."""
 
 import pickle
+import random
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pyro
 import torch
 from pyro import poutine
 from pyro.poutine.block_messenger import BlockMessenger
-from pyro.util import get_rng_state, set_rng_state
 from torch import Tensor
 
 T = TypeVar("T")
 
+# Pyro's handlers, its parameter store, its settings and the random states belong to the whole process.
+_LOCK = threading.RLock()
 _UNCHECKED = dict.fromkeys(
     ("validate_distributions_pyro", "validate_distributions_torch", "validate_poutine", "validate_infer"),
     False,
@@ -26,24 +29,36 @@ _UNCHECKED = dict.fromkeys(
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed torch, NumPy and Python, and put their states back afterwards."""
-    state = get_rng_state()
-    try:
-        pyro.set_rng_seed(seed % 2**32)
-        yield
-    finally:
-        set_rng_state(state)
+    with _LOCK:
+        states = _random_states()
+        try:
+            pyro.set_rng_seed(seed % 2**32)
+            yield
+        finally:
+            torch.set_rng_state(states[0])
+            random.setstate(states[1])
+            np.random.set_state(states[2])
+
+
+def _random_states() -> tuple[Tensor, Any, Any]:
+    """Pyro's own way to get these warns unless NumPy's generator is the Mersenne twister."""
+    return torch.get_rng_state(), random.getstate(), np.random.get_state(legacy=False)
 
 
 def random_position() -> tuple[object, ...]:
     """Something that differs once a number has been drawn from any of those three generators."""
-    state = get_rng_state()
-    return state["torch"].numpy().tobytes(), state["random"], np.hstack(state["numpy"][1:3]).tobytes()
+    ours, pythons, numpys = _random_states()
+    return ours.numpy().tobytes(), pythons, pickle.dumps(numpys)
 
 
 @contextmanager
 def isolated(seed: int = 0) -> Iterator[None]:
-    """Run models unseen by any handler, with gradients on, validation off and a fixed seed."""
+    """Run models unseen by any handler, with gradients on, validation off and a fixed seed.
+
+    Threads take turns.
+    """
     with (
+        _LOCK,
         seeded(seed),
         torch.inference_mode(False),
         torch.enable_grad(),
@@ -53,6 +68,12 @@ def isolated(seed: int = 0) -> Iterator[None]:
     ):
         warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap, which is our choice.
         yield
+
+
+def validates() -> bool:
+    """Whether the caller has left validation on. It waits for any other thread that has turned it off."""
+    with _LOCK:
+        return pyro.settings.get("validate_distributions_torch")
 
 
 @contextmanager
@@ -77,29 +98,29 @@ class Kept(Generic[T]):
     """Holds a user's model or arguments. Copies share it, and a pickle leaves it out if it has to."""
 
     def __init__(self, value: T | None) -> None:
-        self._value = value
+        self.value = value
 
     def __bool__(self) -> bool:
-        return self._value is not None
+        return self.value is not None
 
     def get(self, purpose: str) -> T:
         """What is held."""
-        if self._value is None:
+        if self.value is None:
             raise ValueError(
                 f"{purpose} needs the model, which could not be pickled and was left out. Define the model "
                 "at the top level of a module, and pass it its data as arguments."
             )
-        return self._value
+        return self.value
 
     def __deepcopy__(self, memo: dict) -> "Kept[T]":
         return self
 
     def __reduce__(self) -> tuple[type, tuple[T | None]]:
         try:
-            pickle.dumps(self._value)
+            pickle.dumps(self.value)
         except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
             return Kept, (None,)
-        return Kept, (self._value,)
+        return Kept, (self.value,)
 
 
 def unblocked(model: Callable) -> Callable:

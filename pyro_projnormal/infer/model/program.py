@@ -1,5 +1,6 @@
 """A Pyro model and its arguments, seen as a function of unconstrained coordinates."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from .density import log_density, log_volume
 from .graph import leaves_behind
 from .isolation import differentiable, random_position
 from .minibatches import Minibatch, cover
+from .noncentring import GaussianLikelihood
 from .priors import PriorRange, prior_range
 from .run import Coordinates, Run, coordinate_event_dim
 from .sites import Site
@@ -43,6 +45,7 @@ class Program:
         first: a run at ``coordinates``, on the first of them.
         cost: about how many numbers a gradient of one run handles.
         nesting: how many batch dimensions lie to the right of the enumerated ones, if there are any.
+        noncentred: the sites whose coordinates are standardised when it runs. See ``with_noncentred``.
         vectorises: whether the model runs under ``torch.func.vmap``, until that is found to be false.
     """
 
@@ -58,13 +61,14 @@ class Program:
     ) -> None:
         self.model, self.args = model, tuple(map(differentiable, args))
         self.kwargs = {name: differentiable(value) for name, value in kwargs.items()}
-        self._original, self._values = original, values or {}
+        self.original, self._values = original, values or {}
         self.coordinates: Coordinates = {}
         self.ranges: dict[str, PriorRange] = {}
         self.held: dict[str, Tensor] = {}
         self.obstacle = ""
         self.vectorises = True
         self.nesting: int | None = None
+        self.noncentred: Mapping[str, GaussianLikelihood] = {}
 
         found = Run(self.coordinates, self._start_site, None, original).call(model, self.args, self.kwargs)
         self.moves_params = moves_params
@@ -121,8 +125,25 @@ class Program:
         self, coordinates: Coordinates, batch: Minibatch | None = None, until: Collection[str] | None = None
     ) -> Run:
         """Run the model, by default on the first minibatch. A site with no coordinates is sampled."""
-        record = Run(coordinates, self._fill, batch or self.batches[0], self._original, until)
+        record = Run(coordinates, self._fill, batch or self.batches[0], self.original, until, self.noncentred)
         return record.call(self.model, self.args, self.kwargs, self.nesting)
+
+    def run_given(self, values: Mapping[str, Tensor], batch: Minibatch) -> Run:
+        """Run the model at values of its continuous latent sites, which span whole plates."""
+
+        def fill(site: Site) -> Tensor | None:
+            if site["name"] not in values or site["name"] not in self.coordinates:
+                return self._fill(site)
+            return sites.take_subsample(values[site["name"]], site, site["fn"].event_dim, record.indices)
+
+        record = Run({}, fill, batch, self.original)
+        return record.call(self.model, self.args, self.kwargs, self.nesting)
+
+    def with_noncentred(self, likelihoods: Mapping[str, GaussianLikelihood]) -> "Program":
+        """The same model, in partially non-centred coordinates for these sites."""
+        program = copy.copy(self)
+        program.noncentred = likelihoods
+        return program
 
     def _fill(self, site: Site) -> Tensor | None:
         if site["name"] in self.held:

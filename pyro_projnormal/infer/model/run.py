@@ -17,6 +17,7 @@ from torch.distributions import Distribution, Transform
 from . import sites
 from .isolation import seeded
 from .minibatches import Minibatch
+from .noncentring import GaussianLikelihood, from_standard
 from .sites import Site
 
 Coordinates = dict[str, Tensor]
@@ -32,6 +33,8 @@ class LatentSite:
     # The trailing dimensions of ``coordinate`` that make one event.
     event_dim: int
     transform: Transform
+    # For a non-centred site, the log Jacobian from its standardised coordinates to these, per batch element.
+    log_width: Tensor | None = None
 
     @cached_property
     def log_jacobian(self) -> Tensor | None:
@@ -50,13 +53,23 @@ class LatentSite:
         return torch.where(mask, term, anchor) if isinstance(mask, Tensor) else anchor
 
 
-def constrain_site(site: Site, coordinate: Tensor, indices: Mapping[str, Tensor]) -> LatentSite:
-    """Map coordinates that span whole plates onto the support of a site."""
+def constrain_site(
+    site: Site,
+    coordinate: Tensor,
+    indices: Mapping[str, Tensor],
+    likelihood: GaussianLikelihood | None = None,
+) -> LatentSite:
+    """Map coordinates that span whole plates onto a site's support. A likelihood non-centres them."""
     fn = site["fn"]
     transform = sites.transform_onto(fn.support)
     event_dim = coordinate_event_dim(fn, transform)
     coordinate = sites.take_subsample(coordinate, site, event_dim, indices)
-    return LatentSite(site, coordinate, transform(coordinate), event_dim, transform)
+    if likelihood is None:
+        return LatentSite(site, coordinate, transform(coordinate), event_dim, transform)
+    likelihood = GaussianLikelihood(*(sites.take_subsample(x, site, event_dim, indices) for x in likelihood))
+    coordinate, log_widths = from_standard(site, coordinate, likelihood)
+    log_width = sum_rightmost(log_widths, event_dim)
+    return LatentSite(site, coordinate, transform(coordinate), event_dim, transform, log_width)
 
 
 def coordinate_event_dim(fn: Distribution, transform: Transform) -> int:
@@ -86,6 +99,7 @@ class Run(Messenger):
         original: set a reparameterised site itself, as an initialisation strategy would, instead of the
             auxiliary site that replaces it.
         until: stop once these sites have been seen.
+        noncentred: the sites whose coordinates are standardised, each with the likelihood that defines them.
 
     Attributes:
         indices: those of every plate.
@@ -100,12 +114,14 @@ class Run(Messenger):
         batch: Minibatch | None = None,
         original: bool = False,
         until: Collection[str] | None = None,
+        noncentred: Mapping[str, GaussianLikelihood] | None = None,
     ) -> None:
         super().__init__()
         self.coordinates = coordinates
         self._fill = fill
         self._original = original
         self._until = until
+        self._noncentred = noncentred or {}
         self.batch = batch or Minibatch({}, {})
         self.indices = dict(self.batch.indices)
         self.drawn: dict[str, tuple[int, Tensor]] = {}
@@ -139,7 +155,8 @@ class Run(Messenger):
         if name not in self.coordinates:
             msg["value"] = self._fill(msg)
         if name in self.coordinates:  # `fill` may have added it.
-            self.latents[name] = constrain_site(msg.copy(), self.coordinates[name], self.indices)
+            likelihood = self._noncentred.get(name)
+            self.latents[name] = constrain_site(msg.copy(), self.coordinates[name], self.indices, likelihood)
             msg["value"] = self.latents[name].value
 
     def _pyro_post_sample(self, msg: Site) -> None:

@@ -72,6 +72,16 @@ def site_mask(site: Site) -> Mask:
     return _both(mask, site["mask"])
 
 
+def is_factor(site: Site) -> bool:
+    """Whether a site is a ``pyro.factor``, which has no value to speak of."""
+    return isinstance(unwrap(site["fn"])[0], dist.Unit)
+
+
+def is_deterministic(site: Site) -> bool:
+    """Whether a site is a ``pyro.deterministic``."""
+    return bool(site["infer"].get("_deterministic"))
+
+
 def wide_sum(tensor: Tensor) -> Tensor:
     """A sum in float64, where the device has it."""
     return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)

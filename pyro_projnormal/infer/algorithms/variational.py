@@ -1,0 +1,143 @@
+"""Variational inference with a conditionally Gaussian family (Tan, Bhaskaran and Nott 2020).
+
+A Gaussian is too narrow for a weakly determined scale, because it cannot widen the effects as the scale
+grows. So here the mean and the spread of every coordinate may depend on the last few, which hold the scales.
+The target should be whitened, since the fit starts from a standard normal.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...optimise import Minimum, minimise_noisily
+from .hmc import random_like
+
+# From positions, one to a row, and the model's own parameters, to the negative log density at each.
+Target = Callable[[Tensor, Tensor], Tensor]
+
+# The most coordinates that the others are conditioned on, and the most whose correlations are all trained.
+_MOST_CONDITIONING, _MOST_DENSE = 6, 48
+# The mean of sqrt(1 + ε²).
+_MEAN_HINGE = 1.355
+
+
+class _Parameters(NamedTuple):
+    shift: Tensor
+    log_width: Tensor
+    width_slopes: Tensor  # Features of the conditioning coordinates x all coordinates.
+    mean_slopes: Tensor
+    triangle: Tensor  # Mixes the last coordinates.
+    low_rank: Tensor  # V in I + V'V.
+
+
+class ConditionalGaussian:
+    """An invertible map from standard normal noise, whose parameters are one flat vector.
+
+    At 0 the map is near the identity. A step of 1 in every parameter changes it by about 1.
+
+    Args:
+        blocks: the sizes of consecutive groups of coordinates. The spreads in a group change together.
+        conditioning: how many of the last coordinates the others may depend on.
+        wide: orthonormal rows, along which the spread may be trained to grow.
+    """
+
+    def __init__(self, blocks: Sequence[int], conditioning: int, wide: Tensor) -> None:
+        self.size, self._wide = sum(blocks), wide
+        self._conditioning, self._dense = min(conditioning, _MOST_CONDITIONING), min(self.size, _MOST_DENSE)
+        self._dependent = self.size - self._conditioning
+        self._block = torch.repeat_interleave(torch.tensor(blocks, device=wide.device))[: self._dependent]
+        self._shapes = [
+            *[(self.size,)] * 2,
+            (2 * self._conditioning, len(blocks)),
+            (2 * self._conditioning, self._dependent),
+            (self._dense, self._dense),
+            tuple(wide.shape),
+        ]
+        self.num_parameters = sum(map(math.prod, self._shapes))
+
+    def unpack(self, flat: Tensor) -> _Parameters:
+        """The parameters, each scaled down by the number that add up in one coordinate."""
+        parts = zip(flat.split([*map(math.prod, self._shapes)]), self._shapes, strict=True)
+        shift, log_width, by_block, mean_slopes, triangle, low_rank = (x.view(shape) for x, shape in parts)
+        share = 0.5 / math.sqrt(max(self._conditioning, 1))
+        return _Parameters(
+            shift,
+            log_width,
+            pad(share * by_block[:, self._block], (0, self._conditioning)),
+            pad(share * mean_slopes, (0, self._conditioning)),
+            triangle.tril(-1) / math.sqrt(self._dense) + torch.eye(self._dense).to(flat),
+            0.2 * self._wide + low_rank / math.sqrt(self.size),
+        )
+
+    def _conditional(self, q: _Parameters, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The log widths and the means, given the noise of the conditioning coordinates."""
+        # With these an effect can follow its scale on one side, and level off on the other.
+        features = torch.cat([noise, 2 * ((1 + noise * noise).sqrt() - _MEAN_HINGE)], -1)
+        return q.log_width + features @ q.width_slopes, features @ q.mean_slopes
+
+    def transform(self, q: _Parameters, noise: Tensor) -> Tensor:
+        """The draws for rows of noise."""
+        log_widths, means = self._conditional(q, noise[:, self._dependent :])
+        z, split = noise * log_widths.exp() + means, self.size - self._dense
+        z = torch.cat([z[:, :split], z[:, split:] @ q.triangle], -1)
+        return q.shift + z + (z @ q.low_rank.T) @ q.low_rank
+
+    def log_prob(self, q: _Parameters, z: Tensor) -> Tensor:
+        """The log density of draws, up to a constant."""
+        z, split, last = z - q.shift, self.size - self._dense, slice(self._dependent, None)
+        inner = torch.eye(len(q.low_rank)).to(z) + q.low_rank @ q.low_rank.T
+        z = z - (z @ q.low_rank.T) @ torch.linalg.solve(inner, q.low_rank)
+        unmixed = torch.linalg.solve_triangular(q.triangle, z[:, split:], upper=False, left=False)
+        z = torch.cat([z[:, :split], unmixed], -1)
+        log_widths, means = self._conditional(q, z[:, last] / q.log_width[last].exp())
+        return -(((z - means) / log_widths.exp()).square() / 2 + log_widths).sum(-1) - inner.logdet()
+
+
+def fit_variational(
+    target: Target,
+    family: ConditionalGaussian,
+    params: Tensor,
+    *,
+    generator: torch.Generator,
+    estimate: Target | None = None,
+    particles: int = 16,
+    window: int = 25,
+    max_steps: int = 10_000,
+) -> Minimum:
+    """Maximise the ELBO. The result's ``x`` holds the family's parameters, and then the model's.
+
+    Args:
+        params: where the model's own parameters start. They should be whitened too.
+        estimate: an unbiased estimate of ``target``, as from a minibatch. Only this is differentiated.
+        particles: the draws for each gradient. They come in opposite pairs, whose noise mostly cancels.
+        window: the steps that are averaged, between checks of the progress.
+    """
+    sizes = [family.num_parameters, len(params)]
+
+    def paired(count: int) -> Tensor:
+        half = random_like(torch.randn, params.new_empty((count + 1) // 2, family.size), generator)
+        return torch.cat([half, -half])
+
+    def loss(x: Tensor, noise: Tensor, density: Target) -> Tensor:
+        own, theirs = x.split(sizes)
+        z = family.transform(family.unpack(own), noise)
+        # The parameters are held in the family's density: that term is only noise (Roeder et al. 2017).
+        return (density(z, theirs) + family.log_prob(family.unpack(own.detach()), z)).mean()
+
+    def gradient(x: Tensor) -> Tensor:
+        value = loss(x := x.detach().requires_grad_(), paired(particles), estimate or target)
+        return torch.autograd.grad(value, x)[0] + 0 * value.detach()  # NaN if the loss is not finite.
+
+    fixed = paired(particles**2 // 2 + 2)
+    return minimise_noisily(
+        gradient,
+        lambda x: float(loss(x, fixed, target)),
+        pad(params, (family.num_parameters, 0)),
+        window=window,
+        gain=0.03 + family.size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
+        max_iterations=max_steps,
+    )
