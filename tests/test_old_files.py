@@ -116,6 +116,31 @@ def test_a_pickle_of_the_second_release_gives_its_answers_and_can_be_stored_anew
         assert_second_answers(pickle.loads(pickle.dumps(thing)), name)
 
 
+def private_names(thing):
+    """What a new pickle of this takes from the package, but for public names."""
+    public = [*(getattr(pn, name) for name in pn.__all__), *vars(pn.constraints).values()]
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.startswith("pyro_projnormal") and not any(found is known for known in public):
+                named.add(f"{module}.{name}")
+            return found
+
+    Recorder(io.BytesIO(pickle.dumps(thing))).load()
+    return named
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in second() if not name.endswith(" transform")])
+def test_a_new_pickle_names_public_classes_only(name):
+    """The transforms that ``biject_to`` returns are left out: they are their own class, and hold only B."""
+    if name.startswith("Posterior") or name == "reparam":
+        pytest.xfail("these still name a private class")
+    assert not private_names(pickle.loads(SECOND[name]["files"]["pickle"]))
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", second("npz"))
 def test_an_archive_of_the_second_release_opens_and_can_be_saved_anew(name, tmp_path):

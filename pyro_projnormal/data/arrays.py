@@ -1,6 +1,8 @@
 """Reading numbers of any shape, from any container, as tensors."""
 
+import operator
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -56,6 +58,14 @@ def _as_tensor(value: Data, name: str) -> Tensor:
         # The copy serves read-only, reversed and big-endian arrays, and keeps the caller's memory apart.
         return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     return torch.from_numpy(np.array(array, np.float64, order="C")).to(dtype or torch.get_default_dtype())
+
+
+def require_count(name: str, value: Data, least: int = 1) -> int:
+    """An integer of any type as an ``int``. A bool or a float is refused."""
+    with suppress(TypeError):
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return int(value)
+    raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
 
 
 def widen(tensor: Tensor) -> Tensor:

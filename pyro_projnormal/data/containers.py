@@ -1,7 +1,9 @@
-"""Telling the containers of other libraries apart, without importing those libraries."""
+"""Libraries that need not be installed: importing them on demand, and telling their containers apart."""
 
+import importlib
 import sys
 from collections.abc import Hashable, Mapping
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +11,17 @@ from torch import Tensor
 
 # An array, column or table of any library. They have no type in common, and none of them need be installed.
 Data: TypeAlias = Any
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import ``module``, or raise an ``ImportError`` that says which extra ``purpose`` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module.partition(".")[0]}, from the "{extra}" extra of pyro-projnormal. '
+            f'In a clone, run: pip install ".[{extra}]"'
+        ) from error
 
 
 def is_a(value: object, module: str, *classes: str) -> bool:

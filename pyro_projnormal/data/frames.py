@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from .containers import Data, category_order, column_items, is_a, is_missing
-from .extras import import_extra
+from .containers import Data, category_order, column_items, import_extra, is_a, is_missing
 from .names import aligned_columns, require_distinct, row_index
 from .units import carried_unit, in_unit
 

@@ -1,10 +1,12 @@
 """The names that rows and columns carry, and putting two inputs in one order by them."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from numbers import Number
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from .containers import Data, from_records, is_a, table_columns
 from .text import few, warn_caller
@@ -120,6 +122,7 @@ def row_order(found: "Index | None", wanted: "Index | None", name: str) -> np.nd
 
 
 def _is_default(index: "Index") -> bool:
+    """Whether this is 0, 1, 2, ... with no name, as pandas makes when it is given no index."""
     counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
     return counts and index.name is None
 
@@ -212,3 +215,35 @@ def in_column_order(value: Data, columns: Sequence[Hashable] | None, name: str, 
         if len(found) == value.shape[axis] and (order := column_order(found, wanted, name)) is not None:
             value = _take(value, order, axis)
     return value
+
+
+def in_one_order(arguments: Mapping[str, Data], events: Mapping[str, str]) -> Mapping[str, Data]:
+    """The arguments, with their names in the order of the first that has any. The first holds vectors.
+
+    ``events`` gives the last axes of each: "n" for a vector, "nn" or "nk" for a matrix, "" for a number.
+    """
+    if all(isinstance(value, Tensor | Number | None) for value in arguments.values()):
+        return arguments
+    first, *others = arguments
+    # A factor has its coordinates down the rows. Turned, it is a table of vectors like any other.
+    turned = {name for name in others if events[name] == "nk" and _is_labelled_matrix(arguments[name])}
+    values = {name: value.T if name in turned else value for name, value in arguments.items()}
+    named = [name for name in others if events[name] in ("n", "nn") or name in turned]
+    named = [name for name in named if len(column_names(values[name]) or ()) > 1]  # One column broadcasts.
+    columns = next(filter(None, (column_names(values[name]) for name in named)), None)
+    vectors = values[first] = vectors_last(values[first], columns)
+    columns = column_names(vectors) or columns
+    index = row_index(vectors) if getattr(vectors, "ndim", 2) == 2 else None
+    for name in others:
+        value, event = values[name], events[name]
+        if name in named:
+            value = vectors_last(value, columns) if event == "n" else value
+            value = in_column_order(value, columns, name, axes=event.count("n"))
+        if getattr(value, "ndim", 0) > len(event):
+            value = in_row_order(value, index, name)
+        values[name] = value.T if name in turned else value
+    return values
+
+
+def _is_labelled_matrix(value: Data) -> bool:
+    return (is_a(value, "pandas", "DataFrame") or is_a(value, "xarray", "DataArray")) and value.ndim == 2

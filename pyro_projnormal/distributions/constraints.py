@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from ..data import as_float, first_index, in_column_order, is_eager, place, widen
+from ..data import as_float, first_index, in_column_order, is_eager, name_row, widen
 from ..maths import quadratic, slack
 
 __all__ = ["ellipsoid", "open_ball", "open_ellipsoid", "sphere"]
@@ -63,7 +63,7 @@ class _Support(Constraint):
         else:
             fault = f"has radius {radius:.6g}, which differs from 1 by {abs(radius - 1):.3g}"
         raise ValueError(
-            f"{place(name, index, row)} is not in the support, {self._words[kind]}: it {fault} "
+            f"{name_row(name, index, row)} is not in the support, {self._words[kind]}: it {fault} "
             f"({int(outside.sum())} of {outside.numel()} are outside). {remedy}"
         )
 

@@ -8,7 +8,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints as torch_constraints
 
-from ..data import first_index, is_eager, place, warn_caller
+from ..data import first_index, is_eager, name_row, warn_caller
 from ..maths import (
     LOG_2PI,
     Covariance,
@@ -97,7 +97,7 @@ class ProjectedNormalBase(TorchDistribution):
         if bad.any():
             index = first_index(bad)
             raise ValueError(
-                f"{place('c', index)} must be positive and finite, but is {c[index]:.6g}. "
+                f"{name_row('c', index)} must be positive and finite, but is {c[index]:.6g}. "
                 f"For c = 0, use {'ProjectedNormalB' if self.has_B else 'ProjectedNormal'}."
             )
 
@@ -244,7 +244,7 @@ class ProjectedNormalBase(TorchDistribution):
         with torch.no_grad():
             failed = taylor_correction(*parts_of(self).widened()) > _LONGEST_CORRECTION
         if failed.any():
-            where = place("this distribution", first_index(failed.expand(self.batch_shape)))
+            where = name_row("this distribution", first_index(failed.expand(self.batch_shape)))
             warn_caller(
                 f"The Taylor expansion behind mean and variance has failed for {where}, since x varies too "
                 'much along one axis. Use moments("exact"), or mode for a direction.'

@@ -9,7 +9,7 @@ from pyro.ops.provenance import detach_provenance, get_provenance, track_provena
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..data import first_index, is_eager, place
+from ..data import first_index, is_eager, name_row
 from ..maths import Diagonal, LowRank, counts_log_prob
 from .core import parts_of, require_shape
 from .families import ProjectedNormal
@@ -124,6 +124,6 @@ class CountDistribution(TorchDistribution):
         if bad.any():
             index = first_index(bad)
             raise ValueError(
-                f"{place('value', index[:-1])} holds {value[index]:.6g} in column {index[-1]}, which is not "
-                "a count. Pass raw counts: whole numbers of at least 0."
+                f"{name_row('value', index[:-1])} holds {value[index]:.6g} in column {index[-1]}, which is "
+                "not a count. Pass raw counts: whole numbers of at least 0."
             )

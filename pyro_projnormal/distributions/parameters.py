@@ -8,7 +8,7 @@ from numbers import Number
 import torch
 from torch import Tensor
 
-from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, is_recording, place
+from ..data import Data, as_float, column_names, first_index, in_one_order, is_eager, is_recording, name_row
 from ..maths import (
     Covariance,
     Dense,
@@ -222,7 +222,7 @@ def require_valid(name: str, value: Tensor) -> None:
     def require(good: Tensor, fault: str) -> None:
         if not good.all():
             index = first_index(~good)[: value.dim() - event_dim]
-            raise ValueError(f"{place(name, index)} {fault}")
+            raise ValueError(f"{name_row(name, index)} {fault}")
 
     require(value.isfinite(), "holds NaN or infinity. Every parameter must be finite.")
     if name in ("scale", "cov_diag"):

@@ -1,7 +1,8 @@
 """What all results share: a verdict and summary tables, the export to ArviZ, archives and pickles."""
 
-from ..data import format_table, label_from_json, label_to_json, read_archive, write_archive
+from .archive import read_archive, write_archive
 from .export import by_chain, to_arviz
+from .labels import label_from_json, label_to_json
 from .pickling import Picklable, State
 from .summary import (
     FitWarning,
@@ -11,6 +12,7 @@ from .summary import (
     format_interval,
     format_intervals,
     format_summary,
+    format_table,
     information_criteria,
     interval_levels,
     parameter_table,

@@ -40,7 +40,8 @@ class Picklable:
     def __setstate__(self, state: State) -> None:
         state = dict(state)
         version = state.pop("version", 0)
-        require_known_version(f"This {type(self).__name__}", version, self._format_version)
+        if version > self._format_version:
+            raise newer_format(f"This {type(self).__name__}", version, self._format_version)
         self._from_state(state, version)
 
     def __copy__(self) -> Self:
@@ -56,13 +57,12 @@ class Picklable:
         return duplicate
 
 
-def require_known_version(subject: str, version: int, newest: int) -> None:
-    """Refuse a pickle or a file from a later release."""
-    if version > newest:
-        raise ValueError(
-            f"{subject} has format version {version}, which is newer than the version {newest} that this "
-            "release reads. Upgrade pyro_projnormal."
-        )
+def newer_format(subject: str, version: int, newest: int) -> ValueError:
+    """The error for a pickle or a file from a later release."""
+    return ValueError(
+        f"{subject} has format version {version}, which is newer than the version {newest} that this "
+        "release reads. Upgrade pyro_projnormal."
+    )
 
 
 def _can_pickle(value: object) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..data import format_table, warn_caller
+from ..data import warn_caller
 
 _METHODS = {
     "svi": "SVI",
@@ -50,6 +50,23 @@ def format_summary(title: str, verdict: Verdict, facts: Iterable[str], *blocks: 
     """The text of a ``summary()``: a heading, then each table or list of notes after a blank line."""
     heading = [title, str(verdict), *filter(None, facts)]
     return "\n\n".join("\n".join(lines) for lines in (heading, *blocks) if lines)
+
+
+def format_table(
+    columns: Mapping[str, Sequence[object]], max_rows: int | None = None, right: Collection[str] = ()
+) -> list[str]:
+    """The lines of a table, from its columns by title. Those named in ``right`` are set flush right.
+
+    The first column's length is the number of rows. The others need only reach ``max_rows``.
+    """
+    padded = []
+    for title, values in columns.items():
+        cells = [title, *map(str, values[:max_rows])]
+        width = max(map(len, cells))
+        padded.append([cell.rjust(width) if title in right else cell.ljust(width) for cell in cells])
+    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    more = len(next(iter(columns.values()))) - (len(lines) - 1)
+    return [*lines, f"... and {more} more"] if more else lines
 
 
 def information_criteria(log_likelihood: float, num_parameters: int, rows: float) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..extras import import_extra
+from ..containers import import_extra
 from ..names import require_distinct
 from ..text import few, warn_caller
 from .decoding import read_text

@@ -17,15 +17,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyro_projnormal.data import (
-    format_table,
-    import_extra,
-    label_from_json,
-    label_to_json,
-    read_archive,
-    replacing,
-    write_archive,
-)
+from pyro_projnormal.data import import_extra
+from pyro_projnormal.results import format_table, label_from_json, label_to_json, read_archive, write_archive
+from pyro_projnormal.results.archive import replacing
 
 Side = enum.Enum("Side", "left right", module=__name__)
 

@@ -18,6 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .pickling import newer_format
+
 _Result = TypeVar("_Result")
 
 
@@ -26,6 +28,7 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """Write beside ``path``, then rename over it, so that a failure leaves an older file as it was.
 
     The new file has the permissions and the group of the old. A symbolic link stays, and its target changes.
+    A read-only file is refused, and every ``OSError`` names ``path``.
     """
     try:
         with _replacing(Path(os.path.realpath(path))) as file:
@@ -99,7 +102,4 @@ def read_archive(
                 f"{path} is damaged, or is not a saved {kind} ({error}). "
                 "Restore it from a copy, or fit and save again."
             ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the version {version} that "
-        "this release reads. Upgrade pyro_projnormal."
-    )
+    raise newer_format(str(path), header["version"], version)

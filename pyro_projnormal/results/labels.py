@@ -18,8 +18,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from .containers import Data, is_a, plain_label
-from .extras import import_extra
+from ..data import Data, import_extra, is_a, plain_label
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 
@@ -48,6 +47,7 @@ def label_from_json(value: Json) -> Hashable:
 
 
 def _take_apart(label: Data) -> tuple:
+    """The name of a label's kind, then the arguments of that kind's entry in ``_BUILDERS``."""
     if is_a(label, "pandas", "Interval"):
         return "interval", label.left, label.right, label.closed
     if is_a(label, "pandas", "Period"):
