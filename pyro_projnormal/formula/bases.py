@@ -146,10 +146,14 @@ def _variance(x: np.ndarray, frequencies: Frequencies, center: Data = None, ddof
     return np.average((x - center) ** 2, 0, frequencies) / (1 - ddof / total(x, frequencies))
 
 
+def _quantiles(x: np.ndarray, frequencies: Frequencies, probs: Data = (0, 0.25, 0.5, 0.75, 1)) -> np.ndarray:
+    return quantile(x, vector(probs, "probs"), frequencies).squeeze()
+
+
 STATISTICS: dict[str, Callable] = {
     "mean": lambda x, f: np.average(x, 0, f),
     "median": lambda x, f: quantile(x, 0.5, f),
-    "quantile": lambda x, f, probs=(0, 0.25, 0.5, 0.75, 1): quantile(x, vector(probs, "probs"), f).squeeze(),
+    "quantile": _quantiles,
     "sd": lambda x, f: np.sqrt(_variance(x, f)),
     "var": lambda x, f: _variance(x, f),
     "sum": lambda x, f: np.average(x, 0, f) * total(x, f),

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..data import Data, column_names, warn_caller
 from .bases import as_frequencies
 from .coding import Coding, ContrastRule, indicator_factors, learn_coding, triangular_root
-from .expressions import Call, ColumnName, Evaluator, Expression, columns_in, labelled_column, walk
-from .functions import spelling
+from .expressions import Call, ColumnName, Evaluator, Expression, columns_in, walk
+from .functions import LABELLING, spelling
 from .table import (
     as_numbers,
     complete_rows,
@@ -133,7 +133,7 @@ class Design:
         fixed: Coding,
     ) -> None:
         self.formula, self.table, self.weights, self.evaluator = formula, table, weights, evaluator
-        self.units: dict[Hashable, str] = table.attrs["units"]
+        self.units: dict[str, str] = table.attrs["units"]
         self.fixed, self.matrix = fixed, fixed.matrix(table)
         self.root = triangular_root(self.matrix, fixed.names, weights)
         self.groupings: list[Grouping] = []
@@ -161,7 +161,7 @@ class Design:
         frame = select_columns(table, required, {**units, **self.units}, formula.groups)
         for name in _label_columns(formula):
             if self.table[name].dtype.kind != "f":
-                require_exact(frame[name])
+                require_exact(frame[name], name)
         for name in frame:
             frame[name] = like_fitted(frame[name], self.table[name])
         complete, phrase = complete_rows(frame, required)
@@ -213,7 +213,7 @@ def read_design(
         warn_caller(f"{phrase}, and were dropped.")
     frame, weights = kept_rows(frame, complete), None if weights is None else weights[complete]
     for name in _label_columns(formula):
-        require_exact(frame[name])
+        require_exact(frame[name], name)
     design = learn_design(formula, frame, weights, Evaluator({}, as_frequencies(weights)), indicator_factors)
     _check_design(design)
     return design, int((~complete).sum())
@@ -249,8 +249,10 @@ def learn_design(
 def _label_columns(formula: Formula) -> list[str]:
     """The columns whose values are taken as labels: by a function such as ``factor``, or as a group."""
     groups = [variable for term in formula.group_terms for variable in term.group]
-    names = [variable.name for variable in groups if isinstance(variable, ColumnName)]
-    return [*names, *filter(None, map(labelled_column, walk(*formula.predictors, *groups)))]
+    calls = [part for part in walk(*formula.predictors, *groups) if isinstance(part, Call)]
+    labelling = (*LABELLING, "interaction", "paste", "paste0")
+    arguments = [part for call in calls if call.function in labelling for part in call.arguments]
+    return [part.name for part in (*groups, *arguments) if isinstance(part, ColumnName)]
 
 
 def _check_design(design: Design) -> None:
@@ -267,8 +269,9 @@ def _check_design(design: Design) -> None:
             )
     for name, levels in [*design.factors.items(), *((g.group, g.levels) for g in design.groupings)]:
         numbers = sorted(level for level in levels if isinstance(level, float))
+        require_exact(np.array(numbers), str(name))
         for low, high in itertools.pairwise(numbers):
-            if spelling(low) == spelling(high) and low % 1 + high % 1:
+            if spelling(low) == spelling(high):
                 raise ValueError(
                     f"{name} has the levels {low!r} and {high!r}, which differ only by rounding. Round them, "
                     "as in factor(round(x, 6))."

@@ -92,7 +92,7 @@ class Evaluator:
 
     def __init__(
         self,
-        learned: dict[Expression, Callable],
+        learned: dict[Expression, Data],
         frequencies: np.ndarray | None = None,
         learners: Mapping[str, Callable] = LEARNERS,
     ) -> None:
@@ -163,4 +163,4 @@ def _explained(expression: Expression, table: "DataFrame") -> Iterator[None]:
         ) from None
     except (TypeError, ValueError, ArithmeticError, LookupError) as error:
         fault = re.sub(r"^\S+\(\) (?=got|takes|missing)", "it ", str(error))  # Python names our function.
-        raise ValueError(f"Cannot compute {expression}: {fault}") from None
+        raise ValueError(f"Cannot compute {expression}: {fault.replace('it missing', 'it lacks')}") from None

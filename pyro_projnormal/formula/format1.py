@@ -59,6 +59,11 @@ class _Reader(TermReader):
         sizes = range(1, min(exponent, len(base)) + 1)
         return distinct(sum(chosen, ()) for size in sizes for chosen in itertools.combinations(base, size))
 
+    def expression(self, node: Node, depth: int = 0) -> Expression:
+        """A plus sign did not turn a test into a number."""
+        plus = node[:2] == ("prefix", "+")
+        return self.expression(node.children[0], depth) if plus else super().expression(node, depth)
+
     def check(self, node: Node, depth: int) -> None:
         """Comparisons could be chained, and there was no limit on the depth."""
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ..data import Data, few
+from ..data import Data, few, warn_caller
 from . import bases
 from .table import (
     MAX_COLUMNS,
@@ -123,6 +123,8 @@ def _logical(function: Callable, count: int, *arguments: Data) -> Data:
 
 
 def _if_else(test: Data, yes: Data, no: Data) -> Data:
+    if not has_rows(test) and (has_rows(yes) or has_rows(no)):
+        raise ValueError("its test must use a column.")
     sides = [_spelt(side) if _is_text(yes) or _is_text(no) else _plain(side) for side in (yes, no)]
     return _broadcast(np.where, (test, yes, no), [_truth(as_numbers(test)), *sides])
 
@@ -173,10 +175,12 @@ def _is_text(value: Data) -> bool:
 
 
 def spelling(label: Hashable) -> str:
-    """A value as R's ``as.character`` writes it."""
+    """A value as R's ``as.character`` writes it, but that a whole number always has all its digits."""
     if isinstance(label, bool):
         return str(label).upper()
-    return f"{label:.15g}".replace("inf", "Inf") if isinstance(label, float) else str(label)
+    if not isinstance(label, float):
+        return str(label)
+    return str(int(label)) if label.is_integer() else f"{label:.15g}".replace("inf", "Inf")
 
 
 def _spelt(value: Data) -> Data:
@@ -256,7 +260,7 @@ class Bins(NamedTuple):
 
     def __call__(self, x: Data, *_: Data, **__: Data) -> Data:
         x, count = as_numbers(x), len(self.breaks) - 1
-        bins = self.breaks.searchsorted(x, "left" if self.right else "right")
+        bins = np.array(self.breaks.searchsorted(x, "left" if self.right else "right"))
         if self.include_lowest:
             bins[x == self.breaks[0 if self.right else -1]] = 1 if self.right else count
         RowError.check(
@@ -333,8 +337,14 @@ def _factor(x: Data, levels: Data = None, labels: Data = None, **options: Data) 
 
 def _relevel(x: Data, ref: Data, *, frequencies: Data) -> Levels:
     """As in R, a number is the position of a factor's level. Any other ``ref`` is the level itself."""
-    if isinstance(x, Factor) and isinstance(ref, int | float) and ref in range(1, len(x.levels) + 1):
-        ref = x.levels[int(ref) - 1]
+    levels = x.levels if isinstance(x, Factor) else _occurring(x) if _is_text(x) else ()
+    if isinstance(ref, int | float) and ref in range(1, len(levels) + 1):
+        number, ref = ref, levels[int(ref) - 1]
+        if number in levels and number != ref:
+            warn_caller(
+                f"relevel() takes {number} as a position, as R does, so the reference is {ref!r}. For the "
+                f"level {number} itself, write ref='{number}'."
+            )
     return _as_factor(x, ref, frequencies=frequencies)
 
 
@@ -356,13 +366,14 @@ def _cut(
     breaks: Data,
     labels: Data = None,
     include_lowest: Data = False,
-    right: Data = True,
+    right: Data = None,
     dig_lab: Data = 3,
     ordered_result: Data = False,
     *,
     frequencies: Data,
 ) -> Bins:
     """R's ``cut``. One number of ``breaks`` divides the range evenly, and widens it by 0.1% at each end."""
+    right = not _is_time(x) if right is None else right
     if len(breaks := np.sort(bases.vector(breaks, "breaks"))) == 1:
         x = bases.finite_column(x)
         count = bases.whole_number(breaks.item(), "the number of intervals", 2, MAX_COLUMNS)
@@ -399,7 +410,8 @@ _UFUNCS = {
     name: getattr(np, name)
     for names in (
         ("abs", "ceil", "exp", "expm1", "floor", "log10", "log1p", "log2", "maximum", "minimum", "mod"),
-        ("negative", "sign", "sqrt", "square", "trunc", "deg2rad", "degrees", "rad2deg", "radians"),
+        ("negative", "positive", "sign", "sqrt", "square", "trunc"),
+        ("deg2rad", "degrees", "rad2deg", "radians"),
         ("cos", "cosh", "sin", "sinh", "tan", "tanh", "arccos", "arcsin", "arcsinh", "arctan", "arctan2"),
     )
     for name in names

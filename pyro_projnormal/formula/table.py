@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -39,7 +39,7 @@ class Factor(NamedTuple):
 class RowError(ValueError):
     """A fault in some rows, which the evaluator goes on to name."""
 
-    rows: np.ndarray
+    rows: Data
 
     @classmethod
     def check(cls, bad: Data, message: str) -> None:
@@ -49,7 +49,7 @@ class RowError(ValueError):
         if not np.ndim(bad):
             raise ValueError(message)
         error = cls(message)
-        error.rows = np.asarray(bad).reshape(len(bad), -1).any(1)
+        error.rows = np.asarray(bad).any(tuple(range(1, np.ndim(bad))))
         raise error
 
 
@@ -58,7 +58,7 @@ def import_pandas() -> Data:
 
 
 def select_columns(
-    table: Data, required: Sequence[str], units: Mapping[Hashable, str], optional: Sequence[str] = ()
+    table: Data, required: Sequence[str], units: Mapping[Any, str], optional: Sequence[str] = ()
 ) -> "DataFrame":
     """Those columns. An optional one that is not there has only missing values."""
     pandas = import_pandas()
@@ -109,10 +109,14 @@ def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
 
 
 def kept_rows(table: "DataFrame", keep: np.ndarray) -> "DataFrame":
-    """Those rows, with plain integers in each column whose only missing values were in the others."""
-    rows = table[keep]
-    whole = [name for name, c in rows.items() if c.dtype.kind in "iu" and hasattr(c.dtype, "numpy_dtype")]
-    return rows.astype({name: rows[name].dtype.numpy_dtype for name in whole if not rows[name].hasnans})
+    """Those rows. A column of long integers or of booleans gets NumPy's dtype if it has no gap left."""
+    rows, infer = table[keep], import_pandas().api.types.infer_dtype
+    plain = {
+        name: getattr(column.dtype, "numpy_dtype", bool)
+        for name, column in rows.items()
+        if (hasattr(column.dtype, "numpy_dtype") or infer(column) == "boolean") and not column.hasnans
+    }
+    return rows.astype(plain)
 
 
 def like_fitted(column: "Series", fitted: "Series") -> "Series":
@@ -153,22 +157,22 @@ def as_times(column: "Series") -> "Series":
     codes, distinct = pandas.factorize(column)
     try:
         zoned = {pandas.Timestamp(item).tz is not None for item in distinct}
+        if len(zoned) > 1:
+            raise ValueError("it has times with a zone and times without")
         times = pandas.to_datetime(distinct.astype(object), utc=True in zoned)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{column.name!r} must hold times ({error}). Convert it by pandas.to_datetime."
+            f"Cannot read {column.name!r} as times ({error}). Convert it, as pandas.to_datetime does."
         ) from None
-    if len(zoned) > 1:
-        raise ValueError(f"{column.name!r} holds times with a zone and times without. Give them all a zone.")
     return pandas.Series(times.take(codes, fill_value=pandas.NaT), column.index, name=column.name)
 
 
-def require_exact(column: "Series") -> None:
+def require_exact(labels: Data, name: str) -> None:
     """Refuse labels that are floats too long to have kept their last digits."""
-    if column.dtype.kind == "f" and np.any(np.spacing(column.abs().max()) > 1):
+    if labels.dtype.kind == "f" and (rounded := np.spacing(np.abs(np.asarray(labels))) > 1).any():
         raise ValueError(
-            f"{column.name!r} holds labels as long as {column.abs().max():.0f} in floating point, which has "
-            "lost their last digits. A missing value makes pandas read integers so: read the column with "
+            f"{name} holds labels as long as {np.asarray(labels)[rounded][0]:.0f} in floating point, which "
+            "has lost their last digits. A missing value makes pandas read integers so: read the column with "
             "dtype='Int64' or dtype=str."
         )
 

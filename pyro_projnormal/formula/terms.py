@@ -27,6 +27,7 @@ _MAX_PAIRS = 1_000_000
 _CONSTANTS = {"TRUE": True, "FALSE": False, "pi": math.pi, "np.pi": math.pi, "math.pi": math.pi}
 # These are constants only if the table has no column of that name.
 _UNRESERVED = {"T": True, "F": False, "NULL": None, "Inf": math.inf, "np.inf": math.inf}
+_SIGNS = {"+": "positive", "-": "negative"}
 _DOT = ColumnName(".")
 
 
@@ -99,7 +100,7 @@ def _added_columns(*parts: Expression) -> Iterator[str]:
     for part in parts:
         if isinstance(part, ColumnName):
             yield part.name
-        elif isinstance(part, Call) and part.function in ("I", "+", "-", "negative"):
+        elif isinstance(part, Call) and part.function in ("I", "+", "-", *_SIGNS.values()):
             yield from _added_columns(*part.arguments)
 
 
@@ -258,7 +259,7 @@ class TermReader:
         """What a node computes. ``depth`` counts the calls and operators around it."""
         self.check(node, depth)
         kind, value, children = node
-        if kind == "brackets" or (kind, value) == ("prefix", "+"):
+        if kind == "brackets" or (node[:2] == ("prefix", "+") and children[0].kind == "literal"):
             return self.expression(children[0], depth)
         if kind == "literal":
             return Constant(value)
@@ -268,7 +269,7 @@ class TermReader:
             return ColumnName(str(children[0].value))
         if kind == "keyword" or node.sign in ("~", "||") or (node.sign == "|" and not depth):
             raise _misplaced(node.sign or "=")
-        require_function(name := "negative" if (kind, value) == ("prefix", "-") else value)
+        require_function(name := _SIGNS.get(value, value) if kind == "prefix" else value)
         arguments = [self.expression(child, depth + 1) for child in children if child.kind != "keyword"]
         keywords = [
             (c.value, self._option(c.children[0], depth + 1)) for c in children if c.kind == "keyword"
@@ -295,6 +296,8 @@ class TermReader:
             return ColumnName(word)
         if word == "NA":
             raise ValueError("A formula cannot give NA. Drop those rows from the table.")
+        if word.startswith("contr."):
+            raise ValueError(f"Leave out {word}: a factor's levels are always compared with its first.")
         if re.fullmatch(r"\d+L", word):
             return Constant(int(word[:-1]))
         return Constant(_UNRESERVED[word]) if word in _UNRESERVED else ColumnName(word)
@@ -361,8 +364,8 @@ def _is_count(node: Node) -> bool:
 def _require_few(count: int, limit: int = MAX_COLUMNS) -> None:
     if count > limit:
         raise ValueError(
-            f"The formula expands to over {limit:,} terms, which is the limit. Use interactions of a lower "
-            "order, or name those that matter."
+            f"The formula expands to over {MAX_COLUMNS:,} terms, which is the limit. Use interactions of a "
+            "lower order, or name those that matter."
         )
 
 

@@ -1,4 +1,5 @@
-# Writes r_table.csv and r_answers.json, from R's own model.matrix. Run `Rscript r_answers.R` in this folder.
+# Writes r_table.csv and r_answers.json, from R's own model.matrix and lme4.
+# Run `Rscript r_answers.R` in this folder. It needs the packages jsonlite and lme4.
 #
 # For each formula it keeps a few numbers that depend on all the columns. y is noise, so its residuals are
 # equal only if two designs span the same space, and its coefficients only if the columns are the same too.
@@ -18,7 +19,14 @@ table$o <- factor(table$o, c("none", "low", "mid", "high"), ordered = TRUE)
 # Rows beyond the fitted range, for the functions whose knots or coefficients R keeps for predict().
 later <- transform(table[1:2, ], x = c(-0.5, 3.5), z = c(4, -4))
 
+mixed <- function(right) {
+  parts <- lme4::lFormula(as.formula(paste("y ~", right)), table)
+  sizes <- Map(function(group, columns) c(nlevels(parts$reTrms$flist[[group]]), length(columns)),
+               names(parts$reTrms$cnms), parts$reTrms$cnms)
+  list(rank = ncol(parts$X), groups = unname(sizes))
+}
 answer <- function(right) {
+  if (grepl("[|] [nf]", right)) return(mixed(right))
   fit <- lm(as.formula(paste("y ~", right)), table)
   found <- list(rank = fit$rank, rss = sum(resid(fit)^2), rows = length(resid(fit)))
   if (!anyNA(coef(fit))) found$coefficients <- I(sort(unname(coef(fit))))

@@ -13,10 +13,11 @@ from pyro_projnormal.results import label_from_json, label_to_json
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),
-    pytest.mark.filterwarnings("ignore:bs.. was fitted from", "ignore:The formula takes away"),
+    pytest.mark.filterwarnings("ignore:bs.. was fitted from", "ignore:The formula takes", "ignore:relevel"),
 ]
 HERE = Path(__file__).parent
 ANSWERS = json.loads((HERE / "r_answers.json").read_text())["answers"]
+MIXED = [terms for terms, answer in ANSWERS.items() if "groups" in answer]
 TABLE = pd.read_csv(HERE / "r_table.csv", parse_dates=["day"])
 TABLE["o"] = pd.Categorical(TABLE.o, ["none", "low", "mid", "high"], ordered=True)
 
@@ -40,7 +41,7 @@ def test_r_has_answered_every_formula():
     ]
 
 
-@pytest.mark.parametrize("terms", ANSWERS)
+@pytest.mark.parametrize("terms", [terms for terms in ANSWERS if terms not in MIXED])
 def test_the_columns_are_those_of_r(terms):
     design, expected = design_of(terms), ANSWERS[terms]
     matrix = design.matrix.numpy()
@@ -57,3 +58,12 @@ def test_the_columns_are_those_of_r(terms):
         assert next(iter(design.factors.values())) == [level.replace(" ", "") for level in expected["levels"]]
     # All that was learned is stored, and a row's columns depend on no other row, nor on the dtype.
     torch.testing.assert_close(matrix_at(reloaded(design), TABLE[3:5].astype({"o": str})), design.matrix[3:5])
+
+
+@pytest.mark.parametrize("terms", MIXED)
+def test_the_group_terms_are_those_of_lme4(terms):
+    design, expected = reloaded(design_of(terms)), ANSWERS[terms]
+    assert design.matrix.shape[1] == expected["rank"]
+    assert sorted([len(term.levels), len(term.names)] for term in design.groupings) == sorted(
+        expected["groups"]
+    )

@@ -1,4 +1,4 @@
-"""Each formula spans the columns that it does in R, which are built here by hand."""
+"""Formulas through ``pn.Regression``: Python's spellings, odd names, and what is refused."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import pyro_projnormal as pn
+from pyro_projnormal.formula import parse_formula, read_design, reference_grid
 
 from ..models.regression.cases import BIRDS, mle, scipy_fit
 
@@ -30,31 +31,14 @@ def natural(*inner):
 @pytest.mark.parametrize(
     ("terms", "columns"),
     [
-        ("1", [ONE]),
-        ("wind - 1", [W]),
-        ("0 + species + sex", [*SPECIES, SEXES[1]]),
-        ("species * sex", CELLS),
         ("species:sex", CELLS),
-        ("wind:species", [ONE, *(W * s for s in SPECIES)]),
-        ("species/wind", [*SPECIES, *(W * s for s in SPECIES)]),
-        ("sex + wind %in% sex", [*SEXES, *(W * s for s in SEXES)]),
-        ("(wind + species + sex)^2 - wind:species", [*CELLS, *(W * s for s in SEXES)]),
-        (". - lat - x - y - z - bird - plot - sex", [W, *SPECIES]),
         ("wind + I(wind^2) + {wind**3}", CUBIC),
-        ("poly(wind, 3, raw=TRUE)", CUBIC),
-        ("splines::bs(wind)", CUBIC),
-        ("bs(wind, df=5)", [*CUBIC, *map(hinge, np.quantile(W, [1 / 3, 2 / 3]))]),
         ("0 + bs(wind, knots=[4, 8], intercept=T)", [*CUBIC, hinge(4), hinge(8)]),
-        ("bs(wind, knots=median(wind), Boundary.knots=c(-1, 99))", [*CUBIC, hinge(np.median(W))]),
-        ("ns(wind, 3)", natural(*np.quantile(W, [1 / 3, 2 / 3]))),
-        ("0 + scale(wind, scale=FALSE) + I(wind^2 - mean(wind))", [W - W.mean(), W**2 - W.mean()]),
-        ("np.log(wind + 1e-1) + I(-wind^2 + wind)", [ONE, np.log(W + 0.1), W - W**2]),
-        ("sin(2*pi*wind/24) + I(wind %% 4)", [ONE, np.sin(np.pi * W / 12), W % 4]),
-        ("as.factor(plot)", [BIRDS["plot"] == k for k in range(3)]),
-        ("I(species %in% c('tit', 'wren')) + ifelse(wind > 5, wind, 0)", [ONE, SPECIES[0], W * (W > 5)]),
+        ("cr(wind, knots=c(4, 8))", natural(4, 8)),
+        ("np.log(wind + 1e-1) + center(wind)", [ONE, np.log(W + 0.1), W]),
     ],
 )
-def test_the_likelihood_is_that_of_r_s_columns(terms, columns):
+def test_the_likelihood_is_that_of_columns_built_by_hand(terms, columns):
     fit = mle(f"heading ~ {terms}")
     assert fit.log_likelihood == pytest.approx(scipy_fit(columns, BIRDS.heading)[1], abs=1e-5)
     assert fit.aic == pytest.approx(4 * len(columns) - 2 * fit.log_likelihood)
@@ -86,9 +70,9 @@ def test_a_chosen_reference_comes_first(term):
 )
 def test_odd_column_names(name, written):
     table = BIRDS.rename(columns={"wind": name, "heading": "the heading.deg"})
-    fit = mle(f"the heading.deg ~ {written} + sqrt({written})", table)
-    assert fit.log_likelihood == pytest.approx(scipy_fit([ONE, W, W**0.5], BIRDS.heading)[1], abs=1e-5)
-    assert fit.effects(name).index.name == name
+    design, _ = read_design(parse_formula(f"the heading.deg ~ {written} + sqrt({written})"), table)
+    np.testing.assert_allclose(design.matrix, np.c_[ONE, W, W**0.5])
+    assert reference_grid(design, [name], None)[1] == [name]
 
 
 def test_a_response_may_be_computed_and_keeps_what_it_learned():
