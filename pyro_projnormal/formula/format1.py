@@ -18,7 +18,7 @@ from .design import Design, learn_design
 from .expressions import Evaluator, Expression
 from .functions import LABELLING, LEARNERS
 from .syntax import Node
-from .table import as_numbers, unmarked
+from .table import as_numbers, has_rows, unmarked
 from .terms import Term, TermReader, distinct, read_formula, summands
 
 if TYPE_CHECKING:
@@ -73,8 +73,9 @@ def _every_factor(terms: Sequence[Term], factors: Collection[Expression]) -> lis
     return [[variable for variable in term if variable in factors] for term in terms]
 
 
-def _on_numbers(function: Callable, *arguments: Data) -> np.ndarray:
-    return function(*map(as_numbers, arguments))
+def _on_numbers(function: Callable, *arguments: Data) -> Data:
+    result = function(*map(as_numbers, arguments))
+    return result if any(map(has_rows, arguments)) else result.tolist()
 
 
 def _on_values(function: Callable, *arguments: Data) -> np.ndarray:

@@ -129,6 +129,7 @@ def like_fitted(column: "Series", fitted: "Series") -> "Series":
     if kinds[0] != kinds[1]:
         remedy = "Convert it."
         if column.dtype.kind == fitted.dtype.kind == "M":
+            kinds = [kind.replace("dates", "times without a zone") for kind in kinds]
             remedy = f"Say which clock they were read from, as .dt.tz_localize({str(fitted.dt.tz)!r}) does."
             if fitted.dt.tz is None:
                 remedy = "Put them on the fit's clock, by .dt.tz_convert(zone).dt.tz_localize(None)."
