@@ -114,8 +114,9 @@ class ProjectedNormalPoisson(CountDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log probability of each row. The cost is linear in n.
 
-        NaN marks a neuron that was not recorded. It still feeds the pool, and its count is summed out. With
-        validation off, a row with a negative or fractional count scores −inf.
+        NaN marks a neuron that was not recorded. It still feeds the pool, and its count is summed out, at a
+        cost that grows with that count where the neuron is a large part of the pool. With validation off, a
+        row with a negative or fractional count scores −inf.
         """
         pool, c, gain_variance, exposure = self._scalars.values()
         return self._score(value, pool / exposure, c / exposure, gain_variance)

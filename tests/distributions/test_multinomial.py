@@ -20,7 +20,7 @@ import pyro_projnormal as pn
 from pyro_projnormal import ProjectedNormal
 from pyro_projnormal.distributions.multinomial import ProjectedNormalMultinomial as Counts
 from pyro_projnormal.maths.counts import share_covariance
-from pyro_projnormal.maths.counts.even_moments import EvenMoments
+from pyro_projnormal.maths.counts.integrand import EvenMoments
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -2,7 +2,8 @@
 
 P(k) = ∫ dt/t h(t) E ∏_i Poisson(k_i; t x_i²), where the law of the total sets h. The quadrature adapts to
 each row, which neither autograd nor ``vmap`` can follow. So it runs inside functions that bring their own
-rules for both. They take each row's parameters as one vector, which ``Trials.of`` unpacks.
+rules for both. They take each row's parameters as one vector: μ, the diagonal of D, the columns of W, and
+for Poisson counts b, c and v.
 """
 
 import math
@@ -16,7 +17,7 @@ from ...data import in_func_transform, widen
 from ..context import Context
 from ..precision import without_autocast
 from .integrand import Trials
-from .quadrature import LOG_ROOT_TAU, integrate, integrate_adaptively, integrate_fast
+from .quadrature import LOG_ROOT_TAU, Integral, integrate, integrate_adaptively, integrate_fast
 from .totals import log_gain_moment, log_silence
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ _LARGEST_NARROW = 3000
 _FAST_PASSES = 12
 # The relative step of the central difference that turns the gradient into a Hessian-vector product.
 _STEP = 1e-5
-# The integral needs a gain variance and a constant above 0. Each floor moves log P by about this much.
+# The integral needs a gain variance and a constant above 0. What is added to them moves log P by this much.
 _FLOOR = {torch.float32: 1e-4, torch.float64: 1e-6}
 
 
@@ -54,44 +55,91 @@ def counts_log_prob(
     dtype = loc.dtype
     if not fast or torch.finfo(dtype).bits < 32:
         loc, variance, factor = widen(loc), widen(variance), widen(factor)
-    counts = counts.detach().to(loc.dtype)
-    whole = (counts >= 0) & (counts.frac() == 0)
-    k, absent = torch.where(whole, counts, 0.0), counts.isnan()
-    total, n = widen(k.sum(-1)), k.shape[-1]
-
-    inverse, rate, pool = variance.rsqrt(), 2 * variance, []
-    if poisson:
-        b, c, v = (widen(tensor) for tensor in poisson)
-        # In units where the mean denominator is 1, so that t is near the gain.
-        denominator = b * ((loc.square() + variance).sum(-1) + factor.square().sum((-2, -1))) + c
-        floor = _FLOOR[loc.dtype] / (total + 10)
-        c, v = _at_least(c / denominator, floor.square()), _at_least(v, floor)
-        rate = rate / denominator.to(loc.dtype).unsqueeze(-1)
-        pool = [tensor.to(loc.dtype).unsqueeze(-1) for tensor in (b, c, v)]
-    parts = [loc * inverse, rate, (factor * inverse.unsqueeze(-1)).mT.flatten(-2), *pool]
-    batch = torch.broadcast_shapes(total.shape, *(part.shape[:-1] for part in parts))
+    parts = [
+        loc,
+        variance,
+        factor.mT.flatten(-2),
+        *(tensor.to(loc.dtype).unsqueeze(-1) for tensor in poisson),
+    ]
+    batch = torch.broadcast_shapes(*{part.shape[:-1] for part in (counts, *parts)})
     parameters = torch.cat([part.expand(*batch, -1) for part in parts], -1)
-
+    wanted = torch.is_grad_enabled() and (parameters.requires_grad or in_func_transform())
+    options = _Options(bool(poisson), fast, dtype == torch.float64, wanted)
     with without_autocast(loc):
-        wanted = torch.is_grad_enabled() and (parameters.requires_grad or in_func_transform())
-        options = _Options(bool(poisson), fast, dtype == torch.float64, wanted)
-        integral, _ = _LogIntegral.apply(
-            parameters, k.masked_fill(absent, math.nan).expand(*batch, n), options
+        return _LogProb.apply(parameters, counts.detach().to(loc.dtype).expand(*batch, -1), options)[0].to(
+            dtype
         )
-    result = integral + (k * widen(rate).log()).sum(-1) + LOG_ROOT_TAU
-    if not poisson:
-        result = torch.where(total > 0, result + total.clamp(min=1).log(), 0.0)
-    else:
-        result = torch.where(
-            total > 0, result + log_gain_moment(total, v), result.logaddexp(log_silence(b, v))
-        )
-        result = torch.where(absent.all(-1), 0.0, result)
-    return torch.where((whole | absent).all(-1), result, -math.inf).to(dtype)
 
 
-def _at_least(value: Tensor, floor: Tensor) -> Tensor:
-    """Raise a value to the floor, and keep its gradient."""
-    return value + (floor - value.detach()).relu()
+class _Standardised(NamedTuple):
+    """Rows in the units of the integrand, with what leads back from them.
+
+    Attributes:
+        trials: the rows. For Poisson counts the unit b E‖x‖² + c is 1, so that t is near the gain.
+        inverse: 1/σ.
+        rate: 2σ² in those units, for the unrecorded neurons too.
+        by_unit: for Poisson counts, the gradient of the log of that unit. Its entry for c is 1 over it.
+    """
+
+    trials: Trials
+    inverse: Tensor
+    rate: Tensor
+    by_unit: Tensor | None
+
+    @classmethod
+    def of(cls, parameters: Tensor, counts: Tensor, pooled: bool) -> "_Standardised":
+        n = counts.shape[-1]
+        gaussian = parameters[:, : -3 if pooled else None].unflatten(1, (-1, n))
+        inverse, rate, by_unit, poisson = gaussian[:, 1:2].rsqrt(), 2 * gaussian[:, 1:2], None, None
+        if pooled:
+            (b, c, v), squares = parameters[:, -3:].split(1, -1), gaussian.square()
+            squares[:, 1] = gaussian[:, 1]
+            squared_norm = squares.sum((1, 2)).unsqueeze(-1)
+            unit = torch.addcmul(c, b, squared_norm)
+            by_unit = parameters * (2 * b)
+            by_unit[:, n : 2 * n], by_unit[:, -3:-2], by_unit[:, -2], by_unit[:, -1] = b, squared_norm, 1, 0
+            by_unit /= unit
+            rate /= unit.unsqueeze(-1)
+            floor = _FLOOR[parameters.dtype] / (widen(counts.nansum(-1, keepdim=True)) + 10)
+            poisson = widen(b), widen(c / unit).maximum(floor.square()), v + floor
+        trials = Trials.of(gaussian[:, :1] * inverse, rate, gaussian[:, 2:] * inverse, counts, poisson)
+        return cls(trials, inverse, rate, by_unit)
+
+    def log_prob(self, integral: Integral) -> Integral:
+        """Add the terms that the integrand leaves out, and take the gradient back to the parameters."""
+        trials, (value, gradient), pool = self.trials, integral, self.trials.pool
+        value = widen(value) + (trials.counts * widen(self.rate).log()).sum((1, 2)) + LOG_ROOT_TAU
+        if gradient is not None:
+            self._unstandardise(gradient)
+        if pool is None:
+            return Integral(value + widen(trials.total[:, 0]).log(), gradient)
+
+        with torch.set_grad_enabled(gradient is not None):
+            value, b, v = (
+                x.detach().requires_grad_(gradient is not None) for x in (value[:, None], pool.b, pool.v)
+            )
+            result = value + log_gain_moment(pool.total, v)
+            if not pool.total.all():
+                result = torch.where(pool.total > 0, result, result.logaddexp(log_silence(b, v)))
+            if gradient is not None:
+                part, by_b, by_v = torch.autograd.grad(result.sum(), (value, b, v), materialize_grads=True)
+                gradient *= part.to(gradient)
+                gradient[:, -3::2] += torch.cat([by_b, by_v], -1)
+        return Integral(result.detach()[:, 0], gradient)
+
+    def _unstandardise(self, gradient: Tensor) -> None:
+        """Apply the chain rule in place, with the derivative of Σ k log(rate) added."""
+        trials, pool = self.trials, self.trials.pool
+        by = gradient[:, : -3 if pool else None].unflatten(1, (-1, self.rate.shape[-1]))
+        by_log_rate = torch.addcmul(trials.counts, by[:, 1:2], self.rate)
+        by_log_inverse = (by[:, 2:] * trials.factor).sum(1, keepdim=True).addcmul_(by[:, :1], trials.loc)
+        by[:, 1:2] = torch.sub(by_log_rate, by_log_inverse, alpha=0.5).mul_(self.inverse)
+        by *= self.inverse
+        if pool is not None and self.by_unit is not None:
+            # The unit has no effect on an exact integral. Here its term cancels most of the rule's error.
+            by_log_unit = -torch.addcmul(by_log_rate.sum(-1), gradient[:, -2:-1], pool.c)
+            gradient[:, -2] *= self.by_unit[:, -2]
+            gradient.addcmul_(by_log_unit.to(gradient), self.by_unit)
 
 
 class Batching(Protocol):
@@ -123,9 +171,19 @@ def _flat(tensor: Tensor) -> Tensor:
     return tensor.reshape(-1, tensor.shape[-1])
 
 
+def _are_counts(rows: Tensor) -> Tensor:
+    """Whether each row holds nothing but whole numbers of at least 0, and NaN."""
+    rows = rows.nan_to_num(0, -1, -1)
+    return (rows == rows.abs().floor()).all(-1)
+
+
 def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor | slice]:
     """The rows that have anything to integrate, some at a time. Both tensors have one batch dimension."""
-    usable = (~counts.isnan() if pooled else counts > 0).any(-1) & parameters.sum(-1).isfinite()
+    usable = (
+        (~counts.isnan() if pooled else counts > 0).any(-1)
+        & parameters.sum(-1).isfinite()
+        & _are_counts(counts)
+    )
     size = max(_CHUNK // counts.shape[-1], 1)
     if usable.all():
         yield from (slice(start, start + size) for start in range(0, len(counts), size))
@@ -149,20 +207,23 @@ class _BatchedFunction(torch.autograd.Function):
         return cls.apply(*batch_first(info, dims, arguments)), 0
 
 
-class _LogIntegral(_BatchedFunction):
-    """The log integral, and with it the gradient if that is ``wanted``, which saves a second search."""
+class _LogProb(_BatchedFunction):
+    """The log probability, and with it the gradient if that is ``wanted``, which saves a second search."""
 
     @staticmethod
     def forward(parameters: Tensor, counts: Tensor, options: _Options) -> tuple[Tensor, Tensor]:
         (pooled, fast, precise, wanted), rows, flat_counts = options, _flat(parameters), _flat(counts)
         value = 0 * widen(rows.sum(-1))  # NaN where a parameter is not finite.
+        value.masked_fill_(~_are_counts(flat_counts), -math.inf)
         gradient = torch.zeros_like(rows if wanted else value)
         if (flat_counts.nansum(-1) >= _LARGEST_NARROW).any():
             rows, flat_counts = widen(rows), widen(flat_counts)
         for which in _chunks(rows, flat_counts, pooled):
-            trials = Trials.of(rows[which], flat_counts[which], pooled)
-            found = (
-                integrate_fast(trials, wanted) if fast else integrate_adaptively(trials, wanted, precise)[0]
+            chunk = _Standardised.of(rows[which], flat_counts[which], pooled)
+            found = chunk.log_prob(
+                integrate_fast(chunk.trials, wanted)
+                if fast
+                else integrate_adaptively(chunk.trials, wanted, precise)[0]
             )
             value[which] = found.value.to(value)
             if found.gradient is not None:
@@ -184,19 +245,19 @@ class _LogIntegral(_BatchedFunction):
     def _saved(ctx: _CountContext) -> tuple[Tensor, Tensor, Tensor, _Options]:
         (parameters, counts, gradient, *_), options = ctx.saved_tensors, ctx.options
         if not options.wanted:
-            gradient = _LogIntegral.apply(parameters.detach(), counts, options._replace(wanted=True))[1]
+            gradient = _LogProb.apply(parameters.detach(), counts, options._replace(wanted=True))[1]
         return parameters, counts, gradient, options
 
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return None, None, None
-        gradient = _Gradient.apply(*_LogIntegral._saved(ctx))
+        gradient = _Gradient.apply(*_LogProb._saved(ctx))
         return grad.to(gradient).unsqueeze(-1) * gradient, None, None
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
-        return _Dot.apply(tangent, _Gradient.apply(*_LogIntegral._saved(ctx))), None
+        return _Dot.apply(tangent, _Gradient.apply(*_LogProb._saved(ctx))), None
 
 
 class _Dot(_BatchedFunction):
@@ -256,24 +317,33 @@ class _HessianProduct(_BatchedFunction):
     def forward(parameters: Tensor, counts: Tensor, direction: Tensor, options: _Options) -> Tensor:
         rows, counts, directions = (_flat(widen(tensor)) for tensor in (parameters, counts, direction))
         n, pooled, result = counts.shape[-1], options.pooled, torch.zeros_like(rows)
-        units = torch.ones_like(rows)
+        units = rows[:, n : 2 * n].sqrt().repeat(1, rows.shape[1] // n + 1)[:, : rows.shape[1]]
         units[:, n : 2 * n] = rows[:, n : 2 * n]
         if pooled:
             b, c, v = rows[:, -3:].unbind(-1)
-            units[:, -3:] = torch.stack([b + v, c, v], -1)
-        steps = _STEP / (directions / units).abs().amax(-1, keepdim=True)
+            if ((b + v == 0) & directions[:, [-3, -1]].any(-1)).any():
+                raise NotImplementedError(
+                    "There is no second derivative in pool or gain_variance where both are 0. Raise one."
+                )
+            units[:, -3:] = torch.stack(
+                [b + v, c + b * (rows[:, :n].square() + rows[:, n : 2 * n]).sum(-1), b + v], -1
+            )
+        steps = _STEP / (directions / units).nan_to_num(0).abs().amax(-1, keepdim=True)
         moving = steps[:, 0].isfinite().nonzero()[:, 0]
+        if pooled:  # Neither step may take b, c or v below 0.
+            rows = torch.cat([rows[:, :-3], rows[:, -3:].fmax((steps * directions[:, -3:]).abs())], -1)
         for which in _chunks(rows[moving], counts[moving], pooled):
-            anchor = Trials.of(rows[moving[which]], counts[moving[which]], pooled)
+            anchor = _Standardised.of(rows[moving[which]], counts[moving[which]], pooled).trials
             peaks, orders = integrate_adaptively(anchor, False, options.precise)[1]
             for order in orders.unique().tolist():
                 chosen = (orders == order).nonzero()[:, 0]
                 here = moving[which][chosen]
                 for step in (steps[here], -steps[here]):
-                    moved = Trials.of(rows[here] + step * directions[here], counts[here], pooled)
-                    gradient = integrate(
-                        moved, anchor.select(chosen), peaks.select(chosen), order, True
-                    ).gradient
+                    moved = _Standardised.of(rows[here] + step * directions[here], counts[here], pooled)
+                    integral = integrate(
+                        moved.trials, anchor.select(chosen), peaks.select(chosen), order, True
+                    )
+                    gradient = moved.log_prob(integral).gradient
                     assert gradient is not None
                     result[here] += gradient / (2 * step)
         return result.view(parameters.shape).to(parameters.dtype)

@@ -14,8 +14,7 @@ from torch import Tensor
 from ...data import widen
 from ..linalg import diagonal
 from .integrand import Trials, evaluate
-from .nodes import Frame, gaussian_rule
-from .peaks import Peaks, all_peaks, nearest_peak
+from .nodes import Frame, Peaks, all_peaks, gaussian_rule, nearest_peak
 from .totals import Pool, log_silence, log_weight
 
 # Every integral here leaves out this constant.
@@ -25,6 +24,8 @@ _ORDERS = (2, 3, 4, 6, 9, 14, 21, 32, 48, 72, 108, 162)
 _BLOCK = 1 << 16
 # How closely two orders must agree. The higher is then several times closer to the truth.
 _USUAL, _FINE = 2e-3, 2e-7
+# From one order to the next, the error is taken to fall to no less than this fraction.
+_FASTEST_FALL = 0.2
 # Where there are so few outcomes and neurons, probabilities get added up, so the fine tolerance holds.
 _FEW_OUTCOMES, _FEW_NEURONS = 10_000, 10
 # In float64 any row goes on toward the fine tolerance while nodes x neurons is below this, as it is cheap.
@@ -36,7 +37,7 @@ _MOST_NODES, _DOUBTFUL = 500_000, 0.02
 
 
 class Integral(NamedTuple):
-    """The log integral of each row, and, if asked for, its gradient, packed as in ``Trials.of``."""
+    """The log integral of each row, and, if asked for, its gradient in loc, variance, factor, b, c and v."""
 
     value: Tensor
     gradient: Tensor | None
@@ -61,7 +62,7 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     log_outcomes = (total + n).lgamma() - (total + 1).lgamma() - math.lgamma(n)
     few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
     folded = 2 * trials.factor.square().sum(-1).sum(-1) > trials.loc.square().sum((1, 2))
-    fine = _FINE if precise and pool is None else 500 * _FINE
+    fine = _USUAL / 4 if pool is not None else _FINE if precise else 500 * _FINE
     # What the integral will be added to. Its error counts in proportion to its part in the sum.
     log_rest = torch.full_like(total, -math.inf)
     if pool is not None:
@@ -84,7 +85,9 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
         rows = trials.select(active)
         result = integrate(rows, rows, peaks.select(active), order, gradient)
         gap = (result.value.logaddexp(log_rest[active]) - value[active].logaddexp(log_rest[active])).abs()
-        change[active] = gap if order > _ORDERS[1] else torch.maximum(gap, change)
+        # The weight of Poisson counts can have a shoulder, so a sudden agreement is not trusted at any order.
+        trusted = 1 if order == _ORDERS[1] else 0 if pool is None else _FASTEST_FALL
+        change[active] = torch.maximum(gap, trusted * change[active])
         value[active], orders[active] = result.value, order
         if gradients is not None and result.gradient is not None:
             gradients[active] = result.gradient
@@ -118,6 +121,7 @@ def _over_one_peak(
     rule = gaussian_rule(order, 1 + rank, trials.loc)
     frame = Frame.around(anchor, Peaks(*(tensor[:, index] for tensor in peaks)), rule.levels)
     shared = bool(peaks.height[:, 1:].isfinite().any())
+    log_mass = peaks.log_mass.logsumexp(-1, keepdim=True)
     width = min(len(rule.level), max(_BLOCK // n, 1))
     height = max(_BLOCK // (width * n), 1)
     result = Integral(trials.loc.new_empty(count), _empty_gradient(trials) if gradient else None)
@@ -127,7 +131,8 @@ def _over_one_peak(
             points, offset = Frame(*(tensor[group] for tensor in frame)).nodes(rule, nodes)
             if shared:
                 offset += _log_share(Peaks(*(tensor[group] for tensor in peaks)), points)[:, index]
-            weight, by_weight = _weight(trials.select(group), points, order == 0, gradient)
+            scale = None if order == 0 else offset + (math.log(len(rule.level)) - log_mass[group])
+            weight, by_weight = _weight(trials.select(group), points, scale, gradient)
             offset += weight
             for block in _slices(len(points), height):
                 rows = slice(group.start + block.start, group.start + block.stop)
@@ -164,12 +169,18 @@ def _empty_gradient(trials: Trials) -> Tensor:
     return trials.loc.new_empty(count, (2 + rank) * n + (0 if trials.pool is None else 3))
 
 
-def _weight(trials: Trials, points: Tensor, fast: bool, gradient: bool) -> tuple[Tensor, list[Tensor]]:
-    """The weight on t at each node, and the derivatives that ``log_weight`` gives."""
+def _weight(
+    trials: Trials, points: Tensor, scale: Tensor | None, gradient: bool
+) -> tuple[Tensor, list[Tensor]]:
+    """The weight on t at each node, and the derivatives that ``log_weight`` gives.
+
+    exp(f + scale) is a node's part in the integral, over that of an average node. The fast rule has none.
+    """
     if trials.pool is None:
         return trials.total * points[..., 0], []
     m = trials.loc if trials.pool.unrecorded is None else trials.drives(points[..., 1:])
-    return log_weight(trials.pool, points[..., 0], m, fast, gradient)
+    log_rest = None if scale is None else evaluate(trials, points, 0).value + scale
+    return log_weight(trials.pool, points[..., 0], m, log_rest, gradient)
 
 
 def _sum(
@@ -204,9 +215,8 @@ def _pool_gradient(pool: Pool, weights: Tensor, delta: Tensor, by_w: Tensor, sco
     variance = 2 * pool.b + pool.v
     control = (1 + delta * by_w) / (variance * (1 + variance * pool.total).square())
     by_b, by_c, by_v = scores
-    return (widen(weights) @ torch.stack([by_b + control, by_c, by_v + control / 2], -1))[:, 0].to(
-        weights.dtype
-    )
+    columns = torch.stack([by_b + control, by_c, by_v + control / 2], -1)
+    return (widen(weights) @ columns)[:, 0].to(weights.dtype)
 
 
 def _absorb(whole: Integral, rows: Tensor | slice, part: Integral) -> None:

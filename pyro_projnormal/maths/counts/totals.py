@@ -14,16 +14,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...data import is_eager, widen
+from ...data import widen
 
-# The saddlepoint approximation is within 1e-4 nats once the recorded and unseen counts add up to this.
-_LARGE_COUNT = 20
-# With nothing recorded it leaves out the chance of no unseen count either, so it needs a larger one.
+# The saddlepoint approximation is off by at most this over the square of the recorded and unseen counts.
+_SADDLEPOINT_ERROR = 0.04
+# With no spike it leaves out the chance of no unseen count either, so that count must be this large.
 _LARGE_UNSEEN = 100
-# A gamma law stands in for the unrecorded neurons' ‖x‖² where it is estimated to cost less than this.
-_GAMMA_ERROR = 3e-4
+# The error in the integral, in nats, that approximating W may bring.
+_TOLERANCE = 3e-4
 # Laplace's method takes at most this many steps. The fast form stops at one that gains less than this.
-_NEWTON_STEPS, _SMALL_GAIN = 3, 0.1
+_NEWTON_STEPS, _SMALL_GAIN = 12, 0.1
+# The log of the factor by which aliases of the unseen count are damped. Rounding grows by as much.
+_DAMPING = 10
 # The most terms in one sum, and the most terms x unrecorded neurons held at a time.
 _MOST_TERMS, _BLOCK = 1 << 16, 1 << 18
 
@@ -72,7 +74,7 @@ def log_gain_moment(order: Tensor, v: Tensor) -> Tensor:
 def _stirling_error(x: Tensor) -> Tensor:
     """log Γ(x) less Stirling's formula."""
     series = 1 / (12 * x + 0.4 / x)  # Within 1e-9 from x = 10.
-    if is_eager(x) and bool((x >= 10).all()):
+    if (x >= 10).all():
         return series
     small = x.clamp(max=10)
     direct = small.lgamma() - (small - 0.5) * small.log() + (small - math.log(math.tau) / 2)
@@ -137,7 +139,7 @@ def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> W
         gradient = slope + (1 - ratio) / variation
         step = (gradient / (curvature + slope.neg().relu() + ratio / variation)).clamp(-2, 1)
         gain = gradient * step / 2
-        if not left or (fast and bool((gain < _SMALL_GAIN).all())):
+        if not left or not (gain > (_SMALL_GAIN if fast else _TOLERANCE)).any():
             break
         log_ratio = log_ratio + step.detach()
     widening = variation * curvature
@@ -153,12 +155,17 @@ def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
     return part * slope, part.square() * (weight.curvature + slope).relu()
 
 
-def log_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool, gradient: bool) -> tuple[Tensor, list[Tensor]]:
+def log_weight(
+    pool: Pool, w: Tensor, m: Tensor, log_rest: Tensor | None, gradient: bool
+) -> tuple[Tensor, list[Tensor]]:
     """W at rows x nodes points, and if asked its derivatives there: see ``_with_gradient``.
 
-    ``m`` is E x/σ at each point, and is read only if a neuron is unrecorded. The ``fast`` form sums only
-    for a row without a spike.
+    Args:
+        m: E x/σ at each point. It is read only if a neuron is unrecorded.
+        log_rest: exp(W + log_rest) is each node's part in the integral, over that of an average node. W is
+            summed exactly where its error would matter. With None, that is only in rows without a spike.
     """
+    fast = log_rest is None
     with torch.set_grad_enabled(gradient):
         leaves, at, w, m = _leaves(pool, w, m, gradient)
         weight = approximate_weight(at, w, m, fast)
@@ -170,26 +177,27 @@ def log_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool, gradient: bool) -> 
     pool = Pool(*(None if x is None else x.expand(*w.shape, *x.shape[2:]) for x in pool))  # type: ignore[arg-type]
     unseen_rate = w.exp() * weight.constant / pool.b
     unseen = (weight.slope - pool.total + unseen_rate).relu()
-    inexact = (pool.total == 0) & (unseen < _LARGE_UNSEEN)
-    if not fast:
-        inexact |= pool.total + unseen < _LARGE_COUNT
-    if not fast and pool.unrecorded is not None:
-        inexact |= (_gamma_error(pool, m, weight) > _GAMMA_ERROR) & (pool.b > 0)
+    error = ((pool.total == 0) & (unseen < _LARGE_UNSEEN)).to(w)
+    if log_rest is not None:
+        error += _SADDLEPOINT_ERROR / (pool.total + unseen).clamp(min=1).square()
+        if pool.unrecorded is not None:
+            error += _gamma_error(pool, m, weight)
+        error *= (value + log_rest).exp()
+    inexact = (error > _TOLERANCE) & (pool.b > 0)
     points = inexact.nonzero(as_tuple=True)
     if not len(points[0]):
         return value, derivatives
 
-    tilt = ((unseen + 0.5) / unseen_rate)[points]
-    tilt, first, terms = _window(
-        pool.select(points), w[points], None if pool.unrecorded is None else m[points], tilt
-    )
+    if pool.unrecorded is None:
+        m = w.unsqueeze(-1)  # Any tensor that can be indexed by point.
+    tilt = (unseen + 0.5) / unseen_rate
+    tilt, first, terms = _window(pool.select(points), *(x[points] for x in (w, m, unseen, tilt)))
     width = 1 if pool.unrecorded is None else max(int((pool.unrecorded[:, 0] > 0).sum(-1).max()), 1)
     for count in terms[terms <= _MOST_TERMS].unique().long().tolist():
         for chosen in (terms == count).nonzero()[:, 0].split(max(_BLOCK // (count * width), 1)):
             here = points[0][chosen], points[1][chosen]
             with torch.set_grad_enabled(gradient):
-                m_here = m if pool.unrecorded is None else m[here]
-                leaves, *arguments = _leaves(pool.select(here), w[here], m_here, gradient)
+                leaves, *arguments = _leaves(pool.select(here), w[here], m[here], gradient)
                 exact = _sum_over_unseen(*arguments, tilt[chosen], first[chosen], count)  # type: ignore[call-arg]
                 value[here], parts = _with_gradient(exact, leaves)
             for whole, part in zip(derivatives, parts, strict=True):
@@ -211,7 +219,7 @@ def _leaves(pool: Pool, w: Tensor, m: Tensor, gradient: bool) -> tuple[list[Tens
 
 def _with_gradient(value: Tensor, leaves: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """The value, and its derivatives in w, b, c and v; then in m and ``unrecorded``, if there is one."""
-    derivatives = torch.autograd.grad(value.sum(), leaves) if leaves else ()
+    derivatives = torch.autograd.grad(value.sum(), leaves, materialize_grads=True) if leaves else ()
     return value.detach(), [derivative.contiguous() for derivative in derivatives]
 
 
@@ -224,22 +232,30 @@ def _gamma_error(pool: Pool, m: Tensor, weight: Weight) -> Tensor:
     return variation.sqrt() * score**3 / 12
 
 
-def _window(pool: Pool, w: Tensor, m: Tensor | None, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A tilt that the unseen count's law can take, and the start and length of a range that then holds it."""
+def _window(pool: Pool, w: Tensor, m: Tensor, unseen: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The tilt, the first count and the number of terms for ``_sum_over_unseen``.
+
+    ``tilt`` moves the law of the unseen count to about ``unseen``, where the terms peak. Above that, either
+    factor of a term can end the sum. The rest of that law would alias, so a further tilt damps it (Abate &
+    Whitt 1992).
+    """
     t = w.exp()
-    if pool.unrecorded is None or m is None:
+    if pool.unrecorded is None:
         mean = variance = tilt * t * pool.c / pool.b
         tail = torch.zeros_like(t)
     else:
         burst = t.unsqueeze(-1) * pool.unrecorded
-        tilt = tilt.minimum(1 + 0.75 / burst.amax(-1))
+        tilt = tilt.minimum(1 + 0.75 / burst.amax(-1))  # Short of the generating function's pole.
         h = 1 + burst * (1 - tilt.unsqueeze(-1))
         burst, a = tilt.unsqueeze(-1) * burst / h, m.square() / h
         mean = tilt * t * pool.c / pool.b + (burst * (1 + a)).sum(-1) / 2
         variance, tail = mean + (burst.square() * (0.5 + a)).sum(-1), burst.amax(-1)
-    reach = 6 * variance.sqrt()
-    first = (mean - reach).floor().relu()
-    return tilt, first, (mean + reach + 8 + 12 * tail - first).log2().ceil().exp2()
+    first = (mean.minimum(unseen) - 7.5 * variance.sqrt()).floor().relu()
+    total = pool.total + unseen + 1
+    by_law = mean + 6 * variance.sqrt() + 12 * tail
+    by_total = unseen + 8 * (total * (1 + pool.v * total)).sqrt() + 12 * pool.v * total
+    terms = (by_law.minimum(by_total) + 8 - first).log2().ceil().exp2()
+    return tilt * (-_DAMPING / terms).exp(), first, terms
 
 
 def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tensor, terms: int) -> Tensor:
@@ -251,15 +267,23 @@ def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tens
     """
     total, b, c, v, t, tilt, first = (x.unsqueeze(-1) for x in (*pool[:4], w.exp(), tilt, first))  # type: ignore[union-attr]
     steps = torch.arange(terms, dtype=w.dtype, device=w.device)
-    angle = steps[: terms // 2 + 1] * (math.tau / terms)
+    # The Poisson count of c/b alone takes the transform below exp(-30) beyond this angle.
+    widest = math.acos(max(1 - 30 / max(float((tilt * t * c / b).detach().min()), 15), -1))
+    angle = steps[: int(widest / math.tau * terms) + 1] * (math.tau / terms)
     gap = 1 - tilt * torch.complex(angle.cos(), -angle.sin())
     log_pgf = -(t * c / b) * gap
     if pool.unrecorded is not None:
         width = int((pool.unrecorded > 0).sum(-1).max())
         unrecorded, columns = pool.unrecorded.topk(width)
-        burst = (t * unrecorded).unsqueeze(-2) * gap.unsqueeze(-1)
-        squares = widen(m.gather(-1, columns)).square().unsqueeze(-2)
-        log_pgf = log_pgf - ((1 + burst).log() + squares * burst / (1 + burst)).sum(-1) / 2
+        bursts, squares = (t * unrecorded).T, widen(m.gather(-1, columns)).square().T
+        for burst, square in zip(bursts.unsqueeze(-1), squares.unsqueeze(-1), strict=True):
+            real, imaginary = 1 + burst * gap.real, burst * gap.imag
+            size = real.square() + imaginary.square()
+            log_modulus = size.log() / 2 + square * (1 - real / size)
+            log_pgf = (
+                log_pgf
+                - torch.complex(log_modulus, (imaginary / real).atan() + square * imaginary / size) / 2
+            )
     log_scale = log_pgf[:, :1].real.detach()
     tilted = torch.fft.irfft((log_pgf + torch.complex(-log_scale, angle * first)).exp(), terms)
 
