@@ -259,10 +259,13 @@ class Bins(NamedTuple):
     ordered: bool
 
     def __call__(self, x: Data, *_: Data, **__: Data) -> Data:
-        x, count = as_numbers(x), len(self.breaks) - 1
-        bins = np.array(self.breaks.searchsorted(x, "left" if self.right else "right"))
+        # In a float32 column, 0.2 must fall where the break 0.2 puts it, though it is stored a little larger.
+        single = getattr(x, "dtype", None) == np.float32
+        breaks = self.breaks.astype(np.float32) if single else self.breaks
+        x, count = as_numbers(x), len(breaks) - 1
+        bins = np.array(breaks.searchsorted(x, "left" if self.right else "right"))
         if self.include_lowest:
-            bins[x == self.breaks[0 if self.right else -1]] = 1 if self.right else count
+            bins[x == breaks[0 if self.right else -1]] = 1 if self.right else count
         RowError.check(
             (bins < 1) | (bins > count),
             f"it is in no interval from {self.breaks[0]:g} to {self.breaks[-1]:g}. Widen the breaks, as -Inf "

@@ -139,6 +139,14 @@ def test_a_curve_over_bins_stays_in_those_that_were_fitted():
     assert len(matrix_at(design, reference_grid(design, ["w"], None)[0])) > 30
 
 
+def test_float32_values_on_a_break_fall_as_they_were_written():
+    table = TABLE.assign(x=TABLE.n / 10)
+    terms = "cut(x, c(-1, 0.2, 0.6, 1.1)) + I(x > 0.3)"
+    assert torch.equal(
+        design_of(terms, table.astype({"x": "float32"})).matrix, design_of(terms, table).matrix
+    )
+
+
 # Across the change to summer time.
 TIMES = pd.Timestamp("2024-03-30", tz="Europe/Oslo") + pd.to_timedelta(TABLE.n * 5, "h")
 
