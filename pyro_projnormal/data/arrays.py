@@ -148,7 +148,7 @@ def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = 
     nested = is_a(getattr(data, "dtype", None), "polars", "List")
     if title is None and (nested or (is_a(data, "pandas", "Series") and data.dtype == object)):
         data = data.to_list()  # It may hold a vector in each row.
-    if isinstance(data, list | tuple) and any(_is_more_than_numbers(item) for item in data):
+    if isinstance(data, list | tuple) and any(_has_mask_or_unit(item) for item in data):
         _require_equal_lengths(data, name, row)
         data = np.ma.stack(_in_one_unit(data, range(len(data)), name))
     if isinstance(data, Tensor):
@@ -172,7 +172,7 @@ def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = 
     return array
 
 
-def _is_more_than_numbers(item: object) -> bool:
+def _has_mask_or_unit(item: object) -> bool:
     """Whether this is an array with a mask or a unit, which ``np.asarray`` of a list would drop."""
     return isinstance(item, np.ndarray) and type(item) is not np.ndarray
 

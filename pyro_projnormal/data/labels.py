@@ -37,11 +37,12 @@ class Labels:
         position = {level: index for index, level in enumerate(fitted)}
         found = [position.get(level) for level in self.levels]
         if None in found:
-            loose = [_loosely(level) for level in fitted]
+            loose = [_canonical(level) for level in fitted]
             counts = Counter(loose)
             position = {level: index for index, level in enumerate(loose) if counts[level] == 1}
             found = [
-                position.get(_loosely(v)) if i is None else i for i, v in zip(found, self.levels, strict=True)
+                position.get(_canonical(v)) if i is None else i
+                for i, v in zip(found, self.levels, strict=True)
             ]
         if None in found:
             code = found.index(None)
@@ -53,10 +54,13 @@ class Labels:
         return torch.tensor(found, dtype=torch.long)[self.codes]
 
 
-def _loosely(level: Hashable) -> Hashable:
-    """What a label keeps in any container: not a table of one column around it, nor float64, nor midnight."""
+def _canonical(level: Hashable) -> Hashable:
+    """A form of a label that is equal across containers.
+
+    A tuple of one item becomes that item, a float is rounded to float32, and a date becomes its midnight.
+    """
     if isinstance(level, tuple):
-        return _loosely(level[0]) if len(level) == 1 else tuple(map(_loosely, level))
+        return _canonical(level[0]) if len(level) == 1 else tuple(map(_canonical, level))
     if isinstance(level, float) and not level.is_integer():
         return float(np.float32(level))
     return datetime.combine(level, time()) if type(level) is date else level
@@ -113,6 +117,7 @@ def merge_levels(parts: Sequence[Labels], name: str) -> list[Hashable]:
 
 
 def _in_order(levels: set[Hashable], orders: Sequence[list | None], table: bool, name: str) -> list[Hashable]:
+    """The levels sorted, with each column of ordered categories in its own order."""
     ranks = [None if order is None else {c: i for i, c in enumerate(order)} for order in orders]
 
     def key(level: Data) -> Data:

@@ -23,7 +23,7 @@ _LITTLE_SLACK = 1e-6
 
 
 def check_rows(model: Model, sample: Sample) -> Model:
-    """Check the rows, and put those near a surface on it. There they determine B, which is then known."""
+    """Check the rows, and return the model to fit. Rows on a surface give B, which is then known."""
     if model.B_structure is None:
         sample.each(_into_support, model.known_B, model.family.has_c)
     require_distinct_rows(model, sample)
@@ -114,7 +114,7 @@ def _closest_ellipsoid(sample: Sample, structure: Structure, dtype: torch.dtype)
 
 
 def _linear(rows: Tensor, structure: Structure, eps: float) -> Tensor:
-    """y'By is linear in B. Where rounding hides an entry, a slight ridge holds it at the best sphere's."""
+    """Solve y'By = 1, which is linear in B, with a slight ridge toward the best multiple of I."""
     n, squares = rows.shape[1], dot(rows, rows)
     level = squares.median().reciprocal().nan_to_num(posinf=1.0)
     B = level * identity(n, rows)
@@ -132,7 +132,7 @@ def _linear(rows: Tensor, structure: Structure, eps: float) -> Tensor:
 
 
 def _rank_one(rows: Tensor) -> Tensor:
-    """(w'y)² = 1 − y'y. The sign of w'y is unknown, so try the rows' own axes and the linear solution."""
+    """B = I + ww', by least squares on (w'y)² = 1 − y'y. That has local minima, so several w are tried."""
     n, gap = rows.shape[1], 1 - dot(rows, rows)
     guesses = [torch.linalg.lstsq(rows, gap.clamp(min=0).sqrt()[:, None]).solution[:, 0]]
     values, basis = torch.linalg.eigh(rows.T @ rows)

@@ -76,11 +76,10 @@ class Fit(Picklable):
         self.iterations = descent.iterations
         self.num_parameters = count = gauge.model.as_asked().count(len(descent.point.loc))
         self.log_likelihood = score
-        self.aic, self.bic = (
-            (None, None)
-            if score is None or sample is None
-            else information_criteria(score, count, sample.total)
-        )
+        self.aic: float | None = None
+        self.bic: float | None = None
+        if score is not None and sample is not None:
+            self.aic, self.bic = information_criteria(score, count, sample.total)
         ending = [f"{descent.message.capitalize()}."] if descent.converged else []
         scale = [f"The scale is set by {gauge}."] if gauge.zero_mean else []
         self.message = " ".join(ending + self.cautions + scale + _note_on_weights(sample))
@@ -246,7 +245,7 @@ def refit(
     weights: Tensor | None = None,
     max_iterations: int | None = None,
 ) -> Fit:
-    """Fit the same model, in the same way, to other finite rows: from ``fit`` alone, and with no warning.
+    """Fit the same model to other finite rows, with ``fit`` as the only start, and give no warning.
 
     ``codes`` index the groups of ``fit``, if it has any.
     """
@@ -270,8 +269,8 @@ def refit(
 def coordinates_about(fit: Fit) -> tuple[Tensor, Callable[[Tensor], ProjectedNormalBase]]:
     """The origin, and a differentiable map from a flat vector to a float64 distribution like the fit's.
 
-    The origin gives the fit itself, in another gauge. A row carries about one unit of information on each
-    coordinate.
+    The origin gives the fit itself, with x on another scale. A row carries about one unit of information on
+    each coordinate.
     """
     (gauge, descent, anchor, *_), sample = fit._estimate, fit._sample
     model, loc = gauge.model, descent.point.loc

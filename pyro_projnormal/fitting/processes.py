@@ -240,5 +240,5 @@ def _is_empty(data: Data) -> bool:
 
 
 def _without_codes(labels: Labels | None) -> Labels | None:
-    """All but the codes, which stay with their rows."""
+    """The labels without each row's code, to be sent to the other processes."""
     return None if labels is None else replace(labels, codes=labels.codes[:0])

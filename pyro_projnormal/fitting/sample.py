@@ -56,7 +56,7 @@ class Sample:
         return int(self.counts.sum())
 
     def run(self, work: Callable[[], T]) -> T:
-        """Do work that calls the methods below, and give every process its result."""
+        """Run ``work``, which may call the methods below, on rank 0. Every process gets its result."""
         with torch.inference_mode(False), torch.no_grad():
             return self.processes.lead(work, self.shard, self.shares.device)
 
@@ -225,6 +225,7 @@ def _of_offsets(
     function: Callable[..., Tensor],
     *arguments: object,
 ) -> Tensor:
+    """``function`` of each row's weighted offset from its group's mean."""
     offsets = (from_interior(shard.rows, B, 1.0) if interior else shard.rows) - per_row(means, shard.codes)
     offsets *= per_row(gains, shard.codes) * shard.weights.sqrt()[:, None]
     return function(offsets, shard.codes, *arguments)

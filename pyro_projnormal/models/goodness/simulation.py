@@ -180,7 +180,7 @@ def _read_observed(
 
 
 def _same_rows(rows: Tensor, fitted: Tensor) -> bool:
-    """In any order, and up to the projection onto the support that a fit makes."""
+    """Whether these are the fitted rows, in any order, and up to their projection onto the support."""
     if rows.shape != fitted.shape:
         return False
     first, second = (torch.nn.functional.normalize(y, dim=-1).sort(0).values for y in (rows, fitted))

@@ -6,6 +6,7 @@ tuple whose tensors lead with ``(starts, components)``. There are two kinds, wit
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import NamedTuple, Self, TypeVar
 
 import torch
@@ -89,9 +90,11 @@ class Isotropic(NamedTuple):
 
     @staticmethod
     def fewest_rows(n: int) -> int:
+        """A component with fewer rows than this has collapsed."""
         return 5
 
     def concentration(self) -> Tensor:
+        """The inverse of each component's narrowest angular spread."""
         return self.loc.norm(dim=-1)
 
     def broadened(self) -> Self:
@@ -280,7 +283,7 @@ def run_em(
         step = select(mixtures, moving).m_step(select(sums, moving))
         new = e_step(data, step)
         change = (new.log_likelihood - sums.log_likelihood[moving]).abs()
-        for whole, part in zip((*mixtures, *sums), (*step, *new), strict=True):
+        for whole, part in zip(chain(mixtures, sums), chain(step, new), strict=True):
             whole[moving] = part
         hopeful = new.log_likelihood + steps * change > floor
         bounded = step.concentration().amax(-1) < MAX_CONCENTRATION / 2

@@ -17,7 +17,7 @@ from ...maths import to_surface
 from ...results import FitWarning
 from .em import Isotropic, WeightedRows, concentration_of
 from .result import MixtureFit, Solution
-from .search import Optimum, Search, carry_over
+from .search import Optimum, Search, refit_from
 from .structured import Components, converge, fewest_rows, fit_structured, from_responsibilities
 
 # The most numbers of components that one call compares.
@@ -233,7 +233,7 @@ def mixture_refitter(mixture: MixtureFit) -> Callable[[Tensor], dist.MixtureSame
     def refit_to(rows: Tensor) -> dist.MixtureSameFamily:
         data = _distinct_rows(rows, torch.ones_like(rows[:, 0]))
         if covariance == "isotropic":
-            solution = _isotropic_solution(carry_over(data, isotropic), dtype)
+            solution = _isotropic_solution(refit_from(data, isotropic), dtype)
         else:
             solution = _structured_solution(converge(data, start, covariance, 0.05), dtype)
         if solution is None:

@@ -73,8 +73,8 @@ def _converge(data: WeightedRows, start: Mixtures) -> Optimum[Mixtures]:
     return Optimum(mixture, float(sums.log_likelihood), bool(_is_sound(mixture, sums)), converged)
 
 
-def carry_over(data: WeightedRows, mixture: Mixtures) -> Optimum[Mixtures]:
-    """The optimum of these rows that a mixture which was fitted to others leads to."""
+def refit_from(data: WeightedRows, mixture: Mixtures) -> Optimum[Mixtures]:
+    """The optimum of these rows, starting from a mixture that was fitted to others."""
     return _converge(data, mixture.m_step(e_step(data, mixture)))
 
 
@@ -118,12 +118,12 @@ class Search(Generic[Mixtures]):
 
     def run(self, responsibilities: Sequence[Tensor] = ()) -> Optimum[Mixtures]:
         """The best optimum of all rows, from k-means and any given starts. It is sound if any was."""
-        partitions = kmeans_starts(self.sample, self._count, _PARTITIONS, self._generator)
+        partitions: Tensor = kmeans_starts(self.sample, self._count, _PARTITIONS, self._generator)
         starts = self._kind.from_responsibilities(self.sample, torch.stack([*partitions, *responsibilities]))
         self.optima = self._swap_rounds(self.sample, self._best_of(self.sample, starts, None), _IDLE_ROUNDS)
         if self.sample is self._data:
             return self.optima[0]
-        best = carry_over(self._data, self.optima[0].mixture)
+        best = refit_from(self._data, self.optima[0].mixture)
         # A cluster that is too small to show in a sample does show among the rows that fit worst.
         sample = self._subsample(best.mixture.log_joint(self._data.rows)[0].logsumexp(0))
         (before,) = self._best_of(sample, best.mixture, None)
@@ -131,7 +131,7 @@ class Search(Generic[Mixtures]):
         gained = _rank(after) > (before.sound, before.log_likelihood + sample.unit)
         for other in [after] * gained + ([] if best.sound else self.optima[1:_FINISHED]):
             self._tick()
-            best = max(best, carry_over(self._data, other.mixture), key=_rank)
+            best = max(best, refit_from(self._data, other.mixture), key=_rank)
         return best
 
     def _swap_rounds(
