@@ -42,3 +42,13 @@ def test_a_new_structure_is_fitted_reported_and_stored(fitter, monkeypatch):
     # A false alarm less than once in 10,000 seeds.
     errors = fit.standard_errors()["covariance_matrix"]
     assert ((fit.params["covariance_matrix"] - matrix).abs() < 4.5 * errors).all() and errors.max() < 0.1
+
+
+def test_a_mixture_takes_it_too(monkeypatch):
+    monkeypatch.setitem(COVARIANCES, "exchangeable", Exchangeable())
+    y = pn.ProjectedNormal(LOC, 0.3 * torch.eye(3).double() + 0.4).sample((200,))
+    mixture, fit = (
+        pn.fit_mixture(y, 1, covariance="exchangeable"),
+        pn.max_likelihood(y, covariance="exchangeable"),
+    )
+    assert abs(mixture.bic - fit.bic) < 1e-3

@@ -154,6 +154,15 @@ def test_weights_go_with_a_law_for_each_row():
     assert check(pn.ProjectedNormal(loc, scale=scale), y, weights=counts) == repeated
 
 
+def test_a_sorted_table_of_rounded_angles_is_no_cause_for_alarm():
+    loc, group = torch.tensor([[-1.0, 2], [0, 2], [1, 2]]), torch.arange(3).repeat(300)
+    points = pn.angles.to_angle(pn.ProjectedNormal(loc[group]).sample(), unit=8).round().long() % 8
+    cells, counts = torch.stack([group, points], 1).unique(dim=0, return_counts=True)
+    cells, counts = cells[counts.argsort()], counts.sort().values
+    y = pn.angles.from_angle(cells[:, 1], unit=8)
+    assert check(pn.ProjectedNormal(loc[cells[:, 0]]), y, weights=counts, replicates=199).pvalue > 0.005
+
+
 def too_concentrated():
     y = pn.ProjectedNormal(torch.tensor([6e5, 8e5]).float()).sample((50,))
     with pytest.warns(pn.FitWarning, match="singular"):

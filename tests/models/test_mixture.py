@@ -116,7 +116,7 @@ def test_weights_are_frequencies_and_a_weight_of_0_hides_a_bad_row():
     torch.testing.assert_close(shares.proportions, mixture.proportions, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("total", [1, 38])
+@pytest.mark.parametrize("total", [1, 1e-200])
 def test_equal_shares_give_the_criteria_of_no_weights(total):
     with pytest.warns(pn.FitWarning, match="worth 76 observations"):
         mixture = pn.fit_mixture(TURTLES, range(1, 3), weights=[total / 76] * 76)

@@ -47,11 +47,16 @@ class Rounding(NamedTuple):
         return self._rows(self._steps(rows))
 
     def break_ties(self, rows: Tensor) -> Tensor:
-        """Tied rows, spaced evenly over their bin. The steps of their cdf would swamp any real misfit."""
-        steps, order = self._steps(rows).sort(stable=True)
+        """Tied rows, spaced evenly over their bin. The steps of their cdf would swamp any real misfit.
+
+        Their order in the bin is random. Where rows have laws of their own, that of a sorted table would
+        put some laws low in the bin and others high, as no replicate does.
+        """
+        shuffle = torch.randperm(len(rows), device=rows.device)
+        steps, order = self._steps(rows)[shuffle].sort(stable=True)
         first, end = (torch.searchsorted(steps, steps, side=side) for side in ("left", "right"))
         within = (torch.arange(len(steps)).to(steps) - first + 0.5) / (end - first) - 0.5
-        return self._rows((steps + within)[order.argsort()])
+        return self._rows((steps + within)[shuffle[order].argsort()])
 
     def _steps(self, rows: Tensor) -> Tensor:
         """Each row's k. A grid need not divide the circle, as days do not divide a year of 365.25."""

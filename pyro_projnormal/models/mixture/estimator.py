@@ -73,8 +73,11 @@ def fit_mixture(
             # This refuses an unknown structure, and rows that no component could fit, in the usual words.
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 max_likelihood(rows.to(table.dtype), covariance=covariance, max_iterations=0, progress=False)
-        sample = _distinct_rows(rows, frequencies)
-        solutions = {count: _solve(sample, count, covariance, table.dtype, seed, tick) for count in counts}
+        scale = min(float(frequencies.mean()), 1.0)  # Weights that are shares still count a row as a row.
+        sample, solutions = _distinct_rows(rows, frequencies / scale), {}
+        for count in counts:
+            one = _solve(sample, count, covariance, table.dtype, seed, tick)
+            solutions[count] = one and one._replace(log_likelihood=one.log_likelihood * scale)
     found = [solution for solution in solutions.values() if solution is not None]
     if not found:
         raise ValueError(
@@ -124,15 +127,13 @@ def _sample_size(weights: Tensor) -> tuple[float, list[str]]:
 
 def _distinct_rows(rows: Tensor, weights: Tensor) -> WeightedRows:
     """Each distinct row once, so that rounded data cost no more than their table of frequencies."""
-    counts = weights / weights.mean().clamp(max=1)  # Weights that are shares still count a row as a row.
     # Sorting one number for each row is far quicker than sorting the rows.
     keys, index = (rows @ torch.arange(2, rows.shape[1] + 2).to(rows).log()).unique(return_inverse=True)
     if len(keys) < len(rows):
         distinct = rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, index, rows)
         if (distinct[index] - rows).abs().max() < 1e-12:
-            rows = distinct
-            weights, counts = (torch.zeros_like(keys).index_add_(0, index, w) for w in (weights, counts))
-    return WeightedRows(rows, weights, counts)
+            rows, weights = distinct, torch.zeros_like(keys).index_add_(0, index, weights)
+    return WeightedRows(rows, weights, weights)
 
 
 def _rounding_cautions(rows: Tensor, solution: Solution) -> list[str]:
