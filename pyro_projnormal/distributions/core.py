@@ -222,8 +222,9 @@ class ProjectedNormalBase(TorchDistribution):
                 parts = parts.widened()
         with without_autocast(value):
             result = parts.log_density(value, max(value.dim() - 1, len(self._batch_shape)))
-        if self.batch_shape and result.shape != self.batch_shape:
-            result = result + result.new_zeros(self.batch_shape)
+        shape = self._batch_shape
+        if shape and (result.dim() < len(shape) or result.shape[-len(shape) :] != shape):
+            result = result + result.new_zeros(shape)
         # NUTS gives its latents the dtype of the log density, so float64 data must not promote it.
         return result if result.dtype == dtype else result.to(dtype)
 

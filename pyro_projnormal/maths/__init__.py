@@ -1,6 +1,6 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
 
-from .context import Context, Gradients
+from .context import Context, Gradients, under_autocast, without_autocast
 from .counts import Batching, batch_first, counts_log_prob, share_covariance, share_mean, share_moments
 from .covariance import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
@@ -21,7 +21,6 @@ from .linalg import (
 from .mode import mode_before_normalising
 from .moments import Moments, taylor_correction, taylor_mean, taylor_moments, taylor_variance
 from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
-from .precision import under_autocast, without_autocast
 from .radial import radial, radial_by_table
 from .sector import log_sector_mass, sector_mass
 

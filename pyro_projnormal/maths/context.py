@@ -1,7 +1,11 @@
-"""The types of a hand-written backward pass."""
+"""What surrounds a computation: autocast, and the context of a hand-written backward pass."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 Gradients = tuple[Tensor | None, ...]
@@ -16,3 +20,25 @@ class Context(Protocol):
     def save_for_backward(self, *tensors: Tensor | None) -> None: ...
 
     def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+
+def under_autocast(like: Tensor) -> bool:
+    """Whether ``torch.autocast`` is on for the device of ``like``."""
+    device = "cpu" if like.is_cpu else like.device.type  # Building a ``torch.device`` takes far longer.
+    return (device == "cpu" or torch.amp.is_autocast_available(device)) and torch.is_autocast_enabled(device)
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[object]:
+    """Suspend ``torch.autocast``, whose half-precision products would put draws off their support."""
+    return torch.autocast(like.device.type, enabled=False) if under_autocast(like) else nullcontext()
+
+
+def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
+    """Suspend autocast in a written backward pass. ``SVI.step`` runs one inside the caller's block."""
+
+    @wraps(backward)
+    def run(ctx: Context, grad: Tensor, *rest: Tensor) -> Gradients:
+        with without_autocast(grad):
+            return backward(ctx, grad, *rest)
+
+    return run

@@ -265,10 +265,10 @@ def _pull_back(
     square, bend = weights * times(m, G), weights * times(shift, G)
     of_m = linear.add(square, alpha=2)
     through_m = dot(linear + square, m).unsqueeze(-1)
-    spread = weights * dot(k, (diagonal(G) * nodes.values).unsqueeze(-2)).unsqueeze(-1)
+    of_variances = weights * dot(k, (diagonal(G) * nodes.values).unsqueeze(-2)).unsqueeze(-1)
     kept, moved = 1 - mean.lost, dot(of_m - bend, shift).unsqueeze(-1)
-    of_log_z = t * (through_m + spread)
-    beyond_limit = t * spread.addcmul(kept, moved).addcmul(mean.lost, through_m)
+    of_log_z = t * (through_m + of_variances)
+    beyond_limit = t * of_variances.addcmul(kept, moved).addcmul(mean.lost, through_m)
     in_limit = t * kept * (through_m - moved)
 
     terms = (mean.lost.addcmul(nodes.a, k, value=-1) * of_m).addcmul(kept, bend, value=2)

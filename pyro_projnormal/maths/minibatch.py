@@ -15,9 +15,8 @@ from scipy.linalg.lapack import dtrtri
 from torch import Tensor
 
 from ..data import is_batched_gradient, is_eager
-from .context import Gradients
+from .context import Gradients, in_full_precision
 from .covariance import Covariance, Dense, Diagonal, Identity
-from .precision import in_full_precision
 from .radial import radial_by_table_in_numpy
 
 # Past this many entries in y, torch is as fast.

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
-from .context import Context, Gradients
+from .context import Context, Gradients, in_full_precision
 from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic, row_sums
-from .precision import in_full_precision, one_minus_quadratic
 
 # Below this, 1 − y'By has lost more than four digits.
 _NEAR_EDGE = 1e-4
@@ -131,10 +130,35 @@ def slack(y: Tensor, B: Tensor | None) -> Tensor:
     if not near.any():
         return s
     if B is None or B.dim() == 2:
-        finer = s.detach().masked_scatter(near, one_minus_quadratic(y[near], B))
+        finer = s.detach().masked_scatter(near, _one_minus_quadratic(y[near], B))
     else:
-        finer = one_minus_quadratic(y, B)
+        finer = _one_minus_quadratic(y, B)
     return s + torch.where(near, finer - s.detach(), 0.0)
+
+
+def _one_minus_quadratic(y: Tensor, B: Tensor | None) -> Tensor:
+    """1 − y'By for float64 input, to some four more digits than float64 gives, and with no gradient.
+
+    y and B are each split into a head on a coarse binary grid and a small tail. The three grids use 51 bits
+    between them, so every product and sum of heads is exact, and only the terms with a tail are rounded.
+    """
+    y = y.detach()
+    head = _head(y, y.norm(dim=-1, keepdim=True))
+    tail = y - head
+    if B is None:
+        return (1 - dot(head, head)) - dot(tail, y + head)
+    B = B.detach()
+    B_head = _head(B, B.abs().sum(-1, keepdim=True).amax(-2, keepdim=True))
+    of_head = matvec(B_head, head)
+    return (1 - dot(head, of_head)) - (
+        dot(tail, of_head) + dot(y, matvec(B_head, tail)) + quadratic(y, B - B_head)
+    )
+
+
+def _head(tensor: Tensor, bound: Tensor) -> Tensor:
+    """Round to 17 bits below the power of two that exceeds ``bound``."""
+    step = torch.ldexp(torch.ones_like(bound), torch.frexp(bound).exponent - 17)
+    return (tensor / step).round() * step
 
 
 def from_interior(y: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:

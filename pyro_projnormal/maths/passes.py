@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from ..data import allows_custom_backward, is_recording
-from .context import Context, Gradients
+from .context import Context, Gradients, in_full_precision
 from .covariance import Covariance, Dense, LowRank, low_rank_product
 from .linalg import by_columns, diagonal, dot, invert_lower, matvec_by_columns, outer_sum, squared_length
-from .precision import in_full_precision
 from .radial import radial_by_table
 from .ray import Terms, expanded_gradients, expanded_ray, gradient_in_q, gradient_in_u, gradient_in_w, ray
 

@@ -28,7 +28,7 @@ _DEGREE = 80
 # below 1e-9 of itself. The first is in α: below it, the mean radius α + slope would cancel in float32. The
 # second is in sign(α) log(1 + |α|). It runs from α = −1e9, past which log M is a parabola to rounding, to
 # 2e17, past which y spreads less than float64 can resolve.
-_LINEAR_GRID, _LOG_GRID = (256, -16, 112), (512, -21, 40)
+_LINEAR_GRID, _LOG_GRID = (256, -16, 112), (1024, -21, 40)
 
 
 class Radial(NamedTuple):
@@ -114,7 +114,7 @@ def radial_by_table_in_numpy(alpha: np.ndarray, n: int) -> tuple[np.ndarray, ...
 def _results(
     n: int, grid: tuple[int, int, int], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The index of α = 0, and each piece's knot and coefficients. They take 1.5 MB and a few milliseconds.
+    """The index of α = 0, and each piece's knot and coefficients. They take up to 2.5 MB and 20 ms.
 
     A piece's slope is the parabola through ``radial``'s at its ends and its middle. No values are subtracted,
     so their rounding, which grows with n, does not reach it.

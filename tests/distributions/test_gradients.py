@@ -104,6 +104,7 @@ def test_float32_gradients_follow_float64(form, length):
         assert (single - double).norm() < 1e-3 * double.norm()
 
 
+@pytest.mark.filterwarnings("error:There is a performance drop")
 @pytest.mark.parametrize("mapped", ["loc", "rest", "all"])
 def test_vmap_keeps_the_written_gradients_and_their_derivatives(case64, mapped):
     single, many = case64.params(grad=True), case64.params(batch=(2,), grad=True)

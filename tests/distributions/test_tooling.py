@@ -96,17 +96,15 @@ def check_compile(case, read):
 
 
 def score_and_draw(d, y):
-    return d.log_prob(y), d.rsample()
+    return d.log_prob(y), d.log_prob(d.rsample((2,)))
 
 
-# Each form once, and each family at least once: the families share the code that reads Σ.
+# Tracing is slow, so each form is taken once, and each family at least once: they share the code for Σ.
 @recent
-@pytest.mark.parametrize("check", [check_export, check_compile])
-@pytest.mark.parametrize(
-    "case", [Case(FAMILIES[i % 4], form, torch.float32) for i, form in enumerate(FORMS)], ids=str
-)
-def test_one_graph_serves_every_batch_size(check, case):
-    check(case, score_and_draw)
+@pytest.mark.parametrize(("i", "form"), [*enumerate(FORMS)])
+def test_one_graph_serves_every_batch_size(i, form):
+    check = check_compile if i in (0, 2, 3) else check_export
+    check(Case(FAMILIES[i % 4], form, torch.float32), score_and_draw)
 
 
 @recent

@@ -1,4 +1,4 @@
-"""Gradients when tensors are wrapped: by a subclass with ``__torch_function__``, or by ``vmap``."""
+"""Gradients when tensors are wrapped by a subclass with ``__torch_function__``."""
 
 import pyro
 import pyro.distributions as dist
@@ -64,20 +64,3 @@ def test_trace_graph_elbo_gives_the_gradient_of_the_plain_one(family, dtype):
         elbo.loss_and_grads(model, guide)
         gradients.append(pyro.param("loc").grad)
     case.assert_close(*gradients)
-
-
-@pytest.mark.filterwarnings("error:There is a performance drop")
-def test_two_ordinary_backward_passes_after_vmap(case):
-    params = case.params(batch=(2,), grad=True)
-    y = 0.3 * torch.nn.functional.normalize(torch.randn(4, 3, dtype=case.dtype), dim=-1)
-    leaves = [*params.values()]
-
-    def score(*values):
-        return case.rebuild(params, values).log_prob(y).sum()
-
-    def derivatives(totals):
-        first = torch.autograd.grad(totals.sum(), leaves, create_graph=True)
-        return totals, first, torch.autograd.grad(weighted_sum(first), leaves)
-
-    looped = torch.stack([score(*(leaf[i] for leaf in leaves)) for i in range(2)])
-    case.assert_close(derivatives(torch.vmap(score)(*leaves)), derivatives(looped))

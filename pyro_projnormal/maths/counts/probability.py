@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from ...data import in_func_transform, widen
-from ..context import Context
-from ..precision import without_autocast
+from ..context import Context, without_autocast
 from .integrand import Trials
 from .quadrature import LOG_ROOT_TAU, Integral, integrate, integrate_adaptively, integrate_fast
 from .totals import log_gain_moment, log_silence
