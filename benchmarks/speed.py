@@ -8,7 +8,7 @@ import argparse
 
 import torch
 
-from . import speed_densities, speed_fits, speed_moments
+from . import networks, speed_densities, speed_fits, speed_moments
 from .timing import print_setting
 
 SECTIONS = {
@@ -16,6 +16,7 @@ SECTIONS = {
     "rsample": speed_densities.rsample,
     "pyro": speed_densities.identity_covariance,
     "low_rank": speed_densities.low_rank,
+    "autoencoder": networks.step_time,
     "moments": speed_moments.moments,
     "moment_match": speed_fits.moment_match,
     "max_likelihood": speed_fits.max_likelihood,
