@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 from ...optimise import Probe, Root, minimise, remeasure, softest
 
 # Anderson acceleration goes at most this many times the last move further.
-_LONGEST_EXTRAPOLATION = 6.0
+_LONGEST_EXTRAPOLATION = 3.0
 # The curvature of the hyperparameters can pass through 0, so their widths may only triple in a round.
 _LEAST_CURVATURE = 0.1
 
@@ -171,7 +171,7 @@ def fit_laplace(
             float(((ahead if previous else _LONGEST_EXTRAPOLATION * step) * step / widths**2).sum().abs()) / 2
         )
         failures = 0 if gain > tolerance / 4 else failures + 1
-        level = abs(gain) < 2 * tolerance and left < tolerance / 2
+        level = abs(gain) < 2 * tolerance and left < tolerance
         is_worse = not gain > -tolerance  # The extrapolation overshot, or the new Hessian is a poorer one.
         if level or gain < enough or failures == 3 or (is_worse and not extrapolated):
             converged = end.converged or (end.iterations == steps and (level or gain < enough))

@@ -1,16 +1,18 @@
 """The moment match of a model's observed sites, as losses that bring its latents to that match."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ...distributions import Parts
+from ...fitting import clusters, ranked_partitions
 from ...maths import quadratic, slack
 from ..model import Coordinates, Program, Run, parameters_of, sites
 from .observed import ObservedSite, projected_normal_in
-from .partitions import partitions, to_nearest_components
 
 # The match is a first step, and each minibatch that it reads costs a run of the model.
 _BATCHES = 8
@@ -19,7 +21,7 @@ _BARRIER = 0.5
 # A loc misfits if it follows its rows worse than a fixed direction by this part of them, and by this many.
 _MISFIT_SHARE, _MISFIT_ROWS = 0.15, 5
 # How firmly y'By is held: to about 0.01 at each row.
-_STIFFNESS = 1e4
+_PENALTY = 1e4
 
 
 class Match:
@@ -27,32 +29,31 @@ class Match:
 
     Attributes:
         batches: the minibatches that its losses can be asked about.
-        free_B: for each site whose B is not known, what sets it.
-        shaped: whether anything sets a Σ.
+        free_B: for each site whose B is not known, the sites and params that it depends on.
+        fits_covariance: whether any Σ depends on a latent site or a param.
     """
 
     def __init__(self, program: Program) -> None:
         self._program, self.first = program, _observed_sites(program, program.first)
         self._probes: dict[int, Tensor] = {}
-        self.free_B, self._locs, self.shaped = {}, {}, False
+        self.free_B, self._locs, self.fits_covariance = {}, {}, False
         for site in self.first:
             parts, fn = site.parts(program.first), site.distribution(program.first)
             self._locs[site.name] = program.parents([parts.loc])
             others = [x for x in parameters_of(fn) if all(x is not y for y in (parts.loc, parts.B, parts.c))]
-            self.shaped |= bool(program.parents(others)) and not site.is_rough
+            self.fits_covariance |= bool(program.parents(others)) and not site.is_counts
             if parts.B is not None and (parents := program.parents([parts.B])):
                 self.free_B[site.name] = parents
             if (n := site.rows.shape[-1]) not in self._probes:
                 self._probes[n] = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(site.rows)
-        self.batches = (
-            program.batches if self.free_B else program.batches[:_BATCHES]
-        )  # B must hold every row.
+        # A free B must hold every row.
+        self.batches = program.batches if self.free_B else program.batches[:_BATCHES]
         self._sites = {id(self.batches[0]): self.first}
         for batch in self.batches[1:]:
             self._sites[id(batch)] = _observed_sites(program, program.run(program.coordinates, batch))
         self.is_mixture = any(site.components.numel() > 1 for site in self.first)
         self.is_regression = any(site.is_regression(site.parts(program.first)) for site in self.first)
-        self._reach: dict[ObservedSite, Tensor] = {}
+        self._targets: dict[ObservedSite, Tensor] = {}
         self._partitions: dict[tuple, Iterator[Tensor]] = {}
 
     def _each(self, state: Coordinates) -> Iterator[tuple[ObservedSite, Run]]:
@@ -68,7 +69,7 @@ class Match:
         mixtures = defaultdict(list)
         for site, run in self._each(state):
             if site.components.numel() == 1:
-                site.lift(site.parts(run), self.shaped)
+                site.lift(site.parts(run), self.fits_covariance)
             else:  # The steps of a chain are sites of their own, and share their components.
                 key = (site.components.numel(), site.rows.shape[-1], frozenset(self._locs.get(site.name, ())))
                 mixtures[key].append((site, run))
@@ -76,9 +77,10 @@ class Match:
             labels = self._next_labels(key, members)
             sizes = [int(site.counted.sum()) for site, _ in members]
             for (site, run), part in zip(members, labels.split(sizes), strict=True):
-                site.lift(site.parts(run), self.shaped, part)
+                site.lift(site.parts(run), self.fits_covariance, part)
 
     def _next_labels(self, key: tuple, members: list[tuple[ObservedSite, Run]]) -> Tensor:
+        """The next partition of the rows of sites that share their components."""
         count = key[0]
         if key in self._partitions:
             labels = next(self._partitions[key])
@@ -92,16 +94,11 @@ class Match:
             numbers = torch.arange(count, device=terms.device).view(site.components)
             terms, numbers, counted = torch.broadcast_tensors(terms, numbers, site.counted)
             log_densities.append(torch.stack([terms[counted & (numbers == k)] for k in range(count)]))
-        self._partitions[key] = partitions(torch.cat(points), torch.cat(weights), count, self.is_regression)
-        return to_nearest_components(next(self._partitions[key]), torch.cat(log_densities, 1))
-
-    def relift(self, state: Coordinates) -> None:
-        """Lift the rows of any regression again, about the locs that the model has found."""
-        for site, run in self._each(state) if self.is_regression else ():
-            site.relift(site.parts(run))
+        self._partitions[key] = _partitions(torch.cat(points), torch.cat(weights), count, self.is_regression)
+        return _to_nearest_components(next(self._partitions[key]), torch.cat(log_densities, 1))
 
     def misfit(self, state: Coordinates) -> set[str]:
-        """What sets the locs that point away from their rows, apart from what sets a B."""
+        """The sites and params behind any loc that points away from its rows, but for those behind a B."""
         shortfalls: dict[frozenset[str], list[tuple[float, float]]] = defaultdict(list)
         for site, run in self._each(state):
             if site.components.numel() > 1:  # A component may be meant to follow no rows, as for outliers.
@@ -129,27 +126,27 @@ class Match:
 
     # A B that is not known.
 
-    def aim_inside(self, state: Coordinates, attempt: int) -> bool:
-        """Set the y'By that ``reach_loss`` aims for, further inside at each attempt. True if it is there."""
+    def set_targets(self, state: Coordinates, attempt: int) -> bool:
+        """Set the y'By that ``target_loss`` aims for, further inside at each attempt. True if it is there."""
         free = [(site, site.parts(run)) for site, run in self._each(state) if site.name in self.free_B]
         if not attempt:
-            self._reach = {site: site.reach(parts) for site, parts in free}
+            self._targets = {site: site.target_quadratic(parts) for site, parts in free}
             return False
-        reaches = {site: quadratic(site.rows, parts.B) for site, parts in free if parts.c is not None}
-        outside = {site: reach.max() for site, reach in reaches.items() if not reach.max() < 1 - 1e-6}
+        quadratics = {site: quadratic(site.rows, parts.B) for site, parts in free if parts.c is not None}
+        outside = {site: q.max() for site, q in quadratics.items() if not q.max() < 1 - 1e-6}
         for site, excess in outside.items():
-            self._reach[site] = self._reach[site] / (excess * (1 + 0.005 * 2**attempt))
+            self._targets[site] = self._targets[site] / (excess * (1 + 0.005 * 2**attempt))
         if not outside:
-            self._reach |= reaches
+            self._targets |= quadratics
         return not outside
 
-    def reach_loss(self, run: Run) -> Tensor:
-        """How far the rows are from that y'By."""
+    def target_loss(self, run: Run) -> Tensor:
+        """The squared distance of each row's log y'By from its target."""
         terms = []
         for site in self._sites[id(run.batch)]:
-            if site in self._reach:
-                reach = quadratic(site.rows, site.parts(run).B)
-                error = (reach + 1e-12).log() - (self._reach[site] + 1e-12).log()
+            if site in self._targets:
+                form = quadratic(site.rows, site.parts(run).B)
+                error = (form + 1e-12).log() - (self._targets[site] + 1e-12).log()
                 terms.append(sites.wide_sum(site.weights * error.square()))
         return torch.stack(terms).sum()
 
@@ -161,30 +158,31 @@ class Match:
         for site in found:
             parts = site.parts(run)
             terms.append(site.gaussian_loss(parts, isotropic))
-            if site in self._reach:
-                terms.append(self._held(site, parts, self._reach[site]))
+            if site in self._targets:
+                terms.append(self._penalty(site, parts, self._targets[site]))
         return sum(terms, self.barriers(run)), [site.name for site in found]
 
     def barriers(self, run: Run) -> Tensor:
-        """What keeps Σ well inside its cone, and the rows inside an ellipsoid, at a point."""
+        """Log barriers that keep Σ away from singular, and the rows inside a free ellipsoid."""
         result = torch.zeros(())
-        for site in self._sites.get(id(run.batch), self.first) if self.shaped or self.free_B else ():
+        for site in self._sites.get(id(run.batch), self.first) if self.fits_covariance or self.free_B else ():
             if site.name not in run.sites:
                 continue
             parts = site.parts(run)
-            if self.shaped:
+            if self.fits_covariance:
                 result = result + _BARRIER * self._log_condition(parts) / len(self.first)
             if site.name in self.free_B and parts.c is not None:
                 result = result - _BARRIER * slack(site.rows, parts.B).min().log()
         return result
 
-    def on_surface(self, run: Run) -> Tensor | float:
-        """What holds a free ellipsoid to its rows. The density alone would score their projections."""
+    def surface_penalty(self, run: Run) -> Tensor | float:
+        """Keeps a free ellipsoid passing through its rows. The density alone scores their projections."""
         free = [site for site in self.first if site.name in self.free_B and site.name in run.sites]
-        return sum(self._held(site, site.parts(run), 1.0) for site in free if site.parts(run).c is None)
+        return sum(self._penalty(site, site.parts(run), 1.0) for site in free if site.parts(run).c is None)
 
-    def _held(self, site: ObservedSite, parts: Parts, reach: Tensor | float) -> Tensor:
-        return _STIFFNESS * sites.wide_sum(site.weights * (quadratic(site.rows, parts.B) - reach).square())
+    def _penalty(self, site: ObservedSite, parts: Parts, target: Tensor | float) -> Tensor:
+        """A quadratic penalty on the distance of each row's y'By from a target."""
+        return _PENALTY * sites.wide_sum(site.weights * (quadratic(site.rows, parts.B) - target).square())
 
     def _log_condition(self, parts: Parts) -> Tensor:
         """log(tr Σ⁻¹ tr Σ), from a few fixed directions. It is blind to the scale of Σ."""
@@ -195,7 +193,7 @@ class Match:
 
 
 def _observed_sites(program: Program, run: Run) -> list[ObservedSite]:
-    """Of several sites that one discrete latent steers, the first stands for it."""
+    """The observed projected normal sites of a run, and only the first for each discrete latent."""
     found, claimed = [], set[int]()
     for site in run.sites.values():
         if site["is_observed"] and projected_normal_in(site["fn"]) is not None:
@@ -204,3 +202,32 @@ def _observed_sites(program: Program, run: Run) -> list[ObservedSite]:
                 found.append(observed)
                 claimed.update(observed.variables.values())
     return found
+
+
+def _partitions(points: Tensor, weights: Tensor, count: int, regression: bool) -> Iterator[Tensor]:
+    """A mixture's component for each row, most promising first and without end. −1 leaves a row out.
+
+    The components of a regression cross, so that clusters need not be theirs. Every other partition then
+    gives each component ten random rows instead: enough to set a few slopes, and few enough to differ.
+    """
+    if len(points) <= count:
+        yield from (torch.randperm(count, device=points.device)[: len(points)] for _ in itertools.count())
+    fresh = (clusters(points, count, weights=weights) for _ in itertools.count())
+    for labels in itertools.chain(ranked_partitions(points, weights, count), fresh):
+        yield labels
+        for _ in range(2 * regression):
+            position = torch.randperm(len(points), device=points.device)
+            yield torch.where(position < 10 * count, position % count, -1)
+
+
+def _to_nearest_components(labels: Tensor, log_densities: Tensor) -> Tensor:
+    """Renumber clusters so that each goes to the component that already suits it, if the priors differ.
+
+    Args:
+        log_densities: components x rows.
+    """
+    count = len(log_densities)
+    members = torch.nn.functional.one_hot(labels + 1, count + 1)[:, 1:].to(log_densities)
+    suits = (log_densities.nan_to_num(neginf=-1e6) @ members).T
+    component = torch.as_tensor(linear_sum_assignment(suits.cpu().numpy(), maximize=True)[1]).to(labels)
+    return torch.where(labels < 0, labels, component[labels])

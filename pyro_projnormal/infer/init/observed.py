@@ -4,7 +4,6 @@ With c > 0 the lift is exact. On a surface, the radius of each row is drawn from
 """
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,19 +12,17 @@ from torch.distributions import Categorical, Distribution
 from ...distributions import (
     Parts,
     ProjectedNormalBase,
-    ProjectedNormalBc,
     ProjectedNormalMultinomial,
     parts_of,
     require_shape,
 )
-from ...fitting import Fit, max_likelihood, moment_match
-from ...maths import Covariance, Diagonal, diagonal, dot, from_interior, quadratic, typical_radius
+from ...fitting import moment_match
+from ...maths import Covariance, Diagonal, dot, from_interior, quadratic, typical_radius
 from ...optimise import signs
 from ..model import Run, Site, sites
 
-# Above these dimensions a fit with a full matrix costs more than it saves.
+# Above this dimension a match with a full Σ costs more than it saves.
 _LARGEST_FULL_COVARIANCE = 16
-_LARGEST_FITTED_B = 12
 # Fewer rows than this to a loc say too little about it, and all the rows are pooled.
 _ROWS_PER_GROUP = 5
 
@@ -44,8 +41,8 @@ class ObservedSite:
         components: the shape of a mixture's components, aligned with the batch, and with one element if none.
         weights: what each row counts for, which is 0 where it is masked. It has size 1 along the components.
         rows: the data, with each masked row replaced by a counted one.
-        is_rough: whether the rows only approximate y, and say little of Σ.
-        shares: ``weights``, given to the component that ``lift`` was told.
+        is_counts: whether the rows are roots of counts, which only approximate y and say little of Σ.
+        shares: ``weights`` by component: 0 in all but the one that the row's label names.
         x: the lifted rows, in no particular gauge, once ``lift`` has run.
     """
 
@@ -67,14 +64,16 @@ class ObservedSite:
             extra = len(outer.event_shape)
             weights = weights.reshape(weights.shape + (1,) * extra)
         require_shape(fn, value)
-        self.is_rough = inner is not fn
-        if self.is_rough:  # Counts, whose roots are near y. The 3/8 is Anscombe's, and evens out their noise.
+        self.is_counts = inner is not fn
+        if (
+            self.is_counts
+        ):  # Counts, whose roots are near y. The 3/8 is Anscombe's, and evens out their noise.
             weights = weights * (value.nansum(-1) > 0)
             value = value.where(~value.isnan(), value.nanmean(-1, keepdim=True))
             value = torch.nn.functional.normalize((value + 3 / 8).sqrt(), dim=-1)
         extra += sites.unwrap(site["fn"])[1]
         self.variables = sites.enumerated_dims(site, site["fn"].batch_shape)
-        dims = [*(place - extra for place in self.variables), *([] if dim is None else [dim])]
+        dims = [*(axis - extra for axis in self.variables), *([] if dim is None else [dim])]
         shape = torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape)
         self.components = torch.Size(shape[i] if i in dims else 1 for i in range(-len(shape), 0))
         shape = torch.Size(1 if i in dims else shape[i] for i in range(-len(shape), 0))
@@ -125,23 +124,12 @@ class ObservedSite:
         distinct, groups = self._keys(parts).unique(return_inverse=True)
         return groups if len(groups) >= _ROWS_PER_GROUP * len(distinct) else torch.zeros_like(groups)
 
-    def reach(self, parts: Parts) -> Tensor:
-        """A good y'By for each row, for a site whose B is not known."""
+    def target_quadratic(self, parts: Parts) -> Tensor:
+        """The y'By to aim for at each row, for a site whose B is not known: on the surface, or inside it."""
         if parts.c is None or parts.B is None:
             return torch.ones_like(self.weights)
-        B = parts.B.detach()
-        rows, n = self.rows[self.counted], self.rows.shape[-1]
-        if n <= _LARGEST_FITTED_B and len(rows) >= 4 * n * n:
-            entries = diagonal(B)
-            structure = "full" if (entries.diag_embed() != B).any() else "diagonal"
-            if structure == "diagonal" and (entries == entries[..., :1]).all():
-                structure = "isotropic"
-            options = {"B": structure, "groups": self._groups(parts), "weights": self.weights[self.counted]}
-            fit = _quietly(max_likelihood, rows, ProjectedNormalBc, **options, max_iterations=30)
-            if fit is not None:
-                return quadratic(self.rows, fit.params["B"])
-        reach = quadratic(self.rows, B)
-        return 0.9 * reach / reach.max()
+        form = quadratic(self.rows, parts.B.detach())
+        return 0.9 * form / form.max()
 
     def points(self, parts: Parts) -> Tensor:
         """The rows as directions, since those do not depend on B, or as x itself where c > 0."""
@@ -150,11 +138,11 @@ class ObservedSite:
         return from_interior(self.rows, None if parts.B is None else parts.B.detach(), 1.0)
 
     @torch.no_grad()
-    def lift(self, parts: Parts, shaped: bool, labels: Tensor | None = None) -> None:
+    def lift(self, parts: Parts, fits_covariance: bool, labels: Tensor | None = None) -> None:
         """Set ``x`` and ``shares``, given the site's parameters at a generic point.
 
         Args:
-            shaped: whether the model can fit the shape of Σ, so that the match should find one.
+            fits_covariance: whether the model can fit the shape of Σ, so that the match should find one.
             labels: for a mixture, the component of each counted row, or −1 to leave the row out.
         """
         self.shares, self.x = self.weights, self.points(parts)
@@ -165,15 +153,11 @@ class ObservedSite:
         if parts.c is None:
             rows, weights = self.x[self.counted], self.weights[self.counted]
             groups = self._groups(parts) if labels is None else labels.unique(return_inverse=True)[1]
-            loc, form = (shaped and _full_match(rows, groups, weights)) or _plain_match(rows, groups, weights)
+            loc, form = (fits_covariance and _full_match(rows, groups, weights)) or _plain_match(
+                rows, groups, weights
+            )
             radii = torch.ones_like(self.weights).masked_scatter(self.counted, _draw_radii(rows, loc, form))
             self.x = self.x * (radii / radii[self.counted].mean()).unsqueeze(-1)
-
-    @torch.no_grad()
-    def relift(self, parts: Parts) -> None:
-        """In a regression, draw the radii again about each row's own loc, now that the model has found it."""
-        if parts.c is None and self.is_regression(parts):
-            self.x = self.rows * _draw_radii(self.rows, parts.loc, _isotropic(parts)).unsqueeze(-1)
 
     def shortfall(self, parts: Parts) -> float:
         """How much less the lifted rows lie along their locs than along one best direction, in rows."""
@@ -204,9 +188,22 @@ def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, 
     count, n = rows.shape
     if n > _LARGEST_FULL_COVARIANCE or count <= int(groups.max()) + 4 * n:
         return None
-    options = {"groups": groups, "weights": weights / weights.mean(), "shrinkage": min(2 * n / count, 0.5)}
-    fit = _quietly(moment_match, rows, **options, max_iterations=3)
-    return None if fit is None else (fit.params["loc"][groups], parts_of(fit.distribution).covariance)
+    weights, shrinkage = weights / weights.mean(), min(2 * n / count, 0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It is only a first step, so it need not converge.
+        try:
+            fit = moment_match(
+                rows,
+                groups=groups,
+                weights=weights,
+                shrinkage=shrinkage,
+                max_iterations=3,
+                tolerance=1e-3,
+                progress=False,
+            )
+        except ValueError:
+            return None
+    return fit.params["loc"][groups], parts_of(fit.distribution).covariance
 
 
 def _plain_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:
@@ -229,13 +226,3 @@ def _isotropic(parts: Parts) -> Covariance:
     """The mean variance of Σ, times I."""
     variances = parts.covariance.products(parts.loc.new_zeros(parts.loc.shape[-1]))[1]
     return Diagonal(variances.mean(-1, keepdim=True).sqrt().expand_as(variances))
-
-
-def _quietly(fitter: Callable[..., Fit], *args: object, **options: object) -> Fit | None:
-    """A rough fit, or None if the rows do not allow one. It is only a first step, so it need not converge."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            return fitter(*args, **options, tolerance=1e-3, progress=False)
-        except ValueError:
-            return None

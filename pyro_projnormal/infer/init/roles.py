@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -39,12 +40,14 @@ class Roles:
         self._offsets: Tensor | None = None
         self._gradients = self._predictor_gradients()
         # For each site, the sites whose slopes it changes. It is among them unless it acts linearly.
-        self._changes = {
-            name: {k for k, g in self._gradients.items() if (g[row] - g[0]).norm() > _ROUNDING * g[0].norm()}
-            for row, name in enumerate(sizes, 1)
+        self._changes = {name: set[str]() for name in sizes}
+        for name, g in self._gradients.items():
+            for mover in compress(sizes, ((g[1:] - g[0]).norm(dim=1) > _ROUNDING * g[0].norm()).tolist()):
+                self._changes[mover].add(name)
+        self._directions = {
+            name for name in sizes if sites.is_surface(program.first.sites[name]["fn"].support)
         }
-        on_surface = {name for name in sizes if sites.is_surface(program.first.sites[name]["fn"].support)}
-        self._curved = {name for name in sizes if name in self._changes[name]} - on_surface
+        self._curved = {name for name in sizes if name in self._changes[name]} - self._directions
 
         observed = [name for name in program.dependencies if program.first.sites[name]["is_observed"]]
         predicting = program.parents(_predictor(program.first.sites[name]) for name in observed)
@@ -82,7 +85,9 @@ class Roles:
     def _multiplies_effects(self, name: str) -> bool:
         """Whether a site scales or shapes many latents within a predictor, as in a non-centred hierarchy."""
         size = self._sizes[name]
-        others = self._changes[name] - {name}
+        others = (
+            self._changes[name] - {name} - self._directions
+        )  # A direction cannot shrink to make up for it.
         count = sum(self._sizes[k] for k in others if k not in self._curved or self._sizes[k] > SMALL * size)
         if count <= _FEW or count < size or not (name in self._curved or size == 1):
             return False
@@ -123,7 +128,8 @@ class Roles:
         if self._offsets is None:
             widths = probed.flatten({name: program.ranges[name].width.clamp(max=1) for name in self._sizes})
             near, far = widths * (1 + torch.rand(2, len(widths)).to(widths)) / 4
-            moved = torch.stack([probed.marks(()), *(probed.marks([name]) for name in self._sizes)])
+            each = torch.eye(len(self._sizes) + 1)[:, 1:]  # The first row moves no site.
+            moved = each.repeat_interleave(torch.tensor(probed.sizes), 1).to(far)
             self._offsets = near * torch.randn_like(near).sign() + far * moved
         gradients = probed.around(probed.flatten(), self._offsets)[1]
         return dict(zip(self._sizes, gradients.split(probed.sizes, 1), strict=True))

@@ -24,7 +24,7 @@ from .match import Match
 from .roles import Roles
 from .support import require_finite, require_support
 
-# Gains too small to go on for, in nats a row: for a first aim, and where optima are to be told apart.
+# Gains too small to go on for, in nats a row: for a first fit, and where optima are to be told apart.
 _ROUGH, _FINE = 0.1, 0.005
 # Searches that end within this many nats a row have found the same optimum.
 _SAME = 3 * _FINE
@@ -40,13 +40,13 @@ class Search:
     """A search over a program's latents and params. It sets the params in place.
 
     Args:
-        flat: the sites whose priors do not count, for maximum likelihood. The scales then need not wait.
+        flat: the sites whose priors do not count, for maximum likelihood. The scales are then not held.
         dispersed: start from a draw of the priors, and keep the first optimum found.
 
     Attributes:
         state: the coordinates of the latent sites.
         params: the ``pyro.param``s that the density depends on.
-        misfit: what sets a loc that follows its rows less well than a fixed direction would.
+        misfit: the sites behind any loc that follows its rows less well than a fixed direction would.
     """
 
     def __init__(
@@ -59,10 +59,10 @@ class Search:
         self.match = Match(program)
         self.misfit: set[str] = set()
         self._descend = partial(descend, roles=roles, with_priors=with_priors)
-        waiting = roles.scales.difference(*self.match.free_B.values()) if with_priors else set()
-        self.names = [name for name in roles.order + self.params if name not in waiting]
+        held = roles.scales.difference(*self.match.free_B.values()) if with_priors else set()
+        self.names = [name for name in roles.order + self.params if name not in held]
         self._multimodal = [name for name in roles.multimodal if name in self.names]
-        self._hold([name for name in roles.order if name in waiting])
+        self._hold([name for name in roles.order if name in held])
 
     def _hold(self, scales: list[str]) -> None:
         """Put the scales a little off their priors' middles, where a square or a modulus would be 0."""
@@ -81,7 +81,7 @@ class Search:
         return self._program.negative_log_joint(run, [*self._flat, *(skip or ())])
 
     def _true_loss(self, run: Run) -> Tensor:
-        return self.density(run) + self.match.barriers(run) + self.match.on_surface(run)
+        return self.density(run) + self.match.barriers(run) + self.match.surface_penalty(run)
 
     def _gaussian_loss(self, run: Run, isotropic: bool) -> Tensor:
         loss, replaced = self.match.gaussian_loss(run, isotropic)
@@ -137,15 +137,15 @@ class Search:
         return best
 
     def _attempt(self, true: FlatLoss, tolerance: float, confirm: bool) -> tuple[Descent, set[str]]:
+        """One search from the present state, and the sites behind any loc that it leaves astray."""
         rows, root, misfit = self._program.rows, None, set[str]()
         if self.match.first:
             before = true.flatten()
             self.match.lift(self.state)
-            aim = self._flat_loss(partial(self._gaussian_loss, isotropic=True), matched=True)
-            end = self._descend_with_grid(aim, _ROUGH * rows)
+            isotropic = self._flat_loss(partial(self._gaussian_loss, isotropic=True), matched=True)
+            end = self._descend_with_grid(isotropic, _ROUGH * rows)
             misfit = self.match.misfit(self.state).intersection(self.names)
-            if self.match.shaped:
-                self.match.relift(self.state)
+            if self.match.fits_covariance:
                 shape = self._flat_loss(partial(self._gaussian_loss, isotropic=False), matched=True)
                 end = self._descend(shape, tolerance=_ROUGH * rows, root=end.root)
             whole = len(self.match.batches) == len(self._program.batches)
@@ -215,8 +215,8 @@ class Search:
             elif name in self.state and (name in names or self._dispersed):
                 # Within 2 of the middle, as in Stan: the far tail of a vague prior is no place to start.
                 middle = self._program.ranges[name].middle
-                reach = 2 * self._program.ranges[name].width.clamp(1, 3 if name in names else 1)
-                fresh[name] = middle + (self._draws(name, 1)[0] - middle).clamp(-reach, reach)
+                limit = 2 * self._program.ranges[name].width.clamp(1, 3 if name in names else 1)
+                fresh[name] = middle + (self._draws(name, 1)[0] - middle).clamp(-limit, limit)
         x = loss.flatten(fresh)
         loss.commit(x if math.isfinite(loss(x)[0]) else before)
 
@@ -235,7 +235,7 @@ class Search:
         if not all(site.rows.isfinite().all() for site in match.first):
             require_support(self._program, self.state, match.batches)
         for attempt in range(12):
-            if match.aim_inside(self.state, attempt):
+            if match.set_targets(self.state, attempt):
                 break
-            loss = FlatLoss(self._program, self.state, names, match.reach_loss, match.batches)
+            loss = FlatLoss(self._program, self.state, names, match.target_loss, match.batches)
             self._descend(loss, tolerance=1e-6 * self._program.rows, confirm=True)

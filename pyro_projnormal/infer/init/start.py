@@ -79,15 +79,18 @@ def gaussian_start(
     state = search.state
     if auxiliary:
         program, roles, state = _through_auxiliaries(program, roles, state)
-    potential = _potential(program, roles, state, search.match.on_surface)
-    start = Start(program, roles, state, potential, None, _misfit(search), _misfit(search))
+    potential = _potential(program, roles, state, search.match.surface_penalty)
+    start = Start(program, roles, state, potential, None, [])
     if not potential.names:
         return start
     colds = _cold_gaussians(start, untouched)
     if not repeatable:
         potential.commit(colds[0].loc)
         return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
-    return _best_of(start, colds, rank)
+    start = _best_of(start, colds, rank)
+    if search.misfit:  # It may have come of holding the scales.
+        search.misfit &= search.match.misfit(search.state)
+    return start._replace(cautions=_misfit(search) + start.cautions, problems=_misfit(search))
 
 
 def _best_of(start: Start, colds: list[Gaussian], rank: int | None) -> Start:
@@ -170,7 +173,10 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     untouched = {name: program.params[name].detach().clone() for name in search.params}
     end = search.run(confirm=True)
     loss = FlatLoss(
-        program, search.state, search.names, lambda run: search.density(run) + search.match.on_surface(run)
+        program,
+        search.state,
+        search.names,
+        lambda run: search.density(run) + search.match.surface_penalty(run),
     )
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
         loss.commit(loss.flatten(untouched))
