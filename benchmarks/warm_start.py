@@ -1,4 +1,4 @@
-"""Seconds for SVI to come within 0.05 nats a row of a reference ELBO, from a warm start and a cold one.
+"""CPU-seconds for SVI to come within 0.05 nats a row of a reference ELBO, from a warm start and a cold one.
 
 The reference is Pyro's AutoNormal, started at the truth and trained for 500 steps. ``SVIGuide`` runs at one
 learning rate, and the cold AutoNormal at its best of four. Each time includes the guide's set-up, and leaves
@@ -66,11 +66,11 @@ class Course:
     def run(self, model: Callable, make: Callable, rate: float, goal: float) -> Iterator[tuple[float, bool]]:
         """Train with a parameter store of its own. Yields the seconds so far, and whether it has arrived."""
         store, args, steps = pyro.get_param_store(), self.case.args, 0
-        clock = time.perf_counter()
+        clock = time.process_time()
         with store.scope() as state:
             guide = make()
             guide(*args)
-        svi, seconds = SVI(model, guide, Adam({"lr": rate}), self.elbo()), time.perf_counter() - clock
+        svi, seconds = SVI(model, guide, Adam({"lr": rate}), self.elbo()), time.process_time() - clock
         while True:
             with store.scope(state) as state:
                 try:
@@ -80,14 +80,14 @@ class Course:
             yield seconds, arrived
             if steps == MOST_STEPS:
                 return
-            count, clock = min(max(steps // 8, 3), MOST_STEPS - steps), time.perf_counter()
+            count, clock = min(max(steps // 8, 3), MOST_STEPS - steps), time.process_time()
             with store.scope(state) as state:
                 try:
                     for _ in range(count):
                         svi.step(*args)
                 except (ValueError, torch.linalg.LinAlgError):  # This rate diverged.
                     return
-            steps, seconds = steps + count, seconds + time.perf_counter() - clock
+            steps, seconds = steps + count, seconds + time.process_time() - clock
 
     def first_to_arrive(
         self, model: Callable, make: Callable, rates: tuple, goal: float

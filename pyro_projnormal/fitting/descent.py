@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..optimise import find_root, minimise_in_rounds, newton_stretch
+from ..optimise import find_root, minimise_in_rounds, newton_preconditioner
 from .coordinates import Coordinates
 from .model import Model, Point
 from .progress import Tick
@@ -135,7 +135,7 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
     end = minimise_in_rounds(
         objective,
         chart.origin,
-        curvature=lambda x, number: newton_stretch(objective, x) if number and small else None,
+        curvature=lambda x, number: newton_preconditioner(objective, x) if number and small else None,
         steps=lambda number: _FIRST_ROUND * (1 if small else 2 ** min(number, 2)),
         settled=lambda last: last.end.converged and (not last.end.iterations or last.distance < _FAR),
         tolerance=absolute,

@@ -55,7 +55,7 @@ def hessian(objective: Objective, x: Tensor, *, step: float = 1e-5, central: boo
     return (rows + rows.T) / 2
 
 
-def newton_stretch(objective: Objective, x: Tensor) -> Tensor | None:
+def newton_preconditioner(objective: Objective, x: Tensor) -> Tensor | None:
     """The preconditioner M that takes the curvature in z, at x + Mz, to 1; None if there is no curvature."""
     matrix = hessian(objective, x, step=1e-6, central=False)
     if not matrix.isfinite().all() or not matrix.any():

@@ -61,7 +61,7 @@ def minimise(
     max_iterations: int,
     relative: float = 0.0,
     rival: float = math.inf,
-    stretch: Tensor | Root | None = None,
+    preconditioner: Tensor | Root | None = None,
     first_step: float = 1.0,
 ) -> Minimum:
     """Minimise by L-BFGS. It never ends above its start, and backs away from infinite and NaN values.
@@ -74,22 +74,24 @@ def minimise(
         max_iterations: the most steps to take.
         relative: see ``tolerance``.
         rival: a value that the search is only of use if it beats.
-        stretch: a preconditioner M: a square matrix, the vector of its diagonal, or a ``Root``. The search
+        preconditioner: M, as a square matrix, the vector of its diagonal, or a ``Root``. The search
             is over z in ``start + Mz``, so MM' should be near the inverse Hessian.
         first_step: the greatest length of the first trial step, in z.
     """
     search = partial(_search, tolerance, max_iterations, relative, rival, first_step)
-    if stretch is None:
+    if preconditioner is None:
         return search(objective, start)
-    if isinstance(stretch, Tensor):
-        stretch = Root.of_diagonal(stretch) if stretch.dim() == 1 else Root((), stretch)
+    if isinstance(preconditioner, Tensor):
+        preconditioner = (
+            Root.of_diagonal(preconditioner) if preconditioner.dim() == 1 else Root((), preconditioner)
+        )
 
     def preconditioned(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(start + stretch.push(z))
-        return value, stretch.pull(gradient)
+        value, gradient = objective(start + preconditioner.push(z))
+        return value, preconditioner.pull(gradient)
 
     end = search(preconditioned, torch.zeros_like(start))
-    return end._replace(x=start + stretch.push(end.x))
+    return end._replace(x=start + preconditioner.push(end.x))
 
 
 def _search(

@@ -34,7 +34,7 @@ def least_squares(
     """
     x, residual = start, residuals(start)
     value, damping, slow, iteration = float(residual @ residual) / 2, _FIRST_DAMPING, 0, 0
-    stretch = torch.eye(len(x), dtype=x.dtype, device=x.device)
+    preconditioner = torch.eye(len(x), dtype=x.dtype, device=x.device)
     while value > tolerance and slow < 3 and iteration < max_iterations:
         rows = jacobian(residuals, x, batch)
         if not rows.isfinite().all():
@@ -56,10 +56,10 @@ def least_squares(
                     damping = max(damping / 10, _LEAST_DAMPING)
                     break
             damping *= 3
-        stretch = basis * (values + max(min(damping, _FIRST_DAMPING), 1e-10) * top).rsqrt()
+        preconditioner = basis * (values + max(min(damping, _FIRST_DAMPING), 1e-10) * top).rsqrt()
         slow = 3 if value == before else slow + 1 if before - value < _SLOW * before else 0
     message = "converged" if value <= tolerance else "slowed down" if slow >= 3 else "reached max_iterations"
-    return Minimum(x, value, value <= tolerance, iteration, message), stretch
+    return Minimum(x, value, value <= tolerance, iteration, message), preconditioner
 
 
 def find_root(

@@ -49,7 +49,7 @@ def minimise_in_rounds(
     Args:
         objective: maps x to the value and its gradient.
         start: a flat tensor.
-        curvature: given x and the round's number, returns the ``stretch`` of ``minimise`` for that round.
+        curvature: given x and the round's number, returns the preconditioner for that round.
         steps: the most iterations in a round, or a function of its number that gives them.
         settled: the stopping rule, asked after each round.
         tolerance: with ``relative`` and ``rival``, what ends a round early, as in ``minimise``.
@@ -62,16 +62,16 @@ def minimise_in_rounds(
     """
     x, value, used, stalls, number = start, math.inf, 0, 0, 0
     while True:
-        stretch: Tensor | Root | None = None
+        preconditioner: Tensor | Root | None = None
         before, end = x, None
         if squares is not None and used < max_iterations:
             limit = min(_MARQUARDT_STEPS, max_iterations - used)
-            end, stretch = least_squares(
+            end, preconditioner = least_squares(
                 squares[0], x, batch=squares[1], tolerance=tolerance, max_iterations=limit
             )
             x, used = end.x, used + end.iterations
         elif used < max_iterations:
-            stretch = curvature(x, number)
+            preconditioner = curvature(x, number)
         # While Levenberg-Marquardt keeps its pace, it is only the coordinates that need renewing.
         if end is None or not (end.converged or end.iterations == _MARQUARDT_STEPS):
             limit = min(steps(number) if callable(steps) else steps, max_iterations - used)
@@ -82,7 +82,7 @@ def minimise_in_rounds(
                 max_iterations=limit,
                 relative=relative,
                 rival=rival,
-                stretch=stretch,
+                preconditioner=preconditioner,
                 first_step=first_step,
             )
             used += end.iterations

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from pyro_projnormal.optimise import find_root, minimise, minimise_in_rounds, newton_stretch
+from pyro_projnormal.optimise import find_root, minimise, minimise_in_rounds, newton_preconditioner
 
 SCALES = torch.logspace(-4, 4, 12, dtype=torch.float64)
 TURN = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0)).double()).Q
@@ -26,23 +26,24 @@ def run(objective, start, **options):
     return minimise_in_rounds(objective, torch.tensor(start, dtype=torch.float64), **defaults | options)
 
 
-@pytest.mark.parametrize("stretch", [SCALES, TURN * SCALES], ids=["vector", "matrix"])
-def test_the_right_stretch_makes_a_badly_scaled_bowl_easy(stretch):
-    matrix = stretch.diag() if stretch.dim() == 1 else stretch
+@pytest.mark.parametrize("preconditioner", [SCALES, TURN * SCALES], ids=["vector", "matrix"])
+def test_the_right_preconditioner_makes_a_badly_scaled_bowl_easy(preconditioner):
+    matrix = preconditioner.diag() if preconditioner.dim() == 1 else preconditioner
     inverse, centre = matrix.inverse(), matrix.sum(1)
 
     def bowl(x):
         white = inverse @ (x - centre)
         return float(white @ white) / 2, white @ inverse
 
-    end = minimise(bowl, -centre, tolerance=1e-12, max_iterations=5, stretch=stretch)
+    end = minimise(bowl, -centre, tolerance=1e-12, max_iterations=5, preconditioner=preconditioner)
     assert end.converged and end.value < 1e-12
     torch.testing.assert_close(end.x, centre)
     assert minimise(bowl, -centre, tolerance=1e-12, max_iterations=5).value > 1
 
 
 @pytest.mark.parametrize(
-    "options", [{"curvature": lambda x, number: newton_stretch(rosenbrock, x)}, {"squares": (valley, 8)}]
+    "options",
+    [{"curvature": lambda x, number: newton_preconditioner(rosenbrock, x)}, {"squares": (valley, 8)}],
 )
 def test_rounds_follow_a_curved_valley_to_its_end(options):
     end = run(rosenbrock, [-1.2, 1.0], **options)

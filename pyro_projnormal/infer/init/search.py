@@ -183,16 +183,18 @@ class Search:
         steps[::4] *= torch.logspace(-2, -0.5, len(steps[::4])).to(steps)[:, None]
         offsets = end.x.new_zeros(count, size, loss.latents)
         offsets[:, torch.arange(size), index] = steps
-        values, gradients, _ = loss.around(end.x, offsets := offsets.flatten(0, 1))
+        points = pad(offsets.flatten(0, 1), (0, 0, 1, 0))  # The first stays where it is.
+        values, gradients, _ = loss.around(end.x, points)
         root = end.root.leading(int(index[0]))
         scores = root.pull(gradients[:, : index[0]]).nan_to_num(0.0, 0.0, 0.0)
-        newton = pad(root.push(scores), (0, loss.latents - int(index[0])))
+        stepped = points - pad(root.push(scores), (0, loss.latents - int(index[0])))
         promising = (values - scores.square().sum(1) / 2).argsort()[:8]
-        lowest, chosen = values.view(count, size).min(0)
-        moves = offsets.view(count, size, -1)[chosen, torch.arange(size)] * (lowest < end.value)[:, None]
-        options = torch.cat([moves.sum(0)[None], moves[lowest.argmin()][None], (offsets - newton)[promising]])
-        value, best = loss.values(end.x, options).min(0)
-        if not value < end.value - _FINE * self._program.rows:
+        lowest, chosen = values[1:].view(count, size).min(0)
+        moves = offsets[chosen, torch.arange(size)] * (lowest < end.value)[:, None]
+        options = torch.stack([stepped[0], moves.sum(0), moves[lowest.argmin()], *stepped[promising]])
+        values = loss.values(end.x, options)
+        best = values.argmin()
+        if not values[best] < min(end.value, float(values[0])) - _FINE * self._program.rows:
             return False
         loss.commit(end.x + pad(options[best], (0, len(end.x) - loss.latents)))
         return True

@@ -171,7 +171,9 @@ class Isotropic(NamedTuple):
         start = self.loc.new_zeros(self.logits.numel() * (n + 1))
         # The first step of L-BFGS has length 1 at most. In these units that is a whole step of EM.
         units = objective(start)[1].norm().nan_to_num(1.0, 1.0).clamp(min=1).expand_as(start)
-        end = minimise(objective, start, tolerance=data.tolerance, max_iterations=_LBFGS_STEPS, stretch=units)
+        end = minimise(
+            objective, start, tolerance=data.tolerance, max_iterations=_LBFGS_STEPS, preconditioner=units
+        )
         return at(end.x), sums_at(end.x), end.converged
 
 

@@ -167,9 +167,11 @@ def _descend_jointly(
         return -log_joint(*mixture_at(x), data.rows).logsumexp(0) @ data.weights
 
     objective = objective_of(loss, torch.linalg.LinAlgError)
-    stretch = torch.cat([*(unit.expand(size) for unit, size in zip(units, sizes, strict=False)), units])
+    scaling = torch.cat([*(unit.expand(size) for unit, size in zip(units, sizes, strict=False)), units])
     start = torch.cat([*origins, torch.zeros_like(logits)])
-    end = minimise(objective, start, tolerance=tolerance / 10, max_iterations=_JOINT_STEPS, stretch=stretch)
+    end = minimise(
+        objective, start, tolerance=tolerance / 10, max_iterations=_JOINT_STEPS, preconditioner=scaling
+    )
     return mixture_at(end.x)
 
 

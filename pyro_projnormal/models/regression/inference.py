@@ -99,7 +99,7 @@ def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: 
     start = potential.flatten()
     widths = start.new_tensor([counts[name] ** -0.5 for name in potential.names])
     widths = widths.repeat_interleave(torch.tensor(potential.sizes))
-    mode = minimise(potential, start, tolerance=tolerance, max_iterations=_STEPS, stretch=widths).x
+    mode = minimise(potential, start, tolerance=tolerance, max_iterations=_STEPS, preconditioner=widths).x
     latents = potential.program.first.latents
     return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}
 
