@@ -96,9 +96,9 @@ def test_a_guide_resumes_from_an_old_parameter_store(kind):
 def assert_second_answers(thing, name):
     entry = SECOND[name]
     pyro.clear_param_store()
-    wanted = dict(entry["answers"])
+    wanted = entry["answers"]
     if "~ 0 + ns(" in name:  # Its columns have mean 0, so the direction of their average was rounding noise.
-        del wanted["effects"]
+        wanted = {key: value for key, value in wanted.items() if key != "effects"}
     assert_same(getattr(second_answers, entry["ask"])(thing, entry["given"]), wanted)
 
 
