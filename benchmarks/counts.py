@@ -113,7 +113,7 @@ def reference(d: Poisson, k: Tensor, many: bool) -> tuple[float, float]:
 
 
 def random_case(seed: int, many: bool) -> tuple[dict, Tensor]:
-    """Parameters across the whole range, and a row of counts. Some rows are up to three times off the rate."""
+    """Parameters across the whole range, and a row of counts. Some rows are off the rate by a factor."""
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
 

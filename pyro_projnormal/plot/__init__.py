@@ -3,6 +3,7 @@
 Drawing needs matplotlib, which the ``plot`` extra installs. It is imported on first use.
 """
 
+from ._contrast import contrast_response
 from ._density import density
 from ._effects import effects
 from ._noise import noise
@@ -11,4 +12,13 @@ from ._quantiles import quantiles
 from ._summaries import moments
 from ._tuning import tuning_curves
 
-__all__ = ["density", "effects", "moments", "noise", "polar", "quantiles", "tuning_curves"]
+__all__ = [
+    "contrast_response",
+    "density",
+    "effects",
+    "moments",
+    "noise",
+    "polar",
+    "quantiles",
+    "tuning_curves",
+]

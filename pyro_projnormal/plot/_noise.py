@@ -1,105 +1,88 @@
 """A posterior predictive check of a population's noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..data import import_extra
-from ..distributions import ProjectedNormalMultinomial
-from ..models.population import PopulationPosterior
-from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, repeatable
+from ..models.population import (
+    Groups,
+    PopulationPosterior,
+    can_measure_noise,
+    group_trials,
+    measure_noise,
+    predicted_interval,
+)
+from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, literal
 from ._tuning import require_population
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# With this many, the 5% and 95% points fall on replicates, and an interval's coverage is exact.
-_REPLICATES = 99
-
 
 def noise(
-    posterior: PopulationPosterior, *, prob: float = 0.9, ax: "Sequence[Axes] | None" = None
+    posterior: PopulationPosterior,
+    *,
+    by: Hashable = None,
+    prob: float = 0.9,
+    ax: "Sequence[Axes] | None" = None,
 ) -> "tuple[Axes, Axes]":
     """Draw the observed Fano factors and noise correlations against those that the fit predicts.
 
-    The recording is simulated again from 99 draws, with its own stimuli and gaps, and each is measured as
-    the real one is: about the mean of each condition or, where stimuli hardly repeat, against the trial
-    with the most similar stimulus. A good fit lies on the diagonal, with about ``prob`` of the points inside
-    their intervals. Families other than counts show variances in place of Fano factors.
+    The recording is simulated again from the posterior, with its own stimuli and gaps, and each replicate
+    is measured as the real one is. Without ``by``, each neuron and each pair is a point, over all the
+    trials: a good fit lies on the diagonal, with about ``prob`` of the points inside their intervals. That
+    hides how the noise changes with the stimulus, which ``by`` shows. Where a response is negative,
+    variances stand in for Fano factors.
 
     Args:
         posterior: a ``PopulationPosterior``.
+        by: draw the means over neurons and pairs at each value of this: the name or position of a stimulus
+            column, ``"contrast"`` for the ``pn.Contrast`` columns, or ``"condition"``.
         prob: the probability that an interval holds.
         ax: two axes to draw on. The default is a new figure.
 
     Example:
         >>> counts = torch.poisson(torch.full((30, 4), 5.0))
         >>> model = pn.PopulationModel(pn.ProjectedNormalMultinomial, rank=0)
-        >>> fano, correlations = pn.plot.noise(model.fit(counts, ["a", "b"] * 15, method="map"))
+        >>> posterior = model.fit(counts, ["a", "b"] * 15, method="map")
+        >>> fano, correlations = pn.plot.noise(posterior, by="condition")
     """
     require_population(posterior, prob)
-    if ax is not None and np.shape(ax) != (2,):  # type: ignore[arg-type]
-        raise ValueError("ax must be two axes, as plt.subplots(1, 2) makes.")
-    recorded, counts = posterior.responses, issubclass(posterior.family, ProjectedNormalMultinomial)
-    residuals, draws = _residuals_of(posterior), len(posterior.draws["cov_diag"])
-    stimuli = [posterior.conditions[code] for code in posterior.codes.tolist()]
-
-    def measure(trials: Tensor) -> list[Tensor]:
-        trials = trials.to(recorded).masked_fill(recorded.isnan(), torch.nan)
-        left = residuals(trials)
-        seen, left = left.isfinite().to(left), left.nan_to_num()
-        squares = left.square().T @ seen  # Of each neuron, over the trials that it shares with each other.
-        pairs = tuple(torch.triu_indices(len(squares), len(squares), 1))
-        variance = squares.diagonal() / seen.sum(0)
-        correlation = (left.T @ left / (squares * squares.T).sqrt())[pairs]
-        return [variance / trials.nanmean(0) if counts else variance, correlation]
-
-    with repeatable():
-        replicates = [
-            measure(posterior.sample(stimuli, draw=i * draws // _REPLICATES)) for i in range(_REPLICATES)
-        ]
-    if ax is None:
-        plt = import_extra("matplotlib.pyplot", "plot", "pn.plot")
-        ax = plt.subplots(1, 2, figsize=(8, 4.2), layout="constrained")[1]
-    first, second = map(axes, ax)
-    spreads, correlations = map(torch.stack, zip(*replicates, strict=True))
-    spread, correlation = measure(recorded)
-    _compare(first, "Fano factor" if counts else "variance", spread, spreads, prob, bars=True)
-    _compare(second, "noise correlation", correlation, correlations, prob, bars=False)
-    return first, second
-
-
-def _residuals_of(posterior: PopulationPosterior) -> Callable[[Tensor], Tensor]:
-    """A way to take the tuning out of trials that keeps their variance. It gives NaN where it cannot."""
-    codes, count = posterior.codes, len(posterior.conditions)
-    if any(posterior.tuning or ()) and 2 * count > len(codes):
-        means = posterior.mean_response(5).mean(0)[codes]
-        nearest = torch.cat([torch.cdist(part, means).topk(2, largest=False)[1] for part in means.split(500)])
-        itself = nearest[:, 0] == torch.arange(len(codes), device=codes.device)
-        other = torch.where(itself, nearest[:, 1], nearest[:, 0])
-        return lambda trials: (trials - trials[other]) / 2**0.5
-    if count == len(codes):
+    if not can_measure_noise(posterior):
         raise ValueError(
             "No condition has two trials, so noise cannot be told from tuning. Fit with tuning=."
         )
+    divisions = [] if by is None else [group_trials(posterior, by)]
+    first, second = two_axes(ax)
+    measured = measure_noise(posterior, divisions, None if by is None else 2)
+    if by is None:
+        _against_predicted(first, measured.fano_name, measured.single.fano, prob, bars=True)
+        _against_predicted(second, "noise correlation", measured.single.correlation, prob, bars=False)
+    else:
+        _by_group(first, measured.fano_name, measured.means[0].fano, divisions[0], prob)
+        _by_group(second, "noise correlation", measured.means[0].correlation, divisions[0], prob)
+        first.legend(frameon=False, fontsize="small")
+    return first, second
 
-    def about_the_means(trials: Tensor) -> Tensor:
-        zeros = trials.new_zeros(count, trials.shape[1])
-        size = zeros.index_add(0, codes, trials.isfinite().to(trials))[codes]
-        return (trials - zeros.index_add(0, codes, trials.nan_to_num())[codes] / size) / (1 - 1 / size).sqrt()
 
-    return about_the_means
+def two_axes(ax: "Sequence[Axes] | None", width: float = 8) -> "tuple[Axes, Axes]":
+    """The caller's pair of axes, or those of a new figure."""
+    if ax is None:
+        plt = import_extra("matplotlib.pyplot", "plot", "pn.plot")
+        ax = plt.subplots(1, 2, figsize=(width, 4.2), layout="constrained")[1]
+    elif np.shape(ax) != (2,):  # type: ignore[arg-type]
+        raise ValueError("ax must be two axes, as plt.subplots(1, 2) makes.")
+    return axes(ax[0]), axes(ax[1])
 
 
-def _compare(ax: "Axes", name: str, measured: Tensor, replicates: Tensor, prob: float, bars: bool) -> None:
+def _against_predicted(ax: "Axes", name: str, values: Tensor, prob: float, bars: bool) -> None:
     """A silent neuron has no Fano factor and no correlations, and is left out."""
-    kept = measured.isfinite() & replicates.isfinite().any(0)
-    observed, simulated = measured[kept].cpu().numpy(), replicates[:, kept].cpu().numpy()
-    levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
-    low, middle, high = np.nanquantile(simulated, levels, axis=0, method="weibull").reshape(3, -1)
+    values = values[:, values[0].isfinite() & values[1:].isfinite().any(0)].cpu()
+    observed, (low, middle, high) = values[0].numpy(), predicted_interval(values, prob).numpy()
     inside, many = (low <= observed) & (observed <= high), len(observed) > 300
     ax.axline((middle[:1].sum(),) * 2, slope=1, color=GUIDE_COLOUR, linewidth=1, zorder=0)
     for which, colour, word in ((inside, MODEL_COLOUR, "inside"), (~inside, DATA_COLOUR, "outside")):
@@ -111,3 +94,22 @@ def _compare(ax: "Axes", name: str, measured: Tensor, replicates: Tensor, prob: 
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.set(xlabel=f"predicted {name}", ylabel=f"observed {name}", xlim=limits, ylim=limits, aspect="equal")
     ax.legend(frameon=False, fontsize="small", loc="upper left")
+
+
+def _by_group(ax: "Axes", name: str, values: Tensor, groups: Groups, prob: float) -> None:
+    """Numbers are drawn to scale and joined by a line. Other labels get a tick each."""
+    labels = [label[0] if isinstance(label, tuple) and len(label) == 1 else label for label in groups.labels]
+    numeric = all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
+    x = np.array(labels if numeric else range(len(labels)), dtype=float)
+    order = x.argsort()
+    x, values = x[order], values.cpu()[:, order]
+    low, middle, high = predicted_interval(values, prob).numpy()
+    ax.vlines(x, low, high, color=MODEL_COLOUR, alpha=0.4, linewidth=4)
+    label = f"predicted, with {100 * prob:g}% interval"
+    ax.plot(x, middle, "_-" if numeric else "_", color=MODEL_COLOUR, markersize=9, label=label)
+    ax.scatter(x, values[0].numpy(), 24, DATA_COLOUR, zorder=3, label="observed")
+    if not numeric:
+        ticks = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+        ticks = [literal(tick) for tick in ticks]
+        ax.set_xticks(x, ticks, rotation=90 * (sum(map(len, ticks)) > 30))
+    ax.set(xlabel=literal(groups.name), ylabel=f"mean {name}")

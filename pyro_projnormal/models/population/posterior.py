@@ -11,6 +11,7 @@ from ...data import Data, Labels, Rows, require_count, warn_caller
 from ...maths import diagonal, quadratic
 from ...results import Picklable, State, Verdict
 from . import report, storage
+from .check import NoiseCheck, check_noise, warn_of_misfit
 from .draws import Draws, draws_of
 from .recording import Family, Recording, has_pool_share, is_counts, require_poisson
 from .tuning import Design, Tuning
@@ -55,6 +56,7 @@ class PopulationPosterior(Picklable):
         self.columns, self.responses, self.codes = recording.columns, recording.responses, recording.codes
         self.method, self.converged, self.steps, self.message = outcome
         self.exposure, self._recording, self._verdict = recording.exposure, recording, outcome
+        self._check: NoiseCheck | None = None
 
     def __repr__(self) -> str:
         sizes = f"{len(self.conditions)} conditions, {len(self.neurons)} neurons, {self._model.count} draws"
@@ -214,13 +216,18 @@ class PopulationPosterior(Picklable):
     def fano_factors(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of each response's variance over its mean, as samples x conditions x neurons.
 
-        For counts, 1 is Poisson. For the other families it has the unit of the responses.
+        For counts, 1 is Poisson. For the other families it has the unit of the responses. It warns if
+        ``check()`` finds that the fit misses them.
         """
         design, which = self._select(conditions, num_samples, len(self.neurons))
+        warn_of_misfit(self.check(), "fano")
         return self._model.fano_factors(design, which).to(self._recording.dtype)
 
     def noise_correlations(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
-        """Draws of the correlation matrix of the responses, as samples x conditions x neurons x neurons."""
+        """Draws of the correlation matrix of the responses, as samples x conditions x neurons x neurons.
+
+        It warns if ``check()`` finds that the fit misses them.
+        """
         model, size = self._model, len(self.neurons) ** 2
         if conditions is None and len(self.conditions) * size > _MOST_NUMBERS:
             raise ValueError(
@@ -234,7 +241,9 @@ class PopulationPosterior(Picklable):
             result = covariance * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
             return result.clamp(-1, 1).to(self._recording.dtype)
 
-        return model.in_blocks(correlation, *self._select(conditions, num_samples, size), matrices=True)
+        design, which = self._select(conditions, num_samples, size)
+        warn_of_misfit(self.check(), "correlation")
+        return model.in_blocks(correlation, design, which, matrices=True)
 
     def fisher_information(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of the linear Fisher information of one trial, per squared unit of the stimulus.
@@ -271,6 +280,16 @@ class PopulationPosterior(Picklable):
         return (result[..., 0, 0] if len(slopes) == 1 else result)[repeats].to(self._recording.dtype)
 
     # Reports and files.
+
+    def check(self) -> NoiseCheck:
+        """Set the recording's Fano factors and noise correlations against those of its replicates.
+
+        They are compared in each condition, at each value of each stimulus column, and over all the trials.
+        The result has ``passed``, a ``message`` and a ``table``, and is the same at every call.
+        """
+        if self._check is None:
+            self._check = check_noise(self)
+        return self._check
 
     def summary(self, prob: float = 0.9, max_rows: int = 20) -> str:
         """A table of medians and central intervals, for up to ``max_rows`` conditions and neurons."""
