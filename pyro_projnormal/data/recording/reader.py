@@ -12,11 +12,8 @@ import numpy as np
 from ..containers import import_extra
 from ..names import require_distinct
 from ..text import few, warn_caller
-from .decoding import read_text
-from .neurons import find_neurons
-from .numerals import find_decimal, is_blank, parse_column, without_unit
-from .sheet import Sheet, read_sheet, tidy
-from .trials import find_trials
+from .layout import find_neurons, find_trials
+from .sheet import Sheet, find_decimal, is_blank, parse_column, read_sheet, read_text, tidy, without_unit
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -114,7 +111,7 @@ def read_recording(
                 f"{sheet.where(i, columns[j])}, which is not a finite number with the decimal mark {mark!r}. "
                 "Mend it, or leave it blank if it was not recorded. If that column is no neuron, `ignore` it."
             )
-    responses = pandas.DataFrame(_narrowed(values), columns=names)
+    responses = pandas.DataFrame(_as_integers_if_whole(values), columns=names)
     responses.attrs["left_out"] = left_out
     table = pandas.DataFrame(
         {
@@ -126,6 +123,7 @@ def read_recording(
 
 
 def _names(names: str | Iterable[str]) -> list[str]:
+    """One name or several, as a list of strings."""
     return [
         str(name) for name in (names if isinstance(names, Iterable) and type(names) is not str else [names])
     ]
@@ -145,13 +143,14 @@ def _select(sheet: Sheet, patterns: str | Sequence[str]) -> dict[int, str]:
     return chosen
 
 
-def _narrowed(values: np.ndarray) -> np.ndarray:
-    """Integers, if that is what they all are."""
+def _as_integers_if_whole(values: np.ndarray) -> np.ndarray:
+    """The values as int64 if all are whole numbers, and otherwise unchanged."""
     whole = (values == np.round(values)).all() and np.abs(values).max() < 2**53
     return values.astype(np.int64) if whole else values
 
 
 def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np.ndarray | list[str]:
+    """The labels in column ``j``: numbers if they all are, and otherwise text checked for slips."""
     texts = [tidy(cell) for cell in sheet.cells[:, j]]
     counts = Counter(texts)
     for text in counts:
@@ -161,13 +160,13 @@ def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np
     numbers = parse_column(np.array(texts, dtype=object), decimal)
     unread = np.flatnonzero(np.isnan(numbers)).tolist()
     if not unread and np.abs(numbers).max() < 2**53:  # Longer identifiers would be rounded together.
-        return _narrowed(numbers)
+        return _as_integers_if_whole(numbers)
     if spellings == "keep":
         return texts
-    strays = [i for i in unread if counts[texts[i]] == 1 or texts[i].startswith("#")]
-    if strays and 2 * len(unread) < len(texts):
+    suspects = [i for i in unread if counts[texts[i]] == 1 or texts[i].startswith("#")]
+    if suspects and 2 * len(unread) < len(texts):
         raise ValueError(
-            f"{sheet.where(strays[0], j)}, where the other labels are numbers. Mend it; or, if it is a "
+            f"{sheet.where(suspects[0], j)}, where the other labels are numbers. Mend it; or, if it is a "
             "condition of its own, pass spellings='keep'."
         )
     usual: dict[str, str] = {}
@@ -191,5 +190,5 @@ def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np
 
 
 def _label_key(text: str) -> str:
-    """Unlike in a column's name, signs matter: "CS+" is not "CS-"."""
+    """A label without case or spaces. Unlike in a column's name, signs matter: "CS+" is not "CS-"."""
     return unicodedata.normalize("NFKC", text).casefold().rstrip(".").replace(" ", "").replace("_", "")

@@ -1,0 +1,207 @@
+"""Which columns of a sheet are neurons, and which rows are trials and not units, notes or totals."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from ..text import few, warn_caller
+from .sheet import Sheet, is_blank, name_key, parse_column, tidy, without_unit
+
+_BOOKKEEPING = re.compile(
+    r"(trials?|time|timestamp|session|block|run|repeat|repetition|bin|frame|index|row|subject|animal|date"
+    r"|total|sum|mean|average)?(id|no|nr|num|number|index|idx|s|ms)?|unnamed\d+"
+)
+# With fewer rows than this, a neuron's counts might rise in equal steps by chance.
+_FEWEST_COUNTED = 12
+_SUMMARY = re.compile(
+    r"\b(sub)?totals?\b|^\W*(sum|mean|average|avg|median|sd|std|stdev|sem|min|max|count)\W*$", re.I
+)
+# A trial might equal the sum of fewer rows than this by chance, so a keyword such as "Total" is then needed.
+_FEWEST_ADDED = 5
+
+
+def find_neurons(sheet: Sheet, candidates: list[int]) -> tuple[list[int], dict[str, str]]:
+    """The columns that hold responses, and why each other one was left out. A guess comes with a warning."""
+    values = {j: parse_column(sheet.cells[:, j], ".,") for j in candidates}
+    for j in candidates:
+        if np.isnan(values[j]).all():
+            values[j] = parse_column(without_unit(sheet.cells[:, j]), ".,")
+    certain: dict[int, str] = {}
+    for j in candidates:
+        numbers = values[j][~np.isnan(values[j])]
+        texts = sum(not is_blank(cell) for cell in sheet.cells[np.isnan(values[j]), j])
+        if _BOOKKEEPING.fullmatch(name_key(sheet.header[j])) and len(sheet.header[j]) != 1:
+            certain[j] = "is bookkeeping" if sheet.header[j] else "has no name"
+        elif texts and (not len(numbers) or (texts > len(numbers) and not _is_numbered(sheet.header[j]))):
+            certain[j] = "holds text"
+        elif (
+            len(numbers) >= _FEWEST_COUNTED and not _is_numbered(sheet.header[j]) and _is_row_number(numbers)
+        ):
+            certain[j] = "counts the rows"
+    rest = [j for j in candidates if j not in certain]
+    numbered = _numbered_alike({j: sheet.header[j] for j in rest})
+    signed = [j for j in rest if (values[j] < 0).any()]
+    # Most columns are neurons, so one that is unlike most is something else.
+    by_name = len(numbered) >= max(2, 2 * (len(rest) - len(numbered)))
+    guessed: dict[int, str] = {}
+    for j in rest:
+        odd_name, odd_sign = by_name and j not in numbered, j in signed and 4 * len(signed) <= len(rest)
+        if np.isnan(values[j]).all():
+            (certain if odd_name else guessed)[j] = "is empty"
+        elif odd_name:
+            (certain if odd_sign else guessed)[j] = "is not numbered as the neurons are"
+        elif odd_sign and not by_name:
+            guessed[j] = "is negative, unlike the neurons"
+    texts_only = [j for j in certain if certain[j] == "holds text" and _is_numbered(sheet.header[j])]
+    alike = {_name_pattern(sheet.header[j]) for j in numbered}
+    guessed |= {j: certain.pop(j) for j in texts_only if _name_pattern(sheet.header[j]) in alike}
+    unnamed = [j for j in certain if not sheet.header[j] and np.isfinite(values[j]).any()]
+    guessed |= {j: certain.pop(j) for j in unnamed if j > 0}
+    if guessed:
+        listed = "; ".join(f"{sheet.header[j] or j + 1!r}, which {why}" for j, why in guessed.items())
+        warn_caller(
+            f"Left out these columns of {sheet.name}: {listed}. To choose, pass `neurons` or `ignore`."
+        )
+    left_out = {sheet.header[j]: why for j, why in (certain | guessed).items() if sheet.header[j]}
+    return [j for j in rest if j not in guessed and j not in certain], left_out
+
+
+def _is_numbered(title: str) -> bool:
+    """Whether a name has a digit in it."""
+    return any(map(str.isdigit, title))
+
+
+def _name_pattern(title: str) -> str:
+    """A name with each number replaced by 0, so that "n1" and "n27" are alike."""
+    return re.sub(r"\d+", "0", title.casefold())
+
+
+def _numbered_alike(titles: dict[int, str]) -> list[int]:
+    """The columns with a number in their name, less a lone "stim2" among n1, n2, n3, ..."""
+    patterns = {j: _name_pattern(title) for j, title in titles.items() if _is_numbered(title)}
+    counts = Counter(patterns.values())
+    shared = [pattern for pattern, count in counts.items() if count > 1]
+    endings = {pattern[-2:] for pattern in shared}
+    if len(shared) > 1 and len(endings) == 1 and not shared[0][-2:-1].isalnum():  # V1_01, ..., LM_01, ...
+        return [j for j, pattern in patterns.items() if pattern[-2:] in endings]
+    if len(shared) != 1 or counts[shared[0]] < 2 * (len(counts) - 1):
+        return list(patterns)  # Several areas, or names such as 2a and 33b.
+    return [
+        j
+        for j, pattern in patterns.items()
+        if pattern[:2] == shared[0][:2] or pattern[0] == shared[0][0] == "0"
+    ]
+
+
+def _is_row_number(numbers: np.ndarray) -> bool:
+    """Whether the sorted numbers rise in equal steps. The largest is left out, as it may be a total."""
+    steps = np.diff(np.sort(numbers)[:-1])
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0]))
+
+
+def find_trials(sheet: Sheet, values: np.ndarray, labels: list[int], neurons: list[int]) -> np.ndarray:
+    """A mask of the rows that are trials. ``values`` holds the numbers in the columns ``neurons``."""
+    conditions = [tuple(map(tidy, row)) for row in sheet.cells[:, labels]]
+    numeric = np.isfinite(values).any(1)
+    seen = Counter(condition for condition, has in zip(conditions, numeric, strict=True) if has)
+    inside = np.maximum.accumulate(numeric) & np.maximum.accumulate(numeric[::-1])[::-1]
+    # A trial on which nothing was recorded is still a trial.
+    labelled = np.array([all(c) for c in conditions]) & ((sheet.cells != "").sum(1) > 1)
+    trials = numeric | np.array([all(c) and c in seen for c in conditions]) | (inside & labelled)
+    if notes := [int(line) for line in sheet.lines[~trials & np.maximum.accumulate(numeric)]]:
+        warn_caller(f"Left out the lines {few(notes)} of {sheet.name}, which hold no responses.")
+
+    keywords = {i: j for i, j in _summary_keywords(sheet).items() if numeric[i]}
+    gaps, rare = _unusual_rows(sheet, sorted({*range(len(sheet.header))} - {*neurons}), labels)
+    ends = numeric & ((numeric.cumsum() == 1) | (numeric[::-1].cumsum()[::-1] == 1))
+    sums, means = _find_summaries(values, keywords, numeric & (gaps | rare | ends))
+    added = Counter(conditions[i] for i in np.flatnonzero(sums | means))
+    numbered = {
+        j: 2 * np.isfinite(parse_column(sheet.cells[:, j], ".,")).sum() > len(trials)
+        for j in {*keywords.values()}
+    }
+    plain = trials & [i not in keywords for i in range(len(trials))]
+    for i, j in keywords.items():
+        count = seen[conditions[i]]
+        # A condition may be called "max". Then few of its trials add up, and only by chance.
+        summary = j not in labels or 2 * added[conditions[i]] > count
+        if (summary and (sums[i] or means[i])) or (numbered[j] and count == 1) or not all(conditions[i]):
+            trials[i] = False
+        elif j in labels and (summary or (count == 1 and (i == 0 or not plain[i:].any()))):
+            raise ValueError(
+                f"{sheet.where(i, j)}, which looks like a summary but is not the sum or the mean of the "
+                "trials. Delete that line, or give its condition another name."
+            )
+    # With no keyword, a sum in the first or last row is dropped. Others must also look unlike the trials.
+    trials &= ~(plain & sums & ends)
+    alone = rare & [seen[c] == added[c] for c in conditions]
+    guessed = trials & plain & (sums | means) & (gaps | alone)
+    if guessed.any():
+        warn_caller(
+            f"Left out the lines {few(sheet.lines[guessed].tolist())} of {sheet.name}, which hold the sum or "
+            "the mean of other lines."
+        )
+    return trials & ~guessed
+
+
+def _summary_keywords(sheet: Sheet) -> dict[int, int]:
+    """For each row with a word such as "Total", the column that it is in."""
+    found: dict[int, int] = {}
+    for j, column in enumerate(sheet.cells.T):
+        if re.search("[a-df-zA-DF-Z]", "".join(column)):
+            found = {i: j for i, cell in enumerate(column) if _SUMMARY.search(cell)} | found
+    return dict(sorted(found.items()))
+
+
+def _unusual_rows(sheet: Sheet, columns: list[int], labels: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Two masks: rows with a gap in a numeric column, and rows whose label is as rare as a subtotal's."""
+    gaps, rare = np.zeros((2, len(sheet.cells)), dtype=bool)
+    for j in columns:
+        unread = np.isnan(parse_column(sheet.cells[:, j], ".,"))
+        if 2 * unread.sum() < len(unread):
+            gaps |= unread
+        elif j in labels:
+            counts = Counter(sheet.cells[:, j])
+            rare |= [counts[cell] < len(counts) for cell in sheet.cells[:, j]]
+    return gaps, rare
+
+
+def _find_summaries(
+    values: np.ndarray, keywords: dict[int, int], unusual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows that hold the sums, and the means, of other rows.
+
+    Only rows that have a keyword or are ``unusual`` are tried. Each is compared with the rows since the last
+    summary, with all those above it, and with all the others that have no keyword.
+    """
+    sums, means = np.zeros((2, len(values)), dtype=bool)
+    plain = _column_totals(np.delete(values, list(keywords), 0))
+    block = above = _column_totals(values[:0])
+    for i, row in enumerate(values):
+        own = _column_totals(row[None])
+        if i in keywords or unusual[i]:
+            for totals in block, above, plain if i in keywords else plain - own:
+                is_sum, is_mean = _summarises(row, totals, i in keywords)
+                sums[i], means[i] = sums[i] or is_sum, means[i] or is_mean
+        if not (sums[i] or means[i]):
+            block, above = own if sums[i - 1] or means[i - 1] else block + own, above + own
+    return sums, means
+
+
+def _column_totals(rows: np.ndarray) -> np.ndarray:
+    """For each column: its sum, how many numbers it has, and how many of those are not 0."""
+    return np.stack([np.nansum(rows, 0), np.isfinite(rows).sum(0), (np.abs(rows) > 0).sum(0)])
+
+
+def _summarises(row: np.ndarray, totals: np.ndarray, has_keyword: bool) -> tuple[bool, bool]:
+    """Whether ``row`` holds the sums in ``totals``, and whether their means, up to rounding."""
+    given = np.isfinite(row)
+    row, (sums, counts, nonzero) = row[given], totals[:, given]
+    if counts.max() < (2 if has_keyword else _FEWEST_ADDED) or nonzero.max() < 2:
+        return False, False
+    # Means are rounded, but whole numbers that are near them are too common to say anything.
+    places = 1 + sum(row != row.round(places) for places in range(1, 6)) if (row % 1).any() else 3
+    allowed = 0.51 * 10.0**-places + 0.01 * has_keyword * np.abs(row)
+    is_mean = (np.abs(row - sums / np.maximum(counts, 1)) <= allowed).all()
+    return np.allclose(row, sums, rtol=0.01, atol=0), bool(is_mean)
