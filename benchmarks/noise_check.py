@@ -1,4 +1,4 @@
-"""How often ``PopulationPosterior.check`` fails a right model: ``python -m benchmarks.noise_check [--fits N]``.
+"""How often ``posterior.check()`` fails a right model: ``python -m benchmarks.noise_check [--fits N]``.
 
 With known parameters nothing is fitted, which is the worst case: a fit follows its own recording.
 """
@@ -22,8 +22,12 @@ class Known:
     is_counts, columns = True, None
 
     def __init__(
-        self, law: pn.ProjectedNormalPoisson, responses: Tensor, stimuli: Sequence[Hashable], tuning=None
-    ):
+        self,
+        law: pn.ProjectedNormalPoisson,
+        responses: Tensor,
+        stimuli: Sequence[Hashable],
+        tuning: tuple | None = None,
+    ) -> None:
         self.law, self.family, self.responses, self.tuning = law, type(law), responses, tuning
         self.conditions = sorted(set(stimuli))
         self.codes = torch.tensor([self.conditions.index(stimulus) for stimulus in stimuli])
@@ -36,7 +40,7 @@ class Known:
 
 
 def random_circuit(seed: int) -> tuple[pn.ProjectedNormalPoisson, list[float]]:
-    """6 to 15 neurons at 2 to 5 contrasts, 10 to 60 trials of each, with a pool and a gain of any strength."""
+    """6 to 15 neurons at 2 to 5 contrasts, 10 to 60 trials of each, with any pool and gain."""
     torch.manual_seed(seed)
     n, levels, repeats = (int(torch.randint(*limits, ())) for limits in ((6, 16), (2, 6), (10, 61)))
     contrast, (pool, gain, shared) = torch.linspace(0.1, 1, levels).repeat(repeats), torch.rand(3)

@@ -374,12 +374,21 @@ def _test_means(statistic: Statistic, name: str, values: Tensor, groups: Groups)
     matters = miss > (least if statistic == "fano" else least.clamp(min=_MEAN_MISS[statistic]))
     scores = _standardised(values.log() if statistic == "fano" else values).abs()
     form = ".3g" if statistic == "fano" else ".3f"
+    places = [
+        f"at {groups.name} {_short(label)}" if groups.name else "over all trials" for label in groups.labels
+    ]
     descriptions = [
-        f"{f'at {groups.name} {label!r}' if groups.name else f'over {label}'} the mean {name} is {a:{form}}, "
-        f"but {b:{form}} is predicted"
-        for label, a, b in zip(groups.labels, observed.tolist(), predicted.tolist(), strict=True)
+        f"{place} the mean {name} is {a:{form}}, but {b:{form}} is predicted"
+        for place, a, b in zip(places, observed.tolist(), predicted.tolist(), strict=True)
     ]
     return _Test(statistic, scores * (groups.codes.bincount() >= _FEWEST_TRIALS), matters, descriptions)
+
+
+def _short(label: Hashable) -> str:
+    """A label for a message, without the digits that float32 adds to a number."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_short, label))})"
+    return f"{label:.6g}" if isinstance(label, float) else repr(label)
 
 
 def _test_singles(statistic: Statistic, name: str, values: Tensor) -> _Test:

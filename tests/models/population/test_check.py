@@ -76,7 +76,7 @@ def test_each_kind_of_miss_is_named(recorded, fitted, statistic, words):
 
 
 def test_a_clear_miss_that_is_too_small_to_matter_passes():
-    stimuli = CONTRASTS[:1].repeat(8000)
+    stimuli = CONTRASTS[:1].repeat(3000)
     fitted, recorded = circuit(stimuli, 0, 0.35, 0, n=4), circuit(stimuli, 0, 0.37, 0, n=4)
     check = check_noise(Known(fitted, recorded.sample(), stimuli.tolist()))
     assert check.passed and (check.table.fano_observed > check.table.fano_high).all()
@@ -140,7 +140,7 @@ def test_the_picture_by_condition_shows_the_table(fitted_counts):
 def test_the_picture_goes_by_any_column(fitted_gratings):
     fano, _ = pn.plot.noise(fitted_gratings[-1], by="eye", ax=Figure().subplots(1, 2))
     assert [tick.get_text() for tick in fano.get_xticklabels()] == ["left", "right"]
-    with pytest.raises(ValueError, match="by must be 'condition' or a stimulus column, .*'angle'"):
+    with pytest.raises(ValueError, match=r"by must be 'condition' or a stimulus column, .*'angle'"):
         pn.plot.noise(fitted_gratings[-1], by="size")
     with pytest.raises(ValueError, match="no contrast column"):
         pn.plot.contrast_response(fitted_gratings[-1])

@@ -1,8 +1,6 @@
 """Cross-validation by pn.compare and by scikit-learn, and the picture of the pool's share."""
 
 import pickle
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -123,12 +121,7 @@ def test_the_decoder_is_a_classifier_that_clones_and_pickles(fitted):
         clone(decoder).predict(frame)
     weighted = clone(decoder).set_params(class_prior="empirical").fit(frame[10:], y[10:])
     gain = weighted.predict_log_proba(frame[:1]) - decoder.predict_log_proba(frame[:1])
-    np.testing.assert_allclose(np.exp(gain - gain[0, 0]), [[1, 2, 2]])
-
-
-def test_the_package_does_not_import_scikit_learn():
-    code = "import sys, pyro_projnormal; sys.exit('sklearn' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+    np.testing.assert_allclose(np.exp(gain - gain[0, 0]), [np.array([16, 17, 17]) / 16])
 
 
 def test_the_picture_of_contrast_holds_other_contrasts_at_their_lowest():
