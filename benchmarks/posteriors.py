@@ -4,10 +4,13 @@
 
 NumPyro runs at its defaults: four chains of 1,000 warm-up and 1,000 kept draws, compilation included. Times
 are CPU seconds in float64. The error is the largest miss among the 5%, 50% and 95% points of a model's
-quantities, as a share of the reference's 90% interval. Up to 0.15 is right.
+quantities, as a share of the reference's 90% interval. Up to 0.15 is right. The reference is non-centred, and
+has four times the draws at an acceptance of 0.95.
 """
 
 import argparse
+import contextlib
+import io
 import json
 import pathlib
 import time
@@ -30,23 +33,17 @@ def recording(model: Model, b: SimpleNamespace) -> Callable:
     return lambda: b.deterministic("quantities", b.xp.stack(model(b)))
 
 
-def run_numpyro(model: Model, draws: int = 1000, **settings: float) -> tuple[list, float]:
+def run_numpyro(model: Model, careful: bool = False) -> tuple[list, float]:
     """The quantiles, and the seconds."""
     import jax
     from numpyro.infer import MCMC, NUTS
 
     jax.config.update("jax_enable_x64", True)
-    kernel = NUTS(recording(model, numpyro_back_end()), **settings)
+    kernel = NUTS(recording(model, numpyro_back_end(careful)), target_accept_prob=0.95 if careful else 0.8)
     began = time.process_time()
-    mcmc = MCMC(
-        kernel,
-        num_warmup=1000,
-        num_samples=draws,
-        num_chains=4,
-        chain_method="sequential",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.PRNGKey(0))
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=4000 if careful else 1000, num_chains=4)
+    with contextlib.redirect_stderr(io.StringIO()):  # Without its bar it compiles once for each chain.
+        mcmc.run(jax.random.PRNGKey(0))
     quantities = np.asarray(mcmc.get_samples()["quantities"])
     return np.quantile(quantities, LEVELS, 0).tolist(), time.process_time() - began
 
@@ -75,7 +72,7 @@ def main() -> None:
             continue
         theirs, their_seconds = run_numpyro(model)
         if name not in references:
-            references[name] = run_numpyro(model, 5000, target_accept_prob=0.95)[0]
+            references[name] = run_numpyro(model, careful=True)[0]
             if options.cache:
                 options.cache.write_text(json.dumps(references))
         began = time.process_time()

@@ -37,9 +37,11 @@ def pyro_back_end() -> SimpleNamespace:
     )  # fmt: skip
 
 
-def numpyro_back_end() -> SimpleNamespace:
+def numpyro_back_end(noncentred: bool = False) -> SimpleNamespace:
+    """With ``noncentred``, effects are written as NUTS needs them to be if it is to enter a funnel."""
     import jax.numpy as jnp
     import numpyro
+    import numpyro.distributions as dist
     from jax.scipy.special import logsumexp, ndtr
 
     def log_prob(y: Array, loc: Array, cov: Array) -> Array:
@@ -54,6 +56,16 @@ def numpyro_back_end() -> SimpleNamespace:
         moment = a * cdf + pdf if n == 2 else (1 + a * a) * cdf + a * pdf
         return jnp.log(moment) + (a * a - (loc * ploc).sum(-1) - n * jnp.log(square) - log_det) / 2
 
+    def sample(name: str, fn: Any, **options: Any) -> Array:
+        base = getattr(fn, "base_dist", fn)
+        if not noncentred or not isinstance(base, dist.Normal | dist.StudentT | dist.Laplace | dist.MultivariateNormal):
+            return numpyro.sample(name, fn, **options)
+        zeros = jnp.zeros(fn.shape())
+        standard = dist.Laplace(zeros) if isinstance(base, dist.Laplace) else dist.Normal(zeros)
+        standard = dist.StudentT(base.df, zeros) if isinstance(base, dist.StudentT) else standard
+        z = numpyro.sample(name, standard.to_event(fn.event_dim))
+        return base.loc + ((base.scale_tril @ z[..., None])[..., 0] if base.event_shape else base.scale * z)
+
     def observe(y: Array, loc: Array, cov: Array = None, weights: Array = None) -> None:
         if weights is None:
             numpyro.factor("y", log_prob(y, loc, cov).sum())
@@ -61,8 +73,8 @@ def numpyro_back_end() -> SimpleNamespace:
             numpyro.factor("y", logsumexp(jnp.log(weights) + log_prob(y[:, None], loc, cov), -1).sum())
 
     return SimpleNamespace(
-        sample=numpyro.sample, plate=numpyro.plate, deterministic=numpyro.deterministic,
-        dist=numpyro.distributions, xp=jnp, observe=observe,
+        sample=sample, plate=numpyro.plate, deterministic=numpyro.deterministic,
+        dist=dist, xp=jnp, observe=observe,
     )  # fmt: skip
 
 

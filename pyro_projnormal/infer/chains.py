@@ -2,29 +2,20 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.linalg import hadamard
 from torch import Tensor
 
-from .algorithms import BatchPotential, Chains, Mixing, grouped, random_like, sample
+from .algorithms import Chains, Mixing, grouped, sample
 from .init import Start
 from .model import (
     Coordinates,
-    FlatLoss,
-    GaussianLikelihood,
     Program,
-    Run,
     count_work,
-    find_label_symmetry,
-    log_volume,
-    replayed,
-    scale_of,
     site_values,
 )
+from .space import SamplingSpace
 from .variational import Approximation
 
 # Work is counted in numbers passed over, of which a core handles about 10⁹ a second. So this is a minute.
@@ -36,8 +27,6 @@ _FEWEST_GRADIENTS = 1000
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 64
 # The draws of the approximation that give the first metric.
 _STARTS = 128
-# One group of chains in four, in a mode of its own, gives an R-hat of about 1.5.
-APART = 1.3
 
 
 class Sampled(NamedTuple):
@@ -72,44 +61,22 @@ def run_hmc(
         explore: whether a quarter of the chains start from the priors, to look for another mode.
     """
     start = approximation.start
-    program, names = start.program, start.roles.order
     count, work = _affordable_chains(start)
     if _FEWEST_GRADIENTS * work > max_work:
         return None
 
-    draws = approximation.sample(math.ceil(_STARTS / count) * count)
-    pivot = site_values(program, start.potential.unflatten(draws), len(draws), names)
-    symmetry = find_label_symmetry(program, pivot)
-    loss = _noncentred(start, draws.std(0), generator)
-    standard = loss.marks(loss.program.noncentred)
-    centre = draws.mean(0).masked_fill(standard, 0)
-    starts = centre + dispersion * (draws - centre).where(
-        ~standard, random_like(torch.randn, draws, generator)
-    )
-    scouts = None
-    if explore and symmetry is None:  # A mixture's other modes are the warm start's to search.
-        middle, width = (
-            loss.flatten({k: getattr(program.ranges[k], part) for k in names}) for part in ("median", "width")
-        )
-        scouts = (middle + width * random_like(torch.randn, starts[: count // 4], generator)).where(
-            ~standard, 0.0
-        )
-
-    def coordinates(positions: Tensor) -> tuple[Program, Coordinates]:
-        if symmetry is None:
-            return loss.program, loss.unflatten(positions)
-        values = site_values(loss.program, loss.unflatten(positions), len(positions), names)
-        return program, symmetry.relabelled(values, pivot)
-
+    space = SamplingSpace(start, approximation.sample(math.ceil(_STARTS / count) * count), generator)
+    # A mixture's other modes are the warm start's to search.
+    scouts = space.prior_draws(count // 4, generator) if explore and space.symmetry is None else None
     labels: list[str] = []
 
     def monitor(positions: Tensor) -> Tensor:
-        columns, labels[:] = as_columns(site_values(*coordinates(positions), len(positions), watched))
+        columns, labels[:] = as_columns(site_values(*space.coordinates(positions), len(positions), watched))
         return columns
 
     chains = sample(
-        _potential(loss, centre, starts[:count]),
-        starts,
+        space.potential(count),
+        space.draws.mean(0).lerp(space.draws, dispersion),
         num_chains=count,
         generator=generator,
         num_samples=num_samples,
@@ -125,9 +92,9 @@ def run_hmc(
     message = f"Converged: over {count} chains, {facts}."
     if not chains.converged:
         message = f"The chains have not converged: {facts}. {_remedy(chains, max_steps)}"
-    if symmetry is not None:
+    if space.symmetry is not None:
         message += " The mixture's components were put in one order in every draw."
-    kept = coordinates(grouped(chains.draws, num_groups, num_samples))
+    kept = space.coordinates(grouped(chains.draws, num_groups, num_samples))
     return Sampled(*kept, chains.converged, message, count * chains.iterations, chains.divergences)
 
 
@@ -143,63 +110,6 @@ def _affordable_chains(start: Start) -> tuple[int, float]:
     best = math.sqrt(32 * operations * _REPLAYED / elements)
     count = min(max(4 * round(best / 4), _FEWEST_CHAINS), _MOST_CHAINS)
     return count, operations * _REPLAYED + count * elements
-
-
-def _noncentred(start: Start, widths: Tensor, generator: torch.Generator) -> FlatLoss:
-    """The potential of the latents, with each location-scale site that has a latent scale non-centred.
-
-    The likelihood that a site feels is measured at the start, the deepest sites first, so that an upper level
-    feels the data through the levels below it.
-    """
-    program, names, state = start.program, start.roles.order, dict(start.state)
-    scales = {name: scale_of(latent.site) for name, latent in program.first.latents.items() if name in names}
-    chosen = [k for k, scale in scales.items() if scale is not None and program.parents([scale]) & {*names}]
-    likelihoods: dict[str, GaussianLikelihood] = {}
-    # Probes in the pattern of a Hadamard matrix find a Hessian's diagonal (Bekas, Kokiopoulou and Saad 2007).
-    pattern = torch.as_tensor(hadamard(16)).to(widths)[:, torch.arange(len(widths)) % 16]
-    signs = pattern * random_like(torch.randn, widths, generator).sign()
-    for level in np.array_split(chosen[::-1], min(len(chosen), 8)) if chosen else ():
-        skipped = {*level.tolist(), *program.missing}
-        rest = FlatLoss(
-            program.with_noncentred(dict(likelihoods)), state, names, partial(_without, program, skipped)
-        )
-        x, probes = rest.flatten(), signs * widths * rest.marks(skipped)
-        up, down = rest.around(x, torch.cat([probes, -probes]))[1].chunk(2)
-        precision = (((up - down) * signs).nanmean(0) / (2 * widths)).nan_to_num(0, 0, 0).clamp(min=0)
-        information = precision * x - ((up + down).nanmean(0) / 2).nan_to_num(0, 0, 0)
-        for name in level.tolist():
-            likelihoods[name] = GaussianLikelihood(
-                *(rest.unflatten(v)[name] for v in (precision, information))
-            )
-            state[name] = torch.zeros_like(state[name])
-    program = program.with_noncentred(likelihoods)
-    return FlatLoss(program, state, names, program.potential)
-
-
-def _without(program: Program, skipped: Collection[str], run: Run) -> Tensor:
-    """The potential without these sites' priors."""
-    return program.negative_log_joint(run, skipped) - log_volume(run, skipped)
-
-
-def _potential(loss: FlatLoss, centre: Tensor, starts: Tensor) -> BatchPotential:
-    """The batched potential and gradient, by replay if the model allows that."""
-    origin = torch.zeros_like(centre)
-
-    def direct(positions: Tensor) -> tuple[Tensor, Tensor]:
-        return loss.around(origin, positions)[:2]
-
-    example = centre.expand_as(starts).contiguous()
-    direct(example)  # This finds out whether the model vectorises, and fills any cache.
-    replay = replayed(direct, example, starts) if loss.program.vectorises else None
-
-    def potential(positions: Tensor) -> tuple[Tensor, Tensor]:
-        try:
-            values, gradients = replay(positions) if replay else direct(positions)
-        except (RuntimeError, IndexError):  # A chain has diverged to where an operation refuses to go.
-            return direct(positions)
-        return values, gradients
-
-    return potential
 
 
 def as_columns(values: Mapping[str, Tensor]) -> tuple[Tensor, list[str]]:
@@ -238,7 +148,7 @@ DIVERGENCE_REMEDY = "The posterior has a funnel or a cliff. Tighten the scales' 
 def _remedy(chains: Chains, max_steps: int) -> str:
     if not chains.warmed_up:
         return "Their warm-up was cut short. Raise max_steps."
-    if worst(chains.mixing)["r_hat"] > APART:
+    if chains.apart:
         return MODES_REMEDY
     if chains.diverges:
         return DIVERGENCE_REMEDY

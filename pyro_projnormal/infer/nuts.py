@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..results import by_chain
 from .algorithms import mixing
-from .chains import APART, DIVERGENCE_REMEDY, MODES_REMEDY, Sampled, as_columns, describe, worst
+from .chains import DIVERGENCE_REMEDY, MODES_REMEDY, Sampled, as_columns, describe, worst
 from .init import Start
 from .model import site_values
 
@@ -17,6 +17,8 @@ from .model import site_values
 _TREE_DEPTH = 8
 # A run of a few hundred draws a chain, well mixed, stays within these in every one of many coordinates.
 _R_HAT, _DRAWS_PER_EFFECTIVE, _DIVERGENT_SHARE = 1.05, 20, 0.01
+# One chain of four in a mode of its own gives about 1.5.
+_APART = 1.3
 
 
 def run_nuts(
@@ -37,7 +39,7 @@ def run_nuts(
     found = mixing(by_chain(columns, len(starts)))
     r_hat, *sizes = worst(found).values()
     remedy = ""
-    if r_hat > APART:
+    if r_hat > _APART:
         remedy = MODES_REMEDY
     elif divergences > _DIVERGENT_SHARE * num_samples:
         remedy = f"{DIVERGENCE_REMEDY} method='hmc' non-centres effects by itself."

@@ -3,6 +3,7 @@
 from .diagnostics import Mixing, mixing, pareto_k
 from .hmc import BatchPotential, random_like
 from .laplace import Gaussian, Potential, fit_laplace, probe_at, with_softest
+from .rescaling import fit_rescaling
 from .sampler import Chains, grouped, sample
 from .variational import ConditionalGaussian, fit_variational
 
@@ -14,6 +15,7 @@ __all__ = [
     "Mixing",
     "Potential",
     "fit_laplace",
+    "fit_rescaling",
     "fit_variational",
     "grouped",
     "mixing",

@@ -17,7 +17,7 @@ _CHUNK = 500_000
 
 
 class Mixing(NamedTuple):
-    """How well chains have mixed, for each quantity. All three are NaN for a constant.
+    """How well chains have mixed, for each quantity. All three are NaN for a constant, or one with a NaN.
 
     Attributes:
         r_hat: the larger of the rank-normalised split R-hats of the draws and of the folded draws.
@@ -37,8 +37,8 @@ def mixing(draws: Tensor) -> Mixing:
     for part in draws.split(max(_CHUNK // draws.shape[:2].numel(), 1), -1):
         x = part.detach().cpu().double().permute(2, 0, 1).contiguous().numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
-            is_constant = np.ptp(x, (1, 2)) <= rounding * np.abs(x[:, 0, 0])
-            columns.append(np.where(is_constant, np.nan, _diagnose(x)))
+            varies = np.ptp(x, (1, 2)) > rounding * np.abs(x[:, 0, 0])
+            columns.append(np.where(varies, _diagnose(x), np.nan))
     return Mixing(*torch.from_numpy(np.concatenate(columns, 1)))
 
 

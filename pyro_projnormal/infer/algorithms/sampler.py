@@ -17,7 +17,7 @@ from .diagnostics import Mixing, mixing
 from .hmc import BatchPotential, State, hmc_step, random_like
 
 # The limits of Vehtari et al. (2021), for four groups of chains.
-R_HAT, LEAST_ESS, _GROUPS = 1.01, 400, 4
+_R_HAT, _LEAST_ESS, _GROUPS = 1.01, 400, 4
 # The chains go on to this effective size where the limits allow, which puts a 5% point within 0.07 sd.
 _AIMED_ESS = 1000
 # The most draws that are diagnosed, unless more are asked for. Longer runs are thinned.
@@ -28,7 +28,7 @@ _DIVERGENT_SHARE = 0.005
 _ACCEPTANCES = (0.85, 0.95, 0.99)
 # The iterations and the draws that each window of the warm-up has at least.
 _WINDOWS = ((10, 100), (15, 200), (25, 400))
-_MOST_LEAPFROG_STEPS = 256
+_BURN_IN, _MOST_LEAPFROG_STEPS = 15, 256
 
 
 class Chains(NamedTuple):
@@ -37,6 +37,7 @@ class Chains(NamedTuple):
     Attributes:
         draws: ``(iterations, chains, size)``, thinned if there were many.
         mixing: the diagnostics of the monitored quantities.
+        apart: whether some such quantity differs more between chains than within them.
         divergences: how many of the ``transitions`` that made the draws diverged.
         iterations: of each chain, warm-up included.
         warmed_up: False if ``max_iterations`` cut the warm-up short.
@@ -44,6 +45,7 @@ class Chains(NamedTuple):
 
     draws: Tensor
     mixing: Mixing
+    apart: bool
     divergences: int
     transitions: int
     iterations: int
@@ -57,7 +59,7 @@ class Chains(NamedTuple):
     @property
     def converged(self) -> bool:
         """Whether the chains were warmed up, have mixed, and seldom diverged."""
-        return self.warmed_up and not self.diverges and _shortfall(self.mixing, LEAST_ESS) <= 1
+        return self.warmed_up and not self.diverges and _shortfall(self.mixing, _LEAST_ESS) <= 1
 
 
 def sample(
@@ -95,36 +97,48 @@ def sample(
     if share < 1:
         length = max(math.ceil(num_samples / num_chains), min(length, max_iterations // 2), 8)
 
-    run.burn_in(math.ceil(share * windows[1]))
+    def room() -> float:
+        """The iterations that the limits still allow."""
+        return min(max_iterations - run.iterations, (max_gradients - run.gradients) / run.mean_steps())
+
+    def extend(iterations: float) -> Chains:
+        run.advance(math.ceil(iterations), keep=max(num_samples, _DIAGNOSED))
+        draws = torch.stack([state.position for state in run.kept])
+        values = monitor(draws.flatten(0, 1)).unflatten(0, draws.shape[:2])
+        found = mixing(grouped(values, _GROUPS, _DIAGNOSED).unflatten(0, (_GROUPS, -1)))
+        variances, means = torch.var_mean(values.to(draws.dtype), 0)
+        apart = bool((means.var(0) > variances.mean(0)).any())
+        return Chains(
+            draws, found, apart, run.divergences, run.length * num_chains, run.iterations, share == 1
+        )
+
+    run.burn_in(math.ceil(share * _BURN_IN))
     for window in windows:
         run.advance(max(round(share * window), 2), adapt=True)
         run.retune()
-        if run.gradients + length * run.mean_steps() / 2 > max_gradients:
+        if run.gradients + length * run.mean_steps() > max_gradients:
             return None
 
     retries = len(_ACCEPTANCES) - 1
     while True:
         run.advance(math.ceil(share * windows[0]), adapt=True)
         run.forget()
-        needed = float(length)
-        while True:
-            run.advance(math.ceil(needed) - run.length, keep=max(num_samples, _DIAGNOSED))
-            draws = torch.stack([state.position for state in run.kept])
-            found = mixing(monitor(grouped(draws, _GROUPS, _DIAGNOSED)).unflatten(0, (_GROUPS, -1)))
-            room = min(max_iterations - run.iterations, (max_gradients - run.gradients) / run.mean_steps())
-            diverges = run.divergences > _DIVERGENT_SHARE * run.length * num_chains
-            shortfall = _shortfall(found, _AIMED_ESS)
-            if retries and room > 2 * length and (diverges or shortfall > 8):
-                break  # These draws serve as one more window of the warm-up.
-            hopeless = run.length * (_shortfall(found, LEAST_ESS) - 1) > room and run.length > 2 * length
-            if shortfall <= 1 or room < 1 or hopeless or (diverges and run.length > 2 * length):
-                return Chains(
-                    draws, found, run.divergences, run.length * num_chains, run.iterations, share == 1
-                )
-            needed = run.length + min(run.length * (min(1.15 * shortfall, 4) - 1), room)
+        chains = extend(length)
+        while (shortfall := _shortfall(chains.mixing, _AIMED_ESS)) > 1 or chains.diverges:
+            # A run that diverges, or that would have to be many times as long, was badly tuned.
+            if retries and room() > 2 * length and (chains.diverges or shortfall > 8):
+                break
+            needed = run.length * (_shortfall(chains.mixing, _LEAST_ESS) - 1)
+            if room() < 1 or (
+                run.length > 2 * length and (chains.diverges or chains.apart or needed > room())
+            ):
+                return chains
+            chains = extend(min(run.length * min(max(1.15 * shortfall - 1, 0.25), 3), room()))
+        else:
+            return chains
         retries -= 1
-        run.target = _ACCEPTANCES[_ACCEPTANCES.index(run.target) + diverges]
-        run.retune()
+        run.target = _ACCEPTANCES[_ACCEPTANCES.index(run.target) + chains.diverges]
+        run.retune()  # Its draws serve as one more window of the warm-up.
 
 
 def grouped(draws: Tensor, groups: int, most: int) -> Tensor:
@@ -149,7 +163,7 @@ def _shortfall(found: Mixing, ess: float) -> float:
     if not varies.any():
         return math.inf
     least = torch.minimum(found.ess, found.ess_tail)[varies].min()
-    return max(ess / float(least), (float(found.r_hat[varies].nan_to_num(math.inf).max()) - 1) / (R_HAT - 1))
+    return max(ess / float(least), (float(found.r_hat[varies].nan_to_num(math.inf).max()) - 1) / (_R_HAT - 1))
 
 
 class _Lockstep:

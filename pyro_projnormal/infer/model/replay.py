@@ -50,7 +50,9 @@ def count_work(function: Callable[[], object]) -> Work:
 
     def count(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
         if not operation.is_view and (tensors := [*tensors_in([result, args])]):
-            name, size = operation.__name__.partition(".")[0], max(tensor.numel() for tensor in tensors)
+            name = operation.__name__.partition(".")[0]
+            is_lookup = name in ("gather", "index", "index_select", "take", "embedding")
+            size = max(tensor.numel() for tensor in (tensors[:1] if is_lookup else tensors))
             is_cubic = name.endswith(("mm", "solve")) or "linalg" in name
             sizes.append(size * (1 + is_cubic * min(tensors[-1].shape[-2:], default=0) / 10))
 

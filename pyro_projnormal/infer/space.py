@@ -1,0 +1,121 @@
+"""The coordinates that chains move in: non-centred, with ridges straightened."""
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.linalg import hadamard
+from torch import Tensor
+
+from .algorithms import BatchPotential, fit_rescaling, random_like
+from .init import Start
+from .model import (
+    Coordinates,
+    FlatLoss,
+    GaussianLikelihood,
+    Program,
+    Run,
+    find_label_symmetry,
+    is_unconstrained,
+    log_volume,
+    replayed,
+    scale_of,
+    site_values,
+)
+
+
+class SamplingSpace:
+    """A start's latents, reparameterised so that the posterior is nearer a Gaussian.
+
+    Args:
+        draws: of the start's own coordinates from a variational fit, one to a row.
+
+    Attributes:
+        draws: the like, in the new coordinates.
+        symmetry: how a mixture's components can be relabelled, or None.
+    """
+
+    def __init__(self, start: Start, draws: Tensor, generator: torch.Generator) -> None:
+        self._program, roles = start.program, start.roles
+        self._pivot = site_values(start.program, start.potential.unflatten(draws), len(draws), roles.order)
+        self.symmetry = find_label_symmetry(start.program, self._pivot)
+
+        self._loss = loss = _noncentred(start, draws.std(0), generator)
+        noncentred, self._origin = loss.program.noncentred, torch.zeros_like(draws[0])
+        self._is_standard = loss.marks(noncentred)
+        draws = random_like(torch.randn, draws, generator).where(self._is_standard, draws)
+
+        others = [name for name in roles.order if name not in {*roles.hyperparameters, *noncentred}]
+        blocks = [loss.marks([k]) for k in others if is_unconstrained(start.program.first.latents[k])]
+        scales = loss.marks(roles.hyperparameters) & ~self._is_standard
+        self._rescaling = fit_rescaling(partial(loss.values, self._origin), draws, blocks, scales)
+        self.draws = self._rescaling.straightened(draws)
+
+    def prior_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """Positions spread over the bulk of the priors."""
+        ranges = self._program.ranges
+        median = self._loss.flatten({name: prior.median for name, prior in ranges.items()})
+        width = self._loss.flatten({name: prior.width for name, prior in ranges.items()})
+        noise = random_like(torch.randn, self.draws[:count], generator)
+        return noise.where(self._is_standard, median + width * noise)
+
+    def potential(self, count: int) -> BatchPotential:
+        """The potential and its gradient at so many positions at once, by replay if the model allows that."""
+        direct = self._rescaling.pull_back(lambda x: self._loss.around(self._origin, x)[:2])
+        example = self.draws.mean(0).repeat(count, 1)
+        direct(example)  # This finds out whether the model vectorises, and fills any cache.
+        replay = replayed(direct, example, self.draws[:count]) if self._loss.program.vectorises else None
+
+        def guarded(positions: Tensor) -> tuple[Tensor, Tensor]:
+            try:
+                values, gradients = (replay or direct)(positions)
+            except (RuntimeError, IndexError):  # A chain has diverged to where an operation refuses to go.
+                return direct(positions)
+            return values, gradients
+
+        return guarded
+
+    def coordinates(self, positions: Tensor) -> tuple[Program, Coordinates]:
+        """A program, and its coordinates by site at these positions."""
+        program, coordinates = self._loss.program, self._loss.unflatten(self._rescaling(positions))
+        if self.symmetry is None:
+            return program, coordinates
+        values = site_values(program, coordinates, len(positions), self._pivot)
+        return self._program, self.symmetry.relabelled(values, self._pivot)
+
+
+def _noncentred(start: Start, widths: Tensor, generator: torch.Generator) -> FlatLoss:
+    """The potential of the latents, with each location-scale site that has a latent scale non-centred.
+
+    The likelihood that a site feels is measured at the start, the deepest sites first, so that an upper level
+    feels the data through the levels below it.
+    """
+    program, names, state = start.program, start.roles.order, dict(start.state)
+    scales = {name: scale_of(latent.site) for name, latent in program.first.latents.items() if name in names}
+    chosen = [k for k, scale in scales.items() if scale is not None and program.parents([scale]) & {*names}]
+    likelihoods: dict[str, GaussianLikelihood] = {}
+    # Probes in the pattern of a Hadamard matrix find a Hessian's diagonal (Bekas, Kokiopoulou and Saad 2007).
+    pattern = torch.as_tensor(hadamard(16)).to(widths)[:, torch.arange(len(widths)) % 16]
+    signs = pattern * random_like(torch.randn, widths, generator).sign()
+    for level in np.array_split(chosen[::-1], min(len(chosen), 8)) if chosen else ():
+        skipped = {*level.tolist(), *program.missing}
+        rest = FlatLoss(
+            program.with_noncentred(dict(likelihoods)), state, names, partial(_without, program, skipped)
+        )
+        x, probes = rest.flatten(), signs * widths * rest.marks(skipped)
+        up, down = rest.around(x, torch.cat([probes, -probes]))[1].chunk(2)
+        precision = (((up - down) * signs).nanmean(0) / (2 * widths)).nan_to_num(0, 0, 0).clamp(min=0)
+        information = precision * x - ((up + down).nanmean(0) / 2).nan_to_num(0, 0, 0)
+        for name in level.tolist():
+            likelihoods[name] = GaussianLikelihood(
+                *(rest.unflatten(v)[name] for v in (precision, information))
+            )
+            state[name] = torch.zeros_like(state[name])
+    program = program.with_noncentred(likelihoods)
+    return FlatLoss(program, state, names, program.potential)
+
+
+def _without(program: Program, skipped: Collection[str], run: Run) -> Tensor:
+    """The potential without these sites' priors."""
+    return program.negative_log_joint(run, skipped) - log_volume(run, skipped)

@@ -1,0 +1,159 @@
+"""Chains on Pyro models: non-centring, the replay, label switching, and the verdict."""
+
+import importlib
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+
+import pyro_projnormal as pn
+from pyro_projnormal.infer import space
+from pyro_projnormal.infer.model import GaussianLikelihood, Program, find_label_symmetry, replayed
+from pyro_projnormal.infer.model.noncentring import from_standard
+
+from .helpers import conjugate, conjugate_problem, vector
+from .test_algorithms import assert_uniform
+
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("error::pyro_projnormal.FitWarning"),
+]
+
+EFFECTS = {
+    "normal": lambda scale: dist.Normal(torch.ones(3), scale).to_event(1),
+    "student": lambda scale: dist.StudentT(5.0, torch.ones(3), scale).to_event(1),
+    "laplace": lambda scale: dist.Laplace(torch.ones(3), scale).to_event(1),
+    "log-normal": lambda scale: dist.LogNormal(torch.ones(3), scale / 1e3).to_event(1),
+    "multivariate": lambda scale: dist.MultivariateNormal(torch.ones(3), scale**2 * (torch.eye(3) + 1)),
+}
+
+
+def neals_funnel(effects="normal", subsample_size=None):
+    scale = (pyro.sample("v", dist.Normal(0.0, 3.0)) / 2).exp()
+    with pyro.plate("groups", 3, subsample_size=subsample_size):
+        pyro.sample("x", EFFECTS[effects](scale))
+
+
+@pytest.mark.parametrize("arguments", [*[(name,) for name in EFFECTS], ("normal", 2)], ids=str)
+def test_a_centred_funnel_is_sampled_to_its_neck(arguments):
+    posterior = pn.posterior(neals_funnel, *arguments, num_samples=2000)
+    assert posterior.converged and posterior.samples["x"].shape == (2000, 3, 3)
+    assert_uniform(stats.norm(0, 3).cdf(posterior.samples["v"]))
+
+
+def test_a_funnel_that_is_left_centred_is_not_passed(monkeypatch):
+    monkeypatch.setattr(space, "scale_of", lambda site: None)
+    with pytest.warns(pn.FitWarning, match="not converged"):
+        assert not pn.posterior(neals_funnel, method="hmc", max_steps=120).converged
+
+
+@pytest.mark.parametrize("effects", ["normal", "multivariate"])
+def test_a_standardised_gaussian_site_is_standard_given_its_scale(effects):
+    """With a Gaussian likelihood the conditional is known, and so is the Jacobian, by autograd."""
+    fn, likelihood = (
+        EFFECTS[effects](torch.tensor(0.7)),
+        GaussianLikelihood(torch.rand(3) * 9, torch.randn(3)),
+    )
+    prior = torch.eye(3) / 0.49 if effects == "normal" else fn.precision_matrix
+    covariance = (prior + likelihood.precision.diag()).inverse()
+    mean, log_widths = from_standard({"fn": fn}, torch.zeros(3), likelihood)
+    root = torch.func.jacrev(lambda z: from_standard({"fn": fn}, z, likelihood)[0])(torch.zeros(3))
+    torch.testing.assert_close(mean, covariance @ (prior.sum(1) + likelihood.information))
+    torch.testing.assert_close(root @ root.T, covariance)
+    torch.testing.assert_close(log_widths.sum(), root.logdet())
+
+
+@pytest.mark.parametrize("method", ["svi", "hmc"])
+def test_the_diagnostics_are_those_of_the_draws(method):
+    arviz = pytest.importorskip("arviz")
+    posterior = pn.posterior(conjugate, conjugate_problem()[0], method=method, num_samples=600, num_chains=3)
+    data = posterior.to_arviz()
+    assert posterior.converged and data.posterior["loc"].shape == (3, 200, 2)
+    assert posterior.diagnostics["r_hat"] == pytest.approx(float(arviz.rhat(data)["loc"].max()))
+    assert posterior.diagnostics["ess"] == pytest.approx(float(arviz.ess(data)["loc"].min()))
+    assert posterior.diagnostics["divergences"] == 0 and "tail ESS" in posterior.summary()
+
+
+def test_a_second_mode_is_reported_unless_a_start_is_given():
+    def model():
+        pyro.sample(
+            "y", dist.Normal(vector("root", 1, sd=2).square(), 0.2).to_event(1), obs=torch.tensor([4.0])
+        )
+
+    with pytest.warns(pn.FitWarning, match="different modes"):
+        assert pn.posterior(model, max_steps=200).diagnostics["r_hat"] > 1.05
+    assert (pn.posterior(model, init={"root": -torch.ones(1)}).samples["root"] < 0).all()
+
+
+def test_a_model_that_branches_on_a_value_is_sampled_right():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("narrow above 0", -1.5 * x * x if x > 0 else 0 * x)
+
+    # Half-normals of scales 1 and 1/2. Four errors of 400 effective draws are 0.094.
+    posterior = pn.posterior(model, method="hmc", max_steps=700)
+    assert (posterior.samples["x"] > 0).double().mean() == pytest.approx(1 / 3, abs=0.094)
+
+
+def test_a_dear_model_gets_an_approximation_that_says_so(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("pyro_projnormal.infer.posterior"), "MINUTE", 1e6)
+    posterior = pn.posterior(conjugate, conjugate_problem()[0])
+    assert posterior.diagnostics.keys() == {"pareto_k", "kl"} and posterior.num_chains == 1
+    assert "approximation" in posterior.message and "method='hmc'" in posterior.message
+
+
+def hidden_markov(y):
+    moves = pyro.sample("moves", dist.Dirichlet(torch.ones(3, 3)).to_event(1))
+    emission = dist.Normal(pyro.sample("loc", dist.Normal(torch.zeros(3, 3), 3).to_event(2)), 1).to_event(1)
+    pyro.sample("y", dist.DiscreteHMM(torch.zeros(3), moves.log(), emission), obs=y)
+
+
+def test_switched_labels_are_put_back():
+    program = Program(hidden_markov, (torch.randn(20, 3),), {})
+    values = {
+        "moves": dist.Dirichlet(300 * (1 + torch.rand(3, 3))).sample((50,)),
+        "loc": 3 * torch.randn(3, 3) + 0.1 * torch.randn(50, 3, 3),
+    }
+    symmetry = find_label_symmetry(program, values)
+    assert symmetry.dims == {"moves": (1, 2), "loc": (1,)}
+    orders, draws = torch.rand(50, 3).argsort(), torch.arange(50)[:, None]
+    switched = {
+        "moves": values["moves"][draws[..., None], orders[..., None], orders[:, None]],
+        "loc": values["loc"][draws, orders],
+    }
+    torch.testing.assert_close(
+        symmetry.relabelled(switched, values), symmetry.permuted(values, orders.sort().values)
+    )
+
+
+def test_components_with_priors_of_their_own_keep_their_labels():
+    def model(y):
+        loc = pyro.sample("loc", dist.Normal(torch.tensor([-1.0, 1.0]), 1).to_event(1))
+        pyro.sample("y", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Normal(loc, 1)), obs=y)
+
+    assert (
+        find_label_symmetry(Program(model, (torch.zeros(()),), {}), {"loc": torch.tensor([[0.3, 1.0]])})
+        is None
+    )
+
+
+def test_a_replay_follows_views_writes_in_place_and_failed_factors():
+    def function(x):
+        matrices = torch.eye(2).repeat(len(x), 1, 1)
+        matrices.diagonal(0, 1, 2).add_(x[:, 1:].flip(1) * 2)
+        return (torch.linalg.cholesky(matrices).sum(1) + x[:, :1].exp(),)
+
+    replay, x = replayed(function, torch.rand(4, 3), torch.rand(4, 3)), torch.rand(4, 3)
+    for _ in range(2):
+        torch.testing.assert_close(replay(x), function(x))
+    assert replay(x.index_fill(0, torch.tensor(2), -5.0))[0].isnan().any(1).tolist() == [0, 0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: (x if x.sum() > 0 else -x,), lambda x: (x + torch.tensor(np.sin(x.numpy())),)]
+)
+def test_what_leaves_torch_is_not_replayed(function):
+    assert replayed(function, torch.rand(4, 3), torch.rand(4, 3)) is None
