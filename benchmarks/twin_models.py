@@ -58,7 +58,9 @@ def numpyro_back_end(noncentred: bool = False) -> SimpleNamespace:
 
     def sample(name: str, fn: Any, **options: Any) -> Array:
         base = getattr(fn, "base_dist", fn)
-        if not noncentred or not isinstance(base, dist.Normal | dist.StudentT | dist.Laplace | dist.MultivariateNormal):
+        if not noncentred or not isinstance(
+            base, dist.Normal | dist.StudentT | dist.Laplace | dist.MultivariateNormal
+        ):
             return numpyro.sample(name, fn, **options)
         zeros = jnp.zeros(fn.shape())
         standard = dist.Laplace(zeros) if isinstance(base, dist.Laplace) else dist.Normal(zeros)

@@ -36,6 +36,11 @@ for _table in sorted(files(__package__).joinpath("moved").iterdir(), key=str):
         MOVED.setdefault(_module, {}).update(_names)
 
 
+def unwrapped(value: object) -> object:
+    """Stands for a class that only held one value, so that its pickles give that value."""
+    return value
+
+
 def _find_moved(old_module: str, moved: Mapping[str, str], name: str) -> object:
     if name not in moved:
         raise AttributeError(f"module {old_module!r} has no attribute {name!r}")

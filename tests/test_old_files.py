@@ -136,8 +136,6 @@ def private_names(thing):
 @pytest.mark.parametrize("name", [name for name in second() if not name.endswith(" transform")])
 def test_a_new_pickle_names_public_classes_only(name):
     """The transforms that ``biject_to`` returns are left out: they are their own class, and hold only B."""
-    if name == "reparam":
-        pytest.xfail("it still names a private class")
     assert not private_names(pickle.loads(SECOND[name]["files"]["pickle"]))
 
 

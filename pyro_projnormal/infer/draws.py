@@ -80,9 +80,7 @@ class Posterior(Picklable):
         return f"Posterior({self.method}, {self._count} draws of {', '.join(self.samples)}. {self.message})"
 
     def _from_state(self, state: State, version: int) -> None:
-        if version < 2:  # The model was wrapped, and its arguments were not kept.
-            state = state | {"_model": state["_model"].value, "_arguments": None}
-        super()._from_state(state, version)
+        super()._from_state({"_arguments": None} | state, version)  # Version 1 did not keep them.
 
     def summary(self, prob: float = 0.9, max_rows: int = 12) -> str:
         """A table of each element's mean, standard deviation and central interval, under the verdict.

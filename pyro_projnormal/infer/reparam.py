@@ -121,6 +121,9 @@ class _Reparameterised:
         self._model = model
         self._moving: set[str] | None = None
 
+    def __reduce__(self) -> tuple[Callable, tuple[Callable]]:
+        return reparam, (self._model,)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._moving is None:
             self._moving = _moving_supports(self._model, args, kwargs)

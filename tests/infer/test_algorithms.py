@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -109,10 +109,9 @@ def test_the_metric_of_a_gaussian_is_exact_from_any_draws():
     x = torch.rand(10, 3)
     inverse_root = estimate_metric(x, x @ precision).whiten(torch.eye(3))
     ratios = torch.linalg.eigvals(inverse_root @ inverse_root.T @ precision.inverse()).real
-    assert 0.5 <= ratios.min() and ratios.max() <= 2  # What is nearer to 1 than that is left uncorrected.
+    assert ratios.min() >= 0.5 and ratios.max() <= 2  # What is nearer to 1 than that is left uncorrected.
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(2, 9), st.integers(4, 30), st.integers(1, 5), st.integers(4, 300))
 def test_groups_hold_distinct_draws_and_keep_time_in_order(chains, length, groups, most):
     index = torch.arange(length * chains).view(length, chains)
@@ -126,7 +125,6 @@ def test_groups_hold_distinct_draws_and_keep_time_in_order(chains, length, group
         assert (group >= (length + 1) // 2 * chains).int().diff().ge(0).all()
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(2, 5), st.integers(8, 120), st.floats(-0.9, 0.99), st.integers(0, 1000))
 def test_the_diagnostics_are_those_of_arviz(chains, length, memory, seed):
     arviz = pytest.importorskip("arviz")

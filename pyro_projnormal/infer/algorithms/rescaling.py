@@ -51,7 +51,7 @@ class Rescaling(NamedTuple):
 def fit_rescaling(
     values: Callable[[Tensor], Tensor], draws: Tensor, blocks: Sequence[Tensor], scales: Tensor
 ) -> Rescaling:
-    """Regress each block's size on the scales, and keep the blocks whose rescaling clearly lowers the potential.
+    """Regress each block's size on the scales, and rescale those where that clearly lowers the potential.
 
     Args:
         values: the potential at each row.

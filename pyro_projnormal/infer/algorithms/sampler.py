@@ -147,14 +147,12 @@ def grouped(draws: Tensor, groups: int, most: int) -> Tensor:
     A group lists the first halves of its chains and then their second halves. So splitting it, as R-hat does,
     still sets early draws against late ones. The first groups are one draw longer if they cannot be equal.
     """
-    index = torch.arange(draws.shape[:2].numel(), device=draws.device).view(draws.shape[:2])
-    early, late = (half.T.flatten().tensor_split(groups) for half in index.tensor_split(2))
-    total = most if most <= index.numel() else index.numel() // groups * groups
-    chosen = []
-    for group, order in enumerate(map(torch.cat, zip(early, late, strict=True))):
-        count = total // groups + (group < total % groups)
-        chosen.append(order[torch.arange(count, device=draws.device) * len(order) // count])
-    return draws.flatten(0, 1)[torch.cat(chosen)]
+    length, available = len(draws), draws.shape[:2].numel()
+    total = most if most <= available else available // groups * groups
+    chosen = torch.arange(total, device=draws.device) * available // max(total, 1)
+    parts = chosen.tensor_split(groups)
+    chosen = torch.cat([part[(2 * (part % length) >= length).argsort(stable=True)] for part in parts])
+    return draws[chosen % length, chosen // length]
 
 
 def _shortfall(found: Mixing, ess: float) -> float:

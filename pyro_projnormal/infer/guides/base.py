@@ -70,10 +70,9 @@ class WarmGuide(Picklable, AutoGuide):
         return AutoGuide.__getstate__(self)
 
     def _from_state(self, state: State, version: int) -> None:
-        if "_kept_model" in state:  # Before version 1, these two were each in a holder.
-            model, arguments = (state.pop(key, None) for key in ("_kept_model", "_arguments"))
-            state["_user_model"] = (model.get(""),) if model else None
-            state["_arguments"] = arguments.get("") if arguments else None
+        if "_kept_model" in state:  # Before version 1.
+            model = state.pop("_kept_model")
+            state = {"_arguments": None, "_user_model": None if model is None else (model,)} | state
         AutoGuide.__setstate__(self, state)
 
     def _start(self, program: Program, own: Set[str]) -> Start:

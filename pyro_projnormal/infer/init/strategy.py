@@ -88,9 +88,8 @@ class InitStrategy(Picklable):
             self._use(start)
 
     def _from_state(self, state: State, version: int) -> None:
-        if not version:  # The call was in a holder, and a dispersed strategy had no values of its own.
+        if not version:  # A dispersed strategy had no values of its own.
             state = {"_served": None, "_values": {}} | state
-            state["_call"] = state["_call"].get("") if state["_call"] else None
             state.pop("_present", None)
         vars(self).update(state)
 

@@ -4,7 +4,7 @@ from . import sites
 from .collect import collect, site_values
 from .density import RADIAL_SD, is_unconstrained, log_likelihoods, log_volume
 from .graph import parameters_of
-from .isolation import Kept, borrowed_store, isolated, unblocked, validates
+from .isolation import borrowed_store, isolated, unblocked, validates
 from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
 from .minibatches import Minibatch
@@ -21,7 +21,6 @@ __all__ = [
     "Coordinates",
     "FlatLoss",
     "GaussianLikelihood",
-    "Kept",
     "LatentSite",
     "Minibatch",
     "Program",

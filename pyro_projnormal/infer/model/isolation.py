@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import pyro
@@ -15,8 +15,6 @@ import torch
 from pyro import poutine
 from pyro.poutine.block_messenger import BlockMessenger
 from torch import Tensor
-
-T = TypeVar("T")
 
 # Pyro's handlers, its parameter store, its settings and the random states belong to the whole process.
 _LOCK = threading.RLock()
@@ -92,35 +90,6 @@ def borrowed_store() -> Iterator[None]:
 def differentiable(value: object) -> object:
     """An argument that autograd can use, which a tensor made in inference mode is not."""
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-
-class Kept(Generic[T]):
-    """Holds a user's model or arguments. Copies share it, and a pickle leaves it out if it has to."""
-
-    def __init__(self, value: T | None) -> None:
-        self.value = value
-
-    def __bool__(self) -> bool:
-        return self.value is not None
-
-    def get(self, purpose: str) -> T:
-        """What is held."""
-        if self.value is None:
-            raise ValueError(
-                f"{purpose} needs the model, which could not be pickled and was left out. Define the model "
-                "at the top level of a module, and pass it its data as arguments."
-            )
-        return self.value
-
-    def __deepcopy__(self, memo: dict) -> "Kept[T]":
-        return self
-
-    def __reduce__(self) -> tuple[type, tuple[T | None]]:
-        try:
-            pickle.dumps(self.value)
-        except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
-            return Kept, (None,)
-        return Kept, (self.value,)
 
 
 def unblocked(model: Callable) -> Callable:
