@@ -1,7 +1,7 @@
 """What the two laws of counts share: the Gaussian drive, and scoring by quadrature."""
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Literal, Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -51,10 +51,13 @@ class CountDistribution(TorchDistribution):
                     f"{name} has shape {tuple(value.shape)}, which does not broadcast against the batch "
                     f"shape {tuple(batch_shape)} of the other parameters. Give one value per row."
                 ) from None
-        held = {*direction.arg_constraints, *others}
-        self.arg_constraints = {k: v for k, v in type(self).arg_constraints.items() if k in held}  # type: ignore[attr-defined]
+        self._hold({*direction.arg_constraints, *others})
         super().__init__(batch_shape, direction.event_shape, validate_args=False)
         self._validate_args = direction._validate_args
+
+    def _hold(self, names: Collection[str]) -> None:
+        """List the constraints of only those parameters that this instance was given."""
+        self.arg_constraints = {k: v for k, v in type(self).arg_constraints.items() if k in names}
 
     @classmethod
     def infer_shapes(  # type: ignore[override]
@@ -70,6 +73,14 @@ class CountDistribution(TorchDistribution):
         new = self.__new__(type(self)) if _instance is None else _instance
         new.__dict__.update(self.__dict__, _batch_shape=self._drive.expand(batch_shape).batch_shape)
         return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain state, with the names of the constraints in place of torch's objects."""
+        return vars(self) | {"arg_constraints": list(self.arg_constraints)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._hold(state["arg_constraints"])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}, n={self.event_shape[0]})"

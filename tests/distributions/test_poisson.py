@@ -15,7 +15,14 @@ from hypothesis import strategies as st
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
 import pyro_projnormal as pn
-from benchmarks.counts import by_importance_sampling, by_polar_coordinates, log_likelihood, random_case, sobol
+from benchmarks.counts import (
+    by_importance_sampling,
+    by_monte_carlo,
+    by_polar_coordinates,
+    log_likelihood,
+    random_case,
+    sobol,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 Counts = pn.ProjectedNormalPoisson
@@ -90,6 +97,27 @@ def test_values_and_gradients_hold_at_every_limit(pool, c, gain_variance):
     torch.testing.assert_close(found, wanted, rtol=0, atol=2e-3)
     for a, b in zip(*(torch.autograd.grad(value.sum(), inputs) for value in (found, wanted)), strict=True):
         torch.testing.assert_close(a, b, rtol=0.03, atol=0.03 * float(b.abs().max()) + 0.02)
+
+
+@pytest.mark.parametrize(
+    ("others", "silent"),
+    [
+        ({"exposure": 1e5, "gain_variance": 0.0}, False),
+        ({"cov_diag": torch.full((4,), 1e-10)}, False),
+        ({"pool": 0.0, "gain_variance": 50.0}, True),
+    ],
+)
+def test_it_holds_at_the_extremes(others, silent):
+    parameters = {name: torch.as_tensor(value).double() for name, value in circuit(4, **others).items()}
+    d, narrow = Counts(**parameters), {name: value.float() for name, value in parameters.items()}
+    k, locs = d.sample() * (not silent), [given["loc"].requires_grad_() for given in (parameters, narrow)]
+    scores = Counts(**parameters).log_prob(k), Counts(**narrow, quadrature="fast").log_prob(k)
+    if silent:
+        assert scores[0].item() == pytest.approx(by_monte_carlo(d, k), abs=0.01)
+    else:
+        assert scores[1].item() == pytest.approx(scores[0].item(), abs=0.02)
+        wide, narrow = torch.autograd.grad(scores, locs)
+        torch.testing.assert_close(narrow.double(), wide, rtol=0.05, atol=0.1)
 
 
 def test_without_a_constant_it_is_the_multinomial_with_a_negative_binomial_total():

@@ -218,8 +218,9 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
 
     xi_a = torch.div(k, q, out=q)
     g_aa = (derivatives[1] - derivatives[0]).mul_(xi_a).mul_(xi_a) if order == 2 else None
-    lift = derivatives[0].mul_(xi_a).add_(0.5)  # G' + ½
-    pull = torch.sub(lift, h, alpha=0.5).mul_(2)  # 2G' − b
+    g_a = derivatives[0].mul_(xi_a)
+    pull = torch.sub(g_a, b, alpha=0.5).mul_(2)  # 2G' − b
+    lift = g_a.add_(0.5)  # G' + ½
     slopes = pull * m_over_h, torch.addcmul(-half, a, lift, value=-1)
     if g_aa is None:
         return Evaluation(value, slopes, (), h)

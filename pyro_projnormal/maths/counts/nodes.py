@@ -186,7 +186,11 @@ class Frame(NamedTuple):
         centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
         m = trials.drives(centre[..., 1:])
         t, shape, squared_norm = trials.gamma(m)
-        weight = trials.variance / (2 * (shape / t).maximum(squared_norm)).unsqueeze(-1)
+        weight = trials.variance / (2 * squared_norm).unsqueeze(-1)
+        if trials.pool is not None:  # w follows ‖x‖² only as far as the counts outweigh the weight on t.
+            b = t.unsqueeze(-1) * trials.variance
+            of_counts = dot(m.square() + 1, b / (2 + 4 * b))
+            weight *= (of_counts / (of_counts + (shape - t * squared_norm).relu())).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
         shape, curvature = widen(shape), widen(scales[:, :1]).square()
         if trials.pool is not None:  # That shape is only an estimate, and must leave room for the curvature.

@@ -31,6 +31,9 @@ _FAST_PASSES = 12
 _STEP = 1e-5
 # The integral needs a gain variance and a constant above 0. What is added to them moves log P by this much.
 _FLOOR = {torch.float32: 1e-4, torch.float64: 1e-6}
+# Above this gain variance, a silent trial's t is too often too small for any rule. A pool with this share
+# takes that part into a closed form, and moves log P by the share over the variance.
+_WIDEST_GAIN, _LEAST_SHARE = 4, 1e-3
 
 
 def counts_log_prob(
@@ -99,8 +102,12 @@ class _Standardised(NamedTuple):
             by_unit[:, n : 2 * n], by_unit[:, -3:-2], by_unit[:, -2], by_unit[:, -1] = b, squared_norm, 1, 0
             by_unit /= unit
             rate /= unit.unsqueeze(-1)
-            floor = _FLOOR[parameters.dtype] / (widen(counts.nansum(-1, keepdim=True)) + 10)
-            poisson = widen(b), widen(c / unit).maximum(floor.square()), v + floor
+            total, expected = widen(counts.nansum(-1, keepdim=True)), squared_norm / unit
+            floor = _FLOOR[parameters.dtype] / (total + (total - expected).abs() + 10)
+            b = widen(b)
+            if (wide := (v > _WIDEST_GAIN) & (total == 0)).any():
+                b = torch.where(wide, b.maximum(_LEAST_SHARE / (1 + widen(expected))), b)
+            poisson = b, widen(c / unit).maximum(floor.square()), v + floor
         trials = Trials.of(gaussian[:, :1] * inverse, rate, gaussian[:, 2:] * inverse, counts, poisson)
         return cls(trials, inverse, rate, by_unit)
 

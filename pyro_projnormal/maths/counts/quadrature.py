@@ -5,13 +5,12 @@ gradient is the mean, over the same nodes, of the gradient of the log integrand.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...data import widen
+from ...data import warn_caller, widen
 from ..linalg import diagonal
 from .integrand import Trials, evaluate
 from .nodes import Frame, Peaks, all_peaks, gaussian_rule, nearest_peak
@@ -92,11 +91,10 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
         if gradients is not None and result.gradient is not None:
             gradients[active] = result.gradient
     if (change > _DOUBTFUL).any():
-        warnings.warn(
-            f"The log probability of some counts is unsure by {float(change.max()):.2g} nats, because the "
-            "factors outweigh both loc and cov_diag. Lower the rank, or raise cov_diag.",
+        warn_caller(
+            f"The log probability of some counts is unsure by {float(change.nan_to_num().max()):.2g} nats. "
+            "Usually the factors outweigh both loc and cov_diag: lower the rank, or raise cov_diag.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return Integral(value, gradients), Plan(peaks, orders)
 
