@@ -128,7 +128,7 @@ class ProjectedNormalBase(TorchDistribution):
         return vars(self) | plain | {"arg_constraints": list(self.arg_constraints)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self.arg_constraints = {
             k: v for k, v in type(self).arg_constraints.items() if k in state["arg_constraints"]
         }

@@ -38,6 +38,8 @@ def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradi
 
     @wraps(backward)
     def run(ctx: Context, grad: Tensor, *rest: Tensor) -> Gradients:
+        if not under_autocast(grad):
+            return backward(ctx, grad, *rest)
         with without_autocast(grad):
             return backward(ctx, grad, *rest)
 

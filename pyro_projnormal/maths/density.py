@@ -13,7 +13,7 @@ from ..data import is_eager, widen
 from .covariance import Covariance, Identity
 from .linalg import dot, extremes, measure, squared_length
 from .minibatch import minibatch_log_density
-from .normalize import slack
+from .normalize import slack, slack_and_clearance
 from .passes import log_gaussian, log_ray_integral
 from .ray import ray
 
@@ -65,8 +65,8 @@ def interior_log_density(
 ) -> Tensor:
     """The log density against volume: the Gaussian's at x = y sqrt(c/s), with s = 1 − y'By."""
     n = int(y.shape[-1])
-    s = slack(y, B)
-    valid = _positive_unless_all(s)
+    s, well_inside = slack_and_clearance(y, B)
+    valid = None if well_inside else _positive_unless_all(s)
     if valid is not None:
         y = torch.where(valid.unsqueeze(-1), y, 0.0)
         s = slack(y, B)

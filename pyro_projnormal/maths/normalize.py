@@ -122,10 +122,23 @@ def slack(y: Tensor, B: Tensor | None) -> Tensor:
 
     Float64 rows that are very near are done again in extended precision, wherever values can be read.
     """
+    return slack_and_clearance(y, B)[0]
+
+
+def slack_and_clearance(y: Tensor, B: Tensor | None) -> tuple[Tensor, bool]:
+    """``slack``, and whether every row is known to lie well inside."""
     B = None if B is None else widen(B)
     s = 1 - quadratic(widen(y), B)
-    if y.dtype != torch.float64 or not is_eager() or extremes(s)[0] >= _NEAR_EDGE:
-        return s
+    if not is_eager():
+        return s, False
+    low, high = extremes(s)
+    if low >= _NEAR_EDGE and high < math.inf:
+        return s, True
+    return _refined(s, y, B) if y.dtype == torch.float64 else s, False
+
+
+def _refined(s: Tensor, y: Tensor, B: Tensor | None) -> Tensor:
+    """The slack s, with the rows near the edge done again in extended precision."""
     near = s.detach().abs() < _NEAR_EDGE
     if not near.any():
         return s

@@ -11,17 +11,24 @@ and else to L. There may be one Σ, or one for each group of rows.
 import torch
 from torch import Tensor
 
-from ..data import allows_custom_backward, is_recording
+from ..data import allows_custom_backward
 from .context import Context, Gradients, in_full_precision
 from .covariance import Covariance, Dense, LowRank, low_rank_product
 from .linalg import by_columns, diagonal, dot, invert_lower, matvec_by_columns, outer_sum, squared_length
 from .radial import radial_by_table
-from .ray import Terms, expanded_gradients, expanded_ray, gradient_in_q, gradient_in_u, gradient_in_w, ray
+from .ray import (
+    Terms,
+    expanded_gradients,
+    expanded_ray,
+    gradient_in_q,
+    gradient_in_u,
+    gradient_in_w,
+    is_short,
+    ray,
+)
 
 # With more entries than this, and n below 8, it pays to copy the vectors into columns.
 _WORTH_TRANSPOSING = 2000
-# Up to this ‖w‖², ``expanded_ray`` loses under 1e-5 in float32 and 1e-12 in float64.
-_SHORT = {torch.float32: 25, torch.float64: 1000}
 
 
 def log_ray_integral(y: Tensor, loc: Tensor, form: Covariance, q: Tensor, on_sphere: bool) -> Tensor:
@@ -72,8 +79,17 @@ class _WhiteRay(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Context, u: Tensor, w: Tensor, q: Tensor, unit: bool) -> Tensor:
-        columns = u.shape[-1] < 8 and max(u.numel() * w.shape[:-2].numel(), w.numel()) > _WORTH_TRANSPOSING
-        value, terms = ray(*((by_columns(u), by_columns(w)) if columns else (u, w)), q, radial_by_table, unit)
+        terms: tuple[Tensor, ...]
+        if not ctx.needs_input_grad[0] and is_short(w, u, q):
+            value, terms = expanded_ray(u, w, q, unit)
+        elif (
+            u.shape[-1] < 8
+            and w.dim() > 1
+            and max(u.numel() * w.shape[:-2].numel(), w.numel()) > _WORTH_TRANSPOSING
+        ):
+            value, terms = ray(by_columns(u), by_columns(w), q, radial_by_table, unit)
+        else:
+            value, terms = ray(u, w, q, radial_by_table, unit)
         ctx.save_for_backward(u, w, q, *terms)
         return value
 
@@ -81,14 +97,15 @@ class _WhiteRay(torch.autograd.Function):
     @in_full_precision
     def backward(ctx: Context, grad: Tensor) -> Gradients:
         u, w, q, *saved = ctx.saved_tensors
-        terms = ray(u, w, q)[1] if torch.is_grad_enabled() else Terms(*saved)
+        if torch.is_grad_enabled():
+            saved = [*ray(u, w, q)[1]]
         needs_u, needs_w, needs_q, _ = ctx.needs_input_grad
-        return (
-            gradient_in_u(grad, terms) if needs_u else None,
-            gradient_in_w(grad, w.shape, terms) if needs_w else None,
-            gradient_in_q(grad, q, u.shape[-1]) if needs_q else None,
-            None,
-        )
+        grad_q = gradient_in_q(grad, q, u.shape[-1]) if needs_q else None
+        if len(saved) != len(Terms._fields):
+            return None, expanded_gradients(grad, u, w, saved, False)[0], grad_q, None
+        terms = Terms(*saved)
+        grad_w = gradient_in_w(grad, w.shape, terms) if needs_w else None
+        return gradient_in_u(grad, terms) if needs_u else None, grad_w, grad_q, None
 
 
 class _LowRankRay(torch.autograd.Function):
@@ -133,15 +150,12 @@ class _DenseRay(torch.autograd.Function):
     ) -> Tensor:
         inverse = invert_lower(lower)
         u, w = matvec_by_columns(inverse, y), matvec_by_columns(inverse, loc)
-        constant = _half_log_det(lower)
-        shared = w.dim() == q.dim() == 1 and q.shape == y.shape[:-1] and not ctx.needs_input_grad[0]
-        if shared and not is_recording() and (square := w.dot(w)).item() < _SHORT.get(w.dtype, 0):
+        if not ctx.needs_input_grad[0] and is_short(w, u, q):
             value, terms = expanded_ray(u, w, q)
-            constant.add_(square, alpha=0.5)
         else:
             value, terms = ray(u, w, q, radial_by_table)
         ctx.save_for_backward(y, loc, q, lower, matrix, inverse, u, w, *terms)
-        return value.sub_(constant)
+        return value.sub_(_half_log_det(lower))
 
     @staticmethod
     @in_full_precision
@@ -152,8 +166,9 @@ class _DenseRay(torch.autograd.Function):
             u, w = matvec_by_columns(inverse, y), matvec_by_columns(inverse, loc)
             saved = [*ray(u, w, q)[1]]
         needs_y, needs_loc, needs_q, *needs_form = ctx.needs_input_grad
+        total = None
         if len(saved) != len(Terms._fields):
-            grad_w, total = expanded_gradients(grad, u, w, *saved)
+            grad_w, total = expanded_gradients(grad, u, w, saved, any(needs_form))
         else:
             terms = Terms(*saved)
             grad_w = gradient_in_w(grad, w.shape, terms)
@@ -165,7 +180,7 @@ class _DenseRay(torch.autograd.Function):
             _times(grad_u, inverse) if needs_y else None,
             _times(grad_w, inverse) if needs_loc else None,
             gradient_in_q(grad, q, y.shape[-1]) if needs_q else None,
-            *(_gradient_in_form(total, grad, inverse, needs_form[0]) if any(needs_form) else (None, None)),
+            *((None, None) if total is None else _gradient_in_form(total, grad, inverse, needs_form[0])),
         )
 
 

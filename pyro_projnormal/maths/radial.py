@@ -81,13 +81,17 @@ def radial_by_table(alpha: Tensor, n: int) -> Radial:
         origin, table = _results(n, _LOG_GRID, alpha.dtype, alpha.device)
         position = origin.add(alpha.abs().add_(1).log_().copysign_(alpha), alpha=_LOG_GRID[0])
         piece = position.long().clamp_(0, table.shape[1] - 1)  # NaN casts to an arbitrary integer.
+        knot, value, slope, square, cube = _columns(table, piece, 5)
     else:
         low, high = extremes(alpha)
         if not _LINEAR_GRID[1] < low <= high < _LINEAR_GRID[2]:
             return radial(alpha, n)
         origin, table = _results(n, _LINEAR_GRID, alpha.dtype, alpha.device)
-        piece = origin.add(alpha, alpha=_LINEAR_GRID[0]).long()
-    knot, value, slope, square, cube = _columns(table, piece, 5)
+        piece = origin.add(alpha.flatten(), alpha=_LINEAR_GRID[0]).int()
+        columns = [row.index_select(0, piece) for row in table]  # More steps than one gather, but quicker.
+        knot, value, slope, square, cube = (
+            columns if alpha.dim() == 1 else [c.view_as(alpha) for c in columns]
+        )
     t = alpha - knot
     # Horner's rule, for the cubic and then for its derivative.
     value = value.addcmul(slope.addcmul_(square.addcmul_(cube, t), t), t)

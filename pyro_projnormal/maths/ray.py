@@ -4,12 +4,13 @@ It is log ∫₀^∞ t^(n−1) N(tu; w, I) dt + (n/2) log q. The integral scales
 and q = y'By, the second term moves y onto its surface.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..data import is_recording
 from .linalg import dot, squared_length
 from .radial import Radial, radial, radial_by_table
 
@@ -62,29 +63,41 @@ def gradient_in_q(grad: Tensor, q: Tensor, n: int) -> Tensor:
     return grad / q * (n / 2)
 
 
-def expanded_ray(u: Tensor, w: Tensor, q: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """``ray`` plus ½‖w‖², for rows u and one short w, with the squared miss expanded as ‖w‖² − α².
+def is_short(w: Tensor, u: Tensor, q: Tensor) -> bool:
+    """Whether the rows u share one w, for which ``expanded_ray`` loses under 1e-5 in float32, or 1e-12."""
+    shared = w.dim() == q.dim() == 1 and q.shape == u.shape[:-1] and not is_recording()
+    return shared and w.dot(w).item() < (1000 if w.dtype == torch.float64 else 25)
+
+
+def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """``ray`` for rows u and one short w, with the squared miss expanded as ‖w‖² − α².
 
     That cancels when w is long, but it spares most passes over the rows, here and in the gradient.
     """
     n = u.shape[-1]
-    square = squared_length(u)
-    length = square.sqrt()
-    alpha = u.mv(w).div_(length)
+    square = q if unit else squared_length(u)
+    inverse_length = square.rsqrt()
+    alpha = u.mv(w).mul_(inverse_length)
     value, _, mean_radius = radial_by_table(alpha, n)
-    value = value.addcmul(alpha, alpha, value=0.5).add_((q / square).log_(), alpha=n / 2)
-    return value, (alpha, mean_radius, length)
+    value = value.addcmul(alpha, alpha, value=0.5).sub_(w.dot(w), alpha=0.5)
+    if not unit:
+        value.add_((q / square).log_(), alpha=n / 2)
+    return value, (alpha, mean_radius, inverse_length)
 
 
-def expanded_gradients(grad: Tensor, u: Tensor, w: Tensor, *terms: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient of ``ray`` in w, and the sum of gv' over v = u, w with their gradients g.
+def expanded_gradients(
+    grad: Tensor, u: Tensor, w: Tensor, terms: Sequence[Tensor], with_sum: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The gradient of ``expanded_ray`` in w, and the sum of gv' over v = u, w with their gradients g.
 
     With t = r/‖u‖, a row's gradients are E[t] u − w in w and E[t] w − E[t²] u in u, and E[r²] = α E[r] + n.
     """
-    alpha, mean_radius, length = terms
-    columns, weight = u.t(), grad / length
+    alpha, mean_radius, inverse_length = terms
+    columns, weight = u.t(), grad * inverse_length
     first = weight * mean_radius
-    second = (first * alpha).add_(weight, alpha=u.shape[-1]).div_(length)
     pull = columns.mv(first)
     grad_w = pull.addcmul(w, grad.sum(), value=-1)
+    if not with_sum:
+        return grad_w, None
+    second = (first * alpha).add_(weight, alpha=u.shape[-1]).mul_(inverse_length)
     return grad_w, torch.outer(w, pull).addr(grad_w, w).addmm(columns * second, u, alpha=-1)

@@ -151,6 +151,32 @@ def test_a_recorded_graph_is_right_at_other_values(family, form, dtype):
             assert (found[i] - wanted).norm() <= (1e-8 if dtype == torch.float64 else 1e-3) * wanted.norm()
 
 
+@pytest.mark.parametrize("form", ["identity", "one_scale", "covariance_matrix"])
+@pytest.mark.parametrize("length", [0.0, 4.9, 31.0, 60.0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_many_rows_that_share_a_short_loc_keep_their_digits(form, length, dtype):
+    params = Case(pn.ProjectedNormal, form, dtype).params()
+    direction = pn.normalize(params["loc"])
+    params["loc"] = length * pn.ProjectedNormal(**params).scale_tril @ direction
+    y = pn.ProjectedNormal(**params).sample((3000,))
+
+    def score(params, y):
+        return pn.ProjectedNormal(**params, validate_args=False).log_prob(y)
+
+    expected, pull_back = torch.func.vjp(
+        lambda p: score(p, y.double()), {k: v.double() for k, v in params.items()}
+    )
+    found, weights = (
+        score({k: v.requires_grad_() for k, v in params.items()}, y),
+        torch.rand(3000, dtype=dtype),
+    )
+    tolerance = 1e-11 if dtype == torch.float64 else 5e-5
+    torch.testing.assert_close(found.double(), expected, rtol=tolerance, atol=tolerance)
+    gradients = torch.autograd.grad(found, [*params.values()], weights)
+    for ours, plain in zip(gradients, pull_back(weights.double())[0].values(), strict=True):
+        assert (ours - plain).abs().max() < 3000 * tolerance * 10
+
+
 def test_a_graph_serves_two_backward_passes_and_the_result_can_be_edited(case64):
     params = case64.params(grad=True)
     d = case64.family(**params)
