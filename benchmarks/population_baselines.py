@@ -45,12 +45,17 @@ def independent_poisson(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
     return _hierarchical(train, codes, test, 0)
 
 
+def independent_negative_binomial(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
+    """The same, with a partially pooled dispersion for each neuron."""
+    return _hierarchical(train, codes, test, 0, dispersed=True)
+
+
 def poisson_log_normal(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
-    """The same, plus Gaussian noise in the log rates with a covariance of D + WW'."""
+    """Poisson counts with Gaussian noise in the log rates with a covariance of D + WW'."""
     return _hierarchical(train, codes, test, RANK)
 
 
-def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tensor:
+def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int, dispersed: bool = False) -> Tensor:
     """By SVI, with each trial's noise as a latent. The doubt in each mean joins D, as in our model."""
     (count, n), conditions, train = train.shape, int(codes.max()) + 1, train.float()
     log_rate = (train.mean(0) + 0.5 / count).log()
@@ -63,9 +68,11 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tens
         spread = normal("log_spread", normal("log_typical_spread", -1.0, 1.5) + trend, 0.5, n).exp()
         offset = normal("offset", 0.0, spread, conditions, n) + normal("gain", 0.0, 0.2, conditions, 1)
         mean = normal("baseline", log_rate, 2.0, n) + offset
-        if not rank:
+        if not (rank or dispersed):
             return mean, torch.zeros(n), torch.zeros(n, 0)
         private = normal("log_private", normal("log_typical_private", -1.0, 1.0), 0.7, n).exp()
+        if not rank:
+            return mean, private, torch.zeros(n, 0)
         factor = normal("factor", 0.0, normal("log_factor", -1.5, 1.0, rank).exp(), n, rank)
         return mean + normal("shift", 0.0, 0.6, conditions, rank) @ factor.T, private, factor
 
@@ -75,7 +82,10 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tens
         if rank:
             rates = rates + normal("z", 0.0, 1.0, count, rank) @ factor.T
             rates = rates + private * normal("epsilon", 0.0, 1.0, count, n)
-        pyro.factor("counts", (train * rates - rates.exp()).sum())
+        terms = (
+            _negative_binomial(rates, private).log_prob(train) if dispersed else train * rates - rates.exp()
+        )
+        pyro.factor("counts", terms.sum())
 
     start = init_to_value(
         values={"baseline": log_rate, "log_spread": torch.full((n,), -1.0)}, fallback=_near_mean
@@ -91,8 +101,17 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int) -> Tens
         with torch.no_grad():
             draws = [pyro.condition(parameters, guide())() for _ in range(200)]
     mean, private, factor = map(torch.stack, zip(*draws, strict=True))
+    if dispersed:  # Each neuron's probability is averaged over the draws by itself.
+        laws = [_negative_binomial(own.unsqueeze(1), private.unsqueeze(1)) for own in mean.unbind(1)]
+        averages = [law.log_prob(test.float()).logsumexp(0) - math.log(len(mean)) for law in laws]
+        return torch.stack(averages, -1).sum(1).double()
     variance = mean.var(0) + private.square().mean(0) + factor.var(0).sum(-1) if rank else mean.var(0)
     return _mixed_poisson(test, mean.mean(0), variance.sqrt(), factor.mean(0))
+
+
+def _negative_binomial(log_mean: Tensor, variation: Tensor) -> dist.NegativeBinomial:
+    """Poisson under a gamma gain with this coefficient of variation."""
+    return dist.NegativeBinomial(variation**-2, logits=log_mean + 2 * variation.log(), validate_args=False)
 
 
 def _near_mean(site: dict) -> Tensor:
@@ -113,11 +132,11 @@ def _mixed_poisson(test: Tensor, means: Tensor, sds: Tensor, factor: Tensor) -> 
     used = torch.zeros(len(test), len(pairs)).scatter_(1, which.view(test.shape), 1.0)
     moved = factor.float()[neuron] @ z.T
     reach = moved.abs().amax(-1, keepdim=True) + 1e-6
-    place = ((moved / reach + 1) * 100).clamp(max=199.999)
+    position = ((moved / reach + 1) * 100).clamp(max=199.999)
     columns = []
     for mean, sd in zip(means.float(), sds.float(), strict=True):
         rates = (mean[neuron, None] + reach * shifts).unsqueeze(-1) + sd[neuron, None, None] * axis
         table = (k * rates - rates.clamp(max=30).exp() - (k + 1).lgamma() + log_weight).logsumexp(-1)
-        values = table.gather(1, place.long()).lerp(table.gather(1, place.long() + 1), place.frac())
+        values = table.gather(1, position.long()).lerp(table.gather(1, position.long() + 1), position.frac())
         columns.append((used @ values + (-z.square().sum(-1) / 2).log_softmax(0)).logsumexp(-1))
     return torch.stack(columns, -1).double()

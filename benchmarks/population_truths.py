@@ -1,6 +1,6 @@
 """Simulated recordings with known answers. None is drawn from the population model's priors.
 
-The first two are in the model's families. The others are what physiologists simulate, and are in none.
+Some are in the model's families. The others are what physiologists simulate, and are in none.
 """
 
 import math
@@ -90,3 +90,39 @@ def visual_cortex(neurons: int, peak: float = 6.0) -> Circuit:
         return torch.poisson(mean(stimuli) * (noise - (loadings.square().sum(0) + private**2) / 2).exp())
 
     return Circuit(mean, record)
+
+
+class ContrastCircuit(NamedTuple):
+    """A way to record one trial at each contrast, and the pool's share of the denominator at each."""
+
+    record: Callable[[Tensor], Tensor]
+    share: Callable[[Tensor], Tensor]
+
+
+def contrast_circuit(neurons: int, top_share: float, half_saturation: float | None = None) -> ContrastCircuit:
+    """Poisson cells behind a pool that is about ``top_share`` of the denominator at contrast 1.
+
+    Their drives are linear in contrast, or bend at about ``half_saturation``, each at its own.
+    """
+    baseline, slope = 1 + torch.rand(neurons), 1 + 5 * torch.rand(neurons)
+    private, shared = 0.2 + 0.3 * torch.rand(neurons), 0.2 + 0.2 * torch.rand(neurons)
+    half = None if half_saturation is None else half_saturation * (0.3 * torch.randn(neurons)).exp()
+    power = (baseline + slope).square().sum()
+
+    def denominators(contrast: Tensor) -> tuple[Tensor, Tensor]:
+        level = (
+            contrast[:, None] if half is None else contrast[:, None] * (1 + half) / (contrast[:, None] + half)
+        )
+        noise = private * torch.randn(len(contrast), neurons) + shared * torch.randn(len(contrast), 1)
+        squares = (baseline + slope * level + noise).square()
+        return squares, top_share * squares.sum(-1) / power
+
+    def record(contrast: Tensor) -> Tensor:
+        squares, pool = denominators(contrast)
+        return torch.poisson(0.5 * squares * (_gains(len(contrast), 200.0) / (pool + 1 - top_share))[:, None])
+
+    def share(contrast: Tensor) -> Tensor:
+        pool = denominators(contrast.repeat(5000))[1]
+        return (pool / (pool + 1 - top_share)).view(5000, -1).mean(0)
+
+    return ContrastCircuit(record, share)

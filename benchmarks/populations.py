@@ -1,7 +1,10 @@
-"""The population model against its rivals, against known answers, and against an earlier release.
+"""The population model against its rivals, against known answers, and against another checkout.
 
 python -m benchmarks.populations patterns monkey_reach.csv mouse_contrast.csv
 python -m benchmarks.populations counts monkey_reach.csv mouse_contrast.csv
+python -m benchmarks.populations shuffle mouse_contrast.csv
+python -m benchmarks.populations circuits
+python -m benchmarks.populations start
 python -m benchmarks.populations unseen mouse_contrast.csv
 python -m benchmarks.populations coverage
 python -m benchmarks.populations speed monkey_reach.csv --release CHECKOUT
@@ -13,6 +16,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +33,7 @@ from . import population_truths as truths
 from .timing import print_setting, print_table
 
 FOLDS = 5
-COUNTS = pn.ProjectedNormalMultinomial
+COUNTS = pn.ProjectedNormalPoisson
 Contender = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -61,6 +65,14 @@ class Session(NamedTuple):
         counts = np.random.default_rng(0).binomial(self.counts.long().numpy(), 0.1)
         return self._replace(name=f"{self.name}, thinned", counts=torch.tensor(counts).double())
 
+    def shuffled(self) -> "Session":
+        """Each neuron's trials in their own order within each condition, which leaves no correlation."""
+        counts, random = self.counts.numpy().copy(), np.random.default_rng(0)
+        for code in range(len(self.stimuli)):
+            rows = self.codes.numpy() == code
+            counts[rows] = random.permuted(counts[rows], axis=0)
+        return self._replace(name=f"{self.name}, shuffled", counts=torch.tensor(counts))
+
     def held_out(self, contender: Contender) -> tuple[Tensor, Tensor]:
         """Each trial's score under its own condition, and whether that condition scored best."""
         scores = self.counts.new_empty(len(self.counts), len(self.stimuli))
@@ -75,8 +87,12 @@ def ours(model: pn.PopulationModel) -> Contender:
 
     def contender(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
         posterior = model.fit(train, codes, progress=False)
-        best, log_proba = posterior.predict(test), posterior.predict_proba(test).log()
-        return posterior.log_prob(test, best)[:, None] + log_proba - log_proba.amax(-1, keepdim=True)
+        log_proba = posterior.predict_proba(test).log()
+        return (
+            posterior.log_prob(test, log_proba.argmax(-1))[:, None]
+            + log_proba
+            - log_proba.amax(-1, keepdim=True)
+        )
 
     return contender
 
@@ -116,6 +132,82 @@ def unseen(session: Session) -> Iterator[list[object]]:
         rows.append(errors + scores)
         yield [pair, len(test), *(f"{value:.2f}" for value in rows[-1])]
     yield ["mean of the pairs", "", *(f"{value:.2f}" for value in np.mean(rows, 0))]
+
+
+def pairs(matrices: Tensor) -> Tensor:
+    return matrices[(..., *torch.triu_indices(*matrices.shape[-2:], 1))]
+
+
+def shuffle_control(sessions: list[Session]) -> Iterator[list[object]]:
+    """The fitted correlations, averaged over the conditions."""
+    for session in sessions:
+        posterior = pn.PopulationModel(COUNTS).fit(session.counts, session.codes, progress=False)
+        draws = pairs(posterior.noise_correlations(None, 60)).mean(1)
+        low, high = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0)
+        mean, excluded = draws.mean(0), ((low > 0) | (high < 0)).double().mean()
+        yield [
+            session.name,
+            f"{mean.square().mean().sqrt():.4f}",
+            f"{mean.abs().max():.3f}",
+            f"{excluded:.1%}",
+        ]
+
+
+def circuits(seeds: int) -> Iterator[list[object]]:
+    """Twelve neurons, and 80 trials at each contrast. An interval covers a share of 0 if it reaches 0.02."""
+    contrasts, totals = torch.tensor([0, 0.1, 0.25, 0.5, 1]), []
+    kinds = {"no pool": (0, None), "no pool, drives that saturate": (0, 0.4), "a weak pool": (0.5, None)}
+    kinds |= {"a strong pool": (0.9, None), "a pool, drives that saturate": (0.7, 0.8)}
+    for number, (name, settings) in enumerate(kinds.items()):
+        rows = []
+        for seed in range(seeds):
+            torch.manual_seed(100 * number + seed)
+            circuit, stimuli = truths.contrast_circuit(12, *settings), contrasts.repeat(80)
+            model = pn.PopulationModel(COUNTS, tuning=pn.Contrast())
+            posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=200)
+            true_r = torch.stack(
+                [pairs(circuit.record(c.repeat(40_000)).T.corrcoef()).mean() for c in contrasts]
+            )
+            share, r = posterior.pool_share(), pairs(posterior.noise_correlations()).mean(-1)
+            (low, high), (r_low, r_high) = (x.quantile(x.new_tensor([0.05, 0.95]), dim=0) for x in (share, r))
+            truth = circuit.share(contrasts)
+            covered = (
+                (low <= (truth if settings[0] else 0.02)) & (truth <= high),
+                (r_low <= true_r) & (true_r <= r_high),
+            )
+            top = truth[-1], low[-1], high[-1]
+            rows.append([*(x.double().mean() for x in covered), posterior.check().passed, *top])
+        totals.append(means := np.array(rows, dtype=float).mean(0))
+        yield [name, *(f"{x:.0%}" for x in means[:3]), f"{means[3]:.2f}", f"{means[4]:.2f} to {means[5]:.2f}"]
+    yield ["all", *(f"{x:.0%}" for x in np.mean(totals, 0)[:3]), "", ""]
+
+
+class GeneralStart(pn.PopulationModel):
+    """The same model. As it overrides a method, ``pn.posterior`` fits it from the general warm start."""
+
+    def denominator(self, responses: Tensor) -> dict[str, Tensor]:
+        return super().denominator(responses)
+
+
+def starts() -> Iterator[list[object]]:
+    torch.manual_seed(0)
+    contrasts = torch.tensor([0.1, 0.3, 1]).repeat(80)
+    for name, options, (responses, stimuli) in (
+        ("sphere, 30 neurons", {}, truths.trials(truths.population(30, 8), 30)),
+        (
+            "counts, 8 neurons",
+            {"family": COUNTS, "rank": 1, "tuning": pn.Contrast()},
+            (truths.contrast_circuit(8, 0.9).record(contrasts), contrasts),
+        ),
+    ):
+        for start, kind in ("its own", pn.PopulationModel), ("general", GeneralStart):
+            clock = time.process_time()
+            posterior = kind(**options).fit(responses[:120], stimuli[:120], progress=False, num_samples=200)
+            seconds, score = (
+                time.process_time() - clock,
+                posterior.log_prob(responses[120:], stimuli[120:]).mean(),
+            )
+            yield [name, start, f"{seconds:.1f}", f"{score:.2f}", posterior.converged]
 
 
 def coverage(seeds: int) -> Iterator[list[object]]:
@@ -166,7 +258,7 @@ def timed(
     """Each fit is a family and a checkout. Its time is also given over the first's."""
     first = None
     for family, checkout in fits:
-        rows = counts if family == COUNTS.__name__ else pn.normalize(counts)
+        rows = pn.normalize(counts) if family == "ProjectedNormal" else counts
         with tempfile.TemporaryDirectory() as folder:
             job, result = Path(folder, "job"), Path(folder, "result")
             torch.save((family, rows[~held], codes[~held], rows[held], codes[held]), job)
@@ -180,12 +272,28 @@ def timed(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=["patterns", "counts", "unseen", "coverage", "speed", "large"])
+    parser.add_argument(
+        "part",
+        choices=[
+            "patterns",
+            "counts",
+            "shuffle",
+            "circuits",
+            "start",
+            "unseen",
+            "coverage",
+            "speed",
+            "large",
+        ],
+    )
     parser.add_argument("paths", nargs="*", type=Path, help="the CSV files")
     parser.add_argument("--release", type=Path, help="a checkout of another release, to time beside this one")
-    parser.add_argument("--seeds", type=int, default=3, help="the simulations in each row of `coverage`")
+    parser.add_argument(
+        "--seeds", type=int, default=3, help="the simulations in a row of `coverage` or `circuits`"
+    )
+    parser.add_argument("--thin", action="store_true", help="in `counts`, also keep a tenth of the spikes")
     options = parser.parse_args()
-    if not options.paths and options.part not in ("coverage", "large"):
+    if not options.paths and options.part not in ("circuits", "start", "coverage", "large"):
         parser.error(f"{options.part} needs the paths of the CSV files")
     torch.set_num_threads(1)
     print_setting()
@@ -210,12 +318,28 @@ def main() -> None:
     elif options.part == "counts":
         others = {
             "Poisson log-normal": rivals.poisson_log_normal,
+            "independent negative binomials": rivals.independent_negative_binomial,
             "independent Poisson": rivals.independent_poisson,
             "shrinkage LDA": rivals.shrinkage_lda,
         }
-        both = [version for session in sessions for version in (session, session.thinned())]
+        both = sessions + [session.thinned() for session in sessions if options.thin]
         rows = compare(both, ours(pn.PopulationModel(COUNTS)), others)
         print_table("Held-out log probability of the counts:", scores, rows)
+    elif options.part == "shuffle":
+        header = ["Recording", "Root mean square", "Largest", "90% intervals that exclude 0"]
+        print_table("Fitted noise correlations:", header, shuffle_control([s.shuffled() for s in sessions]))
+    elif options.part == "circuits":
+        header = [
+            "Circuit",
+            "Share covered",
+            "Mean correlation covered",
+            "Check passed",
+            "Top share",
+            "Its interval",
+        ]
+        print_table("90% intervals, at each contrast:", header, circuits(options.seeds))
+    elif options.part == "start":
+        print_table("The start:", ["Data", "Start", "CPU seconds", "Held-out score", "Converged"], starts())
     elif options.part == "unseen":
         header = ["Left out", "Trials", "Squared error, tuned", "Pooled", "Poisson score, tuned", "Pooled"]
         print_table("Predicting a pair of contrasts that was never seen:", header, unseen(sessions[0]))
@@ -224,10 +348,14 @@ def main() -> None:
             "90% intervals for the mean response:", ["Truth", "Cover", "Range"], coverage(options.seeds)
         )
     elif options.part == "speed":
-        fits.append((COUNTS.__name__, here))
+        fits += [("ProjectedNormalMultinomial", here), (COUNTS.__name__, here)]
         rows = (row for s in sessions for row in timed(s.name, s.counts, s.codes, s.folds == 0, fits))
         print_table("The default fit of four folds, scored on the fifth:", times, rows)
     else:
+        torch.manual_seed(0)
+        responses, codes = truths.trials(truths.population(126, 8), 20)
+        rows = timed("126 x 8 x 144", responses, codes, torch.arange(len(codes)) >= 144, fits)
+        print_table("Neurons x conditions x trials:", times, rows)
         torch.manual_seed(0)
         responses, codes = truths.trials(truths.population(500, 50), 204)
         rows = timed("500 x 50 x 10,000", responses, codes, torch.arange(len(codes)) >= 10_000, fits)

@@ -2,11 +2,11 @@
 # # From a CSV of spike counts to tuning curves, correlations and decoding
 #
 # By default this simulates a recording, saves it, and reads it back. To fit your own, with a row per trial
-# and a column per neuron, name its label columns. `--tuning` gives the kind of each: a period, `continuous`
-# or `label`.
+# and a column per neuron, name its label columns. `--tuning` gives the kind of each: a period, `continuous`,
+# `contrast` or `label`.
 #
 #     python tutorials/populations.py reaches.csv target
-#     python tutorials/populations.py gratings.csv angle contrast --tuning 180 continuous --neurons "V1*"
+#     python tutorials/populations.py gratings.csv angle contrast --tuning 180 contrast --neurons "V1*"
 
 # %%
 import argparse
@@ -32,13 +32,16 @@ def simulate(path):
 
 
 def kind(word):
-    return None if word == "label" else pn.Continuous() if word == "continuous" else pn.Circular(float(word))
+    named = {"label": None, "continuous": pn.Continuous(), "contrast": pn.Contrast()}
+    return named[word] if word in named else pn.Circular(float(word))
 
 
 parser = argparse.ArgumentParser(description="Fit a population: a simulated one, or the one in a CSV file.")
 parser.add_argument("path", nargs="?", type=Path, help="a CSV file, with a row per trial")
 parser.add_argument("labels", nargs="*", help="the columns that together give a trial's stimulus")
-parser.add_argument("--tuning", nargs="+", type=kind, help="for each: a period, continuous or label")
+parser.add_argument(
+    "--tuning", nargs="+", type=kind, help="for each: a period, continuous, contrast or label"
+)
 parser.add_argument("--neurons", nargs="+", help="names or patterns; by default, the other numeric columns")
 parser.add_argument("--ignore", nargs="+", default=[], help="columns that are not neurons")
 parser.add_argument("--encoding", help="needed only for a legacy code page")
@@ -77,7 +80,7 @@ if not held.any():
     sys.exit("No trial can be held out, since the labels hardly repeat. Check them, or give --tuning.")
 
 if (counts.fillna(0) == counts.fillna(0).abs().round()).all(axis=None):
-    model = pn.PopulationModel(pn.ProjectedNormalMultinomial, tuning=options.tuning)
+    model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=options.tuning)
 else:
     model = pn.PopulationModel(normalize=True, tuning=options.tuning)
 posterior = model.fit(counts[~held], stimuli[~held])
@@ -114,7 +117,7 @@ def show(name, draws):
 print(f"\nAt {', '.join(f'{name} = {value}' for name, value in zip(stimuli, stimulus, strict=True))}:")
 first, second = np.triu_indices(counts.shape[1], 1)
 show("Mean noise correlation:", posterior.noise_correlations([stimulus], 200)[:, 0, first, second].mean(-1))
-if model.family is pn.ProjectedNormalMultinomial:
+if model.family is pn.ProjectedNormalPoisson:
     show("Mean Fano factor:", posterior.fano_factors([stimulus], 200)[:, 0].mean(-1))
 if sum(map(bool, options.tuning or ())) == 1:
     show("Threshold, 1/sqrt(Fisher information):", posterior.fisher_information([stimulus], 200).rsqrt())

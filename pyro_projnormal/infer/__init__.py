@@ -1,5 +1,6 @@
 """Pyro inference: reparameterisation, the warm start, the guides, and a posterior in one call."""
 
+from .algorithms import ConditionalGaussian, fit_variational
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
 from .init import InitStrategy, WarmStartWarning, init_to_moment_match
@@ -8,6 +9,7 @@ from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
 
 __all__ = [
+    "ConditionalGaussian",
     "FlatLoss",
     "InitStrategy",
     "MLEGuide",
@@ -16,6 +18,7 @@ __all__ = [
     "ProjectedNormalReparam",
     "SVIGuide",
     "WarmStartWarning",
+    "fit_variational",
     "init_to_moment_match",
     "isolated",
     "posterior",

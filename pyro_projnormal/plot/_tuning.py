@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data import Data, few
 from ..models.population import Circular, Continuous, Contrast, PopulationPosterior
-from ._canvas import GUIDE_COLOUR, axes
+from ._canvas import GUIDE_COLOUR, axes, literal, side_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,8 @@ def tuning_curves(
         neurons: a name from ``posterior.neurons`` or a list of them; an integer that is not a name is a
             column. The default is the six whose mean response varies most.
         prob: the probability that an interval holds.
-        along: the name or position of the stimulus column on the axis. The default is the first smooth one.
+        along: the name or position of the stimulus column on the axis. The default is the first smooth one,
+            and a contrast only if there is no other.
         at: the values to hold the other columns at, by name or position. The title gives those in use.
         ax: the axes to draw on. The default is a new figure.
 
@@ -82,28 +83,29 @@ def tuning_curves(
     x, draws = section.x[order], draws[:, order][..., columns]
     low, high = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
 
-    ax, numeric = axes(ax), section.ticks is None
+    ax, numeric, labels = axes(ax), section.ticks is None, {}
+    observed = _responses_and_exposure(posterior) if len(section.trial_x) else None
     for i, column in enumerate(columns):
         nudge = 0 if numeric else 0.6 * ((i + 0.5) / len(columns) - 0.5)
         style = "-" if section.stimuli else ".-" if numeric else "."
         (line,) = ax.plot(x + nudge, draws[..., i].mean(0), style, label=str(names[column]))
-        colour = line.get_color()
+        colour, labels[line] = line.get_color(), names[column]
         if numeric:
             ax.fill_between(x, low[:, i], high[:, i], color=colour, alpha=0.25, linewidth=0)
         else:
             ax.vlines(x + nudge, low[:, i], high[:, i], color=colour)
-        if len(section.trial_x):
-            where, means = _observed_means(section, posterior.responses[:, column].cpu().numpy())
+        if observed is not None:
+            where, means = _observed_means(section, observed[0][:, column], observed[1])
             ax.scatter(where + nudge, means, s=22, facecolors="none", edgecolors=colour, linewidths=0.9)
-    ax.scatter([], [], s=22, facecolors="none", edgecolors=GUIDE_COLOUR, label="observed")
+    marker = ax.scatter([], [], s=22, facecolors="none", edgecolors=GUIDE_COLOUR, label="observed")
     if section.ticks is not None:
         slanted = sum(map(len, section.ticks)) > 40
         ha = "right" if slanted else "center"
-        ax.set_xticks(x, section.ticks, rotation=45 * slanted, ha=ha, rotation_mode="anchor")
-    ax.set(xlabel=section.name, ylabel=f"mean response, with {100 * prob:g}% interval")
+        ax.set_xticks(x, [*map(literal, section.ticks)], rotation=45 * slanted, ha=ha, rotation_mode="anchor")
+    ax.set(xlabel=literal(section.name), ylabel=f"mean response, with {100 * prob:g}% interval")
     if section.title:
-        ax.set_title(section.title, fontsize="medium")
-    ax.legend(title="neuron", frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set_title(literal(section.title), fontsize="medium")
+    side_legend(ax, labels | {marker: "observed"}, "neuron")
     return ax
 
 
@@ -151,6 +153,7 @@ def _smooth_section(
     names = list(posterior.columns or range(len(tuning)))
     titles = [str(name) for name in posterior.columns or [f"stimulus[{j}]" for j in names]]
     smooth = [j for j, kind in enumerate(tuning) if kind]
+    smooth.sort(key=lambda j: isinstance(tuning[j], Contrast))
     axis = smooth[0] if along is None else _position(along, names, "stimulus column")
     held = {_position(key, names, "stimulus column"): value for key, value in at.items()}
     if axis not in smooth or axis in held:
@@ -198,13 +201,21 @@ def _hold(
     return value, gap <= np.quantile(gap, _NEAREST), "≈"
 
 
-def _observed_means(section: _Section, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean place and the mean response of the recorded trials at each value, or in each bin."""
+def _responses_and_exposure(posterior: PopulationPosterior) -> tuple[np.ndarray, np.ndarray]:
+    responses, exposure = posterior.responses.cpu().numpy(), getattr(posterior, "exposure", None)
+    return responses, np.ones(len(responses)) if exposure is None else exposure.cpu().numpy()
+
+
+def _observed_means(
+    section: _Section, responses: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean stimulus, and the response per unit of exposure, at each value or in each bin."""
     kept = np.isfinite(section.trial_x + responses)
-    x, responses = section.trial_x[kept], responses[kept]
+    x, responses, exposure = section.trial_x[kept], responses[kept], exposure[kept]
     distinct, group = np.unique(x, return_inverse=True)
     if section.stimuli and len(distinct) > _MOST_MEANS:
         edges = np.linspace(section.x[0], section.x[-1], _MOST_MEANS + 1)[1:-1]
         group = np.unique(np.digitize(x, edges), return_inverse=True)[1]
-    count = np.bincount(group)
-    return np.bincount(group, x) / count, np.bincount(group, responses) / count
+    return np.bincount(group, x) / np.bincount(group), np.bincount(group, responses) / np.bincount(
+        group, exposure
+    )

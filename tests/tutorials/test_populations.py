@@ -17,6 +17,12 @@ def test_populations(tutorial):
     assert 0.3 < figure("candidates:", out) / figure(r"information\):", out) < 1.3
 
 
+def test_normalisation(tutorial):
+    out = tutorial("normalisation", "--folds", "2", "--rank", "0")
+    assert figure("'pool' leads by", out) > 2
+    assert figure("Largest share:", out) == pytest.approx(0.92, abs=0.1)  # The circuit's, under the plaid.
+
+
 def test_a_doubtful_recording_ends_with_its_cause(tutorial):
     Path("in.csv").write_text("side,a,b\nleft,3,4\nLeft,0,7\nright,3,9\n")
     with pytest.raises(SystemExit, match="Left"):

@@ -1,4 +1,4 @@
-"""Fitting a population model through ``pn.posterior``, and collecting the draws of its parameters."""
+"""Choosing how to fit a population model, and collecting the draws of its parameters."""
 
 import math
 import warnings
@@ -10,6 +10,7 @@ import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ... import infer
 from ...data import require_count
@@ -18,9 +19,10 @@ from ...fitting import Processes
 from ...results import FitWarning, Verdict
 from .likelihood import AXES, TrialLikelihood, sphere_log_prob
 from .priors import Priors, pool_exponent
-from .recording import Recording, is_counts
+from .recording import Recording, is_counts, is_poisson
 from .sharing import Scorer
 from .start import starting_values
+from .variational import FlatPrior, fit_from_start
 
 Method: TypeAlias = Literal["svi", "map", "hmc", "nuts"]
 
@@ -44,6 +46,10 @@ _BATCH, _BATCH_ON_SPHERE = 500, 10_000_000
 # This many counts cost about as much as the rest of a step. An epoch must fit twice in a window of steps, so
 # that the window's average cancels the noise of the minibatches.
 _BATCH_OF_COUNTS, _MOST_BATCHES = 6000, 25
+
+# A step of a Poisson fit scores this many counts over all its draws, which costs about as much as the rest
+# of the step. A trial costs as much as the second figure of counts, besides its own.
+_STEP_WORK, _ROW_OVERHEAD = 100_000, 20
 
 
 class FitOptions(NamedTuple):
@@ -106,18 +112,65 @@ def infer_draws(
         with pyro.plate("trials", trials, subsample_size=batch_size, dim=-1) as index:
             pyro.factor("responses", scorer(parameters, None if batch_size is None else index))
 
+    size = n * (recording.num_drives + model.rank + 1 + n * isinstance(model.B, str))
+    count = options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size))
+    options = options._replace(num_samples=count, seed=options.seed % 2**63)
+
     def fit() -> tuple[dict[str, Tensor], Verdict]:
-        if extended_model is not None:
-            return _infer(partial(extended_model, batch_size), None, model, recording, options, progress)
-        start = _within_priors(starting_values(model, recording), model)
-        held = {name: start.pop(name) for name in _TUNING_SCALES if name in start and options.method == "map"}
-        program = poutine.condition(built_in_model, held) if held else built_in_model
-        return _infer(program, start, model, recording, options, progress)
+        start = _within_priors(starting_values(model, recording), model) if built_in else None
+        if start is None:
+            assert extended_model is not None
+            sites, verdict = _posterior(
+                partial(extended_model, batch_size), None, model, recording, options, progress
+            )
+        elif is_poisson(model.family) and options.method == "svi":
+            prior = partial(model._sample_parameters, recording, responses.dtype)
+            sites, verdict = _variational(prior, start, scorer, responses, options, progress)
+        else:
+            held = {
+                name: start.pop(name) for name in _TUNING_SCALES if name in start and options.method == "map"
+            }
+            program = poutine.condition(built_in_model, held) if held else built_in_model
+            sites, verdict = _posterior(program, start, model, recording, options, progress)
+        draws = {name: value.to(recording.responses) for name, value in sites.items() if name in AXES}
+        if isinstance(model.B, Tensor):
+            draws["B"] = model.B.to(recording.responses).unsqueeze(0)
+        if recording.basis is not None:
+            draws |= _with_unseen(draws, sites, recording, options)
+        return draws, verdict
 
     return processes.lead(fit, scorer, responses.device)
 
 
-def _infer(
+def _variational(
+    prior: Callable[[], dict[str, Tensor]],
+    start: dict[str, Tensor],
+    scorer: Scorer,
+    responses: Tensor,
+    options: FitOptions,
+    progress: bool | None,
+) -> tuple[dict[str, Tensor], Verdict]:
+    """Draws of every site, by the variational fit that takes the start as it is."""
+    (trials, n), start = responses.shape, {name: value.to(responses) for name, value in start.items()}
+    rows = max(_STEP_WORK // (n + _ROW_OVERHEAD), 4)
+    batch_size = min(options.batch_size or max(rows // 2, trials // _MOST_BATCHES), trials)
+    bar = tqdm(desc="SVI", unit=" steps", disable=None if progress is None else not progress)
+    assert options.num_samples is not None
+    with bar, infer.isolated(options.seed):
+        return fit_from_start(
+            FlatPrior(prior, start),
+            scorer,
+            trials=trials,
+            batch_size=batch_size,
+            particles=2 * min(max(rows // (2 * batch_size), 1), 4),
+            max_steps=options.max_steps or 10_000,
+            num_samples=options.num_samples,
+            generator=torch.Generator().manual_seed(options.seed),
+            tick=bar.update,
+        )
+
+
+def _posterior(
     program: Callable[[], object],
     start: dict[str, Tensor] | None,
     model: Priors,
@@ -125,15 +178,14 @@ def _infer(
     options: FitOptions,
     progress: bool | None,
 ) -> tuple[dict[str, Tensor], Verdict]:
-    n = recording.responses.shape[1]
-    size = n * (recording.num_drives + model.rank + 1 + n * isinstance(model.B, str))
+    """Draws of every site, by ``pn.posterior``."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
         result = infer.posterior(
             program,
             method=options.method,
-            seed=options.seed % 2**63,
-            num_samples=options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size)),
+            seed=options.seed,
+            num_samples=options.num_samples,
             **{"num_chains": 1} if options.method == "nuts" else {},
             # For counts, the search for soft directions costs a tenth of the fit, and SVI ends no higher.
             rank=0 if start and is_counts(model.family) else None,
@@ -147,12 +199,7 @@ def _infer(
             ],
             correct=False,
         )
-    draws = {name: value.to(recording.responses) for name, value in result.samples.items() if name in AXES}
-    if isinstance(model.B, Tensor):
-        draws["B"] = model.B.to(recording.responses).unsqueeze(0)
-    if recording.basis is not None:
-        draws |= _with_unseen(draws, result.samples, recording, options)
-    return draws, Verdict(options.method, result.converged, result.steps, result.message)
+    return result.samples, Verdict(options.method, result.converged, result.steps, result.message)
 
 
 def _within_priors(start: dict[str, Tensor], model: Priors) -> dict[str, Tensor]:

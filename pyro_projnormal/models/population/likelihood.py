@@ -128,8 +128,8 @@ class PoissonLaw(NamedTuple):
     def of(cls, parameters: Parameters, design: Design, factor: Tensor) -> "PoissonLaw":
         """The law at each row.
 
-        The shared noise enters before the pool, and so is divided by it. The size of the private noise is
-        free on the normalised scale, so that its change with the stimulus is no evidence of a pool.
+        Before the pool, the variance of a neuron's noise is a power of its squared drive, and the private
+        part has a size that the stimulus sets. Rescaling x by √c scales both the drive and the noise.
         """
         loc, pool, power = drive_at(parameters, design), parameters["pool"], noise_power_of(parameters)
         design, has_contrast = design.to(loc), bool(design.contrast.shape[1])
@@ -146,10 +146,11 @@ class PoissonLaw(NamedTuple):
         ).unbind(-1)
         log_drive = ((loc.square() / parameters["typical_rate"] + _DRIVE_FLOOR) / (1 + _DRIVE_FLOOR)).log()
         private, shared = parameters["drive_exponents"].split(1, -1)
-        diag = parameters["cov_diag"] * (private * log_drive + log_size.unsqueeze(-1)).exp()
+        log_c = (c / parameters["typical_c"]).log().unsqueeze(-1)
+        growth = log_drive - log_c
+        diag = parameters["cov_diag"] * (log_c + private * growth + log_size.unsqueeze(-1)).exp()
         if factor.shape[-1]:
-            log_c = (c / parameters["typical_c"]).log().unsqueeze(-1)
-            factor = factor * ((shared * log_drive + (1 - shared) * log_c) / 2).exp().unsqueeze(-1)
+            factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
         return cls(loc, diag, factor, pool, c, log_gain_variance.exp(), design.exposure)
 
     def distribution(self, fast: bool = True) -> ProjectedNormalPoisson:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...distributions import ProjectedNormalBase, enclose
 from ...maths import dot
-from .likelihood import AXES, BY_DRIVE, at_stimuli, constant_for, noise_power_of
+from .likelihood import AXES, BY_DRIVE, at_stimuli, constant_for, drive_at, noise_power_of, normalised
 from .recording import Family, Recording, is_counts, is_poisson
 from .tuning import Spectrum
 
@@ -35,6 +35,8 @@ SITES = (
 TUNING_SPREAD = 0.5
 # The mean and sd of two logits. They are wide, so that no pool and nothing but a pool are both plausible.
 SATURATION_PRIOR, POOL_FRACTION_PRIOR = (-1.0, 2.5), (0.0, 3.0)
+# The same for the log variance of the gain.
+GAIN_VARIANCE_PRIOR = -5.0, 2.5
 # Where contrast hardly raises the drive, its saturating curve still needs a range to rise over.
 _MOST_BLANK_POWER = 0.9
 # The most waves in a neuron's bend over contrast, and the most functions of the basis that noise follows.
@@ -157,8 +159,7 @@ class Priors:
         if is_poisson(self.family):
             result |= self._noise_by_stimulus(recording, spectrum, zero) | {"typical_rate": reference[0]}
             if recording.covariates is not None:
-                unit = (reference[0] / result["typical_c"].unsqueeze(-1)).sqrt().unsqueeze(-2)
-                result["covariate_weights"] = unit * self._covariate_effects(recording, zero)
+                result["covariate_weights"] = self._covariate_weights(recording, result, zero)
         elif counts:
             result |= self._totals(len(recording.conditions), spectrum, zero)
 
@@ -248,28 +249,31 @@ class Priors:
         private = self._sample("private_exponent", dist.Normal(zero + 0.4, 0.5))
         # From additive to multiplicative. Below 0, it could pass for a quenched gain or for a pool.
         shared = self._sample("shared_exponent", dist.Normal(zero, 2.0)).sigmoid()
-        level = self._sample("log_gain_variance", dist.Normal(zero - 5, 2.5))
-        level = torch.nn.functional.pad(level.unsqueeze(-1), (1, 0))  # The private noise has its own level.
+        level = self._sample(
+            "log_gain_variance", dist.Normal(zero + GAIN_VARIANCE_PRIOR[0], GAIN_VARIANCE_PRIOR[1])
+        )
         scale = self._sample("log_modulation_scale", dist.Normal(zero - 1.5, 1.0), 2).exp()
         with pyro.plate("modulations", num_modulations(recording), dim=-1):
             weights = scale * self._sample("modulation", dist.Normal(zero, 1.0), 2)
-        if spectrum is None:
-            weights = level + weights - weights.mean(-2, keepdim=True)
-        else:
-            waves = torch.arange(1, num_bends(recording) + 2).to(zero).reciprocal()
-            waves = waves.repeat(len(recording.contrast_axes)).expand(*spectrum.shape[:-1], -1)
-            weights = weights * torch.cat([waves, spectrum[..., :_MOST_NOISE_FUNCTIONS]], -1).unsqueeze(-1)
-            weights = torch.cat([level.expand(*weights.shape[:-2], 1, 2), weights], -2)
-        return {"drive_exponents": torch.stack([private, shared], -1), "noise_weights": weights}
+        return {
+            "drive_exponents": torch.stack([private, shared], -1),
+            "noise_weights": noise_weights(recording, level, weights, spectrum),
+        }
 
-    def _covariate_effects(self, recording: Recording, zero: Tensor) -> Tensor:
-        """Sample covariates x neurons of slopes, in units of each root rate, pooled over the neurons."""
+    def _covariate_weights(
+        self, recording: Recording, parameters: Mapping[str, Tensor], zero: Tensor
+    ) -> Tensor:
+        """Sample covariates x neurons of slopes, pooled over the neurons."""
         assert recording.covariates is not None
         source, n = recording.covariates.source, recording.responses.shape[1]
         mean = self._sample("covariate_mean", dist.Normal(zero, 0.3), len(source))
         scale = self._sample("log_covariate_scale", dist.Normal(zero - 2.5, 1.5), source[-1] + 1).exp()
         offset = self._sample("covariate_offset", dist.Normal(zero, 1.0), len(source), n)
-        return mean.unsqueeze(-1) + scale[..., source, None] * offset
+        root = parameters["typical_rate"].sqrt()
+        slopes = root * (mean.unsqueeze(-1) + scale[..., source, None] * offset)
+        # Those are of the normalised drive at the mean rates. So undo the pool's Jacobian, √c (I − pool uu').
+        pool, c = (parameters[name][..., None, None] for name in ("pool", "typical_c"))
+        return (slopes + pool / c * root * dot(slopes, root).unsqueeze(-1)) * c.rsqrt()
 
     def denominator(self, responses: Tensor) -> dict[str, Tensor]:
         """Sample ``B`` and ``c``, where the family has them, in units set by the mean squared response."""
@@ -330,6 +334,18 @@ def num_modulations(recording: Recording) -> int:
     return waves + min(len(recording.spectrum.share), _MOST_NOISE_FUNCTIONS)
 
 
+def noise_weights(recording: Recording, level: Tensor, modulation: Tensor, spectrum: Tensor | None) -> Tensor:
+    """The weights of ``noise_functions`` in two columns: the log size of the private noise, and the log
+    variance of the gain, which averages ``level``."""
+    level = torch.nn.functional.pad(level.unsqueeze(-1), (1, 0))  # The private noise has its level in D.
+    if spectrum is None:
+        return level + modulation - modulation.mean(-2, keepdim=True)
+    waves = torch.arange(1, num_bends(recording) + 2).to(level).reciprocal()
+    waves = waves.repeat(len(recording.contrast_axes)).expand(*spectrum.shape[:-1], -1)
+    weights = modulation * torch.cat([waves, spectrum[..., :_MOST_NOISE_FUNCTIONS]], -1).unsqueeze(-1)
+    return torch.cat([level.expand(*weights.shape[:-2], 1, 2), weights], -2)
+
+
 def pool_exponent(saturation: Tensor, fraction: Tensor) -> Tensor:
     """−log(1 − ρ), for the pool's share ρ at full contrast. The arguments are those of the next function."""
     return torch.nn.functional.softplus(saturation) * fraction.sigmoid()
@@ -344,11 +360,23 @@ def contrast_parameters(
     are given by their total, −log(1 − ρ) − log(1 − σ), and the pool's part in it.
 
     Args:
-        weights: the mean response, and then its change from no contrast to full, both after the pool.
+        weights: about those of a regression of the normalised drive on the rank of the contrast.
         noise_power: the trace of the covariance of x.
         saturation: the logit of 1 − (1 − ρ)(1 − σ).
         fraction: the logit of the pool's part, or None where there is no pool.
     """
+    # Through the two ends, the curve would move the regression as it saturates. So they make up for that.
+    design, columns, projection = recording.contrast_regression
+    parameters = _through_ends(recording, weights, noise_power, saturation, fraction)
+    drive = normalised(drive_at(parameters, design), parameters.get("pool", 0 * saturation), noise_power)[0]
+    ends = weights - projection.to(weights) @ (drive - columns.to(weights) @ weights)
+    return _through_ends(recording, ends, noise_power, saturation, fraction)
+
+
+def _through_ends(
+    recording: Recording, weights: Tensor, noise_power: Tensor, saturation: Tensor, fraction: Tensor | None
+) -> dict[str, Tensor]:
+    """The parameters whose normalised drive meets the line of ``weights`` at no contrast and at full."""
     assert recording.spectrum is not None
     total, rank = torch.nn.functional.softplus(saturation), recording.trial_design.contrast_rank.to(weights)
     columns, batched = rank.shape[1], weights.dim() > 2

@@ -25,6 +25,8 @@ Family: TypeAlias = (
 
 # With tuning there can be a stimulus for every trial. This many, evenly spaced, stand for them all.
 _MOST_STIMULI = 64
+# The most stimuli in a regression that is repeated at every step of a fit.
+_MOST_REGRESSED = 200
 # Responses whose mean square differs by this factor are in other units, and so are not a minibatch.
 _OTHER_UNITS = 1000.0
 # The upper tail of a neuron's counts is measured on this many. Under an exponential tail, the gap above it is
@@ -108,6 +110,25 @@ class Recording:
         return self.design(
             Labels(self.conditions, torch.tensor(self.representative_conditions), self.columns)
         )
+
+    @cached_property
+    def contrast_regression(self) -> tuple[Design, Tensor, Tensor]:
+        """Least squares on a constant and on each function times the rank of each contrast.
+
+        Returns the design of a few hundred stimuli at most, the regressors at them, and the matrix that takes
+        values at them to weights.
+        """
+        assert self.spectrum is not None
+        trials = self.codes.bincount().to(self.responses)
+        chosen = torch.randperm(len(trials), generator=torch.Generator().manual_seed(0))[:_MOST_REGRESSED]
+        design = self.design(Labels(self.conditions, chosen, self.columns))
+        functions = design.stimulus[:, : 1 + len(self.spectrum.share), None]
+        columns = (functions * design.contrast_rank.unsqueeze(-2)).flatten(1)
+        columns[:, : len(self.contrast_axes)] -= self.trial_design.contrast_rank.mean(0)
+        columns = torch.nn.functional.pad(columns, (1, 0), value=1.0)
+        weighted = columns.T * trials[chosen]
+        gram = weighted @ columns
+        return design, columns, torch.linalg.solve(gram + torch.eye(len(gram)).to(gram), weighted)
 
     @property
     def representative_conditions(self) -> list[int]:

@@ -1,9 +1,7 @@
 """A start for the fit, from linear statistics of the trials.
 
 The trials are turned into rough values of x. Their means give the drives, their residuals give the noise by
-factor analysis, and the scales of the tuning are those that make the means most likely. It takes a
-fraction of a second, where the general warm start takes longer than the fit (``benchmarks.populations
-start``).
+factor analysis, and the scales of the tuning are those that make the means most likely.
 """
 
 from collections.abc import Callable
@@ -12,19 +10,25 @@ import torch
 from pyro import poutine
 from torch import Tensor
 from torch.distributions import CorrCholeskyTransform
+from torch.nn.functional import softplus
 
 from ...data import Labels
 from ...distributions import ProjectedNormalBase
-from ...maths import from_interior, identity, slack
+from ...maths import dot, from_interior, identity, slack
 from ...optimise import minimise, objective_of
-from .likelihood import at_stimuli, drive_at, normalised
+from .likelihood import at_stimuli, drive_at, noise_functions, normalised
 from .priors import (
+    GAIN_VARIANCE_PRIOR,
     POOL_FRACTION_PRIOR,
     SATURATION_PRIOR,
     TUNING_SPREAD,
     Priors,
     contrast_parameters,
+    noise_weights,
+    num_bends,
+    num_modulations,
     per_contrast,
+    pool_exponent,
 )
 from .recording import Recording, is_poisson
 
@@ -109,6 +113,9 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
     else:
         rate, recorded = recording.rate, (~y.isnan()).to(y).mean(0)
         counting = _COUNTING * float(recording.trial_design.exposure.reciprocal().mean())
+        if poisson:
+            sites, residuals = _noise_by_stimulus(recording, x - residuals, residuals, start, model.pool)
+            start |= sites
         diag, factor = _factor_analysis(
             residuals / recorded.sqrt(), x.var(0) + counting, len(weights), model.rank
         )
@@ -123,7 +130,6 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
             "log_baseline_scale": (0.62 * (mean.square() / rate).mean().sqrt()).log(),  # Its likeliest value.
         }
         if poisson:
-            start["log_gain_variance"] = (dispersion / 4).log()  # The factors have been given the rest.
             sites, weights = _common_gain(recording, weights, linear.information, variance)
             start |= sites
         else:
@@ -175,6 +181,62 @@ def _saturation(
 
     sites, weights, fitted = unpack(_minimum(loss, x.new_zeros(len(priors) + first.numel()), 1e-3))
     return sites, weights[0], weights[1:], x - fitted[codes]
+
+
+def _noise_by_stimulus(
+    recording: Recording, fitted: Tensor, residuals: Tensor, start: dict[str, Tensor], has_pool: bool
+) -> tuple[dict[str, Tensor], Tensor]:
+    """The sites of the gain, the pool and the noise's change with the stimulus, from the residuals'
+    variances.
+
+    Each residual is split into its part along the fitted drive and the rest. The rest is counting and private
+    noise. The first also holds the shared noise, and the gain. A pool scales the noise by its c, and along
+    the drive by c² more. Also returns the residuals without the gain.
+    """
+    design, (trials, n), form = recording.trial_design, fitted.shape, recording.spectrum
+    length = fitted.norm(dim=-1).clamp(min=1e-6)
+    along = dot(fitted, residuals) / length
+    across = (dot(residuals, residuals) - along.square()) / (n - 1)
+    functions, counting = noise_functions(design, num_bends(recording) + 1), _COUNTING / design.exposure
+    spectrum = None if form is None else form.share.new_zeros(0).to(fitted)
+    if form is not None and len(form.column):
+        sizes = len(form.column.unique()), len(form.column.unique()), len(form.column)
+        spectrum = form(*map(fitted.new_zeros, sizes))[: len(form.share)]
+    power = fitted.new_zeros(len(recording.conditions)).index_add_(0, recording.codes, length.square())
+    power = (power / recording.codes.bincount())[recording.codes]
+    # With contrast, the means have set the saturation, and have a say in how much of it is the pool.
+    pool_site = "pool_fraction" if recording.contrast_axes else "saturation"
+    pool_prior = (float(start[pool_site]), 1.5) if pool_site in start else SATURATION_PRIOR
+    priors = [GAIN_VARIANCE_PRIOR, pool_prior, (-2.0, 2.0), (-1.0, 3.0)]
+    priors += [(0.0, 0.5), (0.0, 1.0)] * num_modulations(recording)
+    centre, spread = fitted.new_tensor(priors).T
+
+    def variances(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Across the drive, along it, and the gain's part in that."""
+        level, logit, log_private, log_shared = values[:4]
+        weights = noise_weights(recording, level, values[4:].view(-1, 2), spectrum)
+        size, gain_variance = at_stimuli(functions, weights).exp().unbind(-1)
+        exponent = pool_exponent(start["saturation"], logit) if recording.contrast_axes else softplus(logit)
+        c = 1 + has_pool * torch.expm1(-exponent) * power / power.max()
+        private, shared = size * log_private.exp() * c / c.mean(), log_shared.exp() * c / c.mean()
+        gain = gain_variance * power / 4
+        return counting + private, counting + c.square() * (private + shared) + gain, gain
+
+    def loss(z: Tensor) -> Tensor:
+        rest, whole, _ = variances(centre + spread * z)
+        terms = (n - 1) * (rest.log() + across / rest) + whole.log() + along.square() / whole
+        return (terms.sum() + z.square().sum()) / 2 / trials
+
+    values = centre + spread * _minimum(loss, torch.zeros_like(centre), 1e-3 / trials)
+    (_, whole, gain), modulation = variances(values), values[4:].view(-1, 2)
+    scale = modulation.square().mean(0).sqrt().clamp(min=0.1)
+    sites = {
+        "log_gain_variance": values[0],
+        "log_modulation_scale": scale.log(),
+        "modulation": modulation / scale,
+    }
+    removed = along * (1 - (1 - gain / whole).sqrt()) / length
+    return sites | ({pool_site: values[1]} if has_pool else {}), residuals - removed.unsqueeze(-1) * fitted
 
 
 def _common_gain(

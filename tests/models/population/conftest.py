@@ -5,9 +5,17 @@ import pytest
 import torch
 
 import pyro_projnormal as pn
-from benchmarks.population_truths import head_direction, normalised, population, trials, visual_cortex
+from benchmarks.population_truths import (
+    contrast_circuit,
+    head_direction,
+    normalised,
+    population,
+    trials,
+    visual_cortex,
+)
 
-COUNTS = pn.ProjectedNormalMultinomial
+COUNTS, SPIKES = pn.ProjectedNormalMultinomial, pn.ProjectedNormalPoisson
+CONTRASTS = [0, 0.125, 0.375, 1]
 QUICK = {"max_steps": 20, "num_samples": 10}
 unconverged = pytest.mark.filterwarnings("ignore:The fit had not converged")
 LABELS = [("left", 0.5), ("left", 1.0), ("right", 0.5)]
@@ -61,7 +69,7 @@ def fitted_headings():
     """Counts from outside the model, with a new angle on every trial."""
     torch.manual_seed(0)
     truth, angles = head_direction(12), 360 * torch.rand(500).double()
-    counts, model = truth.record(angles), pn.PopulationModel(COUNTS, rank=1, tuning=pn.Circular(360))
+    counts, model = truth.record(angles), pn.PopulationModel(SPIKES, rank=1, tuning=pn.Circular(360))
     return truth, counts, angles, model.fit(counts, angles, num_samples=200)
 
 
@@ -76,3 +84,19 @@ def fitted_gratings():
     stimuli["eye"] = ["right"] * len(grid) + ["left"] * len(grid)
     model = pn.PopulationModel(rank=1, normalize=True, tuning=(pn.Circular(180, 4), pn.Continuous(6), None))
     return truth, rates, stimuli, model.fit(rates, stimuli, num_samples=100)
+
+
+@pytest.fixture(scope="session")
+def fitted_circuit():
+    """A pool whose rates are per half second. Trials are shorter, and rest can halve the rates."""
+    torch.manual_seed(0)
+    truth, contrast = contrast_circuit(8, 0.9), torch.tensor(CONTRASTS).repeat(60)
+    seconds, speed = 0.2 + 0.3 * torch.rand(240), torch.rand(240)
+    kept = (2 * seconds * (1 + speed) / 2).unsqueeze(-1).expand(-1, 8)
+    counts = torch.binomial(truth.record(contrast), kept).double()
+    table = pd.DataFrame({"speed": speed.numpy(), "day": pd.Categorical([1] * 120 + [2] * 120)})
+    known, model = (
+        {"exposure": seconds, "covariates": table},
+        pn.PopulationModel(SPIKES, rank=1, tuning=pn.Contrast()),
+    )
+    return truth, counts, contrast, known, model.fit(counts, contrast, num_samples=200, **known)

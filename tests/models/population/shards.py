@@ -22,7 +22,7 @@ FITS = {
     "patterns": ({"normalize": True, "rank": 0}, {"num_samples": 300}, CUT),
     "mode": ({"family": pn.ProjectedNormalBc, "rank": 0}, {"method": "map", "max_steps": 5}, 0),
     "counts": (
-        {"family": COUNTS, "rank": 1, "tuning": pn.Circular(3, 1)},
+        {"family": pn.ProjectedNormalPoisson, "rank": 1, "tuning": pn.Circular(3, 1)},
         {"max_steps": 10, "num_samples": 300, "batch_size": 25},
         CUT,
     ),
@@ -39,6 +39,9 @@ def fit_case(name, rank=None, **more):
     (model, options, cut), frame = FITS[name], recording()
     part = {None: slice(None), 0: slice(cut), 1: slice(cut, None)}[rank]
     frame = frame[part].iloc[:, ::-1] if rank and cut else frame[part]
+    if name == "counts":
+        trial = pd.Series(range(len(CODES)))[part].to_numpy()
+        more |= {"exposure": 1 + trial % 2 / 10, "covariates": {"day": ["ab"[i // 30] for i in trial]}}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pn.FitWarning)
         posterior = pn.PopulationModel(**model).fit(frame, CODES[part], **options, **more)
