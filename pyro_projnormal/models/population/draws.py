@@ -219,6 +219,7 @@ class CountDraws(Draws):
         """The posterior predictive law of each row."""
         most = _AVERAGED_WITH_COVARIATES if design.covariates.shape[1] else _AVERAGED_DRAWS
         which = self.evenly(min(self.count, most))
+        design, exposure = design._replace(exposure=torch.ones_like(design.exposure)), design.exposure
         keys = torch.column_stack([design.stimulus.to(design.exposure), design.contrast, design.covariates])
         distinct, index = keys.unique(dim=0, return_inverse=True)
         examples = index.new_empty(len(distinct)).scatter_(0, index, torch.arange(len(index)).to(index))
@@ -227,7 +228,7 @@ class CountDraws(Draws):
             for rows in examples.split(max(_BLOCK // (len(which) * self.n), 1))
         ]
         law = type(parts[0])(*(torch.cat(tensors)[index] for tensors in zip(*parts, strict=True)))
-        return law._replace(exposure=design.exposure) if isinstance(law, PoissonLaw) else law
+        return law._replace(exposure=law.exposure * exposure) if isinstance(law, PoissonLaw) else law
 
     def log_likelihoods(self, values: Tensor, design: Design, which: Tensor) -> Iterator[Tensor]:
         for draws in which.split(max(_BLOCK // 8 // values.numel(), 1)):
@@ -238,6 +239,7 @@ class CountDraws(Draws):
 
     def scores(self, values: Tensor, candidates: Design, circumstances: dict[str, Tensor]) -> Tensor:
         count, covariates, parts = len(candidates.stimulus), circumstances["covariates"], []
+        candidates = candidates._replace(exposure=torch.ones_like(candidates.exposure))
         common = None if covariates.shape[1] else self._predictive(candidates)
         size = max(_BLOCK // 4 // (count * self.n), 1)
         for trials, own, exposure in zip(
@@ -250,7 +252,7 @@ class CountDraws(Draws):
             else:
                 law = _apply(lambda x: x.unsqueeze(0), common)
             if isinstance(law, PoissonLaw):
-                law = law._replace(exposure=exposure.unsqueeze(-1).expand(-1, count))
+                law = law._replace(exposure=law.exposure * exposure.unsqueeze(-1))
             parts.append(_score_candidates(law, trials))
         return torch.cat(parts)
 

@@ -36,10 +36,12 @@ AXES = {
     "total_dispersion": (),
     "pool": (),
     "typical_c": (),
+    "noise_power": (),
     "typical_rate": ("neuron",),
     "drive_exponents": ("private_shared",),
     "noise_weights": ("noise_function", "private_gain"),
     "covariate_weights": ("covariate", "neuron"),
+    "covariate_gain": ("covariate",),
 }
 BY_DRIVE = ("loc", "loc_weights", "log_gain", "noise_weights")
 # The noise follows a power of the squared drive plus this share of the neuron's rate, so it never vanishes.
@@ -88,13 +90,20 @@ def _phases(design: Design, count: int) -> Tensor:
     return math.pi * rank.unsqueeze(-1) * torch.arange(1, count + 1, device=rank.device)
 
 
-def noise_functions(design: Design, waves: int) -> Tensor:
-    """The functions of the stimulus that log noise is a sum of: 1, waves in each contrast, then the basis."""
+def visible_functions(design: Design) -> Tensor:
+    """``Design.stimulus``, with all functions but the constant fading out as the contrast goes to 0."""
     if not design.contrast.shape[1]:
         return design.stimulus
-    return torch.cat(
-        [design.stimulus[:, :1], _phases(design, waves).cos().flatten(1), design.stimulus[:, 1:]], 1
-    )
+    visibility = design.contrast.amax(-1, keepdim=True).clamp(0, 1).sqrt()
+    return torch.cat([design.stimulus[:, :1], visibility * design.stimulus[:, 1:]], 1)
+
+
+def noise_functions(design: Design, waves: int) -> Tensor:
+    """The functions of the stimulus that log noise is a sum of: 1, waves in each contrast, then the basis."""
+    functions = visible_functions(design)
+    if not design.contrast.shape[1]:
+        return functions
+    return torch.cat([functions[:, :1], _phases(design, waves).cos().flatten(1), functions[:, 1:]], 1)
 
 
 def constant_for(drive: Tensor, pool: Tensor, noise_power: Tensor) -> Tensor:
@@ -106,11 +115,6 @@ def normalised(drive: Tensor, pool: Tensor, noise_power: Tensor) -> tuple[Tensor
     """A drive whose c is 1, rescaled so that its mean denominator is 1; and its c on that scale."""
     c = (1 - pool * noise_power) / (1 + pool * dot(drive, drive))
     return drive * c.sqrt().unsqueeze(-1), c
-
-
-def noise_power_of(parameters: Parameters) -> Tensor:
-    """The trace of D + WW'."""
-    return parameters["cov_diag"].sum(-1) + parameters["cov_factor"].square().sum((-2, -1))
 
 
 class PoissonLaw(NamedTuple):
@@ -131,13 +135,15 @@ class PoissonLaw(NamedTuple):
         Before the pool, the variance of a neuron's noise is a power of its squared drive, and the private
         part has a size that the stimulus sets. Rescaling x by √c scales both the drive and the noise.
         """
-        loc, pool, power = drive_at(parameters, design), parameters["pool"], noise_power_of(parameters)
+        loc, pool, power = drive_at(parameters, design), parameters["pool"], parameters["noise_power"]
         design, has_contrast = design.to(loc), bool(design.contrast.shape[1])
+        exposure = design.exposure
         if not has_contrast:  # Then the parameters give the normalised drive, which the counts pin down.
             c = constant_for(loc, pool, power)
             loc = loc * c.rsqrt().unsqueeze(-1)
         if design.covariates.shape[1]:
             loc = loc + torch.einsum("...k,...kn->...n", design.covariates, parameters["covariate_weights"])
+            exposure = exposure * dot(design.covariates, parameters["covariate_gain"]).exp()
         loc, c = normalised(loc, pool, power)
 
         waves = parameters["bends"].shape[-2] + 1 if "bends" in parameters else 1
@@ -151,7 +157,7 @@ class PoissonLaw(NamedTuple):
         diag = parameters["cov_diag"] * (log_c + private * growth + log_size.unsqueeze(-1)).exp()
         if factor.shape[-1]:
             factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
-        return cls(loc, diag, factor, pool, c, log_gain_variance.exp(), design.exposure)
+        return cls(loc, diag, factor, pool, c, log_gain_variance.exp(), exposure)
 
     def distribution(self, fast: bool = True) -> ProjectedNormalPoisson:
         """With the fast quadrature, or the adaptive one."""
@@ -298,7 +304,7 @@ def count_law(
     factor = parameters["cov_factor"] if has_factors else parameters["cov_factor"][..., :0]
     if is_poisson(family):
         return PoissonLaw.of(parameters, design, factor)
-    gain = at_stimuli(design.stimulus, parameters["log_gain"].unsqueeze(-1))[..., 0]
+    gain = at_stimuli(visible_functions(design), parameters["log_gain"].unsqueeze(-1))[..., 0]
     loc = drive_at(parameters, design)
     return MultinomialLaw.of(loc, parameters["cov_diag"], factor, gain, parameters["total_dispersion"])
 

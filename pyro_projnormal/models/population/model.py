@@ -255,8 +255,8 @@ class PopulationModel(Picklable, Priors):
             exposure: for ``ProjectedNormalPoisson``, each trial's duration. Read-outs are then per unit of
                 it.
             covariates: for that family too, a column or a table of what is known about each trial but is not
-                decoded, such as running speed or the day. Each adds to the drive. Text and categoricals are
-                labels.
+                decoded, such as running speed or the day. Each adds to the drive and moves the gain. Text and
+                categoricals are labels.
             keep_outliers: fit every count as it is. By default one that is far above all the others of its
                 neuron is named in a warning, and treated as unrecorded.
             method: ``"svi"``; ``"map"``, for one point; or ``"hmc"`` or ``"nuts"``, which are exact and slow.

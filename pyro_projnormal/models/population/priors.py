@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...distributions import ProjectedNormalBase, enclose
 from ...maths import dot
-from .likelihood import AXES, BY_DRIVE, at_stimuli, constant_for, drive_at, noise_power_of, normalised
+from .likelihood import AXES, BY_DRIVE, at_stimuli, constant_for, drive_at, normalised
 from .recording import Family, Recording, is_counts, is_poisson
 from .tuning import Spectrum
 
@@ -29,7 +29,7 @@ SITES = (
         "log_modulation_scale",
         "modulation",
     ),
-    *("covariate_mean", "log_covariate_scale", "covariate_offset"),
+    *("covariate_mean", "log_covariate_scale", "covariate_offset", "covariate_total"),
 )
 # How far the log of each neuron's tuning departs from the population's.
 TUNING_SPREAD = 0.5
@@ -157,9 +157,11 @@ class Priors:
         elif is_poisson(self.family):
             result |= self._pool_of_free_drives(recording, result, zero)
         if is_poisson(self.family):
-            result |= self._noise_by_stimulus(recording, spectrum, zero) | {"typical_rate": reference[0]}
+            result |= self._noise_by_stimulus(recording, spectrum, zero)
+            result |= {"typical_rate": reference[0], "noise_power": _noise_power(noise)}
+            result["cov_factor"] = _before_pool(noise["cov_factor"], reference[0], result["typical_c"])
             if recording.covariates is not None:
-                result["covariate_weights"] = self._covariate_weights(recording, result, zero)
+                result |= self._covariate_effects(recording, result, zero)
         elif counts:
             result |= self._totals(len(recording.conditions), spectrum, zero)
 
@@ -214,7 +216,7 @@ class Priors:
         drives = parameters["loc" if recording.basis is None else "loc_weights"]
         drives, power = (
             at_stimuli(recording.representative_design.stimulus, drives),
-            noise_power_of(parameters),
+            _noise_power(parameters),
         )
         largest = (dot(drives, drives) + power).amax(-1, keepdim=drives.dim() > 2)
         pool = self._saturation(zero).sigmoid() / largest
@@ -231,7 +233,7 @@ class Priors:
         if is_poisson(self.family) and self.pool:
             prior = dist.Normal(zero + POOL_FRACTION_PRIOR[0], POOL_FRACTION_PRIOR[1])
             fraction = self._sample("pool_fraction", prior)
-        weights, power = parameters["loc_weights"], noise_power_of(parameters)
+        weights, power = parameters["loc_weights"], _noise_power(parameters)
         result = contrast_parameters(recording, weights, power, saturation, fraction)
         if is_poisson(self.family) and not self.pool:
             result |= {"pool": zero, "typical_c": zero + 1}
@@ -260,10 +262,14 @@ class Priors:
             "noise_weights": noise_weights(recording, level, weights, spectrum),
         }
 
-    def _covariate_weights(
+    def _covariate_effects(
         self, recording: Recording, parameters: Mapping[str, Tensor], zero: Tensor
-    ) -> Tensor:
-        """Sample covariates x neurons of slopes, pooled over the neurons."""
+    ) -> dict[str, Tensor]:
+        """Sample the slopes of the drives, pooled over the neurons, and those of the log gain.
+
+        A pool would cancel a covariate that raises every drive. So without the gain, running that raises
+        every rate would count against a pool.
+        """
         assert recording.covariates is not None
         source, n = recording.covariates.source, recording.responses.shape[1]
         mean = self._sample("covariate_mean", dist.Normal(zero, 0.3), len(source))
@@ -271,9 +277,15 @@ class Priors:
         offset = self._sample("covariate_offset", dist.Normal(zero, 1.0), len(source), n)
         root = parameters["typical_rate"].sqrt()
         slopes = root * (mean.unsqueeze(-1) + scale[..., source, None] * offset)
-        # Those are of the normalised drive at the mean rates. So undo the pool's Jacobian, √c (I − pool uu').
-        pool, c = (parameters[name][..., None, None] for name in ("pool", "typical_c"))
-        return (slopes + pool / c * root * dot(slopes, root).unsqueeze(-1)) * c.rsqrt()
+        total = self._sample(
+            "covariate_total", dist.Normal(zero, 0.5), len(source)
+        )  # On the log of the total.
+        c = parameters["typical_c"].unsqueeze(-1)
+        through_drive = 2 * c * dot(slopes, root) / dot(root, root)
+        return {
+            "covariate_weights": slopes * c.rsqrt().unsqueeze(-1),
+            "covariate_gain": total - through_drive,
+        }
 
     def denominator(self, responses: Tensor) -> dict[str, Tensor]:
         """Sample ``B`` and ``c``, where the family has them, in units set by the mean squared response."""
@@ -312,6 +324,21 @@ class Priors:
                 f"priors[{name!r}] has shape {tuple(prior.shape())}, which does not broadcast to {shape}."
             ) from None
         return pyro.sample(name, prior).to(default.concentration if default.event_dim else default.loc)
+
+
+def _noise_power(noise: Mapping[str, Tensor]) -> Tensor:
+    """The trace of D + WW'."""
+    return noise["cov_diag"].sum(-1) + noise["cov_factor"].square().sum((-2, -1))
+
+
+def _before_pool(factor: Tensor, rate: Tensor, c: Tensor) -> Tensor:
+    """The W that a pool turns into this one: along the mean drive, the pool shrinks it by c.
+
+    The data pin down the shared noise after the pool. With the prior on W before it, the two would form a
+    ridge, across which a variational fit makes the pool's interval far too narrow.
+    """
+    direction = (rate / rate.sum()).sqrt().unsqueeze(-1)
+    return factor + (1 / c - 1)[..., None, None] * direction * (direction * factor).sum(-2, keepdim=True)
 
 
 def per_contrast(spectrum: Tensor, contrasts: int) -> Tensor:

@@ -117,21 +117,21 @@ def _pool_notes(model: Draws, recording: Recording, share: Tensor) -> list[str]:
             "drive.",
         ]
     low, high = share[:, share.mean(0).argmax()].quantile(share.new_tensor([0.05, 0.95])).tolist()
-    if high - low <= _WIDE_SHARE:
-        return notes
-    notes.append(
-        "Its interval is wide, because these data cannot tell a pool from a bend in each neuron's own drive."
-    )
-    if recording.contrast_axes:
+    ambiguity = "these data cannot tell a pool from a bend in each neuron's own drive"
+    if not recording.contrast_axes:
         return [
             *notes,
-            "Either would saturate the responses. Plaids, or shared noise that falls with contrast, tell "
-            "them apart.",
+            f"The drive is free at every stimulus, so by their means {ambiguity}.",
+            "Only the noise speaks, and weakly: the interval may be too narrow. With contrasts, use "
+            "pn.Contrast().",
         ]
+    if high - low <= _WIDE_SHARE:
+        return notes
     return [
         *notes,
-        "The drive is free at every stimulus, so only the shared noise speaks. With contrasts, use "
-        "pn.Contrast().",
+        f"Its interval is wide, because {ambiguity}.",
+        "Either would saturate the responses. Plaids, or shared noise that falls with contrast, tell them "
+        "apart.",
     ]
 
 

@@ -10,7 +10,6 @@ import torch
 from pyro import poutine
 from torch import Tensor
 from torch.distributions import CorrCholeskyTransform
-from torch.nn.functional import softplus
 
 from ...data import Labels
 from ...distributions import ProjectedNormalBase
@@ -95,7 +94,7 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
         covariates = recording.covariates.values.to(x)
         gram = covariates.T @ covariates + identity(covariates.shape[1], x)
         slopes = torch.linalg.solve(gram, covariates.T @ residuals)
-        start |= _covariate_effects(slopes / recording.rate.sqrt(), recording.covariates.source)
+        start |= _covariate_effects(slopes, recording.rate.sqrt(), recording.covariates.source)
         x, residuals = x - covariates @ slopes, residuals - covariates @ slopes
     if recording.contrast_axes:
         sites, mean, weights, residuals = _saturation(recording, linear, x, poisson and model.pool)
@@ -114,7 +113,7 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
         rate, recorded = recording.rate, (~y.isnan()).to(y).mean(0)
         counting = _COUNTING * float(recording.trial_design.exposure.reciprocal().mean())
         if poisson:
-            sites, residuals = _noise_by_stimulus(recording, x - residuals, residuals, start, model.pool)
+            sites, residuals = _noise_by_stimulus(recording, x - residuals, residuals, start)
             start |= sites
         diag, factor = _factor_analysis(
             residuals / recorded.sqrt(), x.var(0) + counting, len(weights), model.rank
@@ -184,7 +183,7 @@ def _saturation(
 
 
 def _noise_by_stimulus(
-    recording: Recording, fitted: Tensor, residuals: Tensor, start: dict[str, Tensor], has_pool: bool
+    recording: Recording, fitted: Tensor, residuals: Tensor, start: dict[str, Tensor]
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The sites of the gain, the pool and the noise's change with the stimulus, from the residuals'
     variances.
@@ -197,6 +196,9 @@ def _noise_by_stimulus(
     length = fitted.norm(dim=-1).clamp(min=1e-6)
     along = dot(fitted, residuals) / length
     across = (dot(residuals, residuals) - along.square()) / (n - 1)
+    # Neurons differ, so it is rescaled to what the first part's variance would be if they were independent.
+    independent = (fitted.square() @ residuals.square().mean(0) / length.square()).mean()
+    across = across * independent / across.mean().clamp(min=1e-12)
     functions, counting = noise_functions(design, num_bends(recording) + 1), _COUNTING / design.exposure
     spectrum = None if form is None else form.share.new_zeros(0).to(fitted)
     if form is not None and len(form.column):
@@ -204,10 +206,10 @@ def _noise_by_stimulus(
         spectrum = form(*map(fitted.new_zeros, sizes))[: len(form.share)]
     power = fitted.new_zeros(len(recording.conditions)).index_add_(0, recording.codes, length.square())
     power = (power / recording.codes.bincount())[recording.codes]
-    # With contrast, the means have set the saturation, and have a say in how much of it is the pool.
-    pool_site = "pool_fraction" if recording.contrast_axes else "saturation"
-    pool_prior = (float(start[pool_site]), 1.5) if pool_site in start else SATURATION_PRIOR
-    priors = [GAIN_VARIANCE_PRIOR, pool_prior, (-2.0, 2.0), (-1.0, 3.0)]
+    # With contrast, the means have set the saturation, and have a say in how much of it is the pool. Without,
+    # these variances alone say too little, and the pool starts in the middle of its prior.
+    has_pool = "pool_fraction" in start
+    priors = [GAIN_VARIANCE_PRIOR, (float(start.get("pool_fraction", 0)), 1.5), (-2.0, 2.0), (-1.0, 3.0)]
     priors += [(0.0, 0.5), (0.0, 1.0)] * num_modulations(recording)
     centre, spread = fitted.new_tensor(priors).T
 
@@ -216,8 +218,8 @@ def _noise_by_stimulus(
         level, logit, log_private, log_shared = values[:4]
         weights = noise_weights(recording, level, values[4:].view(-1, 2), spectrum)
         size, gain_variance = at_stimuli(functions, weights).exp().unbind(-1)
-        exponent = pool_exponent(start["saturation"], logit) if recording.contrast_axes else softplus(logit)
-        c = 1 + has_pool * torch.expm1(-exponent) * power / power.max()
+        share = -torch.expm1(-pool_exponent(start["saturation"], logit)) if has_pool else 0.0
+        c = 1 - share * power / power.max()
         private, shared = size * log_private.exp() * c / c.mean(), log_shared.exp() * c / c.mean()
         gain = gain_variance * power / 4
         return counting + private, counting + c.square() * (private + shared) + gain, gain
@@ -236,7 +238,9 @@ def _noise_by_stimulus(
         "modulation": modulation / scale,
     }
     removed = along * (1 - (1 - gain / whole).sqrt()) / length
-    return sites | ({pool_site: values[1]} if has_pool else {}), residuals - removed.unsqueeze(-1) * fitted
+    return sites | ({"pool_fraction": values[1]} if has_pool else {}), residuals - removed.unsqueeze(
+        -1
+    ) * fitted
 
 
 def _common_gain(
@@ -252,13 +256,19 @@ def _common_gain(
     return {"log_gain_scale": scale.log(), "gain": gain / scale}, weights - gain.unsqueeze(-1) * root
 
 
-def _covariate_effects(slopes: Tensor, source: list[int]) -> dict[str, Tensor]:
-    """The sites that give these covariates x neurons of slopes."""
+def _covariate_effects(slopes: Tensor, root: Tensor, source: list[int]) -> dict[str, Tensor]:
+    """The sites that give these covariates x neurons of slopes, for neurons of these root rates."""
+    total, slopes = 2 * slopes @ root / dot(root, root), slopes / root
     mean, index = slopes.mean(-1), torch.tensor(source, device=slopes.device)
     variance = slopes.new_zeros(source[-1] + 1).index_add_(0, index, slopes.var(-1)) / index.bincount()
     scale = variance.sqrt().clamp(min=0.01)
     offset = (slopes - mean.unsqueeze(-1)) / scale[index, None]
-    return {"covariate_mean": mean, "log_covariate_scale": scale.log(), "covariate_offset": offset}
+    return {
+        "covariate_mean": mean,
+        "log_covariate_scale": scale.log(),
+        "covariate_offset": offset,
+        "covariate_total": total,
+    }
 
 
 def _centred(values: Tensor) -> Tensor:

@@ -159,9 +159,16 @@ def _parameter_names(family: Family, recording: Recording) -> set[str]:
     if recording.contrast_axes:
         names |= {"own_saturation", "own_offset"} | ({"bends"} if num_bends(recording) else set())
     if recording.covariates is not None:
-        names.add("covariate_weights")
+        names |= {"covariate_weights", "covariate_gain"}
     if is_poisson(family):
-        return names | {"pool", "typical_c", "typical_rate", "drive_exponents", "noise_weights"}
+        return names | {
+            "pool",
+            "typical_c",
+            "typical_rate",
+            "noise_power",
+            "drive_exponents",
+            "noise_weights",
+        }
     return names | {"log_gain", "total_dispersion"} if is_counts(family) else names
 
 

@@ -17,8 +17,9 @@ from torch.distributions import Independent, Normal, biject_to
 from ...infer import ConditionalGaussian, fit_variational
 from ...results import Verdict
 
-# The other sites may follow these along a ridge: the pool trades against the drives and the shared noise.
-_CONDITIONING = ("log_factor_scale", "pool_fraction", "saturation")
+# The other sites may follow these along a ridge: the pool trades against the drives, the gain and the
+# factors.
+_CONDITIONING = ("log_factor_scale", "log_gain_variance", "pool_fraction", "saturation")
 # Random sums of the scores. They give each standard deviation to within about a fifth.
 _SKETCHES = 16
 # The steps that are averaged, between checks of the progress.

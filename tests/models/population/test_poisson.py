@@ -23,8 +23,9 @@ BRIEF = {"max_steps": 2, "num_samples": 5}
 def test_the_pool_and_the_rates_are_recovered(fitted_circuit):
     truth, _, _, _, posterior = fitted_circuit
     contrasts = torch.tensor(CONTRASTS)
-    # Between seeds, the share is off by about 0.06 and a total rate by 3%.
-    assert posterior.converged and (posterior.pool_share().mean(0) - truth.share(contrasts)).abs().max() < 0.2
+    share, wanted = posterior.pool_share(), truth.share(contrasts)
+    assert posterior.converged and ((share.mean(0) - wanted).abs() < 3 * share.std(0)).all()
+    assert share[:, -1].median() > 0.5  # The prior's is about 0.1.
     rates = truth.record(contrasts.repeat(5000)).view(5000, 4, -1).mean(0)
     assert (posterior.mean_response().mean(0).sum(-1) / (2 * 0.75 * rates.sum(-1))).log().abs().max() < 0.1
     text = posterior.summary()
@@ -63,7 +64,9 @@ def test_the_moments_are_those_of_simulated_trials(fitted_circuit):
         warnings.simplefilter("ignore", pn.FitWarning)  # One draw need not pass the check.
         assert posterior.fano_factors([0.3])[0, 0] == pytest.approx(trials.var(0) / trials.mean(0), rel=0.05)
         assert (posterior.noise_correlations([0.3])[0, 0] - trials.T.corrcoef()).abs().max() < 0.03
-    assert posterior.sample([0.3] * 40_000, exposure=3).mean() == pytest.approx(3 * trials.mean(), rel=0.02)
+    assert posterior.sample([0.3] * 40_000, exposure=3).mean().item() == pytest.approx(
+        3 * trials.mean().item(), rel=0.02
+    )
 
 
 def test_a_saved_posterior_keeps_everything(fitted_circuit, tmp_path):
