@@ -42,6 +42,7 @@ table = {"heading": [10.0, 20.0, 40.0, 30.0], "wind": [1.0, 2.0, 3.0, 4.0]}
 
 require_advice("plot", lambda: pn.plot.density(truth))
 require_advice("arviz", posterior.to_arviz)
+require_advice("sklearn", lambda: pn.PopulationDecoder)
 require_advice("pandas", lambda: pn.read_recording(recording, "stimulus"))
 require_advice("regression", lambda: pn.Regression("heading ~ wind", unit="deg").fit(table))
 print("The installed package runs with the core dependencies alone, and names each extra that it lacks.")

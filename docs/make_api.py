@@ -10,18 +10,20 @@ import pyro_projnormal as pn
 
 SECTIONS = {
     "Distributions": "ProjectedNormal ProjectedNormalC ProjectedNormalB ProjectedNormalBc "
-    "ProjectedNormalMultinomial Moments isotropic_moments normalize enclose constraints",
+    "SphericalUniform ProjectedNormalPoisson ProjectedNormalMultinomial "
+    "Moments isotropic_moments normalize enclose constraints",
     "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
-    "Pyro": "posterior Posterior init_to_moment_match MLEGuide SVIGuide reparam ProjectedNormalReparam "
-    "WarmStartWarning",
-    "Populations": "PopulationModel PopulationPosterior Circular Continuous read_recording",
-    "Regression, mixtures and checks": "Regression RegressionFit fit_mixture MixtureFit goodness_of_fit "
-    "GoodnessOfFit",
+    "Pyro": "posterior Posterior init_to_moment_match InitStrategy MLEGuide SVIGuide reparam "
+    "ProjectedNormalReparam WarmStartWarning",
+    "Populations": "PopulationModel PopulationPosterior Circular Continuous Contrast NoiseCheck compare "
+    "PopulationDecoder read_recording",
+    "Regression, mixtures and checks": "Regression RegressionFit RegressionModel fit_mixture MixtureFit "
+    "goodness_of_fit GoodnessOfFit",
     "Angles and pictures": "angles plot",
 }
 # Users do not call these, so their parameters are private.
 MADE_BY_US = (pn.Fit, pn.Posterior, pn.PopulationPosterior, pn.RegressionFit, pn.MixtureFit, pn.GoodnessOfFit)
-MADE_BY_US += (pn.FitWarning, pn.WarmStartWarning)
+MADE_BY_US += (pn.FitWarning, pn.WarmStartWarning, pn.InitStrategy, pn.NoiseCheck, pn.RegressionModel)
 
 
 def prose(thing: Any) -> str:

@@ -3,6 +3,8 @@
 The examples assume ``import torch, pyro, pyro.distributions as dist, pyro_projnormal as pn``.
 """
 
+from typing import TYPE_CHECKING
+
 from . import angles, plot
 from .data import read_recording
 from .distributions import (
@@ -11,6 +13,8 @@ from .distributions import (
     ProjectedNormalBc,
     ProjectedNormalC,
     ProjectedNormalMultinomial,
+    ProjectedNormalPoisson,
+    SphericalUniform,
     constraints,
     enclose,
     normalize,
@@ -30,7 +34,15 @@ from .infer import (
 from .maths import Moments, isotropic_moments
 from .models.goodness import GoodnessOfFit, goodness_of_fit
 from .models.mixture import MixtureFit, fit_mixture
-from .models.population import Circular, Continuous, PopulationModel, PopulationPosterior
+from .models.population import (
+    Circular,
+    Continuous,
+    Contrast,
+    NoiseCheck,
+    PopulationModel,
+    PopulationPosterior,
+    compare,
+)
 from .models.regression import Regression, RegressionFit, RegressionModel
 
 # isort: split
@@ -39,6 +51,7 @@ from . import old_names as _old_names  # noqa: F401
 __all__ = [
     "Circular",
     "Continuous",
+    "Contrast",
     "Fit",
     "FitWarning",
     "GoodnessOfFit",
@@ -47,6 +60,7 @@ __all__ = [
     "MixtureFit",
     "MomentAccumulator",
     "Moments",
+    "NoiseCheck",
     "PopulationModel",
     "PopulationPosterior",
     "Posterior",
@@ -55,13 +69,16 @@ __all__ = [
     "ProjectedNormalBc",
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
+    "ProjectedNormalPoisson",
     "ProjectedNormalReparam",
     "Regression",
     "RegressionFit",
     "RegressionModel",
     "SVIGuide",
+    "SphericalUniform",
     "WarmStartWarning",
     "angles",
+    "compare",
     "constraints",
     "enclose",
     "fit_mixture",
@@ -77,18 +94,14 @@ __all__ = [
     "reparam",
 ]
 
-_ARRIVING = {
-    "SphericalUniform": "distributions",
-    "ProjectedNormalPoisson": "distributions.poisson",
-    "Contrast": "models.population",
-    "compare": "models.population.comparison",
-    "PopulationDecoder": "models.population.decoder",
-}
+if TYPE_CHECKING:
+    from .models.population.decoder import PopulationDecoder as PopulationDecoder
+else:
 
+    def __getattr__(name: str) -> object:
+        """``PopulationDecoder`` is imported when it is first used, since it needs scikit-learn."""
+        if name != "PopulationDecoder":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from .models.population.decoder import PopulationDecoder
 
-def __getattr__(name: str) -> object:
-    from importlib import import_module
-
-    if name not in _ARRIVING:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_ARRIVING[name]}", __name__), name)
+        return PopulationDecoder

@@ -3,6 +3,7 @@
 import ast
 import importlib
 from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pyro_projnormal as pn
@@ -49,12 +50,28 @@ def test_imports_point_down():
 
 def test_the_lowest_layers_know_nothing_of_pyro():
     users = {file[0] for file, module, _ in imports() if module[0] == "pyro"}
-    assert "distributions" in users and not users & {"data", "maths", "optimise"}
+    assert "distributions" in users and not users & {"data", "maths", "optimise", "formula", "results"}
+
+
+def test_the_algorithms_know_nothing_of_pyro_or_of_models():
+    used = {module[:3] for file, module, _ in imports() if file[:2] == ("infer", "algorithms")}
+    own = {module[1:] for module in used if module[0] == ROOT.name}
+    assert own == {("optimise",), ("infer", "algorithms")} and not any(m[0] == "pyro" for m in used)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = defaultdict(set)
+    for file, module, name in OWN:
+        targets = (*module, name), (*module, name, "__init__"), module, (*module, "__init__")
+        graph[file].add(next(target for target in targets if target in TREES))
+    assert len([*TopologicalSorter(graph).static_order()]) > 100  # It raises CycleError, naming the circle.
 
 
 def test_a_package_is_used_through_its_init():
     faults = []
     for file, module, name in OWN:
+        if name == "PopulationDecoder":
+            continue  # Its package cannot import it, as that would import scikit-learn.
         if module == file[: len(module)] or (module[:-1] == file[: len(module) - 1] and module in TREES):
             continue  # A package that holds the file, or a module in such a package.
         parent = module[:-1]

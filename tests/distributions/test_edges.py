@@ -105,6 +105,7 @@ def state():
 before = state()
 import pyro_projnormal as pn
 assert state() == before
-assert callable(pn.plot.density) and not {"matplotlib", "pandas", "arviz", "mpmath"} & sys.modules.keys()
+assert callable(pn.plot.density)
+assert not {"matplotlib", "pandas", "arviz", "mpmath", "sklearn"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -37,7 +37,7 @@ class Chains(NamedTuple):
     Attributes:
         draws: ``(iterations, chains, size)``, thinned if there were many.
         mixing: the diagnostics of the monitored quantities.
-        apart: whether some such quantity differs more between chains than within them.
+        apart: whether they are far from passing, and some quantity differs more between chains than within.
         divergences: how many of the ``transitions`` that made the draws diverged.
         iterations: of each chain, warm-up included.
         warmed_up: False if ``max_iterations`` cut the warm-up short.
@@ -107,7 +107,7 @@ def sample(
         values = monitor(draws.flatten(0, 1)).unflatten(0, draws.shape[:2])
         found = mixing(grouped(values, _GROUPS, _DIAGNOSED).unflatten(0, (_GROUPS, -1)))
         variances, means = torch.var_mean(values.to(draws.dtype), 0)
-        apart = bool((means.var(0) > variances.mean(0)).any())
+        apart = bool((means.var(0) > variances.mean(0)).any()) and _shortfall(found, _LEAST_ESS) > 4
         return Chains(
             draws, found, apart, run.divergences, run.length * num_chains, run.iterations, share == 1
         )
@@ -246,15 +246,16 @@ class _Lockstep:
         self.forget()
 
     def _restart_outliers(self) -> Tensor:
-        """Move each chain whose density has stayed far below the better half's onto one of the others.
+        """Move each chain whose density has stayed far below the median's onto one of the others.
 
         Such a chain is still on its way in, or is caught in a mode with little mass (Vrugt et al. 2009).
         Returns which chains stay.
         """
         potentials = torch.stack([state.potential for state in self.kept]).nan_to_num(math.inf)
         means = potentials.mean(0)
-        better = potentials[:, means.argsort()[: max(len(means) // 2, 2)]]
-        inliers = ~(means > better.mean() + 3 * (better.std() + 1)) & means.isfinite()
+        # Three nats, which is 5% of the mass, and three errors of a mean with 1 draw in 4 effective.
+        error = potentials.std(0).nanmedian() * math.sqrt(min(4 / len(potentials), 1))
+        inliers = ~(means > means.median() + 3 + 3 * error) & means.isfinite()
         own = torch.arange(len(means), device=means.device)
         source = own.where(inliers, own[inliers][own % int(inliers.sum())])
         self.state = State(*(part[source] for part in self.state))
