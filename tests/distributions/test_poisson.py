@@ -61,9 +61,9 @@ def test_its_moments_match_those_of_the_normalised_drive():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 9, 43, 72, 97, 100])
+@pytest.mark.parametrize("seed", [0, 9, 43, 72, 97, 100, 197])
 def test_hard_rows_of_few_neurons_match_an_integral_in_polar_coordinates(seed):
-    """Weak drives, strong pools, and unrecorded neurons that the total pins down."""
+    """Weak drives, unrecorded neurons that the total pins down, and a total that only a tiny x explains."""
     parameters, k = random_case(seed, many=False)
     d = Counts(**parameters)
     assert float(d.log_prob(k)) == pytest.approx(by_polar_coordinates(d, k), abs=0.01)

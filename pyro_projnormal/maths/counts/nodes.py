@@ -21,6 +21,8 @@ _LEAST_CURVATURE = 0.3
 _APART = 4.0
 # A peak that is this many nats lighter than the heaviest adds nothing.
 _NEGLIGIBLE = 18.0
+# A smaller c, over the mean denominator, stands for 0.
+_LEAST_CONSTANT = 1e-13
 # The law of w is a ratio of two gammas. Its curvature is at most this fraction of the first one's shape.
 _MOST_CURVATURE = 0.99
 
@@ -43,7 +45,7 @@ class Peaks(NamedTuple):
         """Laplace's approximation to log ∫ exp f, less (1 + rank)/2 · log 2π."""
         return self.height - diagonal(self.lower).log().sum(-1)
 
-    def select(self, rows: Tensor | tuple[Tensor, Tensor]) -> "Peaks":
+    def select(self, rows: Tensor | slice | tuple[Tensor, Tensor]) -> "Peaks":
         """Index every tensor alike."""
         return Peaks(*(tensor[rows] for tensor in self))
 
@@ -51,17 +53,26 @@ class Peaks(NamedTuple):
 def nearest_peak(trials: Trials) -> Peaks:
     """The peak that is uphill from a linear estimate of z, to within a fraction of its width."""
     start = regress_on_factors(trials)
-    return Peaks(*(tensor.unsqueeze(1) for tensor in _newton(trials, start, 0.3)))
+    return Peaks(
+        *(tensor.unsqueeze(1) for tensor in _newton(trials, _with_w(trials, start.unsqueeze(1))[:, 0], 0.3))
+    )
 
 
 def all_peaks(trials: Trials) -> Peaks:
     """The distinct peaks that are uphill from z = 0 and from both ends of each principal axis of W.
 
-    Only x² is seen, so where the factors can change the sign of x there can be several.
+    Only x² is seen, so where the factors can change the sign of x there can be several. And under a
+    strong pool, a total below 1/b can also mean that x was near 0, where t is far larger.
     """
     count, rank = trials.factor.shape[:2]
     axes = 1.5 * torch.linalg.eigh(trials.factor @ trials.factor.mT).eigenvectors.mT
-    starts = torch.cat([axes.new_zeros(count, 1, rank), axes, -axes], 1)
+    starts = _with_w(trials, torch.cat([axes.new_zeros(count, 1, rank), axes, -axes], 1))
+    if (pool := trials.pool) is not None:
+        w = ((1 - pool.b * pool.total) / pool.c).log()  # The unseen count then makes up the total.
+        if (far := (w > starts[:, :1, 0] + 1) & (pool.c > _LEAST_CONSTANT)).any():
+            extra = starts[:, :1].clone()
+            extra[..., 0] = w.where(far, extra[..., 0])
+            starts = torch.cat([starts, extra], 1)
     rows = torch.arange(count, device=axes.device).unsqueeze(-1)
     found = _newton(trials.select(rows.expand(starts.shape[:2]).flatten()), starts.flatten(0, 1), 1e-3)
     peaks = Peaks(*(tensor.unflatten(0, starts.shape[:2]) for tensor in found))
@@ -78,17 +89,22 @@ def all_peaks(trials: Trials) -> Peaks:
     return peaks.select((rows, order[:, : int((~dropped).sum(-1).max())]))
 
 
-def _newton(trials: Trials, z: Tensor, tolerance: float) -> Peaks:
-    """Newton's method on each row, until its next step would gain less than ``tolerance``. That is taken."""
-    anchor = torch.cat([trials.gamma(trials.drives(z.unsqueeze(1))).mean.log(), z], -1)
+def _with_w(trials: Trials, z: Tensor) -> Tensor:
+    """Points (w, z) from rows x starts x rank factors, each with a typical w."""
+    return torch.cat([trials.gamma(trials.drives(z)).mean.log().unsqueeze(-1), z], -1)
+
+
+def _newton(trials: Trials, anchor: Tensor, tolerance: float) -> Peaks:
+    """Newton's method from each row's ``anchor``. It stops after a step that gains less than ``tolerance``."""
+    anchor = anchor.clone()
     count, size = anchor.shape
-    floor = _LEAST_CURVATURE * torch.eye(size, dtype=z.dtype, device=z.device)
+    floor = _LEAST_CURVATURE * torch.eye(size, dtype=anchor.dtype, device=anchor.device)
     step, best, gain = (
         torch.zeros_like(anchor),
         anchor.new_full((count,), -torch.inf),
         anchor.new_zeros(count),
     )
-    lower, active = floor.repeat(count, 1, 1), torch.arange(count, device=z.device)
+    lower, active = floor.repeat(count, 1, 1), torch.arange(count, device=anchor.device)
     for _ in range(_MOST_STEPS):
         point = anchor[active] + step[active]
         value, gradient, precision = newton_terms(trials, point)
@@ -185,12 +201,13 @@ class Frame(NamedTuple):
         """The frame of one peak for each row."""
         centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
         m = trials.drives(centre[..., 1:])
-        t, shape, squared_norm = trials.gamma(m)
-        weight = trials.variance / (2 * squared_norm).unsqueeze(-1)
+        power = m.square() + 1
+        weight, shape = trials.variance / dot(power, trials.variance).unsqueeze(-1), trials.total
         if trials.pool is not None:  # w follows ‖x‖² only as far as the counts outweigh the weight on t.
-            b = t.unsqueeze(-1) * trials.variance
-            of_counts = dot(m.square() + 1, b / (2 + 4 * b))
-            weight *= (of_counts / (of_counts + (shape - t * squared_norm).relu())).unsqueeze(-1)
+            _, slope, of_weight, _ = trials.weight(centre[..., 0], m)
+            b = centre[..., :1].exp() * trials.variance
+            of_counts, shape = dot(power, b / (2 + 4 * b)), (slope + of_weight).maximum(shape)
+            weight *= (of_counts / (of_counts + of_weight.relu())).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
         shape, curvature = widen(shape), widen(scales[:, :1]).square()
         if trials.pool is not None:  # That shape is only an estimate, and must leave room for the curvature.

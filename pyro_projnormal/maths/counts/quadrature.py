@@ -31,6 +31,8 @@ _FEW_OUTCOMES, _FEW_NEURONS = 10_000, 10
 _CHEAP = 3000
 # Factors that rival loc fold the integrand into lobes, which rules below this order agree in missing.
 _LEAST_FOLDED = 14
+# Below this ‖μ/σ‖², x can be near 0 and escape the pool, which makes a lobe too.
+_WEAK_DRIVE = 30
 # No rule is larger than this, and a result that is still this unsure comes with a warning.
 _MOST_NODES, _DOUBTFUL = 500_000, 0.02
 
@@ -65,6 +67,7 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     # What the integral will be added to. Its error counts in proportion to its part in the sum.
     log_rest = torch.full_like(total, -math.inf)
     if pool is not None:
+        folded |= (pool.b[:, 0] > 0) & (trials.loc.square().sum((1, 2)) < _WEAK_DRIVE)
         log_rest = torch.where(pool.total > 0, -math.inf, log_silence(pool.b, pool.v) - LOG_ROOT_TAU)[:, 0]
 
     value = integrate(trials, trials, peaks, _ORDERS[0], False).value
@@ -128,16 +131,15 @@ def _over_one_peak(
         for nodes in _slices(len(rule.level), width):
             points, offset = Frame(*(tensor[group] for tensor in frame)).nodes(rule, nodes)
             if shared:
-                offset += _log_share(Peaks(*(tensor[group] for tensor in peaks)), points)[:, index]
+                offset += _log_share(peaks.select(group), points, trials.pool is not None)[:, index]
             scale = None if order == 0 else offset + (math.log(len(rule.level)) - log_mass[group])
             weight, by_weight = _weight(trials.select(group), points, scale, gradient)
             offset += weight
             for block in _slices(len(points), height):
                 rows = slice(group.start + block.start, group.start + block.stop)
                 derivatives = [tensor[block] for tensor in by_weight] if gradient else None
-                part = _sum(
-                    trials.select(rows), points[block], offset[block], frame.centre[rows], derivatives
-                )
+                centre = peaks.point[rows, :1]  # One for all the peaks, whose control variates then add up.
+                part = _sum(trials.select(rows), points[block], offset[block], centre, derivatives)
                 if nodes.start:
                     _absorb(result, rows, part)
                     continue
@@ -151,14 +153,15 @@ def _slices(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _log_share(peaks: Peaks, points: Tensor) -> Tensor:
-    """A smooth division of the integrand among the peaks, by z, as rows x peaks x nodes.
+def _log_share(peaks: Peaks, points: Tensor, by_w: bool) -> Tensor:
+    """A smooth division of the integrand among the peaks, by z and perhaps w, as rows x peaks x nodes.
 
     Its tails are a Student's, so that a narrow peak beside a wide one hands over gradually.
     """
-    delta = points[:, None, :, 1:] - peaks.point[:, :, None, 1:]
-    distance = (delta @ peaks.lower[..., 1:, 1:]).square().sum(-1)
-    height = peaks.height - diagonal(peaks.lower)[..., 0].log()
+    first = 0 if by_w else 1
+    delta = points[:, None, :, first:] - peaks.point[:, :, None, first:]
+    distance = (delta @ peaks.lower[..., first:, first:]).square().sum(-1)
+    height = peaks.height if by_w else peaks.height - diagonal(peaks.lower)[..., 0].log()
     return (height.unsqueeze(-1) - 10 * (distance / 20).log1p()).log_softmax(1)
 
 
