@@ -2,7 +2,7 @@
 
 These may change in any release of either, so ``tests/data/test_internals.py`` guards them. Pyro is not
 imported here: its objects are passed in. What torch gives a subclass to use, such as ``_validate_args``,
-``_batch_shape`` and a ``Transform``'s ``_call``, does not count as private.
+``_batch_shape`` and a ``Transform``'s ``_call``, does not count as private, nor do a ``Messenger``'s hooks.
 """
 
 from collections.abc import Callable
@@ -134,3 +134,34 @@ def modified_arguments(operation: Any, args: tuple, kwargs: dict) -> list[object
 def is_batched_gradient(grad: Tensor) -> bool:
     """Whether this stands for many gradients, under ``is_grads_batched``. Nothing public tells them apart."""
     return _functorch.is_legacy_batchedtensor(grad)
+
+
+def mask_of(masked: Any) -> Tensor | bool:
+    """The mask of one of Pyro's ``MaskedDistribution``s, which has no public accessor."""
+    return masked._mask
+
+
+def is_deterministic(site: Any) -> bool:
+    """Whether a sample site is a ``pyro.deterministic``. Otherwise it looks like a masked observation."""
+    return bool(site["infer"].get("_deterministic"))
+
+
+def is_enumerated(site: Any) -> bool:
+    """Whether Pyro is enumerating a sample site itself, as opposed to one that it depends on."""
+    return "_enumerate_dim" in site["infer"]
+
+
+def enumeration_ids(site: Any) -> dict[int, int]:
+    """The enumerated latent that each dimension stands for at a site. Pyro reuses dimensions in a chain."""
+    return site["infer"].get("_dim_to_id", {})
+
+
+def packed_dims(tensor: Any) -> str:
+    """The letters that name the dimensions of a tensor in Pyro's contractions, kept on the tensor itself."""
+    return tensor._pyro_dims
+
+
+def with_packed_dims(tensor: Any, dims: str) -> Tensor:
+    """Set those letters, and return the tensor."""
+    tensor._pyro_dims = dims
+    return tensor

@@ -10,7 +10,7 @@ from pyro import poutine
 from pyro.infer import config_enumerate, infer_discrete
 from torch import Tensor
 
-from ..data import warn_caller
+from ..data import is_deterministic, warn_caller
 from ..results import Picklable, State, by_chain, describe_draws, interval_levels, parameter_table, to_arviz
 from .algorithms import mixing
 from .model import (
@@ -199,7 +199,7 @@ _NOT_PICKLED = (
 def _reported(fitted: Program, original: Program) -> list[str]:
     """The user's own latent sites, and the deterministic ones that no discrete latent steers."""
     found = fitted.first.sites
-    names = [k for k, site in found.items() if k in original.coordinates or sites.is_deterministic(site)]
+    names = [k for k, site in found.items() if k in original.coordinates or is_deterministic(site)]
     if fitted.nesting is None:
         return names
     plain = Run(fitted.coordinates).call(fitted.model, fitted.args, fitted.kwargs).sites
@@ -212,7 +212,7 @@ def _observed(program: Program) -> list[str]:
         name
         for name, site in program.first.sites.items()
         if site["is_observed"] and name not in program.coordinates
-        if not (sites.is_deterministic(site) or sites.is_factor(site))
+        if not (is_deterministic(site) or sites.is_factor(site))
     ]
 
 
@@ -236,7 +236,7 @@ class _Replicate(Run):
         return value
 
     def _pyro_sample(self, msg: Site) -> None:
-        if self._redraw and msg["is_observed"] and not (sites.is_deterministic(msg) or sites.is_factor(msg)):
+        if self._redraw and msg["is_observed"] and not (is_deterministic(msg) or sites.is_factor(msg)):
             msg["value"], msg["is_observed"] = None, False
         super()._pyro_sample(msg)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
+from ...data import is_enumerated, packed_dims, with_packed_dims
 from . import sites
 from .run import LatentSite, Run
 from .sites import Site
@@ -135,14 +136,13 @@ class _PlainLogRing(LogRing):
     """Pyro's ring, with small products in operations that ``vmap`` can batch."""
 
     def sumproduct(self, terms: list[Tensor], dims: Collection[str]) -> Tensor:
-        if len(set().union(*(term._pyro_dims for term in terms))) > _FEW_DIMS:  # type: ignore[attr-defined]
+        if len(set().union(*map(packed_dims, terms))) > _FEW_DIMS:
             return super().sumproduct(terms, dims)
         first, *rest = packed.broadcast_all(*terms)
-        result, names = sum(rest, first), first._pyro_dims
+        result, names = sum(rest, first), packed_dims(first)
         summed = [position for position, name in enumerate(names) if name in dims]
         result = result.logsumexp(summed) if summed else result.view_as(result)
-        result._pyro_dims = "".join(name for name in names if name not in dims)
-        return result
+        return with_packed_dims(result, "".join(name for name in names if name not in dims))
 
 
 def _symbol(number: int) -> str:
@@ -160,7 +160,7 @@ def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
         scale = site["scale"]
         for share in _row_shares(run, site):
             # A filler row's discrete latents keep their priors, which sum to 1.
-            if "_enumerate_dim" not in site["infer"]:
+            if not is_enumerated(site):
                 term = term * (share > 0)
             scale = scale * share.max()
         frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]

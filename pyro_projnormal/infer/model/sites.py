@@ -19,6 +19,7 @@ from torch.distributions import (
 )
 from torch.distributions.transforms import IndependentTransform
 
+from ...data import enumeration_ids, mask_of
 from ...distributions import constraints as supports
 from ...maths import diagonal
 
@@ -42,7 +43,7 @@ def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
         return base, extra + fn.reinterpreted_batch_ndims, mask
     if isinstance(fn, dist.MaskedDistribution):
         base, extra, mask = unwrap(fn.base_dist)
-        return base, extra, _both(mask, _pad(fn._mask, extra))
+        return base, extra, _both(mask, _pad(mask_of(fn), extra))
     return fn, 0, None
 
 
@@ -77,11 +78,6 @@ def is_factor(site: Site) -> bool:
     return isinstance(unwrap(site["fn"])[0], dist.Unit)
 
 
-def is_deterministic(site: Site) -> bool:
-    """Whether a site is a ``pyro.deterministic``."""
-    return bool(site["infer"].get("_deterministic"))
-
-
 def wide_sum(tensor: Tensor) -> Tensor:
     """A sum in float64, where the device has it."""
     return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)
@@ -105,7 +101,7 @@ def plate_scale(site: Site) -> float:
 
 def enumerated_dims(site: Site, shape: torch.Size) -> dict[int, int]:
     """The dimensions of a site's batch shape that enumerate a discrete latent, each with that latent's id."""
-    ids = site["infer"].get("_dim_to_id", {})
+    ids = enumeration_ids(site)
     return {dim: id_ for dim, id_ in ids.items() if len(shape) >= -dim and shape[dim] > 1}
 
 
