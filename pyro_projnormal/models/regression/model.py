@@ -14,9 +14,10 @@ from torch import Tensor
 from ...data import Data
 from ...distributions import ProjectedNormal
 from ...formula import Design, Matrices, orthonormal, pack_design, term_name, unpack_design
+from ...maths import dot
 from ...results import Picklable, State
 from .groups import GroupEffects
-from .noise import Duplicates, Noise, as_recorded
+from .noise import Duplicates, Noise, Rounded, as_recorded
 from .priors import ChosenPriors
 from .response import FORMS, Response
 
@@ -117,6 +118,9 @@ class RegressionModel(Picklable):
         self._order = torch.tensor([j for indices in self._indices.values() for j in indices])
         self.columns = orthonormal(design.matrix, self._root)[:, self._order]
         self._duplicates = None if self.sector is None else _find_duplicates(design, y)
+        self._leverages = None
+        if self.sector is not None and priors.scale is None and not priors.terms:
+            self._leverages = response.shares * self.columns.square().sum(-1)
 
     def __call__(self, table: Data = None, observed: bool = True) -> Tensor:
         """Run the model on the fitted rows, or draw a unit vector for each row of another ``table``.
@@ -133,9 +137,12 @@ class RegressionModel(Picklable):
             law = self.in_user_columns(point).distribution(self._matrices(table), self.noise)
             with pyro.plate("rows", law.batch_shape[-1], dim=-1):
                 return pyro.sample("y", law)
-        scale = self.weights if self._is_weighted else 1.0
+        likelihood, scale = self.likelihood(point), self.weights if self._is_weighted else 1.0
+        if isinstance(likelihood, Rounded) and self._leverages is not None and not self.flat:
+            log_prior = _log_spread_prior(likelihood, self._leverages)
+            pyro.factor("spread prior", log_prior[..., None] if batch else log_prior)
         with pyro.plate("rows", len(self.y), dim=-1), poutine.scale(scale=scale):
-            return pyro.sample("y", self.likelihood(point), obs=self.y if observed else None)
+            return pyro.sample("y", likelihood, obs=self.y if observed else None)
 
     def _sample_parameters(self) -> Parameters:
         """Run the latent sample statements."""
@@ -222,13 +229,25 @@ class RegressionModel(Picklable):
             state |= {"noise": state["noise"].option, "groups": [*map(vars, state["groups"])]}
             state |= {"_indices": state.pop("_places"), "_group_priors": state.pop("priors").groups}
             state |= {"weights": torch.ones_like(state["y"][:, 0]), "_is_weighted": False}
-            state |= {"_design": None, "sector": None, "_duplicates": None}
+            state |= {"_design": None, "sector": None, "_duplicates": None, "_leverages": None}
         vars(self).update(state)
         if state["_design"] is not None:
             header, tensors = state["_design"]
             self._design = unpack_design(header, tensors, lambda label: label, FORMS)
         self.noise = Noise(state["noise"], self.y, self.weights)
         self.groups = [GroupEffects.restore(group) for group in state["groups"]]
+
+
+def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
+    """A factor of the default prior for rounded angles, which makes it flat in a spread too fine to measure.
+
+    Angles that fill one or two sectors fit every long loc equally well, and a normal prior alone would put
+    the interval far out on that ridge. The factor 1/(1 + (‖loc‖ w/2)²), for sectors of width w, turns the
+    density of ‖loc‖ there into one that is flat in the spread 1/‖loc‖. As in Firth's (1993) penalty, each row
+    counts by its leverage, so the rows of a level count once in all.
+    """
+    loc = likelihood.base.loc
+    return -(dot(loc, loc) * (likelihood.width / 2) ** 2).log1p() @ leverages
 
 
 def _find_duplicates(design: Design, y: Tensor) -> Duplicates:

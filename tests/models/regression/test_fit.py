@@ -80,17 +80,15 @@ def test_no_unit_or_origin_changes_the_mode(log_unit, origin, north):
 
 def test_pascals_give_the_posterior_of_the_standardised_covariate():
     tables = BIRDS, BIRDS.assign(wind=101_325 + 300 * BIRDS.wind)
-    fits = [pn.Regression("heading ~ wind + (wind | bird)").fit(table) for table in tables]
+    fits = [pn.Regression("heading ~ wind + (wind | bird)").fit(table, correct=False) for table in tables]
     first, second = (fit.effects("wind").to_numpy() for fit in fits)
     np.testing.assert_allclose(first, second, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["svi", "nuts"])
+@pytest.mark.parametrize("method", ["svi", "hmc"])
 def test_the_posterior_of_a_direction_is_that_of_quadrature(method):
     angles = np.array([300, 340, 352, 5, 11, 18, 40, 75, 331, 2, 200, 20])
-    fit = pn.Regression("angle ~ 1", priors=3.0).fit(
-        {"angle": angles}, method, num_chains=1, max_steps=60 if method == "nuts" else None, num_samples=400
-    )
+    fit = pn.Regression("angle ~ 1", priors=3.0).fit({"angle": angles}, method, num_samples=400)
     grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 200)] * 2), -1).reshape(-1, 2)
     logs = circle_log_density(grid[:, None], angles).sum(1) - (grid**2).sum(1) / 18
     turns = (degrees(grid) + 180) % 360 - 180
@@ -167,7 +165,9 @@ def crossed():
     loc = [2, 0] + np.outer(x, [0, 0.5]) + rng.normal(0, 0.6, (40, 2))[subject] + items[item]
     angle = degrees(loc + slopes[subject] * x[:, None] + rng.normal(size=loc.shape))
     table = pd.DataFrame({"angle": angle, "x": x, "subject": subject, "item": item})
-    return pn.Regression("angle ~ x + (x | subject) + (1 | item)").fit(table, num_samples=400), items
+    return pn.Regression("angle ~ x + (x | subject) + (1 | item)").fit(
+        table, num_samples=400, correct=False
+    ), items
 
 
 def test_crossed_effects_and_slopes_are_recovered(crossed):

@@ -174,3 +174,19 @@ def test_files_and_pickles_keep_the_period_the_resolution_and_the_weights(tmp_pa
         )
     model = pickle.loads(pickle.dumps(fit.model))
     assert model.sector == fit.model.sector and model(table[:3]).shape == (3, 2)
+
+
+def test_the_posterior_of_winds_in_two_sectors_is_that_of_quadrature():
+    table = {"wind": [0, 45], "hours": [60, 140]}
+    with pytest.warns(pn.FitWarning, match="only a lower bound"):
+        fit = pn.Regression("wind ~ 1", unit="deg", resolution=45).fit(table, weights="hours")
+    length, angle = np.linspace(2, 60, 300)[:, None], np.radians(np.linspace(22, 34, 200))
+    law = pn.ProjectedNormal(torch.tensor(length[..., None] * np.c_[np.cos(angle), np.sin(angle)]))
+    below = pn.angles.cdf(law, np.array([22.5, 67.5, 337.5])[:, None, None], unit="deg").numpy()
+    logs = 60 * np.log(below[0] + 1 - below[2] + 1e-300) + 140 * np.log(below[1] - below[0])
+    prior = length * np.exp(-((length / fit.model.scale) ** 2) / 2) / (1 + (length * np.pi / 8) ** 2)
+    masses = (np.exp(logs - logs.max()) * prior).sum(1)
+    ends = fit.effects()[["concentration_low", "concentration_high"]].to_numpy()[0]
+    levels = np.interp(ends, length[:, 0], (masses.cumsum() - masses / 2) / masses.sum())
+    # A 5% quantile of 400 effective draws has a standard error of 0.011 in level.
+    np.testing.assert_allclose(levels, [0.05, 0.95], atol=0.035)
