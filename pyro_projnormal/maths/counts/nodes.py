@@ -80,6 +80,8 @@ def all_peaks(trials: Trials) -> Peaks:
 
     # Entry (i, j) is the distance of peak j from peak i, in the standard deviations of peak i.
     distance = ((peaks.point.unsqueeze(1) - peaks.point.unsqueeze(2)) @ peaks.lower).norm(dim=-1)
+    if pool is not None:  # The far peak in w is narrow, and a wide neighbour's nodes would step over it.
+        distance = distance.maximum(distance.mT)
     mass = peaks.log_mass
     dropped = mass < mass.amax(-1, keepdim=True) - _NEGLIGIBLE
     for j in range(1, dropped.shape[1]):
