@@ -20,20 +20,26 @@ _STEP = 1e-5
 
 
 def standard_errors(gauge: Gauge, point: Point, anchor: Point, sample: Sample) -> dict[str, Tensor]:
-    """The delta method, on the inverse curvature of a likelihood or the sandwich of a moment match."""
+    """The delta method, on the inverse curvature of a likelihood or the sandwich of a moment match.
+
+    Args:
+        point: the optimum.
+        anchor: the nonsingular first estimate, which scales the coordinates and sets a moment match's metric.
+    """
     model, n = gauge.model, gauge.model.n
     loss: Loss = LikelihoodLoss(model, sample, anchor)
     if model.method is not None:
         loss = MomentLoss(model, TargetMoments(Scatter.of(sample).moments(), sample.shares), anchor)
     chart, rank = loss.chart(point), model.structure.rank
     size, free = len(chart.origin), model.count(sample.groups)
-    moments = sample.groups * n * n if isinstance(loss, MomentLoss) else 0
+    moment_count = sample.groups * n * n if isinstance(loss, MomentLoss) else 0
     require_memory(
-        8 * size * (size + moments),
+        8 * size * (size + moment_count),
         point.loc.device,
         f"Finding the standard errors of {free} parameters",
         "Use fewer parameters, or resample the rows and refit.",
     )
+    # Flat directions: the rotations of W, and the scale of x where the family has no c.
     redundant = rank * (rank - 1) // 2 + (not model.family.has_c)
     if rank and size - redundant > free:
         raise ValueError(
@@ -47,7 +53,7 @@ def standard_errors(gauge: Gauge, point: Point, anchor: Point, sample: Sample) -
 
     hessian = central(lambda x: loss.objective(chart, x)[1])
     values, basis = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0.0) / 2)
-    # The gauge and the rotations of W are flat, and change nothing that is reported.
+    # The flat directions change nothing that is reported.
     keep = values.abs().argsort()[redundant:]
     values, basis = values[keep], basis[:, keep]
     if not (hessian.isfinite().all() and values.min() > 1e-11 * values.max()):

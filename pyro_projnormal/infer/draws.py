@@ -29,11 +29,11 @@ from .model import (
 
 
 class Inference(NamedTuple):
-    """What a method hands back: ``count`` draws of a program's coordinates, and how far to trust them."""
+    """What a method hands back: draws of a program's coordinates, and how far to trust them."""
 
     program: Program
     draws: Coordinates
-    count: int
+    num_samples: int
     num_chains: int
     converged: bool
     message: str

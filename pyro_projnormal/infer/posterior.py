@@ -30,13 +30,12 @@ from .nuts import run_nuts
 from .reparam import reparam
 from .variational import Approximation, gaussian_approximation, train_approximation
 
-# The default of max_steps.
-_STEPS = {"svi": 10_000, "hmc": 10_000, "map": 2000, "nuts": 200}
 # Split R-hat needs two draws in each half of a chain.
 _SHORTEST_CHAIN = 4
 # Up to this mean square angle, a Gaussian about a latent direction is within a few percent of its spread.
 # A broader one is fitted through the normal vector behind it, which suits a narrow one badly.
 _FLAT = 0.04
+_CONSTRAIN = "Give each latent a prior on the values that it may take, or transform it onto them."
 
 
 @dataclass
@@ -50,6 +49,7 @@ class _Settings:
     init: Mapping[str, Tensor] | None
     rank: int | None
     watched: Collection[str]
+    correct: bool
     generator: torch.Generator
     bar: tqdm
 
@@ -104,8 +104,8 @@ def posterior(
         >>> pn.posterior(model, y).samples["loc"].mean(0).round()
         tensor([3., 1.])
     """
-    if method not in _STEPS:
-        raise ValueError(f"method must be 'svi', 'hmc', 'nuts' or 'map', not {method!r}.")
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {[*_METHODS]}, not {method!r}.")
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
     if not callable(model):
@@ -114,7 +114,8 @@ def posterior(
     require_count("num_chains", num_chains, 1)
     require_count("seed", seed, 0)
     require_count("rank", rank or 0, 0)
-    max_steps = require_count("max_steps", _STEPS[method] if max_steps is None else max_steps, 1)
+    infer, default_steps = _METHODS[method]
+    max_steps = require_count("max_steps", default_steps if max_steps is None else max_steps, 1)
     num_chains = max(min(num_chains, num_samples // _SHORTEST_CHAIN), 1)
     checked = validates()
     bar = tqdm(
@@ -132,36 +133,33 @@ def posterior(
         watched = monitor or [name for name in program.coordinates if name not in program.missing]
         # A model may draw from the global generator, and processes that share one must stay in step.
         generator = torch.Generator().manual_seed(int(torch.initial_seed()))
-        settings = _Settings(method, num_samples, num_chains, max_steps, init, rank, watched, generator, bar)
+        settings = _Settings(
+            method, num_samples, num_chains, max_steps, init, rank, watched, correct, generator, bar
+        )
 
         with program.params_at({}):
             start = _warm_start(program, settings)
-            if checked and (
-                fault := first_invalid(start.program, {k: x[None] for k, x in start.state.items()})
-            ):
-                raise ValueError(f"The model is invalid where the data lead it. {fault} {_CONSTRAIN}")
-
-            if method == "map" or not start.potential.latents:
-                inference = _maximise(start, settings)
-            elif method == "nuts":
-                inference = _sample_by_nuts(start, program, settings)
-            else:
-                sampled = _sample_by_hmc(start, settings) if correct or method == "hmc" else None
-                inference = sampled or _approximate(start, program, settings)
-
-            result = Posterior(program, method, inference)
-            fault = first_invalid(inference.program, inference.draws) if checked else None
-            # The method has the last word on a start that fell short, but cannot see one in the wrong basin.
-            problems = (
-                [f"The model is invalid at some draws. {fault} {_CONSTRAIN}"] if fault else start.problems
-            )
-            if problems and (result.converged or fault):
-                result.converged, result.message = False, problems[0]
+            if checked:
+                _require_valid_start(start)
+            inference = (infer if start.potential.latents else _maximise)(start, program, settings)
+            result = Posterior(program, method, _vetoed(inference, start, checked))
     Verdict(method, result.converged, result.steps, result.message).warn_unless_converged()
     return result
 
 
-_CONSTRAIN = "Give each latent a prior on the values that it may take, or transform it onto them."
+def _require_valid_start(start: Start) -> None:
+    if fault := first_invalid(start.program, {name: x[None] for name, x in start.state.items()}):
+        raise ValueError(f"The model is invalid where the data lead it. {fault} {_CONSTRAIN}")
+
+
+def _vetoed(inference: Inference, start: Start, checked: bool) -> Inference:
+    """Fail a fit for what its method cannot see: invalid draws, or a start in the wrong basin."""
+    if checked and (fault := first_invalid(inference.program, inference.draws)):
+        message = f"The model is invalid at some draws. {fault} {_CONSTRAIN}"
+        return inference._replace(converged=False, message=message)
+    if start.problems and inference.converged:
+        return inference._replace(converged=False, message=start.problems[0])
+    return inference
 
 
 def _require_fittable(
@@ -205,7 +203,7 @@ def _warm_start(program: Program, settings: _Settings) -> Start:
     return start
 
 
-def _maximise(start: Start, settings: _Settings) -> Inference:
+def _maximise(start: Start, program: Program, settings: _Settings) -> Inference:
     """The mode. For a model that has only params, that is also what the default comes to."""
     end = find_mode(start, settings.max_steps, settings.bar.update, watch_scales=settings.init is None)
     count = 1 if settings.method == "map" else settings.num_samples
@@ -214,11 +212,11 @@ def _maximise(start: Start, settings: _Settings) -> Inference:
     return Inference(start.program, draws, count, 1, end.converged, end.message, end.iterations, diagnostics)
 
 
-def _sample_by_hmc(start: Start, settings: _Settings) -> Inference | None:
-    """Chains from a variational fit, or None if the default cannot afford them. The params stay as fitted."""
+def _sample_by_hmc(start: Start, program: Program, settings: _Settings) -> Inference:
+    """Chains from a variational fit, which also sets the params. The default falls back on the fit alone."""
     is_default = settings.method == "svi"
-    if is_default and not _has_fixed_density(start.program):
-        return None
+    if is_default and not (settings.correct and _has_fixed_density(start.program)):
+        return _approximate(start, program, settings)
     approximation = gaussian_approximation(start, settings.generator)
     if start.program.trainable:
         approximation = train_approximation(
@@ -237,7 +235,7 @@ def _sample_by_hmc(start: Start, settings: _Settings) -> Inference | None:
         tick=settings.bar.update,
     )
     if sampled is None:
-        return None
+        return _approximate(start, program, settings)
     if approximation.problem:
         sampled = sampled._replace(converged=False, message=approximation.problem)
     inference = _diagnosed(sampled, settings)
@@ -317,3 +315,12 @@ def _broad_directions(start: Start) -> int:
         if sites.is_surface(placed[name].site["fn"].support)
     ]
     return sum(x.numel() for x in across) if any(x.mean() > _FLAT for x in across) else 0
+
+
+# By name, each method and the default of its max_steps.
+_METHODS: dict[str, tuple[Callable[[Start, Program, _Settings], Inference], int]] = {
+    "svi": (_sample_by_hmc, 10_000),
+    "hmc": (_sample_by_hmc, 10_000),
+    "nuts": (_sample_by_nuts, 200),
+    "map": (_maximise, 2000),
+}

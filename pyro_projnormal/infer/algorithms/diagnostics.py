@@ -31,7 +31,9 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: Tensor) -> Mixing:
-    """The diagnostics of ``(chains, draws, quantities)``. Each chain needs at least four draws."""
+    """The diagnostics of ``(chains, draws, quantities)``. They are NaN for chains of under four draws."""
+    if draws.shape[1] < 4:
+        return Mixing(*torch.full((3, draws.shape[2]), math.nan, dtype=torch.float64))
     rounding = 4 * torch.finfo(draws.dtype).eps if draws.is_floating_point() else 0.0
     columns = []
     for part in draws.split(max(_CHUNK // draws.shape[:2].numel(), 1), -1):

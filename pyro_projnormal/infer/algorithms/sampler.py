@@ -7,6 +7,7 @@ et al. (2024).
 
 import math
 from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -121,7 +122,7 @@ def sample(
 
     retries = len(_ACCEPTANCES) - 1
     while True:
-        run.advance(math.ceil(share * windows[0]), adapt=True)
+        run.advance(math.ceil(share * windows[1]), adapt=True)
         run.forget()
         chains = extend(length)
         while (shortfall := _shortfall(chains.mixing, _AIMED_ESS)) > 1 or chains.diverges:
@@ -221,7 +222,11 @@ class _Lockstep:
         self.forget()
 
     def advance(self, iterations: int, adapt: bool = False, keep: int = _DIAGNOSED) -> None:
-        """Run the chains, keeping at least ``keep`` of their draws and at most twice that."""
+        """Run the chains, keeping at least ``keep`` of their draws and at most twice that.
+
+        With ``adapt``, tune the step size, and end on its average over the second half.
+        """
+        log_step_sizes = []
         for iteration in range(1, iterations + 1):
             jitter = random_like(torch.rand, self.state.potential, self._generator)
             num_steps = round(self.mean_steps() * (0.5 + float(torch.rand((), generator=self._generator))))
@@ -231,11 +236,14 @@ class _Lockstep:
                 self.step_size = adapted_step_size(
                     self.step_size, float(acceptance.mean()), self.target, iteration
                 )
+                log_step_sizes.append(math.log(self.step_size))
             self.length, self.divergences = self.length + 1, self.divergences + int(divergent.sum())
             if self.length % self._stride == 0:
                 self.kept.append(self.state)
             if len(self.kept) % 2 == 0 and len(self.kept) * len(jitter) >= 2 * keep and len(self.kept) > 16:
                 self.kept, self._stride = self.kept[1::2], 2 * self._stride
+        if adapt:
+            self.step_size = math.exp(fmean(log_step_sizes[iterations // 2 :]))
 
     def retune(self) -> None:
         """End a window of the warm-up: fit the metric and the trajectory to its draws."""

@@ -22,10 +22,10 @@ _MOST_CANDIDATES = 1024
 
 
 class LabelSymmetry(NamedTuple):
-    """The dimensions of each site's value that run over ``count`` exchangeable components."""
+    """The dimensions of each site's value that run over ``size`` exchangeable components."""
 
     program: Program
-    count: int
+    size: int
     dims: Mapping[str, tuple[int, ...]]
 
     def permuted(self, values: Mapping[str, Tensor], orders: Tensor) -> Coordinates:
@@ -48,7 +48,7 @@ class LabelSymmetry(NamedTuple):
                 else draws[name].diagonal(0, *dims).movedim(-1, 1)
                 for name, dims in self.dims.items()
             )
-            return torch.cat([part.reshape(len(part), self.count, -1) for part in parts], -1)
+            return torch.cat([part.reshape(len(part), self.size, -1) for part in parts], -1)
 
         variances, means = torch.var_mean(by_component(pivot), 0)
         widths = variances.mean(0).sqrt().clamp(min=1e-12)

@@ -38,9 +38,10 @@ class Program:
     Attributes:
         coordinates: the start of each continuous latent site, spanning whole plates.
         ranges: where their priors lie.
-        unseen: for a site in a plate whose indices the caller chose, the coordinates that those leave out.
+        unseen: for a site in a plate that the caller subsamples by indices, a mask of the rows left out.
         discrete: the discrete latent sites.
-        held: the values of those that cannot be enumerated, and ``obstacle``, the reason.
+        held: one prior draw of each discrete site that cannot be summed out.
+        obstacle: why not, as a clause for error messages.
         batches: the mean of a density over these is that of all the rows.
         first: a run at ``coordinates``, on the first of them.
         cost: about how many numbers a gradient of one run handles.
@@ -235,7 +236,10 @@ class Program:
 
     @cached_property
     def scale(self) -> float:
-        """A ``poutine.scale`` that all the latent sites share. A guide is scaled alike, so it cancels."""
+        """A ``poutine.scale`` that all the latent sites share. A guide is scaled alike, so it cancels.
+
+        Where the sites' scales differ, it is the value in their range that is nearest to 1.
+        """
         counted = [self.first.sites[name] for name in self.coordinates or self._log_probs]
         scales = [float(torch.as_tensor(s["scale"]).detach().max()) / sites.plate_scale(s) for s in counted]
         return min(max(1.0, min(scales, default=1.0)), max(scales, default=1.0)) or 1.0
