@@ -157,12 +157,15 @@ class Search:
         return self._descend_with_grid(true, tolerance * rows, confirm), misfit
 
     def _descend_with_grid(self, loss: FlatLoss, tolerance: float, confirm: bool = False) -> Descent:
-        """Descend, and again from any better point that a grid search finds."""
-        end = self._descend(loss, tolerance=tolerance, confirm=confirm)
-        for _ in range(4):
+        """Descend, by turns with a grid search. That comes early, once the linear sites have a rough fit."""
+        descent = partial(self._descend, loss, tolerance=tolerance, confirm=confirm)
+        if self._multimodal:
+            self._grid_search(loss, descent(max_steps=2))
+        end = descent()
+        for _ in range(3):
             if not self._grid_search(loss, end):
                 break
-            end = self._descend(loss, tolerance=tolerance, confirm=confirm)
+            end = descent()
         return end
 
     def _grid_search(self, loss: FlatLoss, end: Descent) -> bool:
