@@ -328,6 +328,17 @@ def seasons_of_unknown_length(rows: int = 300) -> Case:
     return simulated(rows, law, period=13.0, level=[3.0, 0.0], swing=[[0.0, 3.0], [2.0, 0.0]])
 
 
+def early_change_among_subjects(rows: int = 300) -> Case:
+    days = torch.arange(float(rows))[:, None]
+
+    def law() -> dist.Distribution:
+        after = (days - pyro.sample("day", dist.Uniform(0.0, float(rows)))).sigmoid()
+        effects = size("spread") * free("effects", 30, 2).repeat(rows // 30, 1)
+        return pn.ProjectedNormal(free("level", 2, sd=3) + after * free("change", 2, sd=3) + effects)
+
+    return simulated(rows, law, day=30.0, spread=0.5, level=[3.0, 0.0], change=[-2.0, 2.0])
+
+
 MANY_LATENTS = [
     autoregression,
     walk_in_a_loop,
@@ -360,5 +371,6 @@ COVARIATES = [
     years_and_a_free_covariance,
     pressure_and_subjects,
     seasons_of_unknown_length,
+    early_change_among_subjects,
 ]
 ALL = MANY_LATENTS + MIXTURES + COVARIATES

@@ -6,6 +6,7 @@ from .frames import as_data_frame
 from .internals import (
     OperationWatcher,
     allows_custom_backward,
+    ambient_scale,
     call_outside_vmap,
     constant_when_compiled,
     enumeration_ids,
@@ -46,6 +47,7 @@ __all__ = [
     "OperationWatcher",
     "Rows",
     "allows_custom_backward",
+    "ambient_scale",
     "as_data_frame",
     "as_float",
     "call_outside_vmap",

@@ -2,7 +2,8 @@
 
 These may change in any release of either, so ``tests/data/test_internals.py`` guards them. Pyro is not
 imported here: its objects are passed in. What torch gives a subclass to use, such as ``_validate_args``,
-``_batch_shape`` and a ``Transform``'s ``_call``, does not count as private, nor do a ``Messenger``'s hooks.
+``_batch_shape`` and a ``Transform``'s ``_call``, does not count as private, nor do a ``Messenger``'s hooks,
+or an ``AutoGuide``'s ``_setup_prototype``, ``_create_plates``, ``_prototype_frames`` and ``_pyro_name``.
 """
 
 from collections.abc import Callable
@@ -165,3 +166,8 @@ def with_packed_dims(tensor: Any, dims: str) -> Tensor:
     """Set those letters, and return the tensor."""
     tensor._pyro_dims = dims
     return tensor
+
+
+def ambient_scale(runtime: Any) -> Tensor | float:
+    """The scale that the active handlers would give a site. ``runtime`` has a public query only for masks."""
+    return runtime._inspect()["scale"]

@@ -13,11 +13,10 @@ from pyro.distributions.util import scale_and_mask
 from pyro.infer.autoguide import AutoGuide
 from pyro.infer.autoguide.utils import deep_setattr
 from pyro.nn import PyroModule, PyroParam, pyro_method
-from pyro.poutine.runtime import _inspect
 from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
-from ...data import warn_caller
+from ...data import ambient_scale, warn_caller
 from ...results import Picklable, State
 from ..init import Roles, Start, WarmStartWarning, descend, require_model, unmatched
 from ..model import (
@@ -232,7 +231,7 @@ class WarmGuide(Picklable, AutoGuide):
 
 def log_prior(site: Site) -> Tensor:
     """A site's log density as the ELBO will count it, apart from the scaling that the guide's site gets."""
-    scale = site["scale"] / sites.plate_scale(site) / _inspect()["scale"]
+    scale = site["scale"] / sites.plate_scale(site) / ambient_scale(poutine.runtime)
     return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
 
 

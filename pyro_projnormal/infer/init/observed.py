@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from ...data import is_enumerated
 from ...distributions import (
     Parts,
     ProjectedNormalBase,
@@ -96,10 +97,10 @@ class ObservedSite:
 
     def log_weights(self, run: Run) -> Tensor | float:
         """The mean prior log probability of each component, in the shape ``components``, or 0 if unknown."""
-        count, dims = self.components.numel(), [*self.variables.values()]
+        count, ids = self.components.numel(), set(self.variables.values())
         choices = [getattr(sites.unwrap(run.sites[self.name]["fn"])[0], "mixture_distribution", None)]
-        for site in run.sites.values():
-            if site["infer"].get("_dim_to_id", {}).get(site["infer"].get("_enumerate_dim")) in dims:
+        for site in filter(is_enumerated, run.sites.values()):
+            if set(sites.enumerated_dims(site, site["value"].shape).values()) & ids:
                 choices.append(site["fn"])
         for fn in choices:
             if isinstance(fn, Categorical) and fn.logits.shape[-1] == count:
