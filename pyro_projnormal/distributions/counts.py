@@ -29,6 +29,7 @@ class CountDistribution(TorchDistribution):
     """
 
     max_rank: ClassVar[int] = 5
+    arg_constraints = DRIVE_CONSTRAINTS
 
     def __init__(
         self, direction: ProjectedNormal, others: Mapping[str, Tensor], quadrature: Quadrature
@@ -79,7 +80,7 @@ class CountDistribution(TorchDistribution):
         return vars(self) | {"arg_constraints": list(self.arg_constraints)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._hold(state["arg_constraints"])
 
     def __repr__(self) -> str:

@@ -109,7 +109,6 @@ def _by_group(ax: "Axes", name: str, values: Tensor, groups: Groups, prob: float
     ax.plot(x, middle, "_-" if numeric else "_", color=MODEL_COLOUR, markersize=9, label=label)
     ax.scatter(x, values[0].numpy(), 24, DATA_COLOUR, zorder=3, label="observed")
     if not numeric:
-        ticks = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
-        ticks = [literal(tick) for tick in ticks]
+        ticks = [literal(", ".join(map(str, v)) if isinstance(v, tuple) else v) for v in labels]
         ax.set_xticks(x, ticks, rotation=90 * (sum(map(len, ticks)) > 30))
     ax.set(xlabel=literal(groups.name), ylabel=f"mean {name}")

@@ -1,11 +1,12 @@
-"""The integrand of P(k), as a function of w = log t and the factors z.
+"""The integrand of P(k), for counts k of total N with rates x² / (b‖x‖² + c), times a gain of variance v.
 
-Given those, the neurons are independent. With m = (μ + Wz)/σ, b = 2tσ², h = 1 + b and a = m²/h, its log is
+x = μ + Wz + σε, for standard normal factors z and private noise ε. A Laplace transform in t removes the
+denominator (see ``totals``), and given w = log t and z the neurons are then independent. With
+m = (μ + Wz)/σ, β = 2tσ², h = 1 + β and a = m²/h, the log of the integrand is
 
-    f(w, z) = weight(w) − ½‖z‖² + Σ_i [G_i(a_i) − (k_i + ½) log h_i − ½ a_i b_i],
+    f(w, z) = weight(w) − ½‖z‖² + Σ_i [G_i(a_i) − (k_i + ½) log h_i − ½ a_i β_i],
 
-less terms that depend on neither. The weight is in ``totals``, and G in ``EvenMoments``. Nothing here
-records a gradient.
+less terms that depend on neither. G is in ``EvenMoments``. Nothing here records a gradient.
 """
 
 import math
@@ -115,7 +116,7 @@ class Trials(NamedTuple):
 
     Attributes:
         loc: μ/σ, as rows x 1 x n. The middle axis is for the nodes of a quadrature.
-        variance: 2σ², likewise. It is 0 for an unrecorded neuron, which then drops out of the sum in f.
+        twice_variance: 2σ², likewise. It is 0 for an unrecorded neuron, which then drops out of the sum.
         factor: W'/σ, as rows x rank x n.
         counts: k, as rows x 1 x n, with 0 for an unrecorded neuron.
         total: N, as rows x 1. Where that is 0, the positive number that gives the weight a similar shape.
@@ -124,7 +125,7 @@ class Trials(NamedTuple):
     """
 
     loc: Tensor
-    variance: Tensor
+    twice_variance: Tensor
     factor: Tensor
     counts: Tensor
     total: Tensor
@@ -135,7 +136,7 @@ class Trials(NamedTuple):
     def of(
         cls,
         loc: Tensor,
-        variance: Tensor,
+        twice_variance: Tensor,
         factor: Tensor,
         counts: Tensor,
         poisson: tuple[Tensor, Tensor, Tensor] | None,
@@ -143,23 +144,26 @@ class Trials(NamedTuple):
         """From rows x n counts, which may hold NaN, and for Poisson counts from b, c and v."""
         k, unrecorded, pool = counts.unsqueeze(1), None, None
         if (gaps := k.isnan()).any():
-            k, variance, unrecorded = k.nan_to_num(0), variance * ~gaps, variance * gaps
+            k, twice_variance, unrecorded = k.nan_to_num(0), twice_variance * ~gaps, twice_variance * gaps
         total = k.sum(-1)
         if poisson is not None:
             b, c, v = poisson
             pool = Pool(widen(total), b, c, v, unrecorded)
             if not total.all():
                 # Without a spike the weight rises like that of N = 1, until the unseen count is large.
-                recorded = dot(variance, loc.square() + 1) / 2
+                # That is the count of the unrecorded neurons, and of a fictitious one whose x² is c/b.
+                recorded = dot(twice_variance, loc.square() + 1) / 2
                 unseen = (1 - b * recorded).relu() / (b * (1 + v * recorded))
                 total = torch.where(total > 0, total, (1 / (1 + unseen)).clamp(min=1e-3).to(total))
-        return cls(loc, variance, factor, k, total, EvenMoments.of(k), pool)
+        return cls(loc, twice_variance, factor, k, total, EvenMoments.of(k), pool)
 
     def select(self, rows: Tensor | slice) -> "Trials":
         """Some of the rows."""
-        loc, variance, factor, counts, total = (tensor[rows] for tensor in self[:5])
+        loc, twice_variance, factor, counts, total = (tensor[rows] for tensor in self[:5])
         moments = self.moments._replace(offsets=self.moments.offsets[rows])
-        return Trials(loc, variance, factor, counts, total, moments, self.pool and self.pool.select(rows))
+        return Trials(
+            loc, twice_variance, factor, counts, total, moments, self.pool and self.pool.select(rows)
+        )
 
     def drives(self, z: Tensor) -> Tensor:
         """m at factors of shape rows x nodes x rank."""
@@ -167,7 +171,7 @@ class Trials(NamedTuple):
 
     def gamma(self, m: Tensor) -> "Gamma":
         """The law of t, if ‖x‖² were at its mean given m."""
-        squared_norm = dot(m.square().add_(1), self.variance) / 2
+        squared_norm = dot(m.square().add_(1), self.twice_variance) / 2
         if self.pool is None:
             return Gamma(self.total / squared_norm, self.total, squared_norm)
         pool = self.pool._replace(total=self.total)
@@ -190,9 +194,9 @@ class Evaluation(NamedTuple):
 
     Attributes:
         value: its value.
-        slopes: if asked for, ∂f/∂m and h/b · ∂f/∂ log b.
-        curvatures: if asked for, ∂²f/∂m², ∂²f/∂m ∂ log b and ∂²f/(∂ log b)².
-        h: 1 + b.
+        slopes: if asked for, ∂f/∂m and h/β · ∂f/∂ log β.
+        curvatures: if asked for, ∂²f/∂m², ∂²f/∂m ∂ log β and ∂²f/(∂ log β)².
+        h: 1 + β.
     """
 
     value: Tensor
@@ -205,13 +209,13 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
     """Evaluate with derivatives up to ``order``, at ``points`` of shape rows x nodes x (1 + rank)."""
     w, z, k = points[..., 0], points[..., 1:], trials.counts
     m = trials.drives(z)
-    b = w.exp().unsqueeze(-1) * trials.variance
-    h, half = b + 1, k + 0.5
+    beta = w.exp().unsqueeze(-1) * trials.twice_variance
+    h, half = beta + 1, k + 0.5
     m_over_h = m / h
     a = m.mul_(m_over_h)
     q = (a * k).add_(1)
     g, *derivatives = trials.moments.at(q.log(), order)
-    terms = g.addcmul_(half, h.log(), value=-1).addcmul_(a, b, value=-0.5)
+    terms = g.addcmul_(half, h.log(), value=-1).addcmul_(a, beta, value=-0.5)
     value = terms.sum(-1) - 0.5 * z.square().sum(-1)
     if order == 0:
         return Evaluation(value, (), (), h)
@@ -219,13 +223,13 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
     xi_a = torch.div(k, q, out=q)
     g_aa = (derivatives[1] - derivatives[0]).mul_(xi_a).mul_(xi_a) if order == 2 else None
     g_a = derivatives[0].mul_(xi_a)
-    pull = torch.sub(g_a, b, alpha=0.5).mul_(2)  # 2G' − b
+    pull = torch.sub(g_a, beta, alpha=0.5).mul_(2)  # 2G' − β
     lift = g_a.add_(0.5)  # G' + ½
     slopes = pull * m_over_h, torch.addcmul(-half, a, lift, value=-1)
     if g_aa is None:
         return Evaluation(value, slopes, (), h)
 
-    p = b.div_(h)
+    p = beta.div_(h)
     bend = lift.addcmul_(a, g_aa).mul_(p)
     in_m = pull.addcmul_(a, g_aa, value=4).div_(h)
     in_w = (slopes[1] / h).addcmul_(a, bend).mul_(p)
@@ -234,10 +238,10 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
 
 def newton_terms(trials: Trials, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """f, its gradient, and the negative of its Hessian, at one point per row."""
-    value, (by_m, by_b), (in_m, mixed, in_w), h = evaluate(trials, point.unsqueeze(1), 2)
+    value, (by_m, by_beta), (in_m, mixed, in_w), h = evaluate(trials, point.unsqueeze(1), 2)
     factor = trials.factor
     products = torch.cat([by_m, mixed, in_m * factor], 1) @ factor.mT
-    by_w = by_b.addcdiv_(by_b, h, value=-1).sum(-1)
+    by_w = by_beta.addcdiv_(by_beta, h, value=-1).sum(-1)
     gradient = torch.cat([by_w, products[:, 0] - point[:, 1:]], -1)
     precision = _precision(-in_w.sum(-1), -products[:, 1:])
     return value[:, 0] + _add_weight(trials, point, gradient, precision), gradient, precision
@@ -265,9 +269,9 @@ def _add_weight(trials: Trials, point: Tensor, gradient: Tensor, precision: Tens
 def expected_curvature(trials: Trials, point: Tensor) -> Tensor:
     """The Gauss-Newton matrix from each count's mean and variance. It is positive definite everywhere."""
     factor, m = trials.factor, trials.drives(point[:, None, 1:])
-    b = point[:, :1, None].exp() * trials.variance
+    beta = point[:, :1, None].exp() * trials.twice_variance
     power = m.square() + 1
-    weight = b / (power / 2 + b * (power - 0.5))  # b² over the variance of the count
+    weight = beta / (power / 2 + beta * (power - 0.5))  # β² over the variance of the count
     products = torch.cat([weight * m * power / 2, weight * m.square() * factor], 1) @ factor.mT
     by_total = trials.weight(point[:, :1], m).curvature.relu()
     return _precision((weight * power.square()).sum(-1) / 4 + by_total, products)
@@ -278,7 +282,7 @@ def regress_on_factors(trials: Trials) -> Tensor:
     loc, factor = trials.loc, trials.factor
     power = loc.square().add_(1)
     t, shape, squared_norm = trials.gamma(loc)
-    mean = power * trials.variance * (t / 2).unsqueeze(-1)
+    mean = power * trials.twice_variance * (t / 2).unsqueeze(-1)
     slope = 2 * loc / power
     weight = mean / (mean * slope.square()).add_(1)  # The precision of the log of a count.
     residual = ((trials.counts + 1) / (mean + 1)).sqrt_().sub_(1).mul_(2).mul_(mean + 1).div_(mean + 1e-9)

@@ -12,6 +12,8 @@ from ...data import widen
 from ..linalg import diagonal, dot, invert_lower
 from .integrand import Trials, expected_curvature, newton_terms, regress_on_factors
 
+# In place of an order: the rule whose nodes are the two ends of each axis, with no grid between them.
+SIGMA_POINTS = 0
 _MOST_STEPS = 60
 # The longest step, in log t or in prior standard deviations: the integrand is far from quadratic beyond.
 _LONGEST_STEP = 2.0
@@ -97,7 +99,7 @@ def _with_w(trials: Trials, z: Tensor) -> Tensor:
 
 
 def _newton(trials: Trials, anchor: Tensor, tolerance: float) -> Peaks:
-    """Newton's method from each row's ``anchor``. It stops after a step that gains less than ``tolerance``."""
+    """Newton's method from each row's ``anchor``. The last step gains less than ``tolerance``."""
     anchor = anchor.clone()
     count, size = anchor.shape
     floor = _LEAST_CURVATURE * torch.eye(size, dtype=anchor.dtype, device=anchor.device)
@@ -151,14 +153,14 @@ class Rule(NamedTuple):
 
 
 def gaussian_rule(order: int, size: int, like: Tensor) -> Rule:
-    """Gauss-Hermite with ``order`` nodes on each of ``size`` axes. Order 0 is two points on each axis."""
+    """Gauss-Hermite with ``order`` nodes on each of ``size`` axes, or else ``SIGMA_POINTS``."""
     levels, level, rest, log_weight = (torch.as_tensor(v, device=like.device) for v in _rule(order, size))
     return Rule(levels.to(like), level, rest.to(like), log_weight.to(like))
 
 
 @lru_cache(maxsize=64)
 def _rule(order: int, size: int) -> tuple[np.ndarray, ...]:
-    if order == 0:
+    if order == SIGMA_POINTS:
         nodes, log_weight = math.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]), np.zeros(2 * size)
     else:
         axis, weights = np.polynomial.hermite_e.hermegauss(order)
@@ -204,11 +206,11 @@ class Frame(NamedTuple):
         centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
         m = trials.drives(centre[..., 1:])
         power = m.square() + 1
-        weight, shape = trials.variance / dot(power, trials.variance).unsqueeze(-1), trials.total
+        weight, shape = trials.twice_variance / dot(power, trials.twice_variance).unsqueeze(-1), trials.total
         if trials.pool is not None:  # w follows ‖x‖² only as far as the counts outweigh the weight on t.
             _, slope, of_weight, _ = trials.weight(centre[..., 0], m)
-            b = centre[..., :1].exp() * trials.variance
-            of_counts, shape = dot(power, b / (2 + 4 * b)), (slope + of_weight).maximum(shape)
+            beta = centre[..., :1].exp() * trials.twice_variance
+            of_counts, shape = dot(power, beta / (2 + 4 * beta)), (slope + of_weight).maximum(shape)
             weight *= (of_counts / (of_counts + of_weight.relu())).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
         shape, curvature = widen(shape), widen(scales[:, :1]).square()

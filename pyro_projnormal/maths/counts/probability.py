@@ -209,7 +209,7 @@ class _BatchedFunction(torch.autograd.Function):
     """A function of rows, for which ``vmap`` just adds a batch dimension."""
 
     @classmethod
-    def vmap(cls, info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[object, int]:  # type: ignore[override]
+    def vmap(cls, info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[object, int]:
         return cls.apply(*batch_first(info, dims, arguments)), 0
 
 

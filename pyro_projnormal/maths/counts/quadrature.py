@@ -13,7 +13,7 @@ from torch import Tensor
 from ...data import warn_caller, widen
 from ..linalg import diagonal
 from .integrand import Trials, evaluate
-from .nodes import Frame, Peaks, all_peaks, gaussian_rule, nearest_peak
+from .nodes import SIGMA_POINTS, Frame, Peaks, all_peaks, gaussian_rule, nearest_peak
 from .totals import Pool, log_silence, log_weight
 
 # Every integral here leaves out this constant.
@@ -52,8 +52,8 @@ class Plan(NamedTuple):
 
 
 def integrate_fast(trials: Trials, gradient: bool) -> Integral:
-    """One peak, and two nodes on each axis."""
-    return integrate(trials, trials, nearest_peak(trials), 0, gradient)
+    """One peak, and 2 + 2 · rank sigma points."""
+    return integrate(trials, trials, nearest_peak(trials), SIGMA_POINTS, gradient)
 
 
 def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
@@ -64,11 +64,11 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
     folded = 2 * trials.factor.square().sum(-1).sum(-1) > trials.loc.square().sum((1, 2))
     fine = _USUAL / 4 if pool is not None else _FINE if precise else 500 * _FINE
-    # What the integral will be added to. Its error counts in proportion to its part in the sum.
-    log_rest = torch.full_like(total, -math.inf)
+    # For a silent trial the integral is added to this chance. Its error counts by its part in the sum.
+    log_silent = torch.full_like(total, -math.inf)
     if pool is not None:
         folded |= (pool.b[:, 0] > 0) & (trials.loc.square().sum((1, 2)) < _WEAK_DRIVE)
-        log_rest = torch.where(pool.total > 0, -math.inf, log_silence(pool.b, pool.v) - LOG_ROOT_TAU)[:, 0]
+        log_silent = torch.where(pool.total > 0, -math.inf, log_silence(pool.b, pool.v) - LOG_ROOT_TAU)[:, 0]
 
     value = integrate(trials, trials, peaks, _ORDERS[0], False).value
     # Low orders can agree by chance, so the first pair must also agree with Laplace's approximation.
@@ -86,10 +86,10 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
                 break
         rows = trials.select(active)
         result = integrate(rows, rows, peaks.select(active), order, gradient)
-        gap = (result.value.logaddexp(log_rest[active]) - value[active].logaddexp(log_rest[active])).abs()
+        gap = (result.value.logaddexp(log_silent[active]) - value[active].logaddexp(log_silent[active])).abs()
         # The weight of Poisson counts can have a shoulder, so a sudden agreement is not trusted at any order.
-        trusted = 1 if order == _ORDERS[1] else 0 if pool is None else _FASTEST_FALL
-        change[active] = torch.maximum(gap, trusted * change[active])
+        carried_fraction = 1 if order == _ORDERS[1] else 0 if pool is None else _FASTEST_FALL
+        change[active] = torch.maximum(gap, carried_fraction * change[active])
         value[active], orders[active] = result.value, order
         if gradients is not None and result.gradient is not None:
             gradients[active] = result.gradient
@@ -103,7 +103,10 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
 
 
 def integrate(trials: Trials, anchor: Trials, peaks: Peaks, order: int, gradient: bool) -> Integral:
-    """Apply one rule to ``trials``, at nodes placed around the ``peaks`` of ``anchor``."""
+    """Apply one rule to ``trials``, at nodes placed around the ``peaks`` of ``anchor``.
+
+    The two differ only in finite differences of the gradient, where the nodes must stay fixed.
+    """
     result = _over_one_peak(trials, anchor, peaks, 0, order, gradient)
     for index in range(1, peaks.height.shape[1]):
         rows = peaks.height[:, index].isfinite().nonzero()[:, 0]
@@ -132,7 +135,7 @@ def _over_one_peak(
             points, offset = Frame(*(tensor[group] for tensor in frame)).nodes(rule, nodes)
             if shared:
                 offset += _log_share(peaks.select(group), points, trials.pool is not None)[:, index]
-            scale = None if order == 0 else offset + (math.log(len(rule.level)) - log_mass[group])
+            scale = None if order == SIGMA_POINTS else offset + (math.log(len(rule.level)) - log_mass[group])
             weight, by_weight = _weight(trials.select(group), points, scale, gradient)
             offset += weight
             for block in _slices(len(points), height):
@@ -193,12 +196,12 @@ def _sum(
     value = terms.logsumexp(-1)
     if by_weight is None:
         return Integral(value, None)
-    (by_m, by_b), pool = found.slopes, trials.pool
+    (by_m, by_beta), pool = found.slopes, trials.pool
     weights, t = terms.softmax(-1).unsqueeze(1), points[..., 0].exp().unsqueeze(1)
-    by_variance = (weights * t) @ by_b.div_(found.h) * (trials.variance > 0)
+    by_variance = (weights * t) @ by_beta.div_(found.h) * (trials.twice_variance > 0)
     by_pool = []
     if pool is not None:
-        by_w = by_weight[0] + (t * (trials.variance @ by_b.mT))[:, 0]
+        by_w = by_weight[0] + (t * (trials.twice_variance @ by_beta.mT))[:, 0]
         by_pool = [_pool_gradient(pool, weights, points[..., 0] - centre[..., 0], by_w, by_weight[1:4])]
         if pool.unrecorded is not None:
             by_m += by_weight[4]

@@ -47,7 +47,7 @@ class Pool(NamedTuple):
 
     def select(self, rows: Tensor | slice | tuple[Tensor, ...]) -> "Pool":
         """Index every tensor alike."""
-        total, b, c, v = (tensor[rows] for tensor in self[:4])  # type: ignore[index]
+        total, b, c, v = (tensor[rows] for tensor in self[:4])
         return Pool(total, b, c, v, None if self.unrecorded is None else self.unrecorded[rows])
 
 
@@ -197,8 +197,8 @@ def log_weight(
         for chosen in (terms == count).nonzero()[:, 0].split(max(_BLOCK // (count * width), 1)):
             here = points[0][chosen], points[1][chosen]
             with torch.set_grad_enabled(gradient):
-                leaves, *arguments = _leaves(pool.select(here), w[here], m[here], gradient)
-                exact = _sum_over_unseen(*arguments, tilt[chosen], first[chosen], count)  # type: ignore[call-arg]
+                leaves, at, w_here, m_here = _leaves(pool.select(here), w[here], m[here], gradient)
+                exact = _sum_over_unseen(at, w_here, m_here, tilt[chosen], first[chosen], count)
                 value[here], parts = _with_gradient(exact, leaves)
             for whole, part in zip(derivatives, parts, strict=True):
                 whole[here] = part
@@ -265,7 +265,7 @@ def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tens
     Fourier transform of its generating function, on a circle of radius ``tilt``, which keeps the digits of
     the terms that matter.
     """
-    total, b, c, v, t, tilt, first = (x.unsqueeze(-1) for x in (*pool[:4], w.exp(), tilt, first))  # type: ignore[union-attr]
+    total, b, c, v, t, tilt, first = (x.unsqueeze(-1) for x in (*pool[:4], w.exp(), tilt, first))
     steps = torch.arange(terms, dtype=w.dtype, device=w.device)
     # The Poisson count of c/b alone takes the transform below exp(-30) beyond this angle.
     widest = math.acos(max(1 - 30 / max(float((tilt * t * c / b).detach().min()), 15), -1))

@@ -133,7 +133,9 @@ def _require_comparable(models: Mapping[Hashable, PopulationModel]) -> None:
     (first_name, first), *others = models.items()
     for name, model in others:
         measures = _reference_measure(first), _reference_measure(model)
-        if measures[0] == measures[1] == "a density on an ellipsoid" and not np.array_equal(first.B, model.B):
+        if measures[0] == measures[1] == "a density on an ellipsoid" and not np.array_equal(
+            np.asarray(first.B), np.asarray(model.B)
+        ):
             measures = measures[0], "a density on another ellipsoid"
         if measures[0] != measures[1]:
             raise ValueError(

@@ -82,7 +82,7 @@ class PopulationDecoder(base.ClassifierMixin, base.BaseEstimator):
         self.class_prior_ = weights / weights.sum()
         neurons = self.posterior_.neurons
         self.n_features_in_ = len(neurons)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in neurons):
             self.feature_names_in_ = np.array(neurons, dtype=object)
         return self
