@@ -8,6 +8,7 @@ python -m benchmarks.regression start|growth
 import argparse
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -76,6 +77,7 @@ def print_coverage(title: str, cases: dict[str, Callable[[int], Hits]], repeats:
         start, runs = time.process_time(), [case(seed) for seed in range(repeats)]
         shares = [f"{np.mean([run[name] for run in runs]):.1%}" for name in runs[0]]
         rows.append([label, *shares, f"{(time.process_time() - start) / repeats:.1f}"])
+        print(*rows[-1], file=sys.stderr)
     print_table(f"{title}, over {repeats} studies", ["", *runs[0], "CPU s a study"], rows)
 
 
@@ -128,11 +130,11 @@ def rounded(repeats: int, method: str) -> None:
 
 
 def prediction_study(n: int, levels: int, method: str, seed: int) -> Hits:
-    """Fit 60 rows, and predict 2,000. If the rows have ``levels`` of a group, each new row has a new one."""
+    """Fit 60 rows, and predict 500. If the rows have ``levels`` of a group, each new row has a new one."""
     rng = np.random.default_rng(seed)
-    x, site = rng.normal(size=2060), np.r_[np.arange(60) % max(levels, 1), 100 + np.arange(2000)]
+    x, site = rng.normal(size=560), np.r_[np.arange(60) % max(levels, 1), 100 + np.arange(500)]
     loc = np.c_[np.ones_like(x), x] @ np.array([[2.5, -0.4, 1.0], [0.3, 0.8, -0.4]])[:, :n]
-    loc += rng.normal(0, 0.6 * (levels > 0), (2100, n))[site]
+    loc += rng.normal(0, 0.6 * (levels > 0), (600, n))[site]
     y = pn.normalize(loc + rng.normal(size=loc.shape)).numpy()
     table = pd.DataFrame({"x": x, "site": site, "lon": degrees(y), "lat": np.degrees(np.arcsin(y[:, -1]))})
     formula = f"{'lon' if n == 2 else 'lat_lon(lat, lon)'} ~ x" + " + (1 | site)" * (levels > 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..angles import to_angle, to_lat_lon
 from ..data import Data, few, full_turn
-from ..models.regression import RegressionFit
+from ..models.regression import RegressionFit, format_level
 from ._canvas import axes, literal, mark_angles, side_legend
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def effects(
             # The series of one angle share a turn. Beside a latitude, it is the one about 0.
             wanted = middle.setdefault(name, 0.0 if name == "lon" else centre.mean())
             centre = centre - turn * round((centre.mean() - wanted) / turn)
-        label = ", ".join([name] * (len(quantities) > 1) + [_level_name(level)] * (by is not None))
+        label = ", ".join([name] * (len(quantities) > 1) + [format_level(level)] * (by is not None))
         colour, dodge = f"C{j}", 0.6 * ((j + 0.5) / count - 0.5)
         if levels is None:
             (line,) = ax.plot(values, centre, color=colour, label=literal(label))
@@ -170,10 +170,6 @@ def _continuous(angles: np.ndarray, turn: float, ordered: bool) -> np.ndarray:
     return first + (angles - first) % turn
 
 
-def _level_name(level: object) -> str:
-    return f"{level:.6g}" if isinstance(level, float) else str(level)
-
-
 def _label_effects(
     ax: "Axes",
     fit: RegressionFit,
@@ -184,7 +180,7 @@ def _label_effects(
 ) -> None:
     """Set the ticks and the titles of both axes."""
     if levels is not None:
-        names = [_level_name(level) for level in levels]
+        names = [format_level(level) for level in levels]
         slanted = sum(map(len, names)) > 45
         ax.set_xticks(
             range(len(names)),

@@ -92,3 +92,9 @@ def test_labels_stay_text():
     assert set(texts(legend.get_texts())) == set(names.values())
     for figure in legend.figure, pn.plot.effects(fit, "$_$").figure:
         figure.draw_without_rendering()
+
+
+def test_long_tags_keep_their_digits():
+    fit = mle("heading ~ factor(tag)", BIRDS.assign(tag=900_118_000_000_001.0 + BIRDS["plot"]))
+    tags = [f"90011800000000{k}" for k in (1, 2, 3)]
+    assert texts(pn.plot.effects(fit, "tag").get_xticklabels()) == tags and tags[2] in fit.summary()

@@ -2,6 +2,7 @@
 
 from .model import RegressionModel
 from .regression import Regression
+from .report import format_level
 from .result import RegressionFit
 
-__all__ = ["Regression", "RegressionFit", "RegressionModel"]
+__all__ = ["Regression", "RegressionFit", "RegressionModel", "format_level"]

@@ -85,12 +85,17 @@ def _tables(estimate: Estimate, tables: Tables) -> Iterator[tuple[str, "DataFram
     yield "Coefficients of loc", table.drop(columns="sd", errors="ignore")
 
 
+def format_level(level: object) -> str:
+    """A level, or a covariate's value, as text. A whole number keeps every digit, since it may be a tag."""
+    if not isinstance(level, float):
+        return str(level)
+    return f"{level:.0f}" if level.is_integer() and abs(level) <= 2**53 else f"{level:.6g}"
+
+
 def _lines(frame: "DataFrame") -> list[str]:
     cells: dict[str, Sequence[object]] = {}
     for name in filter(None, frame.index.names):
-        cells[f"{name} "] = [
-            f"{v:.6g}" if isinstance(v, float) else v for v in frame.index.get_level_values(name)
-        ]
+        cells[f"{name} "] = [*map(format_level, frame.index.get_level_values(name))]
     for name in frame.columns:
         if f"{name}_low" in frame:
             ends = zip(frame[name], frame[f"{name}_low"], frame[f"{name}_high"], strict=True)
