@@ -116,9 +116,9 @@ def compare(sessions: list[Session], own: Contender, others: dict[str, Contender
             yield ["", name, *density, f"{correct.mean():.3f}", gap(right - correct, 3)]
 
 
-def unseen(session: Session) -> Iterator[list[object]]:
+def unseen(session: Session, family: type) -> Iterator[list[object]]:
     """Two predictions of a pair's mean counts, by squared error and by a Poisson score of its trials."""
-    model, rows = pn.PopulationModel(COUNTS, tuning=(pn.Continuous(), pn.Continuous())), []
+    model, rows = pn.PopulationModel(family, tuning=(pn.Continuous(), pn.Continuous())), []
     for code, pair in enumerate(session.stimuli):
         held, stimuli = session.codes == code, torch.tensor(session.stimuli)[session.codes]
         train, test = session.counts[~held], session.counts[held]
@@ -210,14 +210,14 @@ def starts() -> Iterator[list[object]]:
             yield [name, start, f"{seconds:.1f}", f"{score:.2f}", posterior.converged]
 
 
-def coverage(seeds: int) -> Iterator[list[object]]:
+def coverage(seeds: int, family: type) -> Iterator[list[object]]:
     def on_sphere(neurons: int, conditions: int, each: int, tuning: float) -> tuple[Tensor, Tensor]:
         truth = truths.population(neurons, conditions, tuning)
         posterior = pn.PopulationModel().fit(*truths.trials(truth, each), progress=False, num_samples=400)
         return posterior.mean_response(), truth.moments("exact").mean
 
     def of_counts(circuit: truths.Circuit, stimuli: Tensor, tuning: object = None) -> tuple[Tensor, Tensor]:
-        model = pn.PopulationModel(COUNTS, tuning=tuning)
+        model = pn.PopulationModel(family, tuning=tuning)
         posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=400)
         checked = stimuli.unique(dim=0) if len(stimuli.unique(dim=0)) < 50 else torch.arange(0.0, 360, 10)
         return posterior.mean_response(conditions=checked), circuit.mean(checked)
@@ -292,7 +292,9 @@ def main() -> None:
         "--seeds", type=int, default=3, help="the simulations in a row of `coverage` or `circuits`"
     )
     parser.add_argument("--thin", action="store_true", help="in `counts`, also keep a tenth of the spikes")
+    parser.add_argument("--multinomial", action="store_true", help="in `counts`, `unseen` and `coverage`")
     options = parser.parse_args()
+    family = pn.ProjectedNormalMultinomial if options.multinomial else COUNTS
     if not options.paths and options.part not in ("circuits", "start", "coverage", "large"):
         parser.error(f"{options.part} needs the paths of the CSV files")
     torch.set_num_threads(1)
@@ -323,7 +325,7 @@ def main() -> None:
             "shrinkage LDA": rivals.shrinkage_lda,
         }
         both = sessions + [session.thinned() for session in sessions if options.thin]
-        rows = compare(both, ours(pn.PopulationModel(COUNTS)), others)
+        rows = compare(both, ours(pn.PopulationModel(family)), others)
         print_table("Held-out log probability of the counts:", scores, rows)
     elif options.part == "shuffle":
         header = ["Recording", "Root mean square", "Largest", "90% intervals that exclude 0"]
@@ -342,10 +344,14 @@ def main() -> None:
         print_table("The start:", ["Data", "Start", "CPU seconds", "Held-out score", "Converged"], starts())
     elif options.part == "unseen":
         header = ["Left out", "Trials", "Squared error, tuned", "Pooled", "Poisson score, tuned", "Pooled"]
-        print_table("Predicting a pair of contrasts that was never seen:", header, unseen(sessions[0]))
+        print_table(
+            "Predicting a pair of contrasts that was never seen:", header, unseen(sessions[0], family)
+        )
     elif options.part == "coverage":
         print_table(
-            "90% intervals for the mean response:", ["Truth", "Cover", "Range"], coverage(options.seeds)
+            "90% intervals for the mean response:",
+            ["Truth", "Cover", "Range"],
+            coverage(options.seeds, family),
         )
     elif options.part == "speed":
         fits += [("ProjectedNormalMultinomial", here), (COUNTS.__name__, here)]

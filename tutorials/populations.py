@@ -94,11 +94,12 @@ posterior.save("output/posterior.npz")
 # and correlations are inside their predicted intervals. If far fewer correlations are, raise `rank`.
 
 # %%
-figure = plt.figure(figsize=(9, 8), layout="constrained")
-above, below = figure.subfigures(2)
-pn.plot.tuning_curves(posterior, ax=above.subplots())
-pn.plot.noise(posterior, ax=below.subplots(1, 2))
+figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
+pn.plot.tuning_curves(posterior, ax=ax)
 figure.savefig("output/populations.png", dpi=110)
+figure, axes = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
+pn.plot.noise(posterior, ax=axes)
+figure.savefig("output/noise.png", dpi=110)
 
 # %% [markdown]
 # ## Read-outs
@@ -140,4 +141,4 @@ if options.tuning and len(options.tuning) == 1 and options.tuning[0]:
     )
     errors = np.abs(posterior.predict(counts[held], grid) - values[held]) % period
     print(f"Median error over a grid of 90 candidates: {np.minimum(errors, period - errors).median():.3g}")
-print("Saved output/populations.png and output/posterior.npz")
+print("Saved output/populations.png, output/noise.png and output/posterior.npz")

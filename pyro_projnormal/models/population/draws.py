@@ -39,7 +39,10 @@ _LOG_C_STEP = 1e-4
 
 
 class Draws(ABC):
-    """The draws of the parameters by name, draws first. ``which`` is always a tensor of their indices."""
+    """The draws of the parameters by name, draws first.
+
+    ``which`` is a tensor of indices of draws, and results then have an axis of draws. An int drops that axis.
+    """
 
     def __init__(self, family: Family, draws: dict[str, Tensor]) -> None:
         self.family, self.draws = family, draws
@@ -71,7 +74,10 @@ class Draws(ABC):
 
     @abstractmethod
     def scores(self, values: Tensor, candidates: Design, circumstances: dict[str, Tensor]) -> Tensor:
-        """``log_prob`` of every trial at every candidate, with the trial's own exposure and covariates."""
+        """``log_prob`` of every trial at every candidate, with the trial's own exposure and covariates.
+
+        For counts, only each trial's best few candidates get the adaptive quadrature, and the rest the fast.
+        """
 
     @abstractmethod
     def moments(self, design: Design, which: Tensor, order: int) -> tuple[Tensor, ...]:
@@ -191,9 +197,9 @@ class DensityDraws(Draws):
 class CountDraws(Draws):
     """Draws for spike counts.
 
-    New trials are scored under one law for each stimulus, in which the posterior variance of the drives joins
-    D: x is Gaussian, and so nearly is that posterior. With so many neurons, an average of the probabilities
-    under each draw would need thousands of draws.
+    New trials are scored under one law for each stimulus, in which the posterior variance of the drives is
+    added to ``cov_diag``: x is Gaussian, and so nearly is that posterior. With so many neurons, an average of
+    the probabilities under each draw would need thousands of draws.
     """
 
     @cached_property
@@ -275,7 +281,7 @@ def _apply(function: Callable[[Tensor], Tensor], law: CountLaw) -> CountLaw:
 
 
 def _score_candidates(law: CountLaw, trials: Tensor) -> Tensor:
-    """Scores under trials x candidates of laws: quick for all, and then exact for the best of each trial."""
+    """Scores under trials x candidates of laws: by the fast rule, then the adaptive for the best few."""
     scores = _score(_apply(Tensor.float, law), trials.unsqueeze(1).float(), fast=True).to(trials)
     best = scores.topk(min(_REFINED, scores.shape[1]))
     trial, rank = (best.values > best.values[:, :1] - _CLOSE).nonzero().T

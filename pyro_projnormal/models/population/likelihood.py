@@ -2,6 +2,8 @@
 
 Parameters come by name. Those in ``BY_DRIVE`` have an axis of conditions or functions. The others have an
 axis of size 1 in its place, if they have any batch dimension, so that they broadcast against the trials.
+
+x has the mean ``loc``, the drive, and the covariance D + WW': D is ``cov_diag``, and W ``cov_factor``.
 """
 
 import math
@@ -35,9 +37,9 @@ AXES = {
     "log_gain": ("gain_function",),
     "total_dispersion": (),
     "pool": (),
-    "typical_c": (),
-    "noise_power": (),
-    "typical_rate": ("neuron",),
+    "typical_c": (),  # The mean c over the stimuli, where the mean denominator is 1.
+    "noise_power": (),  # The trace of the covariance of x on that scale.
+    "typical_rate": ("neuron",),  # Each neuron's mean count, at which its noise has the size D.
     "drive_exponents": ("private_shared",),
     "noise_weights": ("noise_function", "private_gain"),
     "covariate_weights": ("covariate", "neuron"),
