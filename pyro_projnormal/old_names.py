@@ -6,34 +6,51 @@ points its row here at the new place. A class whose attributes change converts t
 
 import importlib
 import sys
-import tomllib
 from collections.abc import Mapping
 from functools import partial
-from importlib.resources import files
 from importlib.util import find_spec, module_from_spec, spec_from_loader
 
 # Old module, then old name, then where it is now. All are relative to the package.
+# A package that is gone needs a row, even an empty one, for its modules to hang from.
 MOVED: dict[str, dict[str, str]] = {
     "distributions.constraints": {
         "_Surface": "distributions.constraints.ellipsoid",
         "_Interior": "distributions.constraints.open_ellipsoid",
     },
-    "maths.moments": {"Moments": "Moments"},
-    "maths.isotropic": {"isotropic_moments": "isotropic_moments"},
+    "fitting.fit": {"FitWarning": "FitWarning"},
+    "fitting.report": {"Report": "fitting.estimate.Gauge"},
+    "fitting.search": {"Outcome": "fitting.descent.SearchResult"},
     "infer.guides": {"MLEGuide": "MLEGuide", "SVIGuide": "SVIGuide"},
+    # It was a module of parameters with methods. The parameters are now in a plain module.
+    "infer.guides.gaussian": {"Gaussian": "infer.guides.gaussian.PyroModule"},
     "infer.init": {"init_to_moment_match": "init_to_moment_match"},
     "infer.reparam": {"ProjectedNormalReparam": "ProjectedNormalReparam", "reparam": "reparam"},
+    "infer.start": {},
+    "infer.start.strategy": {"InitStrategy": "InitStrategy", "_Dispersed": "InitStrategy"},
+    "infer.start.warm_start": {"WarmStartWarning": "WarmStartWarning"},
+    "infer.tracing": {},
+    "infer.tracing.isolation": {"Kept": "old_names.unwrapped"},
     "infer.warm_start": {"WarmStartWarning": "WarmStartWarning"},
+    "maths.isotropic": {"isotropic_moments": "isotropic_moments"},
+    "maths.moments": {"Moments": "Moments"},
+    "models.population.basis": {
+        "Basis": "models.population.tuning.Basis",
+        "Spectrum": "models.population.tuning.Spectrum",
+    },
+    "models.population.setting": {"Setting": "models.population.storage.OldSetting"},
+    "models.population.stimuli": {"Circular": "Circular", "Continuous": "Continuous"},
+    "models.regression.expressions": {
+        "Call": "formula.expressions.Call",
+        "ColumnName": "formula.expressions.ColumnName",
+        "Constant": "formula.expressions.Constant",
+    },
+    "models.regression.formula": {"Formula": "formula.terms.Formula", "GroupTerm": "formula.terms.GroupTerm"},
     "population": {"PopulationModel": "PopulationModel", "PopulationPosterior": "PopulationPosterior"},
-    "population.inference": {"Outcome": "models.population.storage.Ending"},
+    "population.inference": {"Outcome": "results.Verdict"},
     "population.model": {"PopulationModel": "PopulationModel"},
     "population.posterior": {"PopulationPosterior": "PopulationPosterior"},
     "population.recording": {"Recording": "models.population.recording.Recording"},
 }
-
-for _table in sorted(files(__package__).joinpath("moved").iterdir(), key=str):
-    for _module, _names in tomllib.loads(_table.read_text(encoding="utf-8")).items():
-        MOVED.setdefault(_module, {}).update(_names)
 
 
 def unwrapped(value: object) -> object:
