@@ -67,7 +67,7 @@ def run_hmc(
 
     space = SamplingSpace(start, approximation.sample(math.ceil(_STARTS / count) * count), generator)
     # A mixture's other modes are the warm start's to search.
-    scouts = space.prior_draws(count // 4, generator) if explore and space.symmetry is None else None
+    scouts = space.prior_draws(count // 4) if explore and space.symmetry is None else None
     labels: list[str] = []
 
     def monitor(positions: Tensor) -> Tensor:

@@ -67,6 +67,7 @@ class Posterior(Picklable):
         self.converged, self.message, self.steps, self.diagnostics = inference[4:]
         self.method, self._model, self._arguments = method, program.model, (program.args, program.kwargs)
         self.samples = site_values(fitted, draws, self._count, _reported(fitted, program))
+        self._latents = [name for name in program.coordinates if name not in program.missing]
         self.params = fitted.param_values()
         self._unconstrained_params = {name: x.detach().clone() for name, x in fitted.params.items()}
         self._observed = {
@@ -80,7 +81,8 @@ class Posterior(Picklable):
         return f"Posterior({self.method}, {self._count} draws of {', '.join(self.samples)}. {self.message})"
 
     def _from_state(self, state: State, version: int) -> None:
-        super()._from_state({"_arguments": None} | state, version)  # Version 1 did not keep them.
+        absent_in_version_1 = {"_arguments": None, "_latents": [*state["samples"]]}
+        super()._from_state(absent_in_version_1 | state, version)
 
     def summary(self, prob: float = 0.9, max_rows: int = 12) -> str:
         """A table of each element's mean, standard deviation and central interval, under the verdict.
@@ -123,14 +125,12 @@ class Posterior(Picklable):
             raise ValueError(f"predict needs the model, {_NOT_PICKLED}")
         with self._running(args, kwargs, int(torch.randint(2**31, ()))) as program:
             found = program.first.sites
-            latents = {name: x for name, x in self.samples.items() if name in program.coordinates}
-            latents = {name: x for name, x in latents.items() if name not in program.missing}
+            needed = program.coordinates.keys() - program.missing
+            latents = {name: self.samples[name] for name in self._latents if name in needed}
             names = [
                 name for name, site in found.items() if name not in latents and not sites.is_factor(site)
             ]
-            informed = (
-                len(program.held) < len(program.discrete) and not program.coordinates.keys() - latents.keys()
-            )
+            informed = len(program.held) < len(program.discrete) and needed <= latents.keys()
 
             def run_at(draw: dict[str, Tensor], batch: Minibatch) -> Run:
                 if informed:
@@ -171,9 +171,12 @@ class Posterior(Picklable):
             if now is not None and then is not None and abs(now - then) > 1e-4 * (1 + abs(then)):
                 warn_caller(f"{_LEFT_OUT}: the model or its data have changed. Fit again.", UserWarning)
                 return {}
-            names = [name for name in _observed(program) if log_likelihoods(program.first, name) is not None]
+            names = [name for name in _observed(program) if _is_pointwise(program, name)]
             if tied := [name for name in _observed(program) if name not in names]:
-                warn_caller(f"{_LEFT_OUT} for {tied}, whose rows share a discrete latent.", UserWarning)
+                warn_caller(
+                    f"{_LEFT_OUT} for {tied}, whose rows share a discrete latent or a subsampled loop.",
+                    UserWarning,
+                )
 
             def run_at(draw: dict[str, Tensor], batch: Minibatch) -> Run:
                 run = program.run_given(draw, batch)
@@ -204,6 +207,13 @@ def _reported(fitted: Program, original: Program) -> list[str]:
         return names
     plain = Run(fitted.coordinates).call(fitted.model, fitted.args, fitted.kwargs).sites
     return [name for name in names if plain[name]["value"].shape == found[name]["value"].shape]
+
+
+def _is_pointwise(program: Program, name: str) -> bool:
+    """Whether every run has this observed site, and each of its rows a log-likelihood of its own."""
+    loops = (frame for frame in program.first.sites[name]["cond_indep_stack"] if not frame.vectorized)
+    is_whole = all(frame.size == (frame.full_size or frame.size) for frame in loops)
+    return is_whole and log_likelihoods(program.first, name) is not None
 
 
 def _observed(program: Program) -> list[str]:

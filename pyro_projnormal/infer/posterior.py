@@ -49,7 +49,7 @@ class _Settings:
     init: Mapping[str, Tensor] | None
     rank: int | None
     watched: Collection[str]
-    correct: bool
+    may_sample: bool
     generator: torch.Generator
     bar: tqdm
 
@@ -117,6 +117,7 @@ def posterior(
     infer, default_steps = _METHODS[method]
     max_steps = require_count("max_steps", default_steps if max_steps is None else max_steps, 1)
     num_chains = max(min(num_chains, num_samples // _SHORTEST_CHAIN), 1)
+    monitor = [monitor] if isinstance(monitor, str) else monitor
     checked = validates()
     bar = tqdm(
         desc=method.upper(),
@@ -127,14 +128,24 @@ def posterior(
 
     with bar, isolated(seed), borrowed_store():
         program = Program(model, args, dict(kwargs or {}), original=True, moves_params=True, values=init)
-        _require_fittable(program, method, init, monitor)
+        is_fixed = program.batches[0].seed is None and program.is_repeatable()
+        _require_fittable(program, method, init, monitor, is_fixed)
         if checked:
             require_shapes(program)
         watched = monitor or [name for name in program.coordinates if name not in program.missing]
         # A model may draw from the global generator, and processes that share one must stay in step.
         generator = torch.Generator().manual_seed(int(torch.initial_seed()))
         settings = _Settings(
-            method, num_samples, num_chains, max_steps, init, rank, watched, correct, generator, bar
+            method,
+            num_samples,
+            num_chains,
+            max_steps,
+            init,
+            rank,
+            watched,
+            correct and is_fixed,
+            generator,
+            bar,
         )
 
         with program.params_at({}):
@@ -163,7 +174,11 @@ def _vetoed(inference: Inference, start: Start, checked: bool) -> Inference:
 
 
 def _require_fittable(
-    program: Program, method: str, init: Mapping[str, Tensor] | None, monitor: Collection[str] | None
+    program: Program,
+    method: str,
+    init: Mapping[str, Tensor] | None,
+    monitor: Collection[str] | None,
+    is_fixed: bool,
 ) -> None:
     for name in program.held:
         raise ValueError(
@@ -182,15 +197,11 @@ def _require_fittable(
             raise ValueError(
                 f"{argument} names {unknown}, but the model's sites to choose from are {[*known]}."
             )
-    if method != "svi" and not _has_fixed_density(program):
+    if method != "svi" and not is_fixed:
         raise ValueError(
             f"The model draws random numbers of its own, so it has no fixed density for method={method!r}. "
             "Use method='svi', or subsample with pyro.plate(..., subsample_size=...)."
         )
-
-
-def _has_fixed_density(program: Program) -> bool:
-    return program.batches[0].seed is None and program.is_repeatable()
 
 
 def _warm_start(program: Program, settings: _Settings) -> Start:
@@ -215,7 +226,7 @@ def _maximise(start: Start, program: Program, settings: _Settings) -> Inference:
 def _sample_by_hmc(start: Start, program: Program, settings: _Settings) -> Inference:
     """Chains from a variational fit, which also sets the params. The default falls back on the fit alone."""
     is_default = settings.method == "svi"
-    if is_default and not (settings.correct and _has_fixed_density(start.program)):
+    if is_default and not settings.may_sample:
         return _approximate(start, program, settings)
     approximation = gaussian_approximation(start, settings.generator)
     if start.program.trainable:
@@ -260,7 +271,9 @@ def _diagnosed(sampled: Sampled, settings: _Settings) -> Inference:
     """The chains' result, with the diagnostics of the draws that are kept."""
     program, draws, converged, message, steps, divergences = sampled
     columns, _ = as_columns(site_values(program, draws, settings.num_samples, settings.watched))
-    figures = worst(mixing(by_chain(columns, settings.num_chains))) | {"divergences": divergences}
+    figures = worst(mixing(by_chain(columns, settings.num_chains)))
+    figures = figures if len(columns) >= _SHORTEST_CHAIN else dict.fromkeys(figures, math.nan)
+    figures["divergences"] = divergences
     return Inference(program, draws, len(columns), settings.num_chains, converged, message, steps, figures)
 
 

@@ -1,5 +1,6 @@
 """The coordinates that chains move in: non-centred, with ridges straightened."""
 
+import math
 from collections.abc import Collection
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from scipy.linalg import hadamard
 from torch import Tensor
+from torch.distributions import VonMises
 
 from .algorithms import BatchPotential, fit_rescaling, random_like
 from .init import Start
@@ -16,12 +18,14 @@ from .model import (
     GaussianLikelihood,
     Program,
     Run,
+    draw_coordinates,
     find_label_symmetry,
     is_unconstrained,
     log_volume,
     replayed,
     scale_of,
     site_values,
+    sites,
 )
 
 
@@ -52,13 +56,20 @@ class SamplingSpace:
         self._rescaling = fit_rescaling(partial(loss.values, self._origin), draws, blocks, scales)
         self.draws = self._rescaling.straightened(draws)
 
-    def prior_draws(self, count: int, generator: torch.Generator) -> Tensor:
-        """Positions spread over the bulk of the priors."""
-        ranges = self._program.ranges
-        median = self._loss.flatten({name: prior.median for name, prior in ranges.items()})
-        width = self._loss.flatten({name: prior.width for name, prior in ranges.items()})
-        noise = random_like(torch.randn, self.draws[:count], generator)
-        return noise.where(self._is_standard, median + width * noise)
+        # A von Mises site ranges over all the reals, and the posterior usually repeats at every turn.
+        priors = {name: sites.unwrap(start.program.first.sites[name]["fn"])[0] for name in roles.order}
+        angles = loss.marks([name for name, prior in priors.items() if isinstance(prior, VonMises)])
+        turned = torch.stack([draws[0], draws[0] + 2 * math.pi * angles])
+        self._is_angle = angles & torch.isclose(*loss.values(self._origin, turned), rtol=1e-5, atol=1e-3)
+
+    def prior_draws(self, count: int) -> Tensor:
+        """Positions at which each site is drawn from its prior. A minibatch's draws repeat over its plate."""
+        parts = []
+        for name, size in zip(self._loss.names, self._loss.sizes, strict=True):
+            latent = self._program.first.latents[name]
+            draws = draw_coordinates(latent.site["fn"], latent.transform, count).reshape(count, -1)
+            parts.append(draws[:, torch.arange(size) % draws.shape[1]].to(self.draws))
+        return self.draws[:count].where(self._is_standard | self._is_angle, torch.cat(parts, 1))
 
     def potential(self, count: int) -> BatchPotential:
         """The potential and its gradient at so many positions at once, by replay if the model allows that."""
@@ -78,7 +89,9 @@ class SamplingSpace:
 
     def coordinates(self, positions: Tensor) -> tuple[Program, Coordinates]:
         """A program, and its coordinates by site at these positions."""
-        program, coordinates = self._loss.program, self._loss.unflatten(self._rescaling(positions))
+        x = self._rescaling(positions)
+        turns = ((x - self.draws.mean(0)) / (2 * math.pi)).round() * self._is_angle
+        program, coordinates = self._loss.program, self._loss.unflatten(x - 2 * math.pi * turns)
         if self.symmetry is None:
             return program, coordinates
         values = site_values(program, coordinates, len(positions), self._pivot)

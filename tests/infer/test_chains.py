@@ -157,3 +157,40 @@ def test_a_replay_follows_views_writes_in_place_and_failed_factors():
 )
 def test_what_leaves_torch_is_not_replayed(function):
     assert replayed(function, torch.rand(4, 3), torch.rand(4, 3)) is None
+
+
+def test_a_pair_that_no_mixture_uses_keeps_its_labels():
+    def model(y):
+        pair = vector("pair", 2)
+        pyro.sample("y", dist.Normal(pair.sum(), 1 + 3 * pyro.sample("outlier", dist.Bernoulli(0.1))), obs=y)
+
+    assert find_label_symmetry(Program(model, (torch.ones(()),), {}), {"pair": torch.randn(1, 2)}) is None
+
+
+def test_a_mode_that_is_low_but_wide_is_not_dropped():
+    def model():
+        parts = dist.Normal(torch.tensor([[0.0], [6.0]]).expand(2, 3), torch.tensor([[0.05], [1.0]]))
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts.to_event(1)))
+
+    with pytest.warns(pn.FitWarning, match="not converged"):
+        pn.posterior(model, max_steps=150)
+
+
+def test_a_von_mises_site_is_kept_to_one_turn():
+    def model():
+        pyro.sample(
+            "y", dist.VonMises(pyro.sample("t", dist.VonMises(0.0, 1e-6)), 1.0), obs=torch.tensor(2.5)
+        )
+
+    t = pn.posterior(model).samples["t"]
+    assert t.max() - t.min() <= 2 * np.pi
+    assert_uniform(stats.vonmises(1.0).cdf(((t - 2.5 + np.pi) % (2 * np.pi) - np.pi).numpy()))
+
+
+def test_a_model_with_a_random_param_is_sampled():
+    def model():
+        loc = pyro.sample("loc", dist.Normal(pyro.param("centre", torch.randn(())), 1.0))
+        pyro.sample("y", dist.Normal(loc, 1.0), obs=torch.tensor(4.0))
+
+    posterior = pn.posterior(model, num_samples=2)
+    assert "r_hat" in posterior.diagnostics and posterior.params["centre"] == pytest.approx(4, abs=0.1)

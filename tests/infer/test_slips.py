@@ -126,3 +126,48 @@ def test_the_log_likelihood_of_data_that_have_changed_is_left_out():
     x.mul_(2)
     with pytest.warns(UserWarning, match="have changed"):
         assert not hasattr(posterior.to_arviz(), "log_likelihood")
+
+
+@pytest.mark.parametrize(("weight", "mean", "sd"), [(0, 10, 1), (0.25, 8, 0.8**0.5)])
+def test_a_prior_that_is_masked_or_tempered(weight, mean, sd):
+    def model():
+        with poutine.scale(scale=weight) if weight else poutine.mask(mask=False):
+            loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(loc, 1.0), obs=torch.tensor(10.0))
+
+    loc = pn.posterior(model, correct=False, num_samples=20_000).samples["loc"]
+    assert (loc.mean(), loc.std()) == pytest.approx((mean, sd), abs=0.05)
+
+
+def flagged_rows(y, size, is_shared):
+    loc, flag = pyro.sample("loc", dist.Normal(0.0, 10.0)), dist.Bernoulli(0.2)
+    shared = pyro.sample("shared", flag)
+    with pyro.plate("rows", len(y), subsample_size=size) as rows:
+        own = pyro.sample("own", dist.Bernoulli(0.1 + 0.5 * shared) if is_shared else flag)
+        pyro.sample("y", dist.Normal(loc, 1 + own), obs=y[rows])
+    pyro.sample("other", dist.Normal(shared, 1.0), obs=torch.tensor(0.3))
+
+
+def test_subsampling_leaves_the_sums_over_discrete_latents_exact_or_is_refused():
+    y = torch.randn(20)
+    whole, parts = (pn.posterior(flagged_rows, y, size, False, method="map") for size in (None, 5))
+    assert parts.diagnostics == pytest.approx(whole.diagnostics)
+    with pytest.raises(ValueError, match="subsampled or weighted by row"):
+        pn.posterior(flagged_rows, y, 5, True)
+
+
+def test_rows_that_share_a_discrete_latent_have_no_log_likelihood():
+    pytest.importorskip("arviz")
+    with pytest.warns(UserWarning, match=r"\['y', 'other'\], whose rows share"):
+        pn.posterior(flagged_rows, torch.randn(5), None, True, method="map").to_arviz()
+
+
+def test_a_fit_with_missing_rows_predicts_others():
+    def model(x, y=None, seen=None):
+        slope = pyro.sample("slope", dist.Normal(0.0, 5.0))
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.Normal(slope * x, 0.1), obs=y, obs_mask=seen)
+
+    x = torch.arange(10.0)
+    found = quick(model, x, 2 * x, x > 2).predict(x[:3])["y"].mean(0)
+    torch.testing.assert_close(found, 2 * x[:3], atol=0.04, rtol=0)

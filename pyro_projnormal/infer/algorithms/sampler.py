@@ -263,7 +263,11 @@ class _Lockstep:
         means = potentials.mean(0)
         # Three nats, which is 5% of the mass, and three errors of a mean with 1 draw in 4 effective.
         error = potentials.std(0).nanmedian() * math.sqrt(min(4 / len(potentials), 1))
-        inliers = ~(means > means.median() + 3 + 3 * error) & means.isfinite()
+        # A mode that is low may still be wide, which small gradients show.
+        squares = torch.stack([state.gradient for state in self.kept]).square().mean(0)
+        free_energies = (means + squares.clamp(min=1e-30).log().sum(1) / 2).nan_to_num(math.inf)
+        excess = torch.minimum(means - means.median(), free_energies - free_energies.median())
+        inliers = ~(excess > 3 + 3 * error) & free_energies.isfinite()
         own = torch.arange(len(means), device=means.device)
         source = own.where(inliers, own[inliers][own % int(inliers.sum())])
         self.state = State(*(part[source] for part in self.state))

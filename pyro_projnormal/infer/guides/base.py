@@ -95,7 +95,9 @@ class WarmGuide(Picklable, AutoGuide):
         (model,) = require_model(self._user_model, "A guide's first call")
         stored = stored_under(f"{self._pyro_name}.locs.")
         with isolated():
-            program = Program(unblocked(model), args, kwargs, original=not stored, moves_params=not stored)
+            program = Program(
+                unblocked(model), args, kwargs, original=not stored, moves_params=not stored, guided=True
+            )
             own = (
                 program.first.sites if unblocked(model) is model else Run({}).call(model, args, kwargs).sites
             )

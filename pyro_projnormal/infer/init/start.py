@@ -238,7 +238,12 @@ def _through_auxiliaries(
                 if name not in program.discrete and not site["is_observed"]:
                     values[name] = sites.put_subsample(values.get(name), site, run.indices)
     program = Program(
-        program.model, program.args, program.kwargs, moves_params=program.moves_params, values=values
+        program.model,
+        program.args,
+        program.kwargs,
+        moves_params=program.moves_params,
+        guided=program.guided,
+        values=values,
     )
     return program, Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
 

@@ -40,7 +40,19 @@ def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
             factors.append((site, term))
         else:
             result = result + weighted_sum(run, site, term, site["scale"])
-    return result + _sum_out(run, factors) if factors else result
+    return sum((_sum_out(run, group) for group in _connected(factors)), result)
+
+
+def _connected(factors: list[tuple[Site, Tensor]]) -> list[list[tuple[Site, Tensor]]]:
+    """The sites' terms, in groups that share no enumerated latent. Each keeps the model's order."""
+    groups: list[tuple[set[int], list[int]]] = []
+    for index, (site, term) in enumerate(factors):
+        ids, members = {*sites.enumerated_dims(site, term.shape).values()}, [index]
+        for group in [group for group in groups if group[0] & ids]:
+            groups.remove(group)
+            ids, members = ids | group[0], group[1] + members
+        groups.append((ids, members))
+    return [[factors[index] for index in sorted(members)] for _, members in groups]
 
 
 def log_likelihoods(run: Run, name: str) -> Tensor | None:
@@ -57,15 +69,16 @@ def log_likelihoods(run: Run, name: str) -> Tensor | None:
     term = scale_and_mask(_log_prob(site["fn"], site["value"]), mask=site["mask"])
     if not sites.enumerated_dims(site, term.shape):
         return term
-    rest, dims = torch.zeros_like(term), set(sites.enumerated_dims(site, term.shape))
-    for other in run.sites.values():
-        factor = scale_and_mask(_log_prob(other["fn"], other["value"]), mask=other["mask"])
-        if other is not site and (own := sites.enumerated_dims(other, factor.shape)):
-            if other["cond_indep_stack"] == site["cond_indep_stack"]:
-                rest, dims = rest + factor, dims | own.keys()
-            elif dims & own.keys():
-                return None
-    return (rest + term).logsumexp([*dims]) - rest.logsumexp([*dims])
+    factors = [
+        (s, scale_and_mask(_log_prob(s["fn"], s["value"]), mask=s["mask"])) for s in run.sites.values()
+    ]
+    (group,) = (group for group in _connected(factors) if any(other is site for other, _ in group))
+    latents = {pair for other, x in group for pair in sites.enumerated_dims(other, x.shape).items()}
+    dims = [*{dim for dim, _ in latents}]
+    if len(dims) < len(latents) or any(s["cond_indep_stack"] != site["cond_indep_stack"] for s, _ in group):
+        return None
+    rest = sum((x for other, x in group if other is not site), torch.zeros_like(term))
+    return (rest + term).logsumexp(dims) - rest.logsumexp(dims)
 
 
 def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
@@ -158,6 +171,8 @@ def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
     scale: Tensor | float = 1.0
     for site, term in factors:
         scale = site["scale"]
+        if torch.as_tensor(scale).numel() > 1 or sites.plate_scale(site) != sites.plate_scale(factors[0][0]):
+            raise ValueError(f"{site['name']!r} is subsampled or weighted by row, inside a sum over a latent")
         for share in _row_shares(run, site):
             # A filler row's discrete latents keep their priors, which sum to 1.
             if not is_enumerated(site):

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from . import sites
+from .graph import parameters_of
 from .loss import FlatLoss
 from .program import Program
 from .run import Coordinates
@@ -60,7 +61,13 @@ class LabelSymmetry(NamedTuple):
 
 
 def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> LabelSymmetry | None:
-    """The widest relabelling of a mixture that leaves the density of one draw, draws first, as it is."""
+    """The relabelling of the fewest sites that moves a mixture's components and keeps the density of a draw.
+
+    There is none if a support moves with a latent, as then values cannot be turned back into coordinates.
+    """
+    supports = (latent.site["fn"].support for latent in program.first.latents.values())
+    if program.parents(tensor for support in supports for tensor in sites.support_tensors(support)):
+        return None
     emitters = (sites.emitter(site["fn"]) for site in program.first.sites.values())
     counts = {inner.batch_shape[dim] for inner, dim in emitters if dim is not None}
     counts |= {len(site["fn"].enumerate_support(False)) for site in program.discrete.values()}
@@ -86,7 +93,21 @@ def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> Label
         points = torch.cat([torch.cat([x.reshape(2, -1) for x in each.values()], 1) for each in moved])
         found = loss.values(0 * loss.flatten(), points.to(loss.flatten())).view(-1, 2)
         same = found.isclose(found[0, 0], rtol=1e-6, atol=1e-4).all(1).tolist()
-        best = max(itertools.compress(candidates, same), key=lambda each: len(each.dims), default=None)
-        if best is not None and best.dims:
-            return best
+        for index in sorted(
+            itertools.compress(range(len(same)), same), key=lambda i: len(candidates[i].dims)
+        ):
+            pair = (_component_parameters(program, loss.unflatten(points[2 * i])) for i in (0, index))
+            if not torch.allclose(*pair, rtol=1e-4, atol=1e-6, equal_nan=True):
+                return candidates[index]
     return None
+
+
+def _component_parameters(program: Program, coordinates: Coordinates) -> Tensor:
+    """The parameters of every site that is a mixture or that an enumerated latent steers, end to end."""
+    parts = [
+        tensor.detach().flatten()
+        for site in program.run(coordinates).sites.values()
+        if sites.emitter(site["fn"])[1] is not None or sites.enumerated_dims(site, site["fn"].batch_shape)
+        for tensor in parameters_of(site["fn"])
+    ]
+    return torch.cat(parts) if parts else torch.zeros(0)

@@ -33,6 +33,7 @@ class Program:
     Args:
         original: whether a reparameterised site is set itself, or through its auxiliary site.
         moves_params: whether its ``pyro.param``s may be fitted, in place.
+        guided: whether a guide will be trained with it, which is scaled as the latent sites are.
         values: where to start the sites it names. The others start in the middle of their priors.
 
     Attributes:
@@ -58,6 +59,7 @@ class Program:
         *,
         original: bool = False,
         moves_params: bool = False,
+        guided: bool = False,
         values: Mapping[str, Tensor] | None = None,
     ) -> None:
         self.model, self.args = model, tuple(map(differentiable, args))
@@ -72,7 +74,7 @@ class Program:
         self.noncentred: Mapping[str, GaussianLikelihood] = {}
 
         found = Run(self.coordinates, self._start_site, None, original).call(model, self.args, self.kwargs)
-        self.moves_params = moves_params
+        self.moves_params, self.guided = moves_params, guided
         if moves_params:
             _copy_params(found.params)
         self.batches = cover(found.drawn)
@@ -83,7 +85,8 @@ class Program:
             self._enumerate(found)
         position = random_position()
         self._trace_first()
-        if position != random_position():
+        # A param's random initial value is drawn at every run, and changes nothing.
+        if position != random_position() and not all(self.is_repeatable() for _ in range(_SEEDS)):
             count = max(_SEEDS, len(self.batches))
             self.batches = [self.batches[i % len(self.batches)]._replace(seed=i) for i in range(count)]
             self.unseen = {}
@@ -218,7 +221,9 @@ class Program:
             NotImplementedError,
         ) as error:
             self.held, self.nesting = draws, None
-            self.obstacle = f"the model does not broadcast over its values ({str(error).splitlines()[0]})"
+            self.obstacle = (
+                f"the model cannot be run at all of its values at once ({str(error).splitlines()[0]})"
+            )
 
     # Densities.
 
@@ -240,8 +245,14 @@ class Program:
 
         Where the sites' scales differ, it is the value in their range that is nearest to 1.
         """
-        counted = [self.first.sites[name] for name in self.coordinates or self._log_probs]
-        scales = [float(torch.as_tensor(s["scale"]).detach().max()) / sites.plate_scale(s) for s in counted]
+
+        def own_scale(site: Site) -> float:
+            return float(torch.as_tensor(site["scale"]).detach().max()) / sites.plate_scale(site)
+
+        data = [self.first.sites[name] for name in self._log_probs if name not in self.coordinates]
+        if not self.guided and data and all(math.isclose(own_scale(site), 1) for site in data):
+            return 1.0  # Only the priors are scaled, which tempers them.
+        scales = [own_scale(self.first.sites[name]) for name in self.coordinates or self._log_probs]
         return min(max(1.0, min(scales, default=1.0)), max(scales, default=1.0)) or 1.0
 
     @cached_property

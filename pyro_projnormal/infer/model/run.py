@@ -45,12 +45,14 @@ class LatentSite:
         return sum_rightmost(terms, self.event_dim - self.transform.domain.event_dim)
 
     def where_counted(self, term: Tensor) -> Tensor:
-        """``term`` where the site counts. A masked element has no prior, so it is given a standard normal."""
+        """``term`` where the site counts. An element that a tensor masks is padding, and is standard normal.
+
+        ``mask(False)`` on a whole site is Pyro's way to write a flat prior.
+        """
         mask = sites.site_mask(self.site)
-        if mask is None:
+        if not isinstance(mask, Tensor):
             return term
-        anchor = -0.5 * sum_rightmost(self.coordinate.square(), self.event_dim)
-        return torch.where(mask, term, anchor) if isinstance(mask, Tensor) else anchor
+        return torch.where(mask, term, -0.5 * sum_rightmost(self.coordinate.square(), self.event_dim))
 
 
 def constrain_site(
