@@ -21,9 +21,9 @@ import pyro_projnormal as pn
 def simulate(path):
     """Eight cells whose drives from the two gratings add up, and are then divided by one pool."""
     random = np.random.default_rng(0)
-    contrasts = np.tile([[0, 0], [0.3, 0], [1, 0], [0, 0.3], [0, 1], [1, 1]], (25, 1))
+    contrasts = np.tile([[0, 0], [0.3, 0], [1, 0], [0, 0.3], [0, 1], [1, 1]], (60, 1))
     preference = np.linspace(0, 1, 8)
-    drive = 1.5 + 6 * contrasts @ np.stack([preference, 1 - preference]) ** 2
+    drive = 1.5 + 6 * contrasts @ np.stack([preference, 1 - preference])
     x = drive + 0.3 * random.normal(size=drive.shape) + 0.3 * random.normal(size=(len(drive), 1))
     table = pd.DataFrame(random.poisson(80 * x**2 / (30 + (x**2).sum(1, keepdims=True)))).add_prefix("cell")
     table.assign(left=contrasts[:, 0], right=contrasts[:, 1]).to_csv(path, index_label="trial")

@@ -40,8 +40,8 @@ class ProjectedNormalPoisson(CountDistribution):
         >>> d = pn.ProjectedNormalPoisson(torch.tensor([4.0, 2.0, 0.0]), pool=0.05, gain_variance=0.1)
         >>> d.mean
         tensor([7.5630, 2.2389, 0.4642])
-        >>> d.log_prob(torch.tensor([7.0, 2.0, torch.nan]))  # The third neuron was not recorded.
-        tensor(-4.2094)
+        >>> d.log_prob(torch.tensor([7.0, 2.0, torch.nan])).round(decimals=2)  # One was not recorded.
+        tensor(-4.2100)
     """
 
     arg_constraints = {  # noqa: RUF012

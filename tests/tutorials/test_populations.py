@@ -20,7 +20,7 @@ def test_populations(tutorial):
 def test_normalisation(tutorial):
     out = tutorial("normalisation", "--folds", "2", "--rank", "0")
     assert figure("'pool' leads by", out) > 2
-    assert figure("Largest share:", out) == pytest.approx(0.92, abs=0.1)  # The circuit's, under the plaid.
+    assert figure("Largest share:", out) == pytest.approx(0.94, abs=0.1)  # The circuit's, under the plaid.
 
 
 def test_a_doubtful_recording_ends_with_its_cause(tutorial):

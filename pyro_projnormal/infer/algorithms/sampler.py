@@ -262,7 +262,8 @@ class _Lockstep:
         potentials = torch.stack([state.potential for state in self.kept]).nan_to_num(math.inf)
         means = potentials.mean(0)
         # Three nats, which is 5% of the mass, and three errors of a mean with 1 draw in 4 effective.
-        error = potentials.std(0).nanmedian() * math.sqrt(min(4 / len(potentials), 1))
+        spread = potentials.std(0, correction=min(len(potentials) - 1, 1)).nanmedian()
+        error = spread * math.sqrt(min(4 / len(potentials), 1))
         # A mode that is low may still be wide, which small gradients show.
         squares = torch.stack([state.gradient for state in self.kept]).square().mean(0)
         free_energies = (means + squares.clamp(min=1e-30).log().sum(1) / 2).nan_to_num(math.inf)
