@@ -156,10 +156,7 @@ class PoissonLaw(NamedTuple):
         private, shared = parameters["drive_exponents"].split(1, -1)
         log_c = (c / parameters["typical_c"]).log().unsqueeze(-1)
         growth = log_drive - log_c
-        # What all neurons share is left to the size. Or noise that grows with contrast and a pool that
-        # shrinks it would cancel, and constant noise would say nothing against a pool.
-        own_growth = growth - growth.mean(-1, keepdim=True) if has_contrast else growth
-        diag = parameters["cov_diag"] * (log_c + private * own_growth + log_size.unsqueeze(-1)).exp()
+        diag = parameters["cov_diag"] * (log_c + private * growth + log_size.unsqueeze(-1)).exp()
         if factor.shape[-1]:
             factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
         return cls(loc, diag, factor, pool, c, log_gain_variance.exp(), exposure)

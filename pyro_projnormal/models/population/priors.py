@@ -20,7 +20,7 @@ SITES = (
     *("log_smoothness", "log_column_scale", "band_offset"),
     *("log_pool", "log_pool_weights", "pool_direction", "pool_correlation", "log_c"),
     *("log_baseline_scale", "log_gain_scale", "gain", "log_total_dispersion"),
-    *("saturation", "pool_fraction", "log_bend_scale", "bend", "shared_bend"),
+    *("saturation", "pool_fraction", "log_bend_scale", "bend"),
     *(
         "log_noise_spread",
         "private_exponent",
@@ -238,15 +238,10 @@ class Priors:
         if is_poisson(self.family) and not self.pool:
             result |= {"pool": zero, "typical_c": zero + 1}
         if count := num_bends(recording):
-            # Without a bend that all neurons share, any flaw in the shape of the curve would pass for a pool.
-            scale = self._sample("log_bend_scale", dist.Normal(zero - 2.5, 1.5), 2).exp()[
-                ..., None, None, None
-            ]
-            shape, standard = (len(recording.contrast_axes), count), dist.Normal(zero, 1.0)
-            own = self._sample("bend", standard, *shape, weights.shape[-1])
-            shared = self._sample("shared_bend", standard, *shape).unsqueeze(-1)
+            scale = self._sample("log_bend_scale", dist.Normal(zero - 2.5, 1.5)).exp()[..., None, None, None]
+            shape = len(recording.contrast_axes), count, weights.shape[-1]
             frequency = torch.arange(1, count + 1).to(zero).unsqueeze(-1)
-            result["bends"] = (scale.select(-4, 0) * own + scale.select(-4, 1) * shared) / frequency**1.5
+            result["bends"] = scale * self._sample("bend", dist.Normal(zero, 1.0), *shape) / frequency**1.5
         return result
 
     def _noise_by_stimulus(

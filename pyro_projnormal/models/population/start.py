@@ -34,8 +34,6 @@ from .recording import Recording, is_poisson
 # The variance that counting adds to the square root of a count.
 _COUNTING = 0.25
 _FACTOR_STEPS = 40
-# The scale of the start's prior on how noise changes with the stimulus, as a part of a large change.
-_NO_MODULATION = 0.3
 _SMOOTHNESS = ("log_smoothness", "log_column_scale", "band_offset")
 
 
@@ -211,7 +209,7 @@ def _noise_by_stimulus(
     # With contrast, the means have set the saturation, and have a say in how much of it is the pool. Without,
     # these variances alone say too little, and the pool starts in the middle of its prior.
     has_pool = "pool_fraction" in start
-    priors = [GAIN_VARIANCE_PRIOR, (float(start.get("pool_fraction", 0)), 2.5), (-2.0, 2.0), (-1.0, 3.0)]
+    priors = [GAIN_VARIANCE_PRIOR, (float(start.get("pool_fraction", 0)), 1.5), (-2.0, 2.0), (-1.0, 3.0)]
     priors += [(0.0, 0.5), (0.0, 1.0)] * num_modulations(recording)
     centre, spread = fitted.new_tensor(priors).T
 
@@ -229,16 +227,9 @@ def _noise_by_stimulus(
     def loss(z: Tensor) -> Tensor:
         rest, whole, _ = variances(centre + spread * z)
         terms = (n - 1) * (rest.log() + across / rest) + whole.log() + along.square() / whole
-        # With their scale integrated out, the modulations have a Student prior: none at all is simplest.
-        squares = z[4:].view(-1, 2).square().sum(0)
-        penalty = (num_modulations(recording) + 1) * (squares / _NO_MODULATION**2).log1p().sum()
-        return (terms.sum() + z[:4].square().sum() + penalty) / 2 / trials
+        return (terms.sum() + z.square().sum()) / 2 / trials
 
-    # The noise may be explained with a pool or without, so both are tried.
-    starts = torch.zeros_like(centre).repeat(1 + has_pool, 1)
-    if has_pool:
-        starts[:, 1] = (centre.new_tensor([-3.0, 3.0]) - centre[1]) / spread[1]
-    values = centre + spread * min((_minimum(loss, z, 1e-3 / trials) for z in starts), key=loss)
+    values = centre + spread * _minimum(loss, torch.zeros_like(centre), 1e-3 / trials)
     (_, whole, gain), modulation = variances(values), values[4:].view(-1, 2)
     scale = modulation.square().mean(0).sqrt().clamp(min=0.1)
     sites = {
