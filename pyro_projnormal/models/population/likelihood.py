@@ -41,6 +41,7 @@ AXES = {
     "noise_power": (),  # The trace of the covariance of x on that scale.
     "typical_rate": ("neuron",),  # Each neuron's mean count, at which its noise has the size D.
     "drive_exponents": ("private_shared",),
+    "gain_variance": (),  # At a typical stimulus.
     "noise_weights": ("noise_function", "private_gain"),
     "covariate_weights": ("covariate", "neuron"),
     "covariate_gain": ("covariate",),
@@ -101,11 +102,20 @@ def visible_functions(design: Design) -> Tensor:
 
 
 def noise_functions(design: Design, waves: int) -> Tensor:
-    """The functions of the stimulus that log noise is a sum of: 1, waves in each contrast, then the basis."""
+    """The functions of the stimulus that the size of the noise follows: waves in each contrast, then the basis."""
     functions = visible_functions(design)
     if not design.contrast.shape[1]:
         return functions
     return torch.cat([functions[:, :1], _phases(design, waves).cos().flatten(1), functions[:, 1:]], 1)
+
+
+def noise_sizes(functions: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """The factors by which each row's stimulus multiplies the private variance, and the gain's variance.
+
+    The link is a squared softplus, scaled to follow exp near 0. Under exp itself, weights with an uncertain
+    scale would give the variances tails so heavy that one draw decides their mean.
+    """
+    return torch.nn.functional.softplus(at_stimuli(functions, weights), beta=math.log(2)).square().unbind(-1)
 
 
 def constant_for(drive: Tensor, pool: Tensor, noise_power: Tensor) -> Tensor:
@@ -149,17 +159,15 @@ class PoissonLaw(NamedTuple):
         loc, c = normalised(loc, pool, power)
 
         waves = parameters["bends"].shape[-2] + 1 if "bends" in parameters else 1
-        log_size, log_gain_variance = at_stimuli(
-            noise_functions(design, waves), parameters["noise_weights"]
-        ).unbind(-1)
+        size, gain_size = noise_sizes(noise_functions(design, waves), parameters["noise_weights"])
         log_drive = ((loc.square() / parameters["typical_rate"] + _DRIVE_FLOOR) / (1 + _DRIVE_FLOOR)).log()
         private, shared = parameters["drive_exponents"].split(1, -1)
         log_c = (c / parameters["typical_c"]).log().unsqueeze(-1)
         growth = log_drive - log_c
-        diag = parameters["cov_diag"] * (log_c + private * growth + log_size.unsqueeze(-1)).exp()
+        diag = parameters["cov_diag"] * size.unsqueeze(-1) * (log_c + private * growth).exp()
         if factor.shape[-1]:
             factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
-        return cls(loc, diag, factor, pool, c, log_gain_variance.exp(), exposure)
+        return cls(loc, diag, factor, pool, c, parameters["gain_variance"] * gain_size, exposure)
 
     def distribution(self, fast: bool = True) -> ProjectedNormalPoisson:
         """With the fast quadrature, or the adaptive one."""

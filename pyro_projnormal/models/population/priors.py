@@ -259,7 +259,8 @@ class Priors:
             weights = scale * self._sample("modulation", dist.Normal(zero, 1.0), 2)
         return {
             "drive_exponents": torch.stack([private, shared], -1),
-            "noise_weights": noise_weights(recording, level, weights, spectrum),
+            "gain_variance": level.exp(),
+            "noise_weights": noise_weights(recording, weights, spectrum),
         }
 
     def _covariate_effects(
@@ -361,16 +362,14 @@ def num_modulations(recording: Recording) -> int:
     return waves + min(len(recording.spectrum.share), _MOST_NOISE_FUNCTIONS)
 
 
-def noise_weights(recording: Recording, level: Tensor, modulation: Tensor, spectrum: Tensor | None) -> Tensor:
-    """The weights of ``noise_functions`` in two columns: the log size of the private noise, and the log
-    variance of the gain, which averages ``level``."""
-    level = torch.nn.functional.pad(level.unsqueeze(-1), (1, 0))  # The private noise has its level in D.
+def noise_weights(recording: Recording, modulation: Tensor, spectrum: Tensor | None) -> Tensor:
+    """The weights of ``noise_functions``, for the private noise and for the gain. They have no constant."""
     if spectrum is None:
-        return level + modulation - modulation.mean(-2, keepdim=True)
-    waves = torch.arange(1, num_bends(recording) + 2).to(level).reciprocal()
+        return modulation - modulation.mean(-2, keepdim=True)
+    waves = torch.arange(1, num_bends(recording) + 2).to(modulation).reciprocal()
     waves = waves.repeat(len(recording.contrast_axes)).expand(*spectrum.shape[:-1], -1)
     weights = modulation * torch.cat([waves, spectrum[..., :_MOST_NOISE_FUNCTIONS]], -1).unsqueeze(-1)
-    return torch.cat([level.expand(*weights.shape[:-2], 1, 2), weights], -2)
+    return torch.nn.functional.pad(weights, (0, 0, 1, 0))
 
 
 def pool_exponent(saturation: Tensor, fraction: Tensor) -> Tensor:

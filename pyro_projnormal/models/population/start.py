@@ -15,7 +15,7 @@ from ...data import Labels
 from ...distributions import ProjectedNormalBase
 from ...maths import dot, from_interior, identity, slack
 from ...optimise import minimise, objective_of
-from .likelihood import at_stimuli, drive_at, noise_functions, normalised
+from .likelihood import at_stimuli, drive_at, noise_functions, noise_sizes, normalised
 from .priors import (
     GAIN_VARIANCE_PRIOR,
     POOL_FRACTION_PRIOR,
@@ -216,12 +216,11 @@ def _noise_by_stimulus(
     def variances(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Across the drive, along it, and the gain's part in that."""
         level, logit, log_private, log_shared = values[:4]
-        weights = noise_weights(recording, level, values[4:].view(-1, 2), spectrum)
-        size, gain_variance = at_stimuli(functions, weights).exp().unbind(-1)
+        size, gain_size = noise_sizes(functions, noise_weights(recording, values[4:].view(-1, 2), spectrum))
         share = -torch.expm1(-pool_exponent(start["saturation"], logit)) if has_pool else 0.0
         c = 1 - share * power / power.max()
         private, shared = size * log_private.exp() * c / c.mean(), log_shared.exp() * c / c.mean()
-        gain = gain_variance * power / 4
+        gain = level.exp() * gain_size * power / 4
         return counting + private, counting + c.square() * (private + shared) + gain, gain
 
     def loss(z: Tensor) -> Tensor:
@@ -328,24 +327,25 @@ def _roots_of_rates(recording: Recording, linear: _LeastSquares, divide_gain: bo
 
     Returns the working responses, and the dispersion of the total.
     """
-    counts, rate, exposure = (
-        recording.responses,
-        recording.rate,
-        recording.trial_design.exposure.unsqueeze(-1),
-    )
-    missing, floor = counts.isnan(), 0.3 * rate.sqrt()
-    # Plain square roots run low for small counts, but they are a safe place to begin.
-    mean, weights = linear.fit(torch.where(missing, rate, counts / exposure).sqrt())
-    mean = (rate - linear.departures(weights).square().mean(0)).maximum(rate / 10).sqrt()
-    for _ in range(2):
-        fitted = mean + linear.departures(weights)
-        root = fitted.maximum(floor)
+    counts, rate = recording.responses, recording.rate
+    exposure, missing = recording.trial_design.exposure.unsqueeze(-1), counts.isnan()
+
+    def working(fitted: Tensor) -> tuple[Tensor, Tensor]:
+        root = fitted.maximum(0.3 * rate.sqrt())
         total, expected = counts.nansum(-1), (exposure * root.square() * ~missing).sum(-1)
         gain = ((total + 5) / (expected + 5)).unsqueeze(-1) if divide_gain else exposure
+        excess = ((total - expected).square() - expected).sum() / expected.square().sum()
         x = torch.where(missing, fitted, (root + counts / gain / root) / 2)
-        mean, weights = linear.fit(x)
-    excess = ((total - expected).square() - expected).sum() / expected.square().sum()
-    return x, excess.clamp(min=0.1 / (1 + expected.mean()))
+        return x, excess.clamp(min=0.1 / (1 + expected.mean()))
+
+    # Plain square roots run low for small counts, but they are a safe place to begin.
+    departures = linear.departures(linear.fit(torch.where(missing, rate, counts / exposure).sqrt())[1])
+    mean = (rate - departures.square().mean(0)).maximum(rate / 10).sqrt()
+    x = working(mean + departures)[0]
+    if recording.contrast_axes:  # A line misses the response to contrast, and the miss would read as noise.
+        return working(x - _saturation(recording, linear, x, has_pool=False)[-1])
+    mean, weights = linear.fit(x)
+    return working(mean + linear.departures(weights))
 
 
 def _factor_analysis(residuals: Tensor, fallback: Tensor, num_means: int, rank: int) -> tuple[Tensor, Tensor]:

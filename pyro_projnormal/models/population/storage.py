@@ -167,6 +167,7 @@ def _parameter_names(family: Family, recording: Recording) -> set[str]:
             "typical_rate",
             "noise_power",
             "drive_exponents",
+            "gain_variance",
             "noise_weights",
         }
     return names | {"log_gain", "total_dispersion"} if is_counts(family) else names
