@@ -206,20 +206,18 @@ def _noise_by_stimulus(
         spectrum = form(*map(fitted.new_zeros, sizes))[: len(form.share)]
     power = fitted.new_zeros(len(recording.conditions)).index_add_(0, recording.codes, length.square())
     power = (power / recording.codes.bincount())[recording.codes]
-    # With contrast, the means have set the saturation, and have a say in how much of it is the pool. Without,
-    # these variances alone say too little, and the pool starts in the middle of its prior.
-    has_pool = "pool_fraction" in start
-    priors = [GAIN_VARIANCE_PRIOR, (float(start.get("pool_fraction", 0)), 1.5), (-2.0, 2.0), (-1.0, 3.0)]
+    c = torch.ones_like(power)
+    if "pool_fraction" in start:
+        c = 1 + torch.expm1(-pool_exponent(start["saturation"], start["pool_fraction"])) * power / power.max()
+    priors = [GAIN_VARIANCE_PRIOR, (-2.0, 2.0), (-1.0, 3.0)]
     priors += [(0.0, 0.5), (0.0, 1.0)] * num_modulations(recording)
     centre, spread = fitted.new_tensor(priors).T
 
     def variances(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Across the drive, along it, and the gain's part in that."""
-        level, logit, log_private, log_shared = values[:4]
-        size, gain_size = noise_sizes(functions, noise_weights(recording, values[4:].view(-1, 2), spectrum))
-        share = -torch.expm1(-pool_exponent(start["saturation"], logit)) if has_pool else 0.0
-        c = 1 - share * power / power.max()
-        private, shared = size * log_private.exp() * c / c.mean(), log_shared.exp() * c / c.mean()
+        level, log_private, log_shared = values[:3]
+        size, gain_size = noise_sizes(functions, noise_weights(recording, values[3:].view(-1, 2), spectrum))
+        private, shared = size * log_private.exp(), log_shared.exp() * c / c.mean()
         gain = level.exp() * gain_size * power / 4
         return counting + private, counting + c.square() * (private + shared) + gain, gain
 
@@ -229,7 +227,7 @@ def _noise_by_stimulus(
         return (terms.sum() + z.square().sum()) / 2 / trials
 
     values = centre + spread * _minimum(loss, torch.zeros_like(centre), 1e-3 / trials)
-    (_, whole, gain), modulation = variances(values), values[4:].view(-1, 2)
+    (_, whole, gain), modulation = variances(values), values[3:].view(-1, 2)
     scale = modulation.square().mean(0).sqrt().clamp(min=0.1)
     sites = {
         "log_gain_variance": values[0],
@@ -237,9 +235,7 @@ def _noise_by_stimulus(
         "modulation": modulation / scale,
     }
     removed = along * (1 - (1 - gain / whole).sqrt()) / length
-    return sites | ({"pool_fraction": values[1]} if has_pool else {}), residuals - removed.unsqueeze(
-        -1
-    ) * fitted
+    return sites, residuals - removed.unsqueeze(-1) * fitted
 
 
 def _common_gain(
