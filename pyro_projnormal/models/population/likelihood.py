@@ -102,7 +102,7 @@ def visible_functions(design: Design) -> Tensor:
 
 
 def noise_functions(design: Design, waves: int) -> Tensor:
-    """The functions of the stimulus that the size of the noise follows: waves in each contrast, then the basis."""
+    """The functions of the stimulus that the noise follows: waves in each contrast, then the basis."""
     functions = visible_functions(design)
     if not design.contrast.shape[1]:
         return functions
