@@ -23,7 +23,7 @@ from ..maths import (
     identity,
     log_sphere_area,
     mode_before_normalising,
-    taylor_correction,
+    taylor_has_failed,
     taylor_mean,
     taylor_moments,
     taylor_variance,
@@ -35,9 +35,6 @@ from . import parameters
 from .parts import Parts
 
 _Form = TypeVar("_Form", bound=Covariance)
-
-# The greatest ``taylor_correction`` that is trusted. docs/accuracy.md gives the errors on each side of it.
-_LONGEST_CORRECTION = 0.22
 
 GAUSSIAN_CONSTRAINTS: dict[str, torch_constraints.Constraint] = {
     "loc": torch_constraints.real_vector,
@@ -243,7 +240,7 @@ class ProjectedNormalBase(TorchDistribution):
         if not (self._validate_args and is_eager()):
             return
         with torch.no_grad():
-            failed = taylor_correction(*parts_of(self).widened()) > _LONGEST_CORRECTION
+            failed = taylor_has_failed(*parts_of(self).widened())
         if failed.any():
             where = name_row("this distribution", first_index(failed.expand(self.batch_shape)))
             warn_caller(

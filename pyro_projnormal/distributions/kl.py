@@ -6,16 +6,10 @@ on a surface the Gaussian divergence is only an upper bound, so none is register
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Distribution,
-    LowRankMultivariateNormal,
-    MultivariateNormal,
-    kl_divergence,
-    register_kl,
-)
+from torch.distributions import register_kl
 
 from ..data import is_eager
-from ..maths import Dense, Diagonal, LowRank, identity, without_autocast
+from ..maths import Dense, Diagonal, LowRank, dot, identity
 from .core import ProjectedNormalBase, parts_of
 from .families import ProjectedNormal, ProjectedNormalBc, ProjectedNormalC, SphericalUniform
 from .parts import Parts
@@ -36,8 +30,8 @@ def _kl_interior(p: ProjectedNormalBase, q: ProjectedNormalBase) -> Tensor:
     if not _same_B(parts_of(p), parts_of(q)):
         # TraceMeanField_ELBO takes this error as its cue to estimate the divergence by sampling.
         raise NotImplementedError("The KL divergence has a closed form only between members with the same B.")
-    with without_autocast(parts_of(p).loc):
-        return kl_divergence(_gaussian(parts_of(p)), _gaussian(parts_of(q))).expand(shape)
+    dtype = torch.promote_types(parts_of(p).loc.dtype, parts_of(q).loc.dtype)
+    return _kl_gaussians(parts_of(p).widened(), parts_of(q).widened(), len(shape)).to(dtype).expand(shape)
 
 
 def _batch_shape(p: ProjectedNormalBase, q: ProjectedNormalBase) -> torch.Size:
@@ -53,15 +47,15 @@ def _same_B(p: Parts, q: Parts) -> bool:
     return is_eager() and bool((first == second).all())
 
 
-def _gaussian(parts: Parts) -> Distribution:
-    """The law of x / sqrt(c)."""
-    loc, form, _, c = parts
-    assert c is not None
-    unit = c.rsqrt().unsqueeze(-1)
-    if isinstance(form, Diagonal):
-        form = LowRank(form.scale.new_zeros(loc.shape[-1], 1), form.scale.square())
-    if isinstance(form, LowRank):
-        factor, diag = form.factor * unit.unsqueeze(-1), form.diag * unit.square()
-        return LowRankMultivariateNormal(loc * unit, factor, diag, validate_args=False)
-    assert isinstance(form, Dense)
-    return MultivariateNormal(loc * unit, scale_tril=form.lower * unit.unsqueeze(-1), validate_args=False)
+def _kl_gaussians(p: Parts, q: Parts, batch_dim: int) -> Tensor:
+    """The divergence between the laws of x / sqrt(c). Its terms cancel, so they should be in float64."""
+    assert p.c is not None and q.c is not None
+    n, ratio, form = p.loc.shape[-1], q.c / p.c, p.covariance
+    (gap,), half_log_det = q.covariance.whiten(p.loc * ratio.sqrt().unsqueeze(-1) - q.loc)
+    # The trace of Σq⁻¹Σp, for Σp = D + WW'. A dense form has no D, and a diagonal one no W.
+    trace = 0.0 if isinstance(form, Dense) else dot(form.scales().square(), q.covariance.precisions())
+    if not isinstance(form, Diagonal):
+        factor = form.factor if isinstance(form, LowRank) else form.cholesky()
+        columns = factor[(None,) * (batch_dim + 2 - factor.dim())].movedim(-1, 0)
+        trace = trace + q.covariance.whiten(columns)[0][0].square().sum((0, -1))
+    return (ratio * trace + dot(gap, gap) - n * (1 + ratio.log())) / 2 + half_log_det - form.half_log_det()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..maths import Covariance, dot, from_interior, interior_log_density, quadratic, surface_log_density
+from ..maths import dot, from_interior, interior_log_density, quadratic, surface_log_density
 from .descent import Loss, SearchResult, descend
 from .matching import match
 from .matrices import Factored
@@ -88,21 +88,11 @@ class LikelihoodLoss(Loss):
                 means = Scatter.of(sample, True, B).means
             level = sample.mean(_squared_offsets, means, B) / model.n
         form = model.covariance(point)
-        trace = _inverse_trace(point.covariance, floor, form)
+        trace = form.precisions().sum()
         return (level * trace - model.n * (1 + level.log())) / 2 + form.half_log_det()
 
     def tolerances(self) -> tuple[float, float]:
         return self.model.tolerance, 0.0
-
-
-def _inverse_trace(matrix: Factored, floor: Tensor, form: Covariance) -> Tensor:
-    """tr Σ⁻¹. With Σ = D + WW', it is tr D⁻¹ − tr(D⁻¹WW'Σ⁻¹)."""
-    n, rank = matrix.factor.shape
-    if rank >= n:
-        return form.whiten(torch.eye(n, dtype=floor.dtype, device=floor.device))[0][0].square().sum()
-    inverse = (matrix.root.square() + floor).reciprocal()
-    (left, right), _ = form.whiten(matrix.factor.T, matrix.factor.T * inverse)
-    return inverse.sum() - (left * right).sum()
 
 
 class Maximiser:

@@ -19,7 +19,7 @@ from .linalg import (
     symmetric_root,
 )
 from .mode import mode_before_normalising
-from .moments import Moments, taylor_correction, taylor_mean, taylor_moments, taylor_variance
+from .moments import Moments, taylor_has_failed, taylor_mean, taylor_moments, taylor_variance
 from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
 from .radial import radial, radial_by_table
 from .sector import log_sector_mass, sector_mass
@@ -68,7 +68,7 @@ __all__ = [
     "squared_length",
     "surface_log_density",
     "symmetric_root",
-    "taylor_correction",
+    "taylor_has_failed",
     "taylor_mean",
     "taylor_moments",
     "taylor_variance",

@@ -35,6 +35,10 @@ class Covariance(ABC):
         """Return Σv, the diagonal of Σ and the diagonal of ΣΣ."""
 
     @abstractmethod
+    def precisions(self) -> Tensor:
+        """Return the diagonal of Σ⁻¹."""
+
+    @abstractmethod
     def scales(self) -> Tensor:
         """Return n standard deviations, the least of which is near the least in any direction."""
 
@@ -104,6 +108,9 @@ class Dense(Covariance):
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return dense_products(self.dense(), vector)
 
+    def precisions(self) -> Tensor:
+        return invert_lower(self.lower).square().sum(-2)
+
     def scales(self) -> Tensor:
         return diagonal(self.lower)
 
@@ -135,6 +142,9 @@ class Diagonal(Covariance):
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variance = self.scale.square()
         return variance * vector, variance, variance.square()
+
+    def precisions(self) -> Tensor:
+        return self.scale.square().reciprocal()
 
     def scales(self) -> Tensor:
         return self.scale
@@ -223,6 +233,11 @@ class LowRank(Covariance):
         shared = dot(factor, factor)
         product = diag * vector + matvec(factor, matvec(factor.mT, vector))
         return product, diag + shared, diag * (diag + 2 * shared) + dot(factor @ (factor.mT @ factor), factor)
+
+    def precisions(self) -> Tensor:
+        _, scaled, lower, _ = self._parts()
+        explained = torch.linalg.solve_triangular(lower, scaled.mT, upper=False).square().sum(-2)
+        return (1 - explained) / self.diag
 
     def scales(self) -> Tensor:
         return self.diag.sqrt()

@@ -11,7 +11,11 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance, dense_products
-from .linalg import diagonal, dot, matvec, quadratic, symmetric_root
+from .linalg import diagonal, dot, matvec, measure, quadratic, symmetric_root
+
+# In the norm that gives the surface radius 1: the longest second-order term that is trusted, and an error
+# that is not worth a warning. docs/accuracy.md gives the errors with and without the warning.
+_LONGEST_CORRECTION, _NEGLIGIBLE = 0.22, 0.01
 
 
 class Moments(NamedTuple):
@@ -77,14 +81,17 @@ def taylor_moments(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | No
     return Moments(mean, covariance)
 
 
-def taylor_correction(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
-    """How far the Taylor mean lies from μ / sqrt(E[x'Bx + c]), in the norm that gives the surface radius 1.
+def taylor_has_failed(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Tensor | None) -> Tensor:
+    """Where the Taylor mean is far from μ / sqrt(E[x'Bx + c]), or points against μ.
 
-    The exact mean is always near that point, so a long correction shows that the expansion has failed.
+    The exact mean does neither. It is near that point, and μ'B E[y] ≥ 0, since that is the slope along μ of
+    E sqrt(x'Bx + c), which is even and convex in μ.
     """
     trace = covariance.products(loc)[1].sum(-1) if B is None else (covariance.dense() * B).sum((-2, -1))
-    mean_square = quadratic(loc, B) + (trace if c is None else trace + c)
-    return quadratic(taylor_mean(loc, covariance, B, c) - loc * mean_square.rsqrt().unsqueeze(-1), B).sqrt()
+    mean, (square, normal) = taylor_mean(loc, covariance, B, c), measure(loc, B)
+    correction = mean - loc * (square + (trace if c is None else trace + c)).rsqrt().unsqueeze(-1)
+    is_far = quadratic(correction, B).sqrt() > _LONGEST_CORRECTION
+    return is_far | (dot(mean, normal) < -_NEGLIGIBLE * square.sqrt())
 
 
 def _expand(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, ...]:

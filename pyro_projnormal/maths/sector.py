@@ -17,6 +17,8 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
+from ..data import in_forward_mode
+
 # Gauss-Legendre's rule on [0, 1], as plain numbers. With the two limits below, U is right to 1e-11 of itself.
 _NODES, _WEIGHTS = (part.tolist() for part in roots_sh_legendre(16))
 # The integral stops where its integrand has fallen by this many nats.
@@ -31,7 +33,7 @@ def sector_mass(loc: Tensor, lower: Tensor | None, start: Tensor | float, width:
     Angles are in radians, and ``width`` runs from 0 to 2π. It has derivatives of every order, and takes no
     branch on a value, so it runs under ``torch.func.vmap``.
     """
-    scaled, exponent = _ScaledMass.apply(*_whiten(loc, lower, start, width))
+    scaled, exponent = _scaled_mass(*_whiten(loc, lower, start, width))
     return (scaled * (-exponent).exp()).clamp(0, 1)
 
 
@@ -39,7 +41,7 @@ def log_sector_mass(
     loc: Tensor, lower: Tensor | None, start: Tensor | float, width: Tensor | float
 ) -> Tensor:
     """The log of ``sector_mass``, which keeps its digits where the mass itself underflows."""
-    scaled, exponent = _ScaledMass.apply(*_whiten(loc, lower, start, width))
+    scaled, exponent = _scaled_mass(*_whiten(loc, lower, start, width))
     return scaled.log() - exponent
 
 
@@ -59,6 +61,21 @@ def _whiten(
         width = torch.atan2(a * c * sin, x0 * x1 + y0 * y1) + math.tau * (sin < 0).to(sin.dtype)
         start = torch.atan2(y0, x0)
     return torch.broadcast_tensors(first, second, start, start + width)
+
+
+def _scaled_mass(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+    """``_ScaledMass``, also in forward mode, where torch would take a ``jvp`` rule's own derivative for 0.
+
+    There the gradient is integrated along a step of length 0, which adds no mass but has its derivatives.
+    """
+    if not in_forward_mode():
+        return _ScaledMass.apply(*arguments)
+    fixed = [x.detach() for x in arguments]
+    scaled, exponent = _ScaledMass.forward(*fixed)
+    steps = torch.stack(arguments).unsqueeze(-1) - torch.stack(fixed).unsqueeze(-1)
+    first, second, start, end = torch.stack(fixed).unsqueeze(-1) + steps * steps.new_tensor(_NODES)
+    slopes = torch.stack(_slopes(first, second, start, end, exponent.unsqueeze(-1)))
+    return scaled + (slopes * steps).sum(0) @ steps.new_tensor(_WEIGHTS), exponent
 
 
 class _ScaledMass(torch.autograd.Function):
@@ -85,16 +102,10 @@ class _ScaledMass(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
         ctx.mark_non_differentiable(output[1])
         ctx.save_for_backward(*inputs, output[1])
-        ctx.save_for_forward(*inputs, output[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
         return tuple(grad * slope for slope in _slopes(*ctx.saved_tensors))
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None]:
-        pairs = zip(_slopes(*ctx.saved_tensors), tangents, strict=True)
-        return torch.stack([slope * tangent for slope, tangent in pairs]).sum(0), None
 
 
 def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:

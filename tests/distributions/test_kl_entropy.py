@@ -14,7 +14,7 @@ from torch.distributions import kl_divergence
 
 import pyro_projnormal as pn
 
-from .cases import FORMS, INTERIOR, Case, spd
+from .cases import FORMS, INTERIOR, Case, covariance_of, spd
 
 
 def assert_is_mean(value, draws):
@@ -29,6 +29,27 @@ def test_kl(family, forms):
     y = p.sample((20_000, 1))
     assert_is_mean(kl_divergence(p, q), p.log_prob(y) - q.log_prob(y))
     assert kl_divergence(p.expand((5, 1)), q).shape == (5, 2)
+
+
+@pytest.mark.parametrize("batches", [((), ()), ((2,), ()), ((), (2,)), ((3, 1), (2,))], ids=str)
+def test_kl_is_that_of_torchs_gaussians_for_every_pair_of_forms(batches):
+    def gaussian(params):
+        c = params["c"][..., None]
+        return torch.distributions.MultivariateNormal(
+            params["loc"] / c.sqrt(), covariance_of(params) / c[..., None]
+        )
+
+    for forms in product(FORMS, repeat=2):
+        pair = [Case(pn.ProjectedNormalC, f).params(batch=b) for f, b in zip(forms, batches, strict=True)]
+        found = kl_divergence(*(pn.ProjectedNormalC(**params) for params in pair))
+        torch.testing.assert_close(found, kl_divergence(*map(gaussian, pair)))
+
+
+def test_a_small_kl_keeps_its_digits_in_float32_at_large_n():
+    ratio, loc = 1 + 2.0**-10, torch.ones(4096)
+    found = kl_divergence(pn.ProjectedNormalC(loc, scale=ratio, c=3.0), pn.ProjectedNormalC(loc, c=3.0))
+    assert found.dtype == torch.float32
+    assert found.item() == pytest.approx(4096 * ((ratio**2 - 1) / 2 - math.log(ratio)), rel=1e-6)
 
 
 def test_kl_is_zero_across_a_change_of_gauge_and_of_class():

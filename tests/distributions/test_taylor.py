@@ -100,6 +100,13 @@ def test_a_poor_mean_warns_and_a_good_one_does_not(family, form):
     assert seen == {True, False}
 
 
+def test_a_short_mean_that_points_backwards_warns(family):
+    denominator = ({"B": torch.eye(2)} if family.has_B else {}) | ({"c": 0.01} if family.has_c else {})
+    d = family(torch.tensor([0.03, 0.0]), scale=torch.tensor([2.0, 1.0]), **denominator)
+    with pytest.warns(UserWarning, match="has failed"):
+        assert -0.2 < d.mean[0] < 0 < d.moments("exact").mean[0]
+
+
 def test_the_warning_names_the_row_and_the_remedy_and_needs_validation():
     loc, scale = torch.tensor([1.0, 0.0]), torch.tensor([[0.2, 0.1], [2.0, 1.0]])
     for read in (lambda d: d.mean, lambda d: d.variance, lambda d: d.moments()):

@@ -115,3 +115,11 @@ def test_what_an_autoencoder_reads_is_in_the_graph_too(check):
         return d.mode, d.mean, d.entropy(), kl_divergence(d, prior), prior.log_prob(pn.normalize(y))
 
     check(Case(pn.ProjectedNormal, "one_scale", torch.float32), read)
+
+
+@recent
+def test_the_kl_to_a_prior_that_the_rows_share_is_compiled():
+    def read(d, y):
+        return kl_divergence(d, pn.ProjectedNormalC(y.new_zeros(3), scale_tril=2 * torch.eye(3), c=1.0))
+
+    check_compile(Case(pn.ProjectedNormalC, "scale_tril", torch.float32), read)

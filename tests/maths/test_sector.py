@@ -56,3 +56,11 @@ def test_derivatives_hold_in_the_tails_at_the_origin_and_under_vmap():
     assert torch.autograd.gradgradcheck(log_sector_mass, inputs)
     slopes = torch.func.vmap(torch.func.grad(log_sector_mass), (0, None, None, None))(*inputs)
     torch.testing.assert_close(slopes, torch.autograd.grad(log_sector_mass(*inputs).sum(), loc)[0])
+
+
+def test_forward_mode_can_be_nested():
+    def mass(x):
+        return pn.angles.cdf(pn.ProjectedNormal(x[:2], scale_tril=LOWER * x[2]), x[3], unit="rad")
+
+    x, forward = LOWER.new_tensor([1.0, 0.5, 0.8, 1.0]), torch.func.jacfwd
+    torch.testing.assert_close(forward(forward(mass))(x), torch.autograd.functional.hessian(mass, x))
