@@ -129,6 +129,28 @@ def test_bands_that_k_means_cuts_across_are_found():
     assert (pn.fit_mixture(y, 2, covariance="esag").predict(y) == band).sum() in (0, 80)
 
 
+def test_a_choice_whose_rival_collapsed_onto_the_compass_gets_a_warning():
+    """Winds from two quarters, one so steady that most of it is at one of 8 points."""
+    y, hours = pn.angles.from_angle(range(8), unit=8), [224, 70, 117, 136, 21, 0, 1, 31]
+    with pytest.warns(pn.FitWarning, match="37% of the rows are identical"):
+        assert pn.fit_mixture(y, range(1, 3), weights=hours).bics[2] is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_ties_that_rounding_explains_pass_and_their_collapses_are_cut_short(monkeypatch):
+    y = pn.angles.from_angle(range(-4, 5), unit=36)
+    passes, e_step = [], em.e_step
+    monkeypatch.setattr(em, "e_step", lambda *arguments: passes.append(1) or e_step(*arguments))
+    mixture = pn.fit_mixture(y, range(1, 3), weights=[4, 4, 22, 68, 97, 74, 26, 4, 1])
+    assert mixture.components == 1 and mixture.bics[2] is None
+    assert len(passes) < 6000  # Following each collapse up to the largest concentration takes over 12,000.
+
+
+def test_a_direction_just_short_of_a_turn_is_printed_as_0():
+    y = pn.angles.from_angle(np.array([-3.3, -1, 0, 1, 3.3]) - 0.01, unit="deg")
+    assert " 0.0°" in pn.fit_mixture(y, 1).summary()
+
+
 def test_coarse_rounding_gets_a_warning_and_no_spike():
     y, _ = clustered(torch.tensor([[2.0, 1], [-2, -1.5]]), [500, 500])
     y = pn.angles.from_angle((pn.angles.to_angle(y, unit=8)).round(), unit=8)

@@ -17,6 +17,8 @@ from ...optimise import minimise
 
 # The largest concentration: a spread of 0.02 arc seconds. Only a component on tied rows gets there.
 MAX_CONCENTRATION = 1e7
+# Beyond this concentration, a component has collapsed onto such rows.
+COLLAPSED = MAX_CONCENTRATION / 10
 # A component is flat if one variance across its mean is this part of another.
 _FLAT = 1e-8
 # So many numbers at a time stay in the processor's cache, which halves the time of a pass.
@@ -161,6 +163,8 @@ class Isotropic(NamedTuple):
             sums, size = sums_at(z), here.concentration()
             if size.max() > MAX_CONCENTRATION:
                 return torch.inf, z
+            if size.max() > COLLAPSED:  # The start is lost, and a gradient of 0 ends its search at once.
+                return -float(sums.log_likelihood), torch.zeros_like(z)
             unit, (outward, scatter) = here.loc / size[..., None], sums.second.unbind(-1)
             # The part along μ comes from its own sums, where the mean of x less μ would cancel.
             radial = outward - size * scatter - dot(sums.first, unit)

@@ -74,9 +74,9 @@ def fit_mixture(
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 max_likelihood(rows.to(table.dtype), covariance=covariance, max_iterations=0, progress=False)
         scale = min(float(frequencies.mean()), 1.0)  # Weights that are shares still count a row as a row.
-        sample, solutions = _distinct_rows(rows, frequencies / scale), {}
+        sample, solutions, tied = _distinct_rows(rows, frequencies / scale), {}, {}
         for count in counts:
-            one = _solve(sample, count, covariance, table.dtype, seed, tick)
+            one, tied[count] = _solve(sample, count, covariance, table.dtype, seed, tick)
             solutions[count] = one and one._replace(log_likelihood=one.log_likelihood * scale)
     found = [solution for solution in solutions.values() if solution is not None]
     if not found:
@@ -88,7 +88,9 @@ def fit_mixture(
     total, (size, notes) = float(frequencies.sum()), _sample_size(frequencies)
     bics = {count: solution and solution.criteria(total, size)[1] for count, solution in solutions.items()}
     best = min(found, key=lambda solution: solution.criteria(total, size)[1])
-    best.cautions.extend(_rounding_cautions(rows, best) + notes * (len(counts) > 1))
+    step = grid_step(torch.atan2(rows[:, 1], rows[:, 0]), math.tau) if rows.shape[1] == 2 else None
+    best.cautions.extend(_tie_cautions(sample, step, best, bics, tied))
+    best.cautions.extend(_rounding_cautions(step, best) + notes * (len(counts) > 1))
     if best.cautions:
         warn_caller(" ".join(best.cautions), FitWarning)
     best.cautions.extend(notes * (len(counts) == 1))
@@ -136,9 +138,34 @@ def _distinct_rows(rows: Tensor, weights: Tensor) -> WeightedRows:
     return WeightedRows(rows, weights, weights)
 
 
-def _rounding_cautions(rows: Tensor, solution: Solution) -> list[str]:
+def _tie_cautions(
+    data: WeightedRows,
+    step: float | None,
+    best: Solution,
+    bics: dict[int, float | None],
+    tied: dict[int, float],
+) -> list[str]:
+    """Ties can hide a cluster from the chosen mixture, or keep the next larger one out of the comparison.
+
+    The second counts only if the ties exceed, by three standard errors, what rounding to ``step`` radians
+    would make of the chosen mixture.
+    """
+    chosen = len(best.proportions)
+    larger = min((count for count in bics if count > chosen), default=chosen)
+    share = tied[chosen] if tied[chosen] > 0.5 / chosen else 0.0
+    if not share and bics[larger] is None and tied[larger] > 0.5 / larger:
+        peak = best.distribution().log_prob(data.rows.to(best.proportions)).max()
+        expected = (step or 0.0) * math.exp(peak)
+        share = tied[larger] * (tied[larger] > expected + 3 * math.sqrt(expected / data.counts.sum()))
+    text = (
+        f"{share:.0%} of the rows are identical, and no component can describe them, so the fit may miss "
+        "that cluster. Fit without them, or jitter rounded data."
+    )
+    return [text] if share else []
+
+
+def _rounding_cautions(step: float | None, solution: Solution) -> list[str]:
     """The likelihood treats angles as exact, so it favours a component that is narrower than their grid."""
-    step = grid_step(torch.atan2(rows[:, 1], rows[:, 0]), math.tau) if rows.shape[1] == 2 else None
     if step is None:
         return []
     loc, form, _, _ = parts_of(solution.distribution().component_distribution).widened()
@@ -157,11 +184,11 @@ def _solve(
     dtype: torch.dtype,
     seed: int,
     tick: Callable[[], object],
-) -> Solution | None:
-    """The best mixture of ``count`` components, or None if every start collapses."""
+) -> tuple[Solution | None, float]:
+    """The best mixture of ``count`` components, or None if every start collapses; and ``Search.tied``."""
     needed = count * fewest_rows(covariance, data.rows.shape[1])
     if count > 1 and (needed > round(float(data.counts.sum())) or count > len(data.rows)):
-        return None
+        return None, 0.0
     generator = torch.Generator().manual_seed(seed)
     search = Search(Isotropic, data, count, generator, tick)
     optimum = search.run()
@@ -170,12 +197,7 @@ def _solve(
     else:
         end = fit_structured(data, search, optimum.mixture, covariance, dtype, generator, tick)
         solution = _structured_solution(end, dtype)
-    if solution is not None and search.tied > 0.5 / count:
-        solution.cautions.append(
-            f"{search.tied:.0%} of the rows are identical, and no component can describe them, so the fit "
-            "may miss that cluster. Fit without them, or jitter rounded data."
-        )
-    return solution and solution._replace(set_aside=search.any_collapsed)
+    return solution and solution._replace(set_aside=search.any_collapsed), search.tied
 
 
 def _isotropic_solution(optimum: Optimum[Isotropic], dtype: torch.dtype) -> Solution | None:

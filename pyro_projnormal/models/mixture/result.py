@@ -127,7 +127,7 @@ class MixtureFit(Picklable):
         }
         if loc.shape[-1] == 2:
             decimals, sign = max(3 - math.floor(math.log10(turn)), 0), "°" if unit == "deg" else ""
-            angles = (math.atan2(y, x) / math.tau % 1 * turn for x, y in means)
+            angles = (round(math.atan2(y, x) / math.tau % 1 * turn, decimals) % turn for x, y in means)
             table["direction"] = [f"{angle:.{decimals}f}{sign}" for angle in angles]
         elif loc.shape[-1] <= _WIDEST_SHOWN:
             for j, values in enumerate(to_surface(means, None).T):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...fitting import ranked_partitions
-from .em import MAX_CONCENTRATION, Mixtures, Statistics, WeightedRows, e_step, run_em, select
+from .em import COLLAPSED, MAX_CONCENTRATION, Mixtures, Statistics, WeightedRows, e_step, run_em, select
 
 # The search uses this many rows for each component, and no fewer than 2,000. All rows then finish the best.
 _ROWS_EACH = 200
@@ -60,7 +60,7 @@ def collapsed(counts: Tensor, concentration: Tensor, fewest: int) -> Tensor:
     typical = ordered.gather(-1, below.sum(-1, keepdim=True)).clamp(min=1)
     spurious = (counts < 2 * fewest) & (concentration > _NARROWER * typical)
     few = ~(counts > fewest - 0.1) & (counts.shape[-1] > 1)
-    return few | spurious | (concentration > MAX_CONCENTRATION / 10)
+    return few | spurious | (concentration > COLLAPSED)
 
 
 def _is_sound(mixtures: Mixtures, sums: Statistics) -> Tensor:
@@ -159,7 +159,7 @@ class Search(Generic[Mixtures]):
         floor = known.log_likelihood - _HOPELESS * data.unit if known and known.sound else -torch.inf
         ends, sums = run_em(data, starts, self._steps, close * _STEPS[0] / self._steps / 4, floor)
         scores, sound = sums.log_likelihood.nan_to_num(-torch.inf).tolist(), _is_sound(ends, sums).tolist()
-        ties = sums.mass * (ends.concentration() > MAX_CONCENTRATION / 10) / data.weights.sum()
+        ties = sums.mass * (ends.concentration() > COLLAPSED) / data.weights.sum()
         self.any_collapsed, self.tied = (
             self.any_collapsed or not all(sound),
             max(self.tied, float(ties.max())),
