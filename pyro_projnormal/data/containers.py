@@ -50,12 +50,12 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return list(data.columns.items())
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         return [(name, data[name]) for name in data.dtype.names]
-    if isinstance(data, Mapping) and data and all(map(_is_column, data.values())):  # Also an xarray Dataset.
+    if isinstance(data, Mapping) and data and all(map(is_column, data.values())):  # Also an xarray Dataset.
         return list(data.items())
     return None
 
 
-def _is_column(value: object) -> bool:
+def is_column(value: object) -> bool:
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) == 1
 
 

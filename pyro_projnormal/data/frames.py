@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from .containers import Data, category_order, column_items, import_extra, is_a, is_missing
+from .containers import Data, category_order, column_items, import_extra, is_a, is_column, is_missing
 from .names import aligned_columns, require_distinct, row_index
 from .units import carried_unit, in_unit
 
@@ -28,6 +28,11 @@ def as_data_frame(
         table = {**table.coords, **table.data_vars}
         table = {title: column for title, column in table.items() if column.ndim}
     columns = aligned_columns(table, name)
+    if columns is None and isinstance(table, Mapping):
+        for title in (title for title, column in table.items() if not is_column(column)):
+            raise ValueError(
+                f"{title!r} of {name} is not a column. Give a value for each row, in a list even for one row."
+            )
     if columns is None:
         raise ValueError(
             f"{name} must be a table, such as a DataFrame or a dict of columns, not {type(table).__name__}."

@@ -8,6 +8,7 @@ from .design import Design, Grouping, Matrices, orthonormal, read_design
 from .expressions import columns_in
 from .grid import is_discrete, reference_grid
 from .storage import pack_design, unpack_design
+from .table import import_pandas
 from .terms import Formula, Term, bare_name, parse_formula, term_name
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Term",
     "bare_name",
     "columns_in",
+    "import_pandas",
     "is_discrete",
     "orthonormal",
     "pack_design",

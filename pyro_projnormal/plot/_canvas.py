@@ -134,10 +134,10 @@ def even_parts(unit: AngleUnit, counts: Sequence[int]) -> list[int]:
 
 def angle_label(angle: float, unit: AngleUnit) -> str:
     """45°, π/4, or a plain number. A turn of 180 is taken for axes in degrees."""
-    degrees, turn = math.degrees(angle), full_turn(unit)
-    if not divides_turn(turn, "rad") or abs(degrees - round(degrees)) > 1e-8:
+    turn, fraction = full_turn(unit), Fraction(angle / math.pi).limit_denominator(360)
+    if not divides_turn(turn, "rad") or abs(angle - fraction * math.pi) > 1e-9:
         return f"{round(angle, 8) + 0.0:.8g}{'°' * (turn in (180, 360))}".replace("-", "−")
-    top, bottom = Fraction(round(degrees), 180).as_integer_ratio()
+    top, bottom = fraction.as_integer_ratio()
     multiple = {0: "0", 1: "π", -1: "−π"}.get(top, f"{top}π".replace("-", "−"))
     return multiple if bottom == 1 else f"{multiple}/{bottom}"
 

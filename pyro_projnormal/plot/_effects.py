@@ -8,7 +8,7 @@ import numpy as np
 
 from ..angles import to_angle, to_lat_lon
 from ..data import Data, few, full_turn
-from ..models.regression import RegressionFit, format_level
+from ..models.regression import RegressionFit, estimate_names, format_level
 from ._canvas import axes, literal, mark_angles, side_legend
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def effects(
     if frame.index.nlevels != 1 + (by is not None):
         raise ValueError("The picture shows one column, or two with `by`. Give one value to any other in at.")
     quantities = _quantities(frame, quantity)
-    observed = _fitted_directions(fit, list(frame.columns)) if data else {}
+    observed = _fitted_directions(fit, estimate_names(frame.columns)) if data else {}
     ax = axes(ax)
     levels = frame.index.get_level_values(0).unique().tolist() if column in fit.discrete else None
     series = [(None, frame)] if by is None else list(frame.groupby(level=1, sort=False))
@@ -134,7 +134,7 @@ def _three_values(column: "Series") -> list:
 
 
 def _quantities(frame: "DataFrame", quantity: str | None) -> list[str]:
-    known = [name for name in frame.columns if not name.endswith(("_low", "_high")) and name != "cone"]
+    known = [name for name in estimate_names(frame.columns) if name != "cone"]
     if quantity is not None and quantity not in known:
         raise ValueError(f"quantity must be one of {few(known)}, not {quantity!r}.")
     direction = [name for name in known if name not in _SPREADS]
@@ -151,14 +151,8 @@ def _fitted_directions(fit: RegressionFit, columns: list[str]) -> dict[str, np.n
     y = fit.directions
     if y.shape[1] == 2:
         return {"direction": to_angle(y, unit=fit.unit).numpy()}
-    if columns[0] == "lat":
-        return {
-            name: part.numpy()
-            for name, part in zip(("lat", "lon"), to_lat_lon(y, unit=fit.unit), strict=True)
-        }
-    return dict(
-        zip((name for name in columns if not name.endswith(("_low", "_high"))), y.numpy().T, strict=False)
-    )
+    parts = to_lat_lon(y, unit=fit.unit) if columns[0] == "lat" else y.unbind(-1)
+    return {name: part.numpy() for name, part in zip(columns, parts, strict=False)}
 
 
 def _continuous(angles: np.ndarray, turn: float, ordered: bool) -> np.ndarray:

@@ -181,7 +181,7 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
     ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
     petal = width * turn / math.tau
-    label = angle_label(petal, unit or "deg") if turn in (180, 360, math.tau, math.pi) else f"{petal:.3g}"
-    ax.set_xlabel(f"rings: share per {label}", fontsize="small", color="0.3")
+    petal = petal if turn in (180, 360, math.tau, math.pi) else float(f"{petal:.3g}")
+    ax.set_xlabel(f"rings: share per {angle_label(petal, unit or 'deg')}", fontsize="small", color="0.3")
     ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
     ax.set_axisbelow(True)

@@ -119,3 +119,9 @@ def test_names_of_columns_are_not_read_as_formulas():
     ax = pn.plot.density(pn.ProjectedNormal(torch.ones(2)), table, ax=Figure().subplots())
     ax.figure.draw_without_rendering()
     assert ax.get_xlabel().replace("\\", "") == "$1_$5"
+
+
+def test_axes_in_radians_are_marked_in_fractions_of_pi():
+    ax = pn.plot.polar(data=[0.1, 0.4, 3.0], unit=math.pi, bins=72)
+    assert [label.get_text() for label in ax.get_xticklabels()][:4] == ["0", "π/8", "π/4", "3π/8"]
+    assert ax.get_xlabel() == "rings: share per π/72"

@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import few, import_extra
-from ...formula import Matrices
+from ...data import few
+from ...formula import Matrices, import_pandas
 from ...maths import dot, to_surface
 from ...results import interval_levels
 from .estimate import Estimate
@@ -82,10 +82,11 @@ class Tables:
                     f"only {ratio:.0%} of its length, and describes no row. Hold them with `at`, or see "
                     "`differences`."
                 )
+        self._check_typical_level(grid)
         if predictive:
             rows = subsample(self._design, others, _MIXED, merge=False).rows
             band = self._predictions(crossed_matrices(self._design, grid, rows), direction[0], len(rows))
-            ends = [name for name in band if name.endswith(("_low", "_high"))]
+            ends = [name for name in band if name not in estimate_names(band)]
             columns |= {"{}_predictive_{}".format(*name.rsplit("_", 1)): band[name] for name in ends}
         return as_frame(columns, {name: grid[name].tolist() for name in shown})
 
@@ -94,7 +95,7 @@ class Tables:
         columns = self._predictions(rows, to_surface(self._estimate.directions(rows), None), 1)
         if self._response.n == 2:
             return {name.removeprefix("direction_"): values for name, values in columns.items()}
-        return {name: values for name, values in columns.items() if not name.endswith(("_low", "_high"))}
+        return {name: columns[name] for name in estimate_names(columns)}
 
     def differences(self, grid: "DataFrame", column: str, from_first: bool = False) -> "DataFrame":
         """The mean of the fitted rows' own changes, between each two rows of the grid or from its first.
@@ -102,6 +103,7 @@ class Tables:
         The estimate averages over many rows. The draws' departures from it come from fewer, which is what
         bounds the cost, and the pairs are summarised a few at a time, which bounds the memory.
         """
+        self._check_typical_level(grid)
         estimate = self._estimate
         budget = _AT_DRAWS * 2 // (self._response.n * (8 if estimate.noise.size else 1))
         point = self._row_means(grid, _AT_POINT, [estimate.point])
@@ -136,6 +138,34 @@ class Tables:
         """The value at a mode, or else the posterior median, and the interval."""
         columns = self._interval(name, values)
         return columns if self._estimate.is_mode else columns | {name: _quantile(values[1:], 0.5)}
+
+    def _check_typical_level(self, grid: "DataFrame") -> None:
+        """Add a caution if the groups that the grid leaves out carry most of the fitted rows' loc."""
+        design = self._design
+        is_named = [set(grouping.label_columns) <= set(grid.columns) for grouping in design.groupings]
+        if all(is_named):
+            return
+        columns = list(dict.fromkeys(design.formula.covariates + design.formula.groups))
+        rows, shares = subsample(design, columns, MOST_AVERAGED)
+        own = design.matrices(rows)
+        groups = [
+            (z, codes if named else torch.full_like(codes, -1))
+            for (z, codes), named in zip(own.groups, is_named, strict=True)
+        ]
+        typical, fitted = (
+            self._estimate.means(at, self._estimate.point)[1][0] @ shares
+            for at in (own._replace(groups=groups), own)
+        )
+        names = dict.fromkeys(
+            g.group for g, named in zip(design.groupings, is_named, strict=True) if not named
+        )
+        text = (
+            f"The levels of {few(names)} point such different ways that a typical one keeps only "
+            f"{typical / fitted:.0%} of the length of loc, and describes no row. Choose a level with `at`, "
+            "or measure each angle from its level's own bearing, as in I(heading - home)."
+        )
+        if typical < _SHORT * fitted and text not in self.cautions:
+            self.cautions.append(text)
 
     def _interval(self, name: str, values: Tensor) -> Columns:
         """The point estimate, and the central interval if there are draws."""
@@ -235,8 +265,15 @@ class Tables:
         return _RowMeans(direction, shares, concentration, resultant_length)
 
 
+def estimate_names(columns: Collection[str]) -> list[str]:
+    """The columns that are not the end of an interval. A user's own coordinate may be called ``p_low``."""
+    kinds = ("_low", "_high", "_predictive_low", "_predictive_high")
+    ends = {name + kind for name in columns for kind in kinds}
+    return [name for name in columns if name not in ends]
+
+
 def as_frame(columns: Columns, index: dict[str, list]) -> "DataFrame":
-    pandas = import_extra("pandas", "regression", "pn.Regression")
+    pandas = import_pandas()
     frame = pandas.DataFrame({name: values.numpy() for name, values in columns.items()})
     keys = [pandas.Index(labels, name=name, tupleize_cols=False) for name, labels in index.items()]
     return frame.set_index(keys) if keys else frame

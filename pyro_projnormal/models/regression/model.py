@@ -37,6 +37,10 @@ class Parameters(NamedTuple):
     factors: list[Tensor]
     effects: list[Tensor]
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.coefficients, self.free, *self.factors, *self.effects]
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parameters":
         groups = ([*map(function, parts)] for parts in (self.factors, self.effects))
         return Parameters(function(self.coefficients), function(self.free), *groups)
@@ -129,7 +133,7 @@ class RegressionModel(Picklable):
         """
         if isinstance(table, bool):
             table, observed = None, table
-        point = self._sample_parameters()
+        point = self._sample_parameters(self.flat and observed and table is None)
         # Under a plate of particles, every site comes with a dimension of size 1 in the place of the rows.
         if (batch := point.coefficients.dim() - 2) > 0:
             point = point.map(lambda values: values.squeeze(batch - 1))
@@ -144,23 +148,20 @@ class RegressionModel(Picklable):
         with pyro.plate("rows", len(self.y), dim=-1), poutine.scale(scale=scale):
             return pyro.sample("y", likelihood, obs=self.y if observed else None)
 
-    def _sample_parameters(self) -> Parameters:
-        """Run the latent sample statements."""
+    def _sample_parameters(self, flat: bool) -> Parameters:
+        """Run the latent sample statements. With ``flat``, their priors add nothing to the density."""
         parts = []
         for name, indices in self._indices.items():
             prior = self._chosen.get(name) or dist.Normal(0.0, self.deviations, validate_args=False)
-            parts.append(self._sample(name, prior.expand([len(indices), self.y.shape[1]])))
+            parts.append(_sample(name, prior.expand([len(indices), self.y.shape[1]]), flat))
         fixed = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
         default = dist.HalfNormal(self.y.new_tensor(self.scale / 2), validate_args=False)
         groups = [group.sample(self._group_priors.get(group.name, default)) for group in self.groups]
         free = self.y.new_zeros(*fixed.shape[:-2], 0)
         if self.noise.size:
             prior = dist.Normal(self.y.new_zeros(self.noise.size), self.noise.prior_sd, validate_args=False)
-            free = self._sample("covariance", prior)
+            free = _sample("covariance", prior, flat)
         return Parameters(fixed, free, [lower for lower, _ in groups], [effects for _, effects in groups])
-
-    def _sample(self, name: str, prior: dist.TorchDistribution) -> Tensor:
-        return pyro.sample(name, prior.to_event().mask(False) if self.flat else prior.to_event())
 
     def _matrices(self, table: Data) -> Matrices:
         if self._design is None:
@@ -236,6 +237,15 @@ class RegressionModel(Picklable):
             self._design = unpack_design(header, tensors, lambda label: label, FORMS)
         self.noise = Noise(state["noise"], self.y, self.weights)
         self.groups = [GroupEffects.restore(group) for group in state["groups"]]
+
+
+def _sample(name: str, prior: dist.TorchDistribution, flat: bool) -> Tensor:
+    """One site. A factor cancels its prior if ``flat``, since a masked site can pass for missing data."""
+    prior = prior.to_event()
+    value = pyro.sample(name, prior)
+    if flat:
+        pyro.factor(f"flat {name}", -prior.log_prob(value))
+    return value
 
 
 def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ from .priors import PriorOption, read_priors
 from .response import Response, read_formula, read_resolution
 from .result import RegressionFit
 
+# Units that do not count days: angles, and a clock's hours, minutes and seconds.
+_NOT_DAYS = ("deg", "rad", 12, 24, 720, 1440, 43_200, 86_400)
 _UNBOUNDED = (
     "The concentration has no best value, as when the terms fit some rows exactly. Use fewer terms or a "
     "simpler covariance, or hold it with a number for `priors`."
@@ -185,10 +187,11 @@ class Regression(Picklable):
         design, dropped = read_design(self._formula, table, response_unit=convert_to, weights=weights)
         angles = design.formula.response_addends if is_angle else []
         carried = any(name in design.units for name in angles)
-        if unit in (12, 24) and any(design.table[name].dtype.kind in "Mm" for name in angles):
+        if unit in _NOT_DAYS and any(design.table[name].dtype.kind in "Mm" for name in angles):
             raise ValueError(
-                f"The response holds dates or durations, which count days, but unit={unit} is for hours. "
-                "Convert it to hours, as with column / pandas.Timedelta(hours=1)."
+                f"The response holds dates or durations, which count days, and unit={unit!r} does not. "
+                "Convert it to hours for unit=24, as with column / pandas.Timedelta(hours=1), or to days of "
+                "the year for unit=365.25, as with column.dt.dayofyear."
             )
         response = Response(design, self.unit or ("deg" if carried else None), self.resolution)
         if not (carried and convert_to):

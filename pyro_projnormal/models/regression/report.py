@@ -8,7 +8,7 @@ import torch
 
 from ...formula import columns_in, is_discrete, reference_grid
 from ...results import Verdict, format_interval, format_summary, format_table
-from .effects import Tables, as_frame
+from .effects import Tables, as_frame, estimate_names
 from .estimate import Estimate
 
 if TYPE_CHECKING:
@@ -96,11 +96,11 @@ def _lines(frame: "DataFrame") -> list[str]:
     cells: dict[str, Sequence[object]] = {}
     for name in filter(None, frame.index.names):
         cells[f"{name} "] = [*map(format_level, frame.index.get_level_values(name))]
-    for name in frame.columns:
+    for name in estimate_names(frame.columns):
         if f"{name}_low" in frame:
             ends = zip(frame[name], frame[f"{name}_low"], frame[f"{name}_high"], strict=True)
             cells[f" {name.replace('_', ' ')}"] = [format_interval(*row) for row in ends]
-        elif not name.endswith(("_low", "_high")):
+        else:
             cells[f" {name.replace('_', ' ')}"] = [f"{value: .4g}" for value in frame[name]]
     return format_table(cells, _ROWS)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...data import Data, require_count, row_index, warn_caller
 from ...distributions import ProjectedNormal
+from ...fitting import require_memory
 from ...formula import is_discrete, reference_grid
 from ...maths import to_surface
 from ...results import (
@@ -115,6 +116,10 @@ class RegressionFit(Picklable):
         """
         count = require_count("num_samples", num_samples)
         rows, complete = self._design.read(table)
+        # Each draw copies the parameters, and the responses are held about four times over.
+        each = sum(part.numel() for part in self._estimate.point.tensors) + 4 * len(rows) * self._response.n
+        work = f"num_samples={count:,} for {len(rows):,} rows"
+        require_memory(count * each, complete.device, work, "Draw fewer at a time.")
         draws = self._response.as_written(sample_rows(self._estimate, rows, count))
         return _filled(draws.transpose(0, 1), complete).transpose(0, 1).contiguous()
 

@@ -58,6 +58,8 @@ def test_angles_that_look_like_another_unit_are_reported(angles, unit, message):
         (lambda: mle("a ~ 1", {"a": [1.0, 2, 3] * units.rad}, unit=180), "a turn is 180 long"),
         (lambda: mle("a ~ 1", {"a": [9, 20, 30]}, unit=180).log_prob({"a": [1] * units.rad}), "180 long"),
         (lambda: mle("a ~ 1", {"a": pd.to_timedelta([1, 5, 3], unit="h")}, unit=24), "Convert it to hours"),
+        (lambda: mle("a ~ 1", {"a": pd.to_timedelta([1, 5, 3], unit="h")}, unit=1440), "count days"),
+        (lambda: mle("a ~ 1", {"a": pd.date_range("2024-05-01", periods=3)}), "count days"),
     ],
 )
 def test_refusals(call, message):

@@ -144,3 +144,39 @@ def test_differences_hold_no_tensor_of_draws_by_pairs():
     assert max(sizes) < 200 * 4950 / 2
     with pytest.raises(ValueError, match="at most 1000 values"):
         fit.differences("wind", at={"wind": np.arange(1001)})
+
+
+@pytest.mark.parametrize("covariance", ["identity", "full"])
+def test_the_posterior_of_a_maximum_predicts_at_that_maximum(covariance):
+    fit, rows = mle("heading ~ wind", covariance=covariance), {"wind": np.full(2000, 12.0)}
+    torch.manual_seed(0)
+    found = fit.posterior.predict(rows)
+    assert list(found) == ["y"]
+    levels = pn.angles.cdf(fit.distribution(rows), pn.angles.to_angle(found["y"][0], unit="rad"), unit="rad")
+    assert scipy.stats.kstest(levels, "uniform").pvalue > 1e-4
+
+
+def test_groups_that_carry_the_direction_are_reported(grouped):
+    table = downwind(20).assign(site=lambda table: table.wind // 45)
+    fit = pn.Regression("heading ~ arm + (arm | site)").fit(table, "map")
+    for read in fit.effects, fit.differences:
+        with pytest.warns(UserWarning, match=r"levels of \['site'\] point such different ways"):
+            read("arm")
+    assert fit.differences("arm", at={"site": 2}).turn.item() == pytest.approx(20, abs=8)
+    assert len(grouped.differences("wind")) == 1
+
+
+def test_a_coordinate_may_be_named_like_the_end_of_an_interval():
+    names = {"x": "p_low", "y": "p_mid", "z": "p_high"}
+    fit = mle("direction(p_low, p_mid, p_high) ~ wind", BIRDS.rename(columns=names))
+    found = fit.prediction_intervals(BIRDS[:2])
+    assert list(found.columns) == [*names.values(), "cone"]
+    np.testing.assert_allclose(found[[*names.values()]], fit.predict(BIRDS[:2]))
+    assert "p low" in fit.summary()
+
+
+def test_slips_in_asking_for_predictions(grouped):
+    with pytest.raises(ValueError, match="num_samples=1,000,000,000,000 for 200 rows needs"):
+        grouped.sample(BIRDS, 10**12)
+    with pytest.raises(ValueError, match="'bird' of table is not a column"):
+        grouped.predict({"wind": [1.0, 2.0], "bird": 3})
