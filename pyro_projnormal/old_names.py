@@ -17,6 +17,7 @@ MOVED: dict[str, dict[str, str]] = {
         "_Surface": "distributions.constraints.ellipsoid",
         "_Interior": "distributions.constraints.open_ellipsoid",
     },
+    "fitting.accumulator": {"MomentAccumulator": "MomentAccumulator"},
     "fitting.fit": {"FitWarning": "FitWarning"},
     "fitting.report": {"Report": "fitting.estimate.Gauge"},
     "fitting.search": {"Outcome": "fitting.descent.SearchResult"},

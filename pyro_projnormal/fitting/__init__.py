@@ -1,14 +1,13 @@
 """Moment matching and maximum likelihood, in one process or several."""
 
 from ..results import FitWarning
-from .accumulator import MomentAccumulator
 from .clustering import clusters, ranked_partitions
-from .estimators import max_likelihood, moment_match
+from .estimators import max_likelihood, moment_match, progress_bar
 from .fit import Fit, FittedRows, coordinates_about, refit, rows_of
 from .limits import require_memory
 from .model import read_structure
+from .moments import MomentAccumulator
 from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
-from .progress import progress_bar
 
 __all__ = [
     "Fit",

@@ -12,7 +12,7 @@ from .structures import Axes
 
 # The part of a first estimate that stays in the units, so that they do not vanish at a singular matrix.
 _ANCHORING = 0.02
-# Keeps a step in the variance along μ from drowning the variances of very concentrated rows in rounding.
+# Bounds the unit of Σ along μ, which for very concentrated rows would round the other variances away.
 _LEAST_PULL = 1e-3
 
 

@@ -2,19 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..optimise import find_root, minimise_in_rounds, newton_preconditioner
+from ..optimise import Objective, find_root, minimise_in_rounds, newton_preconditioner, objective_of
 from .coordinates import Coordinates
 from .model import Model, Point
-from .progress import Tick
 
-# Nearly every fit ends within this many steps. One that does not has outgrown its coordinates.
+# Called at each evaluation, to advance a progress bar.
+Tick = Callable[[], object]
+
+# Nearly every fit ends within this many steps. One that does not gets coordinates about its new point.
 _FIRST_ROUND = 100
 # Up to this many coordinates, the whole Hessian costs no more than two such rounds.
 _LARGEST_NEWTON = 200
@@ -23,15 +25,21 @@ _FAR = 2.0
 
 
 class Loss(ABC):
-    """A function of a ``Point``, per row of data."""
+    """A function of a ``Point``, per row of data.
+
+    Attributes:
+        shares: the part of the data in each group.
+        anchor: a first estimate that is not singular, which scales the coordinates.
+        only_B: whether B alone is searched for, since ``complete`` gives μ and Σ.
+        residual_batch: if not 0, use Levenberg-Marquardt, with ``residuals`` at this many points a time.
+        root_batch: likewise for Broyden's method, where the residuals can probably be made to vanish.
+    """
 
     model: Model
     shares: Tensor
     anchor: Point
     only_B = False
-    # If not 0, it is to be treated as least squares, at this many points a time.
     residual_batch = 0
-    # If not 0, its residuals can probably be made to vanish, and they take this many points a time.
     root_batch = 0
 
     @abstractmethod
@@ -59,14 +67,9 @@ class Loss(ABC):
             return math.inf
         return value if math.isfinite(value) else math.inf
 
-    def objective(self, chart: Coordinates, x: Tensor) -> tuple[float, Tensor]:
+    def objective(self, chart: Coordinates) -> Objective:
         """The value and the gradient in the chart's coordinates."""
-        x = x.detach().requires_grad_()
-        with suppress(torch.linalg.LinAlgError), torch.enable_grad():
-            loss = self.at(chart.at(x))
-            if math.isfinite(value := float(loss.detach())):
-                return value, torch.autograd.grad(loss, x)[0]
-        return math.inf, torch.zeros_like(x)
+        return objective_of(lambda x: self.at(chart.at(x)), torch.linalg.LinAlgError)
 
     def residuals_in(self, chart: Coordinates, tick: Tick, x: Tensor) -> Tensor:
         """The residuals in the chart's coordinates, and NaN where there are none."""
@@ -105,6 +108,7 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Se
         )
         if root.converged:
             return SearchResult(chart.at(root.x), root.value, True, root.iterations, root.message)
+    # The gradient vanishes at a singular matrix, so start clear of one, and go back if that ends higher.
     clear = chart.clear()
     if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
         return _rounds(loss, start, tick, rival)
@@ -122,7 +126,7 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
 
     def objective(x: Tensor) -> tuple[float, Tensor]:
         tick()
-        return loss.objective(chart, x)
+        return loss.objective(chart)(x)
 
     def residuals(x: Tensor) -> Tensor:
         return loss.residuals_in(chart, tick, x)

@@ -17,7 +17,7 @@ from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
 # Rows on a surface give B exactly, so a thinned set that averages out their rounding is enough.
 _ROWS_PER_UNKNOWN = 50
 _LEAST_ROWS = 5000
-# A slack 1 − y'By below the first is 0, given the floor of B. Below the second, a search may have stalled.
+# A slack 1 − y'By below the first counts as 0. Below the second, a search may have stalled on its way to 0.
 _NO_SLACK = 1e-11
 _LITTLE_SLACK = 1e-6
 

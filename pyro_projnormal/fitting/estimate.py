@@ -1,19 +1,20 @@
-"""Running an estimator on checked data, and turning its result into the arguments of a family."""
+"""Running an estimator on checked data, and reporting its result: parameters and standard errors."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..maths import dot, edge_margin, slack
-from .descent import Loss, SearchResult, snap_to_edge
+from ..optimise import hessian, jacobian
+from .descent import Loss, SearchResult, Tick, snap_to_edge
 from .ellipsoid import check_rows, require_bounded
-from .likelihood import Maximiser, mean_log_density
-from .limits import require_dense_memory, require_moments, require_rows_for_B
-from .matching import match
+from .likelihood import LikelihoodLoss, Maximiser, mean_log_density
+from .limits import require_dense_memory, require_memory, require_moments, require_rows_for_B
+from .matching import MomentLoss, match
 from .model import Model, Point
 from .moments import TargetMoments, require_possible
-from .progress import Tick
 from .sample import Sample, Scatter
 from .starts import project_init, project_point
 
@@ -122,3 +123,51 @@ def _estimate_at(loss: Loss, descent: SearchResult, sample: Sample | None, group
     gauge = Gauge.about(model, descent.point, grouped)
     score = None if sample is None else sample.total * float(mean_log_density(model, sample, descent.point))
     return Estimate(gauge, descent, loss.anchor, gauge.rounded(descent.point, sample), score)
+
+
+def standard_errors(estimate: Estimate, sample: Sample) -> dict[str, Tensor]:
+    """The delta method, on the inverse curvature of a likelihood or the sandwich of a moment match."""
+    gauge, point, anchor = estimate.gauge, estimate.descent.point, estimate.anchor
+    model, n = gauge.model, gauge.model.n
+    loss: Loss = LikelihoodLoss(model, sample, anchor)
+    if model.method is not None:
+        loss = MomentLoss(model, TargetMoments(Scatter.of(sample).moments(), sample.shares), anchor)
+    chart, rank = loss.chart(point), model.structure.rank
+    size, free = len(chart.origin), model.count(sample.groups)
+    moment_count = sample.groups * n * n if isinstance(loss, MomentLoss) else 0
+    require_memory(
+        8 * size * (size + moment_count),
+        point.loc.device,
+        f"Finding the standard errors of {free} parameters",
+        "Use fewer parameters, or resample the rows and refit.",
+    )
+    # Flat directions: the rotations of W, and the scale of x where the family has no c.
+    redundant = rank * (rank - 1) // 2 + (not model.family.has_c)
+    if rank and size - redundant > free:
+        raise ValueError(
+            f"covariance={rank} has more entries than a full Σ in {n} dimensions, so they are not determined "
+            "and have no standard errors. Use a lower rank, or covariance='full'."
+        )
+
+    curvature = hessian(loss.objective(chart), chart.origin)
+    values, basis = torch.linalg.eigh(curvature.nan_to_num(0.0))
+    # The flat directions change nothing that is reported.
+    keep = values.abs().argsort()[redundant:]
+    values, basis = values[keep], basis[:, keep]
+    if not (curvature.isfinite().all() and values.min() > 1e-11 * values.max()):
+        raise ValueError(
+            "The data do not determine every parameter: the fit is flat in some direction, so it has no "
+            "standard errors. Use a simpler structure, such as covariance='esag' or a known B, or shrinkage."
+        )
+    covariance = basis / values @ basis.T
+    if isinstance(loss, MomentLoss):
+        covariance = covariance @ loss.score_covariance(point, sample) @ covariance
+
+    def reported(x: Tensor) -> Tensor:
+        return torch.cat([value.flatten() for value in gauge.params(chart.at(x[0])).values()])[None]
+
+    slopes = jacobian(reported, chart.origin, 1, step=1e-5, central=True)
+    errors = ((covariance @ slopes * slopes).sum(0).clamp(min=0) / sample.total).sqrt().to(model.dtype)
+    params = gauge.params(point)
+    parts = errors.split([value.numel() for value in params.values()])
+    return {name: part.reshape(params[name].shape) for name, part in zip(params, parts, strict=True)}

@@ -1,21 +1,28 @@
-"""The two estimators."""
+"""The two estimators, and the progress bar that they run under."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Literal
+
+import torch
+from tqdm.auto import tqdm
 
 from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
 from ..results import FitWarning
+from .descent import Tick
 from .estimate import estimate_from_moments, estimate_from_rows
 from .fit import Fit
 from .model import Options, read_options
 from .moments import read_moments
 from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
-from .progress import Tick, progress_bar
 from .sample import make_sample
 from .starts import read_init
+
+# Seconds before a bar that was not asked for appears, so that quick fits print nothing.
+_DELAY = 2
 
 
 def moment_match(
@@ -160,3 +167,19 @@ def _warn_of_cautions(fit: Fit) -> Fit:
     if fit.cautions:
         warnings.warn(" ".join(fit.cautions), FitWarning, stacklevel=3)
     return fit
+
+
+@contextmanager
+def progress_bar(name: str, progress: bool | None, processes: Processes | None = None) -> Iterator[Tick]:
+    """Yield what advances a bar, on rank 0. Meanwhile gradients and inference mode are off."""
+    processes = processes or Processes()
+    with processes.together():
+        if progress not in (None, True, False):
+            raise ValueError(f"progress must be None, True or False, not {progress!r}.")
+    # With None, tqdm looks for a terminal or a notebook.
+    hidden = True if processes.rank else None if progress is None else not progress
+    bar = tqdm(
+        desc=name, unit=" evaluations", disable=hidden, delay=0 if progress else _DELAY, leave=bool(progress)
+    )
+    with bar, torch.inference_mode(False), torch.no_grad():
+        yield bar.update

@@ -20,12 +20,11 @@ from ..results import (
     parameter_table,
 )
 from .coordinates import Coordinates
-from .estimate import Estimate, estimate_from_rows
+from .estimate import Estimate, estimate_from_rows, standard_errors
 from .model import Model
 from .pickles import from_state, from_unversioned, to_state
 from .processes import Processes
 from .sample import Sample, make_sample
-from .standard_errors import standard_errors
 from .structures import Full, IdentityPlusRankOne
 
 # Standard errors cost two gradients a parameter, so above this many a summary does not wait for them.
@@ -93,7 +92,7 @@ class Fit(Picklable):
         Raises:
             ValueError: if they would mean nothing: without rows, without convergence, or at an edge.
         """
-        sample, (gauge, descent, anchor, *_) = self._sample, self._estimate
+        sample = self._sample
         if sample is None:
             raise ValueError("Standard errors need rows, and this fit was to Moments. Fit the rows instead.")
         if self.edges or not self.converged:
@@ -104,7 +103,7 @@ class Fit(Picklable):
                     "Standard errors need the rows of every process, and this copy has those of one. "
                     "Call standard_errors() on all of them before it is saved."
                 )
-            self._errors = sample.run(lambda: standard_errors(gauge, descent.point, anchor, sample))
+            self._errors = sample.run(lambda: standard_errors(self._estimate, sample))
         return {name: value.clone() for name, value in self._errors.items()}
 
     def summary(self) -> str:

@@ -8,21 +8,20 @@ import torch
 from torch import Tensor
 
 from ..maths import dot, from_interior, interior_log_density, quadratic, surface_log_density
-from .descent import Loss, SearchResult, descend
+from .descent import Loss, SearchResult, Tick, descend
 from .matching import match
 from .matrices import Factored
 from .model import Model, Point
 from .moments import TargetMoments
-from .progress import Tick
 from .sample import Sample, Scatter, per_row
 from .starts import guess_B, project_point, start_from_rows
 from .structures import DiagonalPlusRank, Full, IdentityPlusRankOne, Isotropic, Structure
 
 # Above this many entries in the groups' covariances, an exact match costs more than the steps that it saves.
 _LARGEST_MATCH = 10_000
-# Nested structures are further starts, in case there are several maxima. They are left out where the rows
-# are many and the likelihood, in nats a row, finds little to add to the moment match: two consistent
-# estimates agree. With this many rows of a projected normal it adds under 0.01.
+# Nested structures are further starts, in case there are several maxima. They are skipped if there are this
+# many rows a parameter, and the maximum is within this many nats a row of the moment match. On rows of a
+# projected normal it is then within 0.01.
 _ROWS_PER_PARAMETER = 10
 _AGREEMENT = 0.02
 
@@ -113,15 +112,10 @@ class Maximiser:
             target = TargetMoments(Scatter.of(sample).moments(), sample.shares)
             init = match(rough, target, self._tick)[1].point
         loss, best = self._search(model, init, math.inf)
-        if (
-            matched
-            and self._has_many_rows(model)
-            and best.converged
-            and init
-            and loss.value(init) - best.value < _AGREEMENT
-        ):
+        agrees = matched and init and best.converged and loss.value(init) - best.value < _AGREEMENT
+        if not self._thorough or (agrees and self._has_many_rows(model)):
             return loss, best
-        return loss, self._try_nested(loss, best, math.inf) if self._thorough else best
+        return loss, self._try_nested(loss, best, math.inf)
 
     def _has_many_rows(self, model: Model) -> bool:
         sample = self._sample

@@ -17,18 +17,17 @@ from ..maths import (
     taylor_moments,
 )
 from ..optimise import jacobian
-from .descent import Loss, SearchResult, descend
+from .descent import Loss, SearchResult, Tick, descend
 from .model import Model, Point
 from .moments import TargetMoments
-from .progress import Tick
 from .sample import Sample, Shard, per_row
 from .starts import guess_B, start_from_moments
 
 # Levenberg-Marquardt is used up to a Jacobian of 32 MB. It is taken in batches that stay in the cache.
 _LARGEST_JACOBIAN = 4_000_000
 _BATCH_ELEMENTS = 400_000
-# With as many parameters as moments the match is a root. Up to this many, its Jacobian costs less than the
-# 30 gradients of a descent.
+# With as many parameters as moments, the match solves equations. Up to this many, their Jacobian costs less
+# than the 30 gradients of a descent.
 _LARGEST_ROOT = 200
 # A loss below this is a perfect match, and no other start need be tried.
 _PERFECT = 1e-14

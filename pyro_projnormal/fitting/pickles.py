@@ -56,7 +56,7 @@ def _point_from(plain: tuple) -> Point:
 
 
 def from_unversioned(state: State) -> tuple[Estimate, Sample | None]:
-    """Read a pickle of 180294c. It holds the loss, and some options only by their effects.
+    """Read a pickle from before ``Fit`` had a version. It holds the loss, and not every option.
 
     Its loss, model, report and sample are opened as today's classes of those names, or as ``Gauge``, but
     have the attributes that they had then.

@@ -139,7 +139,7 @@ class Processes:
 
 
 class _Pickler(pickle.Pickler):
-    """Sends a tensor as a bare array: torch's own format names a device, and holds the whole"""
+    """Sends a tensor as a bare array: torch's own format names a device, and holds a view's base too."""
 
     def persistent_id(self, value: object) -> object:
         return value.numpy(force=True) if isinstance(value, Tensor) else None

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..maths import LowRank, dot, identity
 from .matrices import Factored, Symmetric, fixed_noise, leading_pairs
 
-# In the units of the coordinates. The gradient in a root vanishes with the root, so a search starts at least
-# this far from singular. One that ends within the second figure is tried at the singular point itself.
+# Distances from a singular matrix, in the units of the coordinates. The gradient vanishes there, so a search
+# starts at least the first away. If it ends within the second, the singular matrix itself is tried.
 _CLEAR = 0.2
 _CLOSE = 0.03
 # To be off a saddle, a start gives each factor, and each coordinate's own noise, this much of a variance.

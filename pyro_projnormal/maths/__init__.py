@@ -1,12 +1,11 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
 
-from .context import Context, Gradients, under_autocast, without_autocast
+from .context import under_autocast, without_autocast
 from .counts import Batching, batch_first, counts_log_prob, share_covariance, share_mean, share_moments
 from .covariance import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
-from .exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
+from .exact import NODE_COUNT, exact_mean, exact_moments, expected_log_denominator, moments_to_fit
 from .isotropic import divergence_from_uniform, isotropic_moments, log_sphere_area
-from .laplace import NODE_COUNT
 from .linalg import (
     diagonal,
     dot,
@@ -15,7 +14,6 @@ from .linalg import (
     matvec,
     outer,
     quadratic,
-    squared_length,
     symmetric_root,
 )
 from .mode import mode_before_normalising
@@ -28,11 +26,9 @@ __all__ = [
     "LOG_2PI",
     "NODE_COUNT",
     "Batching",
-    "Context",
     "Covariance",
     "Dense",
     "Diagonal",
-    "Gradients",
     "Identity",
     "Isotropic",
     "LowRank",
@@ -65,7 +61,6 @@ __all__ = [
     "share_mean",
     "share_moments",
     "slack",
-    "squared_length",
     "surface_log_density",
     "symmetric_root",
     "taylor_has_failed",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..data import is_eager, widen
 from .covariance import Covariance, Identity
-from .linalg import dot, extremes, measure, squared_length
+from .linalg import dot, extremes, quadratic_and_normal, squared_length
 from .minibatch import minibatch_log_density
 from .normalize import slack, slack_and_clearance
 from .passes import log_gaussian, log_ray_integral
@@ -28,11 +28,11 @@ def surface_log_density(y: Tensor, loc: Tensor, covariance: Covariance, B: Tenso
 
 
 def _on_any_surface(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None = None) -> Tensor:
-    q, normal = _measure(y, B)
+    q, normal = _quadratic_and_normal(y, B)
     valid = _positive_unless_all(q)
     if valid is not None:
         y = torch.where(valid.unsqueeze(-1), y, 1.0)
-        q, normal = _measure(y, B)
+        q, normal = _quadratic_and_normal(y, B)
 
     if _needs_float64(y, loc, covariance):
         wide = widen(y)
@@ -45,8 +45,8 @@ def _on_any_surface(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | 
     return result if valid is None else torch.where(valid, result, -math.inf)
 
 
-def _measure(y: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
-    return (squared_length(y), y) if B is None else measure(y, B)
+def _quadratic_and_normal(y: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
+    return (squared_length(y), y) if B is None else quadratic_and_normal(y, B)
 
 
 def _needs_float64(y: Tensor, loc: Tensor, covariance: Covariance) -> bool:

@@ -14,15 +14,16 @@ in it as Λ + Δ with Δ = 0, and K is expanded in Δ, which divides by no gap. 
 exact.
 """
 
+import math
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
 from .context import Context, Gradients
-from .laplace import root_weights, rule
 from .linalg import diagonal, dot, invert_lower, matvec, row_sums
 from .moments import Moments
 
@@ -30,6 +31,28 @@ from .moments import Moments
 _NEGLIGIBLE = -45.0
 # Below this many entries in m, finding the nodes to drop takes longer than evaluating them.
 _WORTH_DROPPING = 4000
+
+# The quadrature is the trapezoid rule in u, where log(t E[q]) = u − exp(−u − 2) + exp((u − 10)/4). The first
+# exponential shortens the tail toward t = 0. The second widens the steps where only a nearly singular Σ adds.
+# The error falls as exp(−π²/step), and is about 1e-13 at 0.3. The nodes take t E[q] from 1e-17 to 1e22.
+_STEP = 0.25
+_U = _STEP * np.arange(-22, 95)
+_LEFT, _RIGHT = np.exp(-_U - 2), np.exp((_U - 10) / 4)
+_NODES = np.exp(_U - _LEFT + _RIGHT)
+_WEIGHTS = _STEP * (1 + _LEFT + _RIGHT / 4)
+
+NODE_COUNT = len(_NODES)
+
+
+def rule(mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The nodes t, of shape ``(..., nodes)``, for E[q] = ``mean``; and the weights of ∫ f(t) dt/t."""
+    nodes, weights = (torch.as_tensor(v, dtype=mean.dtype, device=mean.device) for v in (_NODES, _WEIGHTS))
+    return nodes / mean.detach().unsqueeze(-1), weights
+
+
+def root_weights(t: Tensor) -> Tensor:
+    """The factor in 1/sqrt(q) = ∫ sqrt(t/π) exp(−tq) dt/t."""
+    return (t / math.pi).sqrt()
 
 
 def exact_moments(

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from ..data import Data, as_float, constant_when_compiled, in_one_order, refuse_rows, widen
-from .laplace import root_weights, rule
+from .exact import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
 from .radial import PIECES, cubic_pieces, log_radial_in_numpy, look_up

@@ -96,11 +96,11 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 def quadratic(x: Tensor, B: Tensor | None) -> Tensor:
     """x'Bx, where ``None`` stands for the identity."""
-    return measure(x, B)[0]
+    return quadratic_and_normal(x, B)[0]
 
 
-def measure(x: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
-    """x'Bx and Bx."""
+def quadratic_and_normal(x: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
+    """x'Bx, and the normal Bx to the ellipsoid through x."""
     normal = x if B is None else matvec(B, x)
     return dot(x, normal), normal
 

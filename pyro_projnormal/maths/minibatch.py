@@ -73,20 +73,20 @@ class _Terms:
         self.w, self.q, self.length = w, _row_dots(y, y), np.sqrt(_row_dots(u, u))
         self.direction = u / self.length
         alpha = _row_dots(self.direction, w)
-        self.miss = w - alpha * self.direction
+        self.residual = w - alpha * self.direction
         log_integral, self.slope, self.mean_radius = radial_by_table_in_numpy(alpha, n)
-        value = log_integral - _row_dots(self.miss, self.miss) / 2 - half_log_det
+        value = log_integral - _row_dots(self.residual, self.residual) / 2 - half_log_det
         value += n * np.log(np.sqrt(self.q) / self.length)
         self.value = value if np.isfinite(value.sum()) else None
 
     def gradients(self, grad: np.ndarray, needs_y: bool, needs_form: bool) -> list[np.ndarray | None]:
         """Pull the column ``grad`` back to y, μ, and the tensor that gives Σ."""
         form, w, n = self.form, self.w, self.y.shape[1]
-        of_w = grad * (self.slope * self.direction - self.miss)
+        of_w = grad * (self.slope * self.direction - self.residual)
         of_w = of_w if w.ndim == 2 else of_w.sum(0)
         of_y = of_form = None
         if needs_y or needs_form:
-            of_u = grad * (self.mean_radius * self.miss - n * self.direction)  # times ‖u‖
+            of_u = grad * (self.mean_radius * self.residual - n * self.direction)  # times ‖u‖
         if needs_y:
             of_y = self._unwhiten(of_u / self.length) + n * grad / self.q * self.y
         if needs_form and isinstance(form, Diagonal):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance, dense_products
-from .linalg import diagonal, dot, matvec, measure, quadratic, symmetric_root
+from .linalg import diagonal, dot, matvec, quadratic, quadratic_and_normal, symmetric_root
 
 # In the norm that gives the surface radius 1: the longest second-order term that is trusted, and an error
 # that is not worth a warning. docs/accuracy.md gives the errors with and without the warning.
@@ -88,7 +88,7 @@ def taylor_has_failed(loc: Tensor, covariance: Covariance, B: Tensor | None, c: 
     E sqrt(x'Bx + c), which is even and convex in μ.
     """
     trace = covariance.products(loc)[1].sum(-1) if B is None else (covariance.dense() * B).sum((-2, -1))
-    mean, (square, normal) = taylor_mean(loc, covariance, B, c), measure(loc, B)
+    mean, (square, normal) = taylor_mean(loc, covariance, B, c), quadratic_and_normal(loc, B)
     correction = mean - loc * (square + (trace if c is None else trace + c)).rsqrt().unsqueeze(-1)
     is_far = quadratic(correction, B).sqrt() > _LONGEST_CORRECTION
     return is_far | (dot(mean, normal) < -_NEGLIGIBLE * square.sqrt())

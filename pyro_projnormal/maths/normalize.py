@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data import is_eager, widen
 from .context import Context, Gradients, in_full_precision
-from .linalg import diagonal, dot, extremes, matvec, measure, outer_sum, quadratic, row_sums
+from .linalg import diagonal, dot, extremes, matvec, outer_sum, quadratic, quadratic_and_normal, row_sums
 
 # Below this, 1 − y'By has lost more than four digits.
 _NEAR_EDGE = 1e-4
@@ -86,7 +86,7 @@ class _Divide(torch.autograd.Function):
     def backward(ctx: Context, grad: Tensor, _: Tensor) -> Gradients:
         x, B, c, factor, normal = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, these need a graph of their own.
-            square, normal = measure(x, None if B is None else (B + B.T) / 2)
+            square, normal = quadratic_and_normal(x, None if B is None else (B + B.T) / 2)
             factor = _factor(square, c)
         weight = dot(grad, x).unsqueeze(-1) * factor.pow(3)
         scaled = grad * factor

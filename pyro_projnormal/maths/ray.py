@@ -16,10 +16,16 @@ from .radial import Radial, radial, radial_by_table
 
 
 class Terms(NamedTuple):
-    """What the gradient is made of."""
+    """What the gradient is made of.
+
+    Attributes:
+        direction: u / ‖u‖.
+        residual: the part of w at right angles to that.
+        inverse_length: 1 / ‖u‖. The rest are those of ``Radial``.
+    """
 
     direction: Tensor
-    miss: Tensor
+    residual: Tensor
     inverse_length: Tensor
     slope: Tensor
     mean_radius: Tensor
@@ -34,28 +40,30 @@ def ray(
     inverse_length = square.rsqrt()
     direction = u * inverse_length.unsqueeze(-1)
     alpha = direction @ w if w.dim() == 1 else dot(direction, w)
-    # The ray's line misses w by this vector. Its squared length is ‖w‖² − α², without the cancellation.
-    miss = torch.addcmul(w, direction, alpha.unsqueeze(-1), value=-1)
+    # The residual's squared length is ‖w‖² − α², without the cancellation.
+    residual = torch.addcmul(w, direction, alpha.unsqueeze(-1), value=-1)
     log_integral, slope, mean_radius = integral(alpha, n)
-    value = log_integral.sub(squared_length(miss), alpha=0.5)
+    value = log_integral.sub(squared_length(residual), alpha=0.5)
     if not unit:
         value = value.add((q / square).log(), alpha=n / 2)
-    return value, Terms(direction, miss, inverse_length, slope, mean_radius)
+    return value, Terms(direction, residual, inverse_length, slope, mean_radius)
 
 
 def gradient_in_u(grad: Tensor, terms: Terms) -> Tensor:
     """Pull ``grad``, the gradient in the result of ``ray``, back to u at a fixed q."""
     direction, weight = terms.direction, (grad * terms.inverse_length).unsqueeze(-1)
-    result = terms.miss * (weight * terms.mean_radius.unsqueeze(-1))
+    result = terms.residual * (weight * terms.mean_radius.unsqueeze(-1))
     return result.addcmul_(direction, weight, value=-direction.shape[-1]).sum_to_size(direction.shape)
 
 
 def gradient_in_w(grad: Tensor, shape: torch.Size, terms: Terms) -> Tensor:
     """Pull ``grad`` back to w, which has this shape."""
-    direction, miss, along = terms.direction, terms.miss, grad * terms.slope
+    direction, residual, along = terms.direction, terms.residual, grad * terms.slope
     if len(shape) == 1 and direction.dim() == 2 and grad.shape == direction.shape[:1]:
-        return torch.addmv(direction.t().mv(along), miss.t(), grad.contiguous(), alpha=-1)
-    return (direction * along.unsqueeze(-1)).addcmul_(miss, grad.unsqueeze(-1), value=-1).sum_to_size(shape)
+        return torch.addmv(direction.t().mv(along), residual.t(), grad.contiguous(), alpha=-1)
+    return (
+        (direction * along.unsqueeze(-1)).addcmul_(residual, grad.unsqueeze(-1), value=-1).sum_to_size(shape)
+    )
 
 
 def gradient_in_q(grad: Tensor, q: Tensor, n: int) -> Tensor:
@@ -70,7 +78,7 @@ def is_short(w: Tensor, u: Tensor, q: Tensor) -> bool:
 
 
 def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """``ray`` for rows u and one short w, with the squared miss expanded as ‖w‖² − α².
+    """``ray`` for rows u and one short w, with the squared residual expanded as ‖w‖² − α².
 
     That cancels when w is long, but it spares most passes over the rows, here and in the gradient.
     """

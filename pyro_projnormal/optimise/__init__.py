@@ -2,7 +2,6 @@
 
 from .curvature import (
     Probe,
-    Residuals,
     hessian,
     is_block_diagonal,
     jacobian,
@@ -21,7 +20,6 @@ __all__ = [
     "Minimum",
     "Objective",
     "Probe",
-    "Residuals",
     "Root",
     "Round",
     "find_root",

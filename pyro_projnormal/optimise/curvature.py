@@ -25,7 +25,7 @@ _RETRIES = 8
 _PROBES, _SWEEPS = 4, 3
 
 
-def directional_derivatives(
+def _directional_derivatives(
     function: Callable[[Tensor], Tensor], directions: Tensor, step: float, central: bool = False
 ) -> Tensor:
     """The derivative along each row of ``directions``. ``function`` maps a batch of offsets to values."""
@@ -42,11 +42,11 @@ def jacobian(function: Residuals, x: Tensor, batch: int, step: float = 1e-6, cen
     def values(offsets: Tensor) -> Tensor:
         return torch.cat([function(points) for points in (x + offsets).split(batch)])
 
-    return directional_derivatives(values, torch.eye(len(x), dtype=x.dtype, device=x.device), step, central)
+    return _directional_derivatives(values, torch.eye(len(x), dtype=x.dtype, device=x.device), step, central)
 
 
 def hessian(objective: Objective, x: Tensor, *, step: float = 1e-5, central: bool = True) -> Tensor:
-    """The symmetric Hessian at x, from differences of the gradient, with NaN where there is no gradient.
+    """The symmetric Hessian at x, from differences of the gradient.
 
     Central differences cost two gradients per entry of x, and forward ones cost one. The default step, the
     cube root of float64's precision, suits central differences in entries whose scale is near 1.
@@ -65,14 +65,14 @@ def newton_preconditioner(objective: Objective, x: Tensor) -> Tensor | None:
 
 
 class Probe(NamedTuple):
-    """The means to multiply vectors by a function's Hessian at one point.
+    """Hessian-vector products at one point, by finite differences of the gradient.
 
     Attributes:
         gradients: maps offsets from the point, one to a row, to the gradients there, with NaN where there
-            is none. Given rows that stop short, it returns gradients that stop at the same entry.
+            is none. A row of k entries moves only the first k, and gets the gradient in those.
         coarse: whether the function is computed in less than float64.
         widest: for each entry, the standard deviation that it is given if the function is flat.
-        stops: the lengths, short of the whole, at which it is cheaper for a row to stop.
+        stops: the values of k at which such a row is cheaper than a whole one.
     """
 
     gradients: Callable[[Tensor], Tensor]
@@ -82,7 +82,7 @@ class Probe(NamedTuple):
 
     @property
     def step(self) -> float:
-        """Of a difference, in standard deviations: about where rounding and truncation errors meet."""
+        """The step of a difference, in standard deviations. It balances rounding and truncation errors."""
         return 0.03 if self.coarse else 1e-5
 
     @property
@@ -92,7 +92,7 @@ class Probe(NamedTuple):
 
     def products(self, vectors: Tensor) -> Tensor:
         """The Hessian times each row."""
-        return directional_derivatives(self.gradients, vectors, self.step)
+        return _directional_derivatives(self.gradients, vectors, self.step)
 
 
 def signs(*shape: int, like: Tensor) -> Tensor:
@@ -105,8 +105,9 @@ def remeasure(probe: Probe, root: Root, split: int | None = None, least: float =
 
     Args:
         root: the last one, which sets the steps.
-        split: the entries from here on keep a curvature, with the earlier ones minimised out, of at least
-            ``least`` in the units of ``root``. A saddle along them then leaves the earlier ones alone.
+        split: where the trailing entries begin. Their Schur complement is made positive by itself, so that
+            a saddle in them leaves the curvature of the leading ones alone.
+        least: the least eigenvalue that this complement is given, in the units of ``root``.
     """
     first = root.first_dense
     blocks = _equilibrate(probe, root) if first else ()
@@ -127,7 +128,7 @@ def remeasure(probe: Probe, root: Root, split: int | None = None, least: float =
 
 
 def _dense_hessian(probe: Probe, root: Root) -> tuple[Tensor, Tensor]:
-    """The dense block, with any column shortened that was too long to measure, and the Hessian in it."""
+    """The root's dense block D, and D'HD. A column that gave too long a step is shortened, and retried."""
     first, dense = root.first_dense, root.dense
     ends = sorted({stop - first for stop in probe.stops if stop > first} | {len(dense)})
     for _ in range(_RETRIES):
@@ -201,7 +202,7 @@ def _block_probes(count: int, blocks: Tensor) -> Tensor:
 
 
 def is_block_diagonal(probe: Probe, root: Root) -> bool:
-    """Whether the Hessian has no entries between the root's small blocks: moving half leaves the rest."""
+    """Whether the root's small blocks are independent: moving half changes no gradient in the other half."""
     if not root.blocks:
         return False
     halves = [

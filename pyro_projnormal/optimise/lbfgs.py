@@ -5,6 +5,7 @@ torch's L-BFGS does not back away from an infinite value, and SciPy's works on t
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -39,16 +40,16 @@ class Minimum(NamedTuple):
 
 
 def objective_of(loss: Callable[[Tensor], Tensor], *out_of_bounds: type[Exception]) -> Objective:
-    """A loss with its gradient by autograd. It is infinite where it raises one of these errors."""
+    """A loss with its gradient by autograd. It is infinite where it is NaN, or raises one of these errors."""
 
     @torch.enable_grad()
     def objective(x: Tensor) -> tuple[float, Tensor]:
         x = x.detach().requires_grad_()
-        try:
+        with suppress(*out_of_bounds):
             value = loss(x)
-        except out_of_bounds:
-            return math.inf, torch.zeros_like(x)
-        return float(value.detach()), torch.autograd.grad(value, x)[0]
+            if value.isfinite():
+                return float(value.detach()), torch.autograd.grad(value, x)[0]
+        return math.inf, torch.zeros_like(x)
 
     return objective
 
@@ -73,7 +74,7 @@ def minimise(
             ``tolerance + relative * |value|``.
         max_iterations: the most steps to take.
         relative: see ``tolerance``.
-        rival: a value that the search is only of use if it beats.
+        rival: the best value of another search. This one stops once it is too slow to get below that.
         preconditioner: M, as a square matrix, the vector of its diagonal, or a ``Root``. The search
             is over z in ``start + Mz``, so MM' should be near the inverse Hessian.
         first_step: the greatest length of the first trial step, in z.

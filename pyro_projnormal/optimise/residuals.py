@@ -65,10 +65,10 @@ def least_squares(
 def find_root(
     residuals: Residuals, start: Tensor, *, batch: int, tolerance: float, max_iterations: int
 ) -> Minimum:
-    """Drive ½‖r‖² below ``tolerance``, at one value of r a step and no gradient.
+    """Drive ½‖r‖² below ``tolerance`` by Broyden's method, which takes one value of r a step.
 
-    A step moves no entry of x by more than 1. It stops as soon as it loses its pace, as it will if there is
-    no root, and never ends above its start.
+    A step moves no entry of x by more than 1. It stops once its progress slows, as it will if there is no
+    root, and never ends above its start.
     """
     x, residual = start, residuals(start)
     value, iteration = float(residual @ residual) / 2, 0

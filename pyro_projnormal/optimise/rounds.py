@@ -11,7 +11,7 @@ from .lbfgs import Minimum, Objective, minimise
 from .residuals import least_squares
 from .root import Root
 
-# Levenberg-Marquardt converges in 10 to 30 steps where its coordinates suit it. After more, renew them.
+# Levenberg-Marquardt converges in 10 to 30 steps in good coordinates. After this many it gets new ones.
 _MARQUARDT_STEPS = 40
 # A fresh curvature often frees a search that is stuck. If two have not, a third will not.
 _STALLS = 3
@@ -72,7 +72,7 @@ def minimise_in_rounds(
             x, used = end.x, used + end.iterations
         elif used < max_iterations:
             preconditioner = curvature(x, number)
-        # While Levenberg-Marquardt keeps its pace, it is only the coordinates that need renewing.
+        # L-BFGS takes over from Levenberg-Marquardt only once that has slowed down.
         if end is None or not (end.converged or end.iterations == _MARQUARDT_STEPS):
             limit = min(steps(number) if callable(steps) else steps, max_iterations - used)
             end = minimise(

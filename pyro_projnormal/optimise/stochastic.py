@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .lbfgs import Minimum
 
-# In coordinates where the curvature is near 1, the first crosses a few units a window, and the last leaves a
-# jitter of a few hundredths.
+# Learning rates, for coordinates where the curvature is near 1. The first moves a few units in a window, and
+# the last leaves a jitter of a few hundredths.
 _RATES = (0.08, 0.03, 0.01)
-# Adam's memories. The second is short, because the gradients shrink fast as the minimum nears.
+# Adam's β₁ and β₂. The second is low, because the gradients shrink fast as the minimum nears.
 _MOMENTUM, _VARIANCE_MEMORY = 0.8, 0.98
-# Far from the minimum a draw can land on a cliff. One such gradient must not silence the next hundred.
+# Gradients are clipped at this many root mean squares, or one outlier would shrink the next hundred steps.
 _LARGEST_GRADIENT = 5.0
 
 

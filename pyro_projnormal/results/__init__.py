@@ -1,8 +1,7 @@
 """What all results share: a verdict and summary tables, the export to ArviZ, archives and pickles."""
 
-from .archive import read_archive, write_archive
+from .archive import label_from_json, label_to_json, read_archive, write_archive
 from .export import by_chain, to_arviz
-from .labels import label_from_json, label_to_json
 from .pickling import Picklable, State
 from .summary import (
     FitWarning,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...data import is_eager
-from ..laplace import rule
+from ..exact import rule
 from ..linalg import diagonal, dot, identity, invert_lower
 
 # A node is dropped once log(Z t²) is below this for the whole batch.
