@@ -272,3 +272,15 @@ def test_the_validation_flag_of_torch_is_put_back():
         assert not torch.distributions.Distribution._validate_args
     finally:
         torch.distributions.Distribution.set_default_validate_args(True)
+
+
+@pytest.mark.parametrize("error", [AssertionError, KeyError])
+def test_a_model_that_refuses_a_batch_of_discrete_values_gets_the_remedy(error):
+    def model():
+        k = pyro.sample("k", dist.Bernoulli(0.5))
+        if k.dim():
+            raise error
+        pyro.sample("y", dist.Normal(k + pyro.sample("loc", dist.Normal(0.0, 1.0)), 1.0), obs=torch.ones(()))
+
+    with pytest.raises(ValueError, match=f"'k' cannot be summed out.*{error.__name__}"):
+        pn.posterior(model)

@@ -82,6 +82,7 @@ class WarmGuide(Picklable, AutoGuide):
         """Make any parameters beyond ``locs``, from the start, or from the store if there is none."""
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
+        """One draw of the coordinates, and the guide's log density at each site."""
         raise NotImplementedError
 
     def _centre(self) -> Coordinates:
@@ -271,15 +272,13 @@ def _restore(stored: Coordinates, program: Program, own: Collection[str], guide:
 def _staleness(program: Program, centre: Coordinates, with_priors: bool) -> list[str]:
     """A caution, if the centre that was restored is far from fitting the data of this call."""
     roles = Roles(program)
-    if program.rows == 1 or not centre.keys() >= set(roles.order) or program.held:
-        return []
     names = [name for name in roles.order if name not in roles.scales]
+    if program.rows == 1 or program.held or not names or not centre.keys() >= set(roles.order):
+        return []
     loss = program.potential if with_priors else lambda run: program.negative_log_joint(run, run.latents)
     flat = FlatLoss(program, program.coordinates | centre, names, loss)
-    if not names:
-        return []
     before = flat(flat.flatten())[0]
-    # A minibatch, or a few new rows, will always pull some way from a fit that is right.
+    # Even from a right fit, a minibatch or a few new rows can gain this much by overfitting.
     chance = 3 * flat.latents * max(map(sites.plate_scale, program.first.sites.values()))
     enough = _STALE * program.rows + chance
     gain = before - descend(flat, roles, enough / 4, with_priors=with_priors, max_steps=10).value

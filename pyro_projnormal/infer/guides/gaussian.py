@@ -58,7 +58,7 @@ def parameters_from(
 class TrainableGaussian:
     """A Gaussian with a dense covariance, or a diagonal plus low-rank one, over a module's parameters.
 
-    Three of those are stored only to be saved:
+    Three parameters are never trained, and are in the module so that the parameter store saves them:
 
     - ``unit``, the starting standard deviation of each coordinate, given the others;
     - ``shape``, in those units, a square Cholesky factor of the covariance, or the factor W in I + WW';

@@ -16,7 +16,7 @@ from ..model import Coordinates, FlatLoss, LatentSite, Program, sites
 from .base import SiteDensity, WarmGuide, module_of, stored_under
 from .gaussian import TrainableGaussian, parameters_from
 
-# They put a 5% quantile within about 0.03 standard deviations.
+# This many draws put a 5% quantile within about 0.03 standard deviations.
 _QUANTILE_DRAWS = 4000
 
 

@@ -11,20 +11,21 @@ from torch.distributions import Laplace
 from ...optimise import Probe, Root, Round, is_block_diagonal, minimise_in_rounds, remeasure
 from ..algorithms import Gaussian, fit_laplace, probe_at, with_softest
 from ..model import FlatLoss, sites
-from .roles import SMALL, Roles
+from .roles import SMALL_SITE, Roles
 
 # The rank of the covariance beyond its blocks, where the whole Hessian is too dear.
 DEFAULT_RANK = 10
 # A dense Hessian takes a gradient per coordinate, and memory and time as their square and their cube.
 _LARGEST_DENSE = 2500
-# Numbers handled: by a call that takes about as long as Python's overhead, and by one of some seconds.
+# Work is counted as in ``Program.cost``. The first takes about as long as a call's overhead in Python, and
+# the second some seconds.
 _CHEAP_WORK, _MOST_WORK = 5e5, 2e8
 # Without vmap, a run costs about as much in overhead as this many numbers do.
 _OVERHEAD = 50_000
 # Without a dense Hessian, the vectors of a site that are no longer than this get a block each.
 _LONGEST_BLOCK = 8
 # A flat direction is given this many times its prior's width. That leaves a normal prior right to 0.1%.
-_WIDEST = 30
+_FLAT_WIDTH = 30
 # Past this many steps of L-BFGS, a fresh curvature is the better buy.
 _STEPS = 20
 
@@ -40,7 +41,7 @@ class Descent(NamedTuple):
 
 
 def gradient_cost(loss: FlatLoss, moving: list[str] | None = None) -> float:
-    """The cost of one of many gradients, at points that differ in these sites."""
+    """The cost of each gradient in a batch of points that differ in the ``moving`` sites, or in all."""
     program = loss.program
     if not program.vectorises:
         return (program.cost + _OVERHEAD) * len(loss.batches)
@@ -65,8 +66,8 @@ def descend(
         root: the curvature for the first round, if an earlier descent knows it.
         confirm: check the end with a fresh curvature, since a flat direction can pass for convergence.
     """
-    x, widest, known = loss.flatten(), _widest(loss, with_priors), root is not None
-    root = root or Root.of_diagonal(_first_widths(x), [] if _is_cheap(loss) else None)
+    x, widest, known = loss.flatten(), _max_widths(loss, with_priors), root is not None
+    root = root or Root.of_diagonal(_first_widths(x), [] if _hessian_is_cheap(loss) else None)
     if not math.isfinite(loss(x)[0]):
         return Descent(x, math.inf, root, False, 0)
 
@@ -74,9 +75,9 @@ def descend(
         nonlocal root
         assert root is not None
         if number and not len(root.dense):  # A diagonal was not enough.
-            root = Root.of_diagonal(root.diagonal(), _runs(loss, _affords_dense(loss, roles), 1))
+            root = Root.of_diagonal(root.diagonal(), _block_layout(loss, _affords_dense(loss, roles), 1))
         if number or not known:
-            root = remeasure(probe_at(loss, x, widest, _stop(loss, roles)), root)
+            root = remeasure(probe_at(loss, x, widest, _cheap_prefix(loss, roles)), root)
         return root
 
     def settled(last: Round) -> bool:
@@ -110,25 +111,31 @@ def fit_gaussian(
     if not size:
         end = descend(potential, roles, tolerance / 10, confirm=True)
         return Gaussian(end.x, end.root, x.new_zeros(0, 0)), end.converged
-    widest, stop, split = _widest(potential, True), _stop(potential, roles), _effects(potential, roles)
-    # Many local scales make saddles with their effects, where the curvature says little and the prior more.
+    widest, stop, split = (
+        _max_widths(potential, True),
+        _cheap_prefix(potential, roles),
+        _count_effects(potential, roles),
+    )
+    # A scale for each effect, as in a horseshoe, gives the Hessian saddles. Their priors bound their widths.
     local_scales = roles.scales.intersection(roles.order).difference(roles.hyperparameters)
-    widest = widest.where(~potential.marks(local_scales), widest / _WIDEST)
+    widest = widest.where(~potential.marks(local_scales), widest / _FLAT_WIDTH)
 
     def probe(x: Tensor) -> Probe:
         return probe_at(potential, x, _with_laplace_priors(potential, x, widest), stop)
 
-    small = Root.of_diagonal(_first_widths(x), _runs(potential, False, _LONGEST_BLOCK if rank is None else 1))
+    small = Root.of_diagonal(
+        _first_widths(x), _block_layout(potential, False, _LONGEST_BLOCK if rank is None else 1)
+    )
     dense = (rank is not None and size <= rank <= _LARGEST_DENSE) or (
         _affords_dense(potential, roles)
         and not (rough and rank is not None)
-        and (_is_cheap(potential) or not is_block_diagonal(probe(x), small))
+        and (_hessian_is_cheap(potential) or not is_block_diagonal(probe(x), small))
     )
     # Coordinates that may be far from Gaussian each learn a width. The others share one with their site.
     groups = torch.arange(len(potential.sizes)).repeat_interleave(torch.tensor(potential.sizes))[:size]
-    own = size if size <= SMALL or (dense and local_scales) else min(size - split, SMALL)
+    own = size if size <= SMALL_SITE or (dense and local_scales) else min(size - split, SMALL_SITE)
     groups[size - own :] = len(potential.sizes) + torch.arange(own)
-    # Where there are hyperparameters, their gradient and any curved valley show only in the draws.
+    # The ELBO's gradient in a hyperparameter comes from the spread of the draws, so it needs more of them.
     fewest, most = (2, 32 if local_scales else 12) if roles.hyperparameters or roles.scales else (1, 2)
     gaussian, converged = fit_laplace(
         potential,
@@ -152,56 +159,62 @@ def fit_gaussian(
 
 
 def marginal_loss(loss: FlatLoss, roles: Roles, root: Root, tolerance: float, noise: Tensor) -> float:
-    """The negative ELBO of Laplace's approximation, which integrates the entries out. It commits the mode."""
+    """Minus the log marginal likelihood, as the ELBO of Laplace's approximation. It commits the mode."""
     end = descend(loss, roles, tolerance, root=root, max_steps=_STEPS)
     if not math.isfinite(end.value):
         return math.inf
-    root = remeasure(probe_at(loss, end.x, _widest(loss, True)), root)
+    root = remeasure(probe_at(loss, end.x, _max_widths(loss, True)), root)
     return Gaussian(end.x, root, noise[:0]).loss(loss, noise)
 
 
 def conditional_widths(loss: FlatLoss, roles: Roles, x: Tensor) -> Tensor:
     """About each entry's standard deviation given the others, from the curvature at x."""
-    probe = probe_at(loss, x, _widest(loss, False), _stop(loss, roles))
+    probe = probe_at(loss, x, _max_widths(loss, False), _cheap_prefix(loss, roles))
     return remeasure(probe, Root.of_diagonal(_first_widths(x))).diagonal()
 
 
 def _first_widths(x: Tensor) -> Tensor:
-    """Steps short enough for a first measurement."""
+    """A guess at the standard deviations, small enough to be a safe step for the first Hessian."""
     return torch.full_like(x, 0.03)
 
 
-def _effects(loss: FlatLoss, roles: Roles) -> int:
+def _count_effects(loss: FlatLoss, roles: Roles) -> int:
     """How many entries come before the hyperparameters."""
     effects = set(roles.order).difference(roles.hyperparameters)
     return sum(size for name, size in zip(loss.names, loss.sizes, strict=True) if name in effects)
 
 
-def _stop(loss: FlatLoss, roles: Roles) -> int:
-    """Many effects are moved apart from the hyperparameters, so that a kernel is factorised only once."""
-    return effects if (effects := _effects(loss, roles)) > 2 * SMALL else 0
+def _cheap_prefix(loss: FlatLoss, roles: Roles) -> int:
+    """How many leading entries the Hessian should vary with the hyperparameters fixed, or 0 if they are few.
+
+    Work that depends on the hyperparameters alone, such as factorising a kernel, is then done once.
+    """
+    return effects if (effects := _count_effects(loss, roles)) > 2 * SMALL_SITE else 0
 
 
-def _is_cheap(loss: FlatLoss) -> bool:
+def _hessian_is_cheap(loss: FlatLoss) -> bool:
     """Whether the whole Hessian costs no more than a few gradients."""
     size = sum(loss.sizes)
-    return size <= SMALL or (size == loss.latents and size * gradient_cost(loss) <= 2 * _CHEAP_WORK)
+    return size <= SMALL_SITE or (size == loss.latents and size * gradient_cost(loss) <= 2 * _CHEAP_WORK)
 
 
 def _affords_dense(loss: FlatLoss, roles: Roles) -> bool:
     """Whether the whole Hessian can be measured. Each entry of a param costs a run of its own."""
     size = sum(loss.sizes)
-    if size <= 2 * SMALL or size > _LARGEST_DENSE or size - loss.latents > 8 * SMALL:
-        return size <= 2 * SMALL
+    if size <= 2 * SMALL_SITE or size > _LARGEST_DENSE or size - loss.latents > 8 * SMALL_SITE:
+        return size <= 2 * SMALL_SITE
     effects = [name for name in roles.order if name in loss.names and name not in roles.hyperparameters]
     return size * gradient_cost(loss) <= _MOST_WORK or size * gradient_cost(loss, effects) <= _MOST_WORK
 
 
-def _runs(loss: FlatLoss, dense: bool, longest: int) -> list[tuple[int, int]]:
-    """The small blocks of a root. The last few sites, which hold any fixed effects, share a dense one."""
+def _block_layout(loss: FlatLoss, dense: bool, longest: int) -> list[tuple[int, int]]:
+    """The ``runs`` of ``Root.of_diagonal``: a block for each vector up to ``longest``, or else each entry.
+
+    The last few sites, which hold any fixed effects, are left to the dense block. With ``dense``, all are.
+    """
     left, blocks = sum(loss.sizes), []
     for name, size in zip(loss.names, loss.sizes, strict=True):
-        if dense or left <= 2 * SMALL:
+        if dense or left <= 2 * SMALL_SITE:
             break
         shape = loss.program.coordinates[name].shape if name in loss.program.coordinates else ()
         blocks.append((size, shape[-1] if shape and 0 < shape[-1] <= longest else 1))
@@ -209,16 +222,19 @@ def _runs(loss: FlatLoss, dense: bool, longest: int) -> list[tuple[int, int]]:
     return [(sum(size for size, _ in run) // k, k) for k, run in groupby(blocks, lambda block: block[1])]
 
 
-def _widest(loss: FlatLoss, with_priors: bool) -> Tensor:
-    """The width that a flat direction is given."""
+def _max_widths(loss: FlatLoss, with_priors: bool) -> Tensor:
+    """For each entry, the standard deviation that it is given if the loss is flat along it."""
     ranges = loss.program.ranges
-    widths = {name: _WIDEST * ranges[name].width.clamp(min=1) for name in loss.names if name in ranges}
+    widths = {name: _FLAT_WIDTH * ranges[name].width.clamp(min=1) for name in loss.names if name in ranges}
     return loss.flatten(widths).where(loss.marks(widths) & with_priors, 1e6)
 
 
 @torch.no_grad()
 def _with_laplace_priors(loss: FlatLoss, x: Tensor, widest: Tensor) -> Tensor:
-    """A Laplace prior's curvature is all in its kink, which differences miss, so its width is put back."""
+    """``widest``, narrowed to the prior's width at any site with a Laplace prior.
+
+    That prior's curvature is all at its kink, where finite differences miss it.
+    """
     program = loss.program
     names = [
         name

@@ -1,6 +1,5 @@
 """The moment match of a model's observed sites, as losses that bring its latents to that match."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -11,14 +10,14 @@ from torch import Tensor
 from ...distributions import Parts
 from ...fitting import clusters, ranked_partitions
 from ...maths import quadratic, slack
-from ..model import Coordinates, Program, Run, parameters_of, sites
+from ..model import Coordinates, Program, Run, sites
 from .observed import ObservedSite, projected_normal_in
 
 # The match is a first step, and each minibatch that it reads costs a run of the model.
 _BATCHES = 8
 # Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
 _BARRIER = 0.5
-# A loc misfits if it follows its rows worse than a fixed direction by this part of them, and by this many.
+# A loc misfits if its ``shortfall`` is above this part of its rows, and above this many rows.
 _MISFIT_SHARE, _MISFIT_ROWS = 0.15, 5
 # How firmly y'By is held: to about 0.01 at each row.
 _PENALTY = 1e4
@@ -28,6 +27,7 @@ class Match:
     """The observed projected normal sites of a program.
 
     Attributes:
+        first: those sites, on the first minibatch.
         batches: the minibatches that its losses can be asked about.
         free_B: for each site whose B is not known, the sites and params that it depends on.
         fits_covariance: whether any Σ depends on a latent site or a param.
@@ -36,11 +36,13 @@ class Match:
     def __init__(self, program: Program) -> None:
         self._program, self.first = program, _observed_sites(program, program.first)
         self._probes: dict[int, Tensor] = {}
-        self.free_B, self._locs, self.fits_covariance = {}, {}, False
+        self.free_B, self._loc_parents, self.fits_covariance = {}, {}, False
         for site in self.first:
             parts, fn = site.parts(program.first), site.distribution(program.first)
-            self._locs[site.name] = program.parents([parts.loc])
-            others = [x for x in parameters_of(fn) if all(x is not y for y in (parts.loc, parts.B, parts.c))]
+            self._loc_parents[site.name] = program.parents([parts.loc])
+            others = [
+                x for x in sites.parameters_of(fn) if all(x is not y for y in (parts.loc, parts.B, parts.c))
+            ]
             self.fits_covariance |= bool(program.parents(others)) and not site.is_counts
             if parts.B is not None and (parents := program.parents([parts.B])):
                 self.free_B[site.name] = parents
@@ -56,7 +58,7 @@ class Match:
         self._targets: dict[ObservedSite, Tensor] = {}
         self._partitions: dict[tuple, Iterator[Tensor]] = {}
 
-    def _each(self, state: Coordinates) -> Iterator[tuple[ObservedSite, Run]]:
+    def _sites_at(self, state: Coordinates) -> Iterator[tuple[ObservedSite, Run]]:
         for batch in self.batches if self.first else ():
             with torch.no_grad():
                 run = self._program.run(state, batch)
@@ -67,11 +69,15 @@ class Match:
     def lift(self, state: Coordinates) -> None:
         """Lift every site's rows. Each call gives the components of a mixture other clusters."""
         mixtures = defaultdict(list)
-        for site, run in self._each(state):
+        for site, run in self._sites_at(state):
             if site.components.numel() == 1:
                 site.lift(site.parts(run), self.fits_covariance)
             else:  # The steps of a chain are sites of their own, and share their components.
-                key = (site.components.numel(), site.rows.shape[-1], frozenset(self._locs.get(site.name, ())))
+                key = (
+                    site.components.numel(),
+                    site.rows.shape[-1],
+                    frozenset(self._loc_parents.get(site.name, ())),
+                )
                 mixtures[key].append((site, run))
         for key, members in mixtures.items():
             labels = self._next_labels(key, members)
@@ -84,7 +90,7 @@ class Match:
         count = key[0]
         if key in self._partitions:
             labels = next(self._partitions[key])
-            return torch.where(labels < 0, labels, torch.randperm(count).to(labels)[labels])
+            return torch.randperm(count).to(labels)[labels]
         points, weights, log_densities = [], [], []
         for site, run in members:
             lifted = site.points(site.parts(run))
@@ -94,16 +100,16 @@ class Match:
             numbers = torch.arange(count, device=terms.device).view(site.components)
             terms, numbers, counted = torch.broadcast_tensors(terms, numbers, site.counted)
             log_densities.append(torch.stack([terms[counted & (numbers == k)] for k in range(count)]))
-        self._partitions[key] = _partitions(torch.cat(points), torch.cat(weights), count, self.is_regression)
+        self._partitions[key] = _partitions(torch.cat(points), torch.cat(weights), count)
         return _to_nearest_components(next(self._partitions[key]), torch.cat(log_densities, 1))
 
     def misfit(self, state: Coordinates) -> set[str]:
-        """The sites and params behind any loc that points away from its rows, but for those behind a B."""
+        """The sites and params that set a loc which fits its rows badly. Those that set a B are left out."""
         shortfalls: dict[frozenset[str], list[tuple[float, float]]] = defaultdict(list)
-        for site, run in self._each(state):
+        for site, run in self._sites_at(state):
             if site.components.numel() > 1:  # A component may be meant to follow no rows, as for outliers.
                 continue
-            names = frozenset(self._locs.get(site.name, ()))
+            names = frozenset(self._loc_parents.get(site.name, ()))
             shortfalls[names].append((site.shortfall(site.parts(run)), site.total))
         lost: set[str] = set()
         for names, pairs in shortfalls.items():
@@ -113,22 +119,25 @@ class Match:
         return lost.difference(*self.free_B.values())
 
     def interpolates(self, state: Coordinates) -> bool:
-        """Whether the locs have the freedom to point exactly at every row, and are well on the way."""
-        freedom, needed, sharpness = set[str](), 0, []
-        for site, run in self._each(state):
+        """Whether the locs have enough parameters to point at every row, and have grown very long."""
+        freedom, needed, lengths = set[str](), 0, []
+        for site, run in self._sites_at(state):
             parts = site.parts(run)
-            freedom |= self._locs.get(site.name, set())
+            freedom |= self._loc_parents.get(site.name, set())
             needed += len(site.rows[site.counted].unique(dim=0)) * (site.rows.shape[-1] - 1)
-            sharpness.append(parts.covariance.whiten(parts.loc)[0][0].norm(dim=-1).median())
+            lengths.append(parts.covariance.whiten(parts.loc)[0][0].norm(dim=-1).median())
         tensors = self._program.params | self._program.coordinates
         # A loc of 100 standard deviations holds its row to half a degree.
-        return 0 < needed <= sum(tensors[name].numel() for name in freedom) and max(sharpness) > 100
+        return 0 < needed <= sum(tensors[name].numel() for name in freedom) and max(lengths) > 100
 
     # A B that is not known.
 
     def set_targets(self, state: Coordinates, attempt: int) -> bool:
-        """Set the y'By that ``target_loss`` aims for, further inside at each attempt. True if it is there."""
-        free = [(site, site.parts(run)) for site, run in self._each(state) if site.name in self.free_B]
+        """Set the y'By that ``target_loss`` aims for, and return whether B now holds every row.
+
+        Each attempt after the first lowers the targets of any site that still has a row outside.
+        """
+        free = [(site, site.parts(run)) for site, run in self._sites_at(state) if site.name in self.free_B]
         if not attempt:
             self._targets = {site: site.target_quadratic(parts) for site, parts in free}
             return False
@@ -153,7 +162,7 @@ class Match:
     # The losses.
 
     def gaussian_loss(self, run: Run, isotropic: bool) -> tuple[Tensor, list[str]]:
-        """The loss of the lifted rows, and the sites whose densities it stands for."""
+        """The Gaussian loss of the lifted rows, and the observed sites whose densities it replaces."""
         found, terms = self._sites[id(run.batch)], []
         for site in found:
             parts = site.parts(run)
@@ -176,7 +185,7 @@ class Match:
         return result
 
     def surface_penalty(self, run: Run) -> Tensor | float:
-        """Keeps a free ellipsoid passing through its rows. The density alone scores their projections."""
+        """A penalty on rows off a fitted surface, which the density would score at their projections."""
         free = [site for site in self.first if site.name in self.free_B and site.name in run.sites]
         return sum(self._penalty(site, site.parts(run), 1.0) for site in free if site.parts(run).c is None)
 
@@ -185,7 +194,7 @@ class Match:
         return _PENALTY * sites.wide_sum(site.weights * (quadratic(site.rows, parts.B) - target).square())
 
     def _log_condition(self, parts: Parts) -> Tensor:
-        """log(tr Σ⁻¹ tr Σ), from a few fixed directions. It is blind to the scale of Σ."""
+        """log(tr Σ⁻¹ tr Σ), a smooth condition number, with the traces taken over a few fixed directions."""
         n, form = parts.loc.shape[-1], parts.covariance
         probes = self._probes[n].reshape(-1, *[1] * (form.scales().dim() - 1), n)
         traces = form.whiten(probes)[0][0].square().sum((0, -1)) * form.colour(probes).square().sum((0, -1))
@@ -204,20 +213,13 @@ def _observed_sites(program: Program, run: Run) -> list[ObservedSite]:
     return found
 
 
-def _partitions(points: Tensor, weights: Tensor, count: int, regression: bool) -> Iterator[Tensor]:
-    """A mixture's component for each row, most promising first and without end. −1 leaves a row out.
-
-    The components of a regression cross, so that clusters need not be theirs. Every other partition then
-    gives each component ten random rows instead: enough to set a few slopes, and few enough to differ.
-    """
-    if len(points) <= count:
-        yield from (torch.randperm(count, device=points.device)[: len(points)] for _ in itertools.count())
-    fresh = (clusters(points, count, weights=weights) for _ in itertools.count())
-    for labels in itertools.chain(ranked_partitions(points, weights, count), fresh):
-        yield labels
-        for _ in range(2 * regression):
-            position = torch.randperm(len(points), device=points.device)
-            yield torch.where(position < 10 * count, position % count, -1)
+def _partitions(points: Tensor, weights: Tensor, count: int) -> Iterator[Tensor]:
+    """Assignments of the rows to a mixture's components, most promising first and without end."""
+    while len(points) <= count:
+        yield torch.randperm(count, device=points.device)[: len(points)]
+    yield from ranked_partitions(points, weights, count)
+    while True:
+        yield clusters(points, count, weights=weights)
 
 
 def _to_nearest_components(labels: Tensor, log_densities: Tensor) -> Tensor:
@@ -226,8 +228,6 @@ def _to_nearest_components(labels: Tensor, log_densities: Tensor) -> Tensor:
     Args:
         log_densities: components x rows.
     """
-    count = len(log_densities)
-    members = torch.nn.functional.one_hot(labels + 1, count + 1)[:, 1:].to(log_densities)
-    suits = (log_densities.nan_to_num(neginf=-1e6) @ members).T
-    component = torch.as_tensor(linear_sum_assignment(suits.cpu().numpy(), maximize=True)[1]).to(labels)
-    return torch.where(labels < 0, labels, component[labels])
+    members = torch.nn.functional.one_hot(labels, len(log_densities)).to(log_densities)
+    scores = (log_densities.nan_to_num(neginf=-1e6) @ members).T
+    return torch.as_tensor(linear_sum_assignment(scores.cpu().numpy(), maximize=True)[1]).to(labels)[labels]

@@ -1,4 +1,4 @@
-"""The maximum a posteriori, and the two ways in which a posterior can lack a proper one."""
+"""The maximum a posteriori, and checks for a scale that collapses there or that the data do not set."""
 
 import math
 from collections.abc import Callable
@@ -13,12 +13,12 @@ from .descent import conditional_widths, descend
 from .observed import projected_normal_in
 from .start import Start
 
-# Nats: the mode is then within about a hundredth of a standard deviation. float32 cannot resolve that.
+# In nats. The first finds the mode to about 0.01 standard deviations, and the second is for float32.
 _TOLERANCE, _COARSE_TOLERANCE = 1e-4, 1e-2
 # A mode is degenerate if a site's width there is this factor from its width at the posterior's centre.
 _DEGENERATE = 30.0
-# The common scale is free if it varies this many times as much as the ratio of loc to Σ^(1/2) does. Where
-# either is held, or the two are told apart, that is 1 or less.
+# The common scale of loc and Σ^(1/2) is unidentified if it varies this many times as much as their ratio.
+# Where the model fixes either, or the data identify both, it varies no more than the ratio.
 _FREE = 1.5
 
 
@@ -63,7 +63,10 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
 
 
 def _is_degenerate(loss: FlatLoss, start: Start, first: Tensor, mode: Tensor, from_centre: bool) -> bool:
-    """Whether a scale ran away, judged by the widths that it sets, which no spelling of it changes."""
+    """Whether a scale went toward 0 or infinity between two points.
+
+    It is judged by each site's conditional standard deviation, which does not depend on the scale's link.
+    """
     before, after = (conditional_widths(loss, start.roles, x).log() for x in (first, mode))
     changes = torch.stack([part.median() for part in (after - before).split(loss.sizes) if len(part)])
     limit = math.log(_DEGENERATE)

@@ -24,13 +24,13 @@ from ..model import Run, Site, sites
 
 # Above this dimension a match with a full Σ costs more than it saves.
 _LARGEST_FULL_COVARIANCE = 16
-# Fewer rows than this to a loc say too little about it, and all the rows are pooled.
+# With fewer rows than this for each distinct loc, the match pools all the rows in one group.
 _ROWS_PER_GROUP = 5
 
 
 def projected_normal_in(fn: Distribution) -> ProjectedNormalBase | None:
     """The projected normal behind a site's rows or counts, if there is one."""
-    fn = sites.emitter(fn)[0]
+    fn = sites.emission(fn)[0]
     fn = fn.direction if isinstance(fn, ProjectedNormalMultinomial) else fn
     return fn if isinstance(fn, ProjectedNormalBase) else None
 
@@ -43,6 +43,7 @@ class ObservedSite:
         weights: what each row counts for, which is 0 where it is masked. It has size 1 along the components.
         rows: the data, with each masked row replaced by a counted one.
         is_counts: whether the rows are roots of counts, which only approximate y and say little of Σ.
+        variables: the enumerated latents that the site depends on, as ``enumerated_dims`` gives them.
         shares: ``weights`` by component: 0 in all but the one that the row's label names.
         x: the lifted rows, in no particular gauge, once ``lift`` has run.
     """
@@ -52,29 +53,23 @@ class ObservedSite:
 
     def __init__(self, site: Site, scale: float) -> None:
         self.name = site["name"]
-        outer = sites.unwrap(site["fn"])[0]
-        (inner, dim), fn = sites.emitter(outer), projected_normal_in(outer)
+        site_law, event_dims, _ = sites.unwrap(site["fn"])
+        (row_law, dim), fn = sites.emission(site_law), projected_normal_in(site_law)
         assert fn is not None
-        value, weights = (
-            site["value"].detach().to(parts_of(fn).loc.dtype),
-            sites.element_weights(site) / scale,
-        )
-        extra = 0
-        if dim is not None:
+        value = site["value"].detach().to(parts_of(fn).loc.dtype)
+        weights = sites.element_weights(site) / scale
+        if dim is not None:  # Align both with the batch of the components.
             value = value.unsqueeze(dim - 1) if value.dim() >= -dim else value
-            extra = len(outer.event_shape)
-            weights = weights.reshape(weights.shape + (1,) * extra)
+            weights = weights.reshape(weights.shape + (1,) * len(site_law.event_shape))
+            event_dims += len(site_law.event_shape)
         require_shape(fn, value)
-        self.is_counts = inner is not fn
-        if (
-            self.is_counts
-        ):  # Counts, whose roots are near y. The 3/8 is Anscombe's, and evens out their noise.
+        self.is_counts = row_law is not fn
+        if self.is_counts:  # Their roots are near y. The 3/8 is Anscombe's, and evens out their noise.
             weights = weights * (value.nansum(-1) > 0)
             value = value.where(~value.isnan(), value.nanmean(-1, keepdim=True))
             value = torch.nn.functional.normalize((value + 3 / 8).sqrt(), dim=-1)
-        extra += sites.unwrap(site["fn"])[1]
-        self.variables = sites.enumerated_dims(site, site["fn"].batch_shape)
-        dims = [*(axis - extra for axis in self.variables), *([] if dim is None else [dim])]
+        self.variables = sites.enumerated_dims(site)
+        dims = [*(axis - event_dims for axis in self.variables), *([] if dim is None else [dim])]
         shape = torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape)
         self.components = torch.Size(shape[i] if i in dims else 1 for i in range(-len(shape), 0))
         shape = torch.Size(1 if i in dims else shape[i] for i in range(-len(shape), 0))
@@ -92,7 +87,7 @@ class ObservedSite:
         return fn
 
     def parts(self, run: Run) -> Parts:
-        """Its parameters."""
+        """The parameters of ``distribution``."""
         return parts_of(self.distribution(run))
 
     def log_weights(self, run: Run) -> Tensor | float:
@@ -144,7 +139,7 @@ class ObservedSite:
 
         Args:
             fits_covariance: whether the model can fit the shape of Σ, so that the match should find one.
-            labels: for a mixture, the component of each counted row, or −1 to leave the row out.
+            labels: for a mixture, the component of each counted row.
         """
         self.shares, self.x = self.weights, self.points(parts)
         if labels is not None:
@@ -154,20 +149,25 @@ class ObservedSite:
         if parts.c is None:
             rows, weights = self.x[self.counted], self.weights[self.counted]
             groups = self._groups(parts) if labels is None else labels.unique(return_inverse=True)[1]
-            loc, form = (fits_covariance and _full_match(rows, groups, weights)) or _plain_match(
-                rows, groups, weights
-            )
+            found = _full_match(rows, groups, weights) if fits_covariance else None
+            loc, form = found or _isotropic_match(rows, groups, weights)
             radii = torch.ones_like(self.weights).masked_scatter(self.counted, _draw_radii(rows, loc, form))
             self.x = self.x * (radii / radii[self.counted].mean()).unsqueeze(-1)
 
     def shortfall(self, parts: Parts) -> float:
-        """How much less the lifted rows lie along their locs than along one best direction, in rows."""
+        """How much worse the locs fit the lifted rows than their one mean direction does, in rows.
+
+        A row's fit is the cosine of its angle, and it is weighted by its length.
+        """
         x = (self.shares.unsqueeze(-1) * self.x).reshape(-1, self.x.shape[-1])
         along = self.shares * dot(self.x, torch.nn.functional.normalize(parts.loc.detach(), dim=-1))
         return float((x.sum(0).norm() - along.sum()) / x.norm(dim=-1).sum().clamp(min=1e-30)) * self.total
 
     def gaussian_loss(self, parts: Parts, isotropic: bool) -> Tensor:
-        """The negative log-likelihood of the lifted rows under N(μ, Σ), in the gauge that suits the model."""
+        """The negative log-likelihood of the lifted rows under N(μ, Σ).
+
+        They are first multiplied by a gauge: sqrt(c), or on a surface the factor that fits best.
+        """
         n, form = self.x.shape[-1], _isotropic(parts) if isotropic else parts.covariance
         (u, w), half_log_det = form.whiten(self.x, parts.loc)
         if isotropic:  # Nothing else would hold the shape of Σ, so charge for its distance from isotropy.
@@ -207,7 +207,7 @@ def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, 
     return fit.params["loc"][groups], parts_of(fit.distribution).covariance
 
 
-def _plain_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:
+def _isotropic_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:
     """The isotropic match in which E[x] = E[y], and the scatter is spread over n − 1 directions."""
     (count, n), size = rows.shape, int(groups.max()) + 1
     sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ...distributions import parts_of
-from ..model import FlatLoss, Program, Run, Site, parameters_of, sites
+from ..model import FlatLoss, Program, Run, Site, sites
 from .observed import projected_normal_in
 
 # A site of more coordinates than this holds effects, not hyperparameters.
-SMALL = 32
-# This many effects or fewer are pinned by the data, and give a scale no room to run away.
-_FEW = 8
+SMALL_SITE = 32
+# The data determine this many effects or fewer, so a factor on them is no hierarchical scale.
+_FEW_EFFECTS = 8
 # A gradient that moves by less than this part of itself has changed by rounding alone.
 _ROUNDING = 1e-3
 
@@ -22,14 +22,15 @@ _ROUNDING = 1e-3
 class Roles:
     """The latent sites of a program, sorted by what a search must know of them.
 
-    The predictors of a model are the locations of its distributions. Each site is moved in turn, and the
-    gradient of a random sum of the predictors shows whether it acts linearly, and which sites it multiplies.
+    A *predictor* is the location of a distribution, as in a generalised linear model. Each site is moved in
+    turn, and the gradient of a random sum of the predictors shows whether it acts linearly, and which sites
+    it multiplies. *Effects* are the sites that are no hyperparameters, such as slopes and random effects.
 
     Attributes:
-        scales: the sites and params that set the size of other latents. At a joint mode they collapse or
-            explode, so they must be fitted with the others integrated out.
+        scales: the sites and params that set the spread of other latents. At a joint mode they go to 0 or
+            to infinity, so they must be fitted with the others integrated out.
         hyperparameters: the small sites that do more than shift predictors linearly, with the scales last.
-        order: all the sites to fit: the others from the largest down, and then the hyperparameters.
+        order: all the sites to fit: the effects from the largest down, and then the hyperparameters.
     """
 
     def __init__(self, program: Program) -> None:
@@ -39,67 +40,74 @@ class Roles:
         }
         self._offsets: Tensor | None = None
         self._gradients = self._predictor_gradients()
-        # For each site, the sites whose slopes it changes. It is among them unless it acts linearly.
-        self._changes = {name: set[str]() for name in sizes}
+        # For each site, the sites whose gradients change when it moves. A linear site leaves its own alone.
+        self._interactions = {name: set[str]() for name in sizes}
         for name, g in self._gradients.items():
             for mover in compress(sizes, ((g[1:] - g[0]).norm(dim=1) > _ROUNDING * g[0].norm()).tolist()):
-                self._changes[mover].add(name)
+                self._interactions[mover].add(name)
         self._directions = {
             name for name in sizes if sites.is_surface(program.first.sites[name]["fn"].support)
         }
-        self._curved = {name for name in sizes if name in self._changes[name]} - self._directions
+        self._nonlinear = {name for name in sizes if name in self._interactions[name]} - self._directions
 
         observed = [name for name in program.dependencies if program.first.sites[name]["is_observed"]]
         predicting = program.parents(_predictor(program.first.sites[name]) for name in observed)
         noise = set().union(*(self._spread_parents(name) for name in observed)) - predicting
         self.scales = set().union(*(self._spread_parents(name) for name in sizes))
         self.scales |= {name for name in sizes if self._multiplies_effects(name)}
-        # Effects that can come near every row leave nothing for the noise, whose scale then collapses too.
-        if sum(sizes[name] for name in predicting & sizes.keys() - self.scales) > max(_FEW, program.rows / 2):
-            self.scales |= {name for name in noise if sizes.get(name, 1) <= SMALL}
+        # With enough effects to interpolate the rows, the scale of the observation noise goes to 0 too.
+        if sum(sizes[name] for name in predicting & sizes.keys() - self.scales) > max(
+            _FEW_EFFECTS, program.rows / 2
+        ):
+            self.scales |= {name for name in noise if sizes.get(name, 1) <= SMALL_SITE}
 
-        special = self._curved | self.scales | noise
-        self.hyperparameters = [name for name in sizes if name in special and sizes[name] <= SMALL]
+        special = self._nonlinear | self.scales | noise
+        self.hyperparameters = [name for name in sizes if name in special and sizes[name] <= SMALL_SITE]
         self.hyperparameters.sort(key=lambda name: (name in self.scales, -sizes[name]))
         effects = [name for name in sizes if name not in self.hyperparameters]
-        self.order = sorted(effects, key=lambda name: -max(sizes[name], SMALL)) + self.hyperparameters
+        self.order = sorted(effects, key=lambda name: -max(sizes[name], SMALL_SITE)) + self.hyperparameters
 
     @cached_property
     def multimodal(self) -> list[str]:
         """The sites that may have many optima, as a phase, a period or a change point does."""
-        small = (name for name in self.order if self._sizes[name] <= 2 * SMALL)
-        return [name for name in small if name not in self.scales and self._bends(name)]
+        small = (name for name in self.order if self._sizes[name] <= 2 * SMALL_SITE)
+        return [name for name in small if name not in self.scales and self._is_nonmonotone(name)]
 
     @cached_property
     def lengthscales(self) -> list[str]:
         """The scales that may shape the correlations of a field, as a kernel's length does."""
         fields = (k for k in self._sizes if sites.unwrap(self._program.first.sites[k]["fn"])[0].event_shape)
-        shaping = set().union(*(self._spread_parents(name) for name in fields if self._sizes[name] > SMALL))
-        return [k for k in self.hyperparameters if k in self.scales and (k in shaping or self._bends(k))]
+        shaping = set().union(
+            *(self._spread_parents(name) for name in fields if self._sizes[name] > SMALL_SITE)
+        )
+        return [
+            k for k in self.hyperparameters if k in self.scales and (k in shaping or self._is_nonmonotone(k))
+        ]
 
     def _spread_parents(self, name: str) -> set[str]:
         """What sets any parameter of a site's distribution other than its location."""
-        inputs = parameters_of(self._program.first.sites[name]["fn"], with_loc=False)
+        inputs = sites.parameters_of(self._program.first.sites[name]["fn"], with_loc=False)
         return self._program.parents(inputs) & self._program.dependencies.get(name, set()) - {name}
 
     def _multiplies_effects(self, name: str) -> bool:
         """Whether a site scales or shapes many latents within a predictor, as in a non-centred hierarchy."""
         size = self._sizes[name]
-        others = (
-            self._changes[name] - {name} - self._directions
-        )  # A direction cannot shrink to make up for it.
-        count = sum(self._sizes[k] for k in others if k not in self._curved or self._sizes[k] > SMALL * size)
-        if count <= _FEW or count < size or not (name in self._curved or size == 1):
+        # A unit vector cannot shrink to make up for a growing factor, so directions do not count.
+        others = self._interactions[name] - {name} - self._directions
+        count = sum(
+            self._sizes[k] for k in others if k not in self._nonlinear or self._sizes[k] > SMALL_SITE * size
+        )
+        if count <= _FEW_EFFECTS or count < size or not (name in self._nonlinear or size == 1):
             return False
-        # A kernel's length and a period both bend. Only the first has effects enough to fit at any value.
-        return count > self._program.rows / 2 or not self._bends(name)
+        # A lengthscale and a period are both nonmonotone. A lengthscale has about an effect for each row.
+        return count > self._program.rows / 2 or not self._is_nonmonotone(name)
 
-    def _bends(self, name: str) -> bool:
-        """Whether some coordinate of a site moves the predictors along a curve, or back and forth.
+    def _is_nonmonotone(self, name: str) -> bool:
+        """Whether a site does more to the predictors than scale a fixed pattern by a monotone function.
 
-        A coordinate that acts through one monotone link keeps the ratio of its slopes in two random sums.
+        If that is all it does, the ratio of its gradients in two random sums is the same at any value.
         """
-        if name not in self._curved:
+        if name not in self._nonlinear:
             return False
         rows = [0, 1 + list(self._sizes).index(name)]
         before, after = torch.atan2(self._gradients[name][rows], self._other_gradients[name][rows])
@@ -110,8 +118,10 @@ class Roles:
         return self._predictor_gradients()
 
     def _predictor_gradients(self) -> dict[str, Tensor]:
-        """By site, the gradient of a new random sum of the predictors: at a generic point near the start,
-        and then with each site moved in turn."""
+        """Each site's gradient of a new random sum of the predictors.
+
+        Row 0 is at a random point near the start, and row i at that point with the i-th site moved.
+        """
         program, weights = self._program, dict[str, Tensor]()
         if not sum(self._sizes.values()):
             return {}
@@ -136,7 +146,7 @@ class Roles:
 
 
 def _predictors(program: Program, run: Run) -> Iterator[tuple[str, Tensor]]:
-    """Those of the observed sites, and of the latent sites that have a location."""
+    """The predictor of each observed site, and the location of each latent site that has one."""
     for name in (name for name in program.dependencies if name not in program.missing):
         site = run.sites[name]
         if name not in program.coordinates and site["is_observed"]:
@@ -147,13 +157,13 @@ def _predictors(program: Program, run: Run) -> Iterator[tuple[str, Tensor]]:
 
 def _location(site: Site) -> Tensor | None:
     ours = projected_normal_in(site["fn"])
-    loc = getattr(sites.emitter(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
+    loc = getattr(sites.emission(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
     return loc if isinstance(loc, Tensor) else None
 
 
 def _predictor(site: Site) -> Tensor:
     """An observed site's location, or the usual link of a generalised linear model, or its log density."""
-    fn, loc = sites.emitter(site["fn"])[0], _location(site)
+    fn, loc = sites.emission(site["fn"])[0], _location(site)
     if loc is not None:
         return loc
     if hasattr(fn, "logits"):

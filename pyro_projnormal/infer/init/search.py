@@ -6,11 +6,11 @@
 3. Take a few steps on the true density, which mends what the lift pooled or approximated.
 
 A phase, a period or a change point is also tried over a grid. A mixture, or a model with several such
-coordinates, repeats 2 and 3 from other starts. The scales are held throughout.
+coordinates, repeats 2 and 3 from other starts. The scales stay fixed throughout.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 
@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model import Coordinates, FlatLoss, Program, Run, draw_coordinates, sites
+from ..model import FlatLoss, Program, Run, draw_coordinates, sites
 from .descent import Descent, descend
 from .match import Match
 from .roles import Roles
@@ -45,27 +45,27 @@ class Search:
 
     Attributes:
         state: the coordinates of the latent sites.
-        params: the ``pyro.param``s that the density depends on.
-        misfit: the sites behind any loc that follows its rows less well than a fixed direction would.
+        initial_params: the ``pyro.param``s that the density depends on, as they were before the search.
+        misfit: the sites that set a loc which follows its rows less well than a fixed direction would.
     """
 
     def __init__(
         self, program: Program, roles: Roles, flat: Collection[str] | None = None, dispersed: bool = False
     ) -> None:
-        self._program, self._roles, self._flat, self._dispersed = program, roles, flat, dispersed
+        self._program, self._flat, self._dispersed = program, flat, dispersed
         with_priors = flat is None
-        self.state: Coordinates = {name: x.detach() for name, x in program.coordinates.items()}
-        self.params = program.trainable
+        self.state = program.initial_state()
+        self.initial_params = {name: program.params[name].detach().clone() for name in program.trainable}
         self.match = Match(program)
         self.misfit: set[str] = set()
         self._descend = partial(descend, roles=roles, with_priors=with_priors)
         held = roles.scales.difference(*self.match.free_B.values()) if with_priors else set()
-        self.names = [name for name in roles.order + self.params if name not in held]
+        self.names = [name for name in roles.order + program.trainable if name not in held]
         self._multimodal = [name for name in roles.multimodal if name in self.names]
-        self._hold([name for name in roles.order if name in held])
+        self._fix_scales([name for name in roles.order if name in held])
 
-    def _hold(self, scales: list[str]) -> None:
-        """Put the scales a little off their priors' middles, where a square or a modulus would be 0."""
+    def _fix_scales(self, scales: list[str]) -> None:
+        """Set the scales a little off their priors' middles, at which one written as x² or |x| would be 0."""
         program, middles = self._program, dict(self.state)
         for side in (-0.5, 0.5) if scales else ():
             self.state |= {k: middles[k] + side * program.ranges[k].width.clamp(max=1) for k in scales}
@@ -83,12 +83,14 @@ class Search:
     def _true_loss(self, run: Run) -> Tensor:
         return self.density(run) + self.match.barriers(run) + self.match.surface_penalty(run)
 
-    def _gaussian_loss(self, run: Run, isotropic: bool) -> Tensor:
-        loss, replaced = self.match.gaussian_loss(run, isotropic)
-        return loss + self.density(run, replaced + self._clustered)
+    def _gaussian_loss(self, isotropic: bool) -> FlatLoss:
+        """``density``, with Gaussians on the lifted rows in place of the observed projected normals."""
 
-    def _flat_loss(self, loss: Callable[[Run], Tensor], matched: bool = False) -> FlatLoss:
-        return FlatLoss(self._program, self.state, self.names, loss, self.match.batches if matched else None)
+        def loss(run: Run) -> Tensor:
+            gaussian, replaced = self.match.gaussian_loss(run, isotropic)
+            return gaussian + self.density(run, replaced + self._given_by_clusters)
+
+        return FlatLoss(self._program, self.state, self.names, loss, self.match.batches)
 
     def run(self, confirm: bool = False) -> Descent | None:
         """Leave the state at the best optimum found. With ``confirm``, converge to it."""
@@ -97,12 +99,12 @@ class Search:
             return None
         # The discrete latents of a matched mixture are given by its clusters, and need no summing out.
         only_matched = all(
-            not sites.enumerated_dims(site, site["fn"].batch_shape)
+            not sites.enumerated_dims(site)
             for name, site in self._program.first.sites.items()
             if site["is_observed"] and name not in [observed.name for observed in self.match.first]
         )
-        self._clustered = list(self._program.discrete) if only_matched else []
-        loss = self._flat_loss(self._true_loss)
+        self._given_by_clusters = list(self._program.discrete) if only_matched else []
+        loss = FlatLoss(self._program, self.state, self.names, self._true_loss)
         self._jitter(loss)
         if self.match.free_B:
             self._enclose_rows()
@@ -137,27 +139,25 @@ class Search:
         return best
 
     def _attempt(self, true: FlatLoss, tolerance: float, confirm: bool) -> tuple[Descent, set[str]]:
-        """One search from the present state, and the sites behind any loc that it leaves astray."""
-        rows, root, misfit = self._program.rows, None, set[str]()
-        if self.match.first:
-            before = true.flatten()
-            self.match.lift(self.state)
-            isotropic = self._flat_loss(partial(self._gaussian_loss, isotropic=True), matched=True)
-            end = self._descend_with_grid(isotropic, _ROUGH * rows)
-            misfit = self.match.misfit(self.state).intersection(self.names)
-            if self.match.fits_covariance:
-                shape = self._flat_loss(partial(self._gaussian_loss, isotropic=False), matched=True)
-                end = self._descend(shape, tolerance=_ROUGH * rows, root=end.root)
-            whole = len(self.match.batches) == len(self._program.batches)
-            root = end.root if whole and not self.match.is_mixture else None
-            if not math.isfinite(true(end.x)[0]):
-                true.commit(before)
-                root = None
-            return self._descend(true, tolerance=tolerance * rows, root=root, confirm=confirm), misfit
-        return self._descend_with_grid(true, tolerance * rows, confirm), misfit
+        """Steps 2 and 3 from the present state. Also returns ``Match.misfit`` after step 2."""
+        match, rows = self.match, self._program.rows
+        if not match.first:
+            return self._descend_with_grid(true, tolerance * rows, confirm), set()
+        before = true.flatten()
+        match.lift(self.state)
+        end = self._descend_with_grid(self._gaussian_loss(isotropic=True), _ROUGH * rows)
+        misfit = match.misfit(self.state).intersection(self.names)
+        if match.fits_covariance:
+            end = self._descend(self._gaussian_loss(isotropic=False), tolerance=_ROUGH * rows, root=end.root)
+        # The Gaussian's curvature is near the true one only on the same rows, and with no sum over labels.
+        root = end.root if len(match.batches) == len(self._program.batches) and not match.is_mixture else None
+        if not math.isfinite(true(end.x)[0]):
+            true.commit(before)
+            root = None
+        return self._descend(true, tolerance=tolerance * rows, root=root, confirm=confirm), misfit
 
     def _descend_with_grid(self, loss: FlatLoss, tolerance: float, confirm: bool = False) -> Descent:
-        """Descend, by turns with a grid search. That comes early, once the linear sites have a rough fit."""
+        """Alternate descents and grid searches. The first grid follows two steps, which fit the slopes."""
         descent = partial(self._descend, loss, tolerance=tolerance, confirm=confirm)
         if self._multimodal:
             self._grid_search(loss, descent(max_steps=2))
@@ -181,9 +181,6 @@ class Search:
             [self._draws(name, 8 * count).reshape(8 * count, -1) for name in self._multimodal], 1
         )
         steps = draws.sort(0).values[4::8].to(end.x) - end.x[index]
-        # A quarter of them stay near, at every scale, for optima that lie close together.
-        steps[::4] = steps[::4][torch.randperm(len(steps[::4]))]
-        steps[::4] *= torch.logspace(-2, -0.5, len(steps[::4])).to(steps)[:, None]
         offsets = end.x.new_zeros(count, size, loss.latents)
         offsets[:, torch.arange(size), index] = steps
         points = pad(offsets.flatten(0, 1), (0, 0, 1, 0))  # The first stays where it is.
@@ -192,6 +189,7 @@ class Search:
         scores = root.pull(gradients[:, : index[0]]).nan_to_num(0.0, 0.0, 0.0)
         stepped = points - pad(root.push(scores), (0, loss.latents - int(index[0])))
         promising = (values - scores.square().sum(1) / 2).argsort()[:8]
+        # The options: stay, move each coordinate to its best value, move the best one, or a promising point.
         lowest, chosen = values[1:].view(count, size).min(0)
         moves = offsets[chosen, torch.arange(size)] * (lowest < end.value)[:, None]
         options = torch.stack([stepped[0], moves.sum(0), moves[lowest.argmin()], *stepped[promising]])
@@ -215,7 +213,7 @@ class Search:
         """Start these latents and params afresh, and all of them for a dispersed search."""
         before, fresh = loss.flatten(), {}
         for name in self.names:
-            if name in self.params and name in names:
+            if name in self.initial_params and name in names:
                 fresh[name] = self._program.params[name] + torch.randn_like(self._program.params[name])
             elif name in self.state and (name in names or self._dispersed):
                 # Within 2 of the middle, as in Stan: the far tail of a vague prior is no place to start.
@@ -226,15 +224,15 @@ class Search:
         loss.commit(x if math.isfinite(loss(x)[0]) else before)
 
     def _jitter(self, loss: FlatLoss) -> None:
-        """Move a little off the middle: less where the density is steep, as it is for a slope per second."""
+        """Add a little noise to the state: less where the gradient is steep, as for a slope on seconds."""
         x, program = loss.flatten(), self._program
         widths = {name: program.ranges[name].width.clamp(max=1) for name in self.names if name in self.state}
-        widths |= {name: (program.params[name] == 0).to(x) for name in self.params}
+        widths |= {name: (program.params[name] == 0).to(x) for name in self.initial_params}
         size = torch.minimum(_JITTER * loss.flatten(widths), program.rows / loss(x)[1].abs())
         loss.commit(x + size * torch.randn_like(x))
 
     def _enclose_rows(self) -> None:
-        """Bring y'By to a good value at every row. If the model's B cannot quite, aim further inside."""
+        """Step 1: fit B to target values of y'By, and lower those for as long as a row is left outside."""
         match = self.match
         names = [name for name in self.names if any(name in parents for parents in match.free_B.values())]
         if not all(site.rows.isfinite().all() for site in match.first):

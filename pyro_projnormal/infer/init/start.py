@@ -20,7 +20,7 @@ COLD_WIDTH = 0.1
 # Params within this many nats of the best found were trained already, and are left as they are.
 _TRAINED = 0.01
 # Another optimum of a scale is looked for this far off: a factor of about 5, if its coordinate is a log.
-_ELSEWHERE = 1.6
+_SCALE_JUMP = 1.6
 
 
 class WarmStartWarning(UserWarning):
@@ -35,7 +35,7 @@ class Start(NamedTuple):
         potential: the negative log posterior, whose vector holds the fitted sites and then the params.
         gaussian: a Gaussian over that vector, or None for a start that is a point.
         cautions: what the user should be told.
-        problems: those of them that no training will mend.
+        problems: the cautions that further training cannot mend, and that fail a fit.
         is_cold: whether the spread is Pyro's default, and so says nothing of the posterior's.
     """
 
@@ -72,7 +72,6 @@ def gaussian_start(
     """
     roles = Roles(program)
     search = Search(program, roles, dispersed=dispersed)
-    untouched = {name: program.params[name].detach().clone() for name in search.params}
     repeatable = program.is_repeatable()
     if repeatable:
         search.run()
@@ -83,18 +82,18 @@ def gaussian_start(
     start = Start(program, roles, state, potential, None, [])
     if not potential.names:
         return start
-    colds = _cold_gaussians(start, untouched)
+    colds = _cold_gaussians(start, search.initial_params)
     if not repeatable:
         potential.commit(colds[0].loc)
         return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
     start = _best_of(start, colds, rank)
-    if search.misfit:  # It may have come of holding the scales.
+    if search.misfit:  # Now that the scales are fitted too, it may be gone.
         search.misfit &= search.match.misfit(search.state)
-    return start._replace(cautions=_misfit(search) + start.cautions, problems=_misfit(search))
+    return start._replace(cautions=_misfit_caution(search) + start.cautions, problems=_misfit_caution(search))
 
 
 def _best_of(start: Start, colds: list[Gaussian], rank: int | None) -> Start:
-    """Fit a Gaussian from the start's point, and from others if there is cause, and keep the best of all."""
+    """The best by ELBO of a Gaussian fitted from the start's point, of restarts, and of the cold ones."""
     potential, roles, has_params = start.potential, start.roles, bool(start.program.trainable)
     tolerance = elbo_tolerance(start.program)
     # Four opposite pairs of fresh draws tell two starts apart to within a few nats.
@@ -112,8 +111,9 @@ def _best_of(start: Start, colds: list[Gaussian], rank: int | None) -> Start:
     best = warm = min([warm, *map(fitted, _other_lengthscales(start, warm.gaussian, noise))], key=by_loss)
     cold = min(map(scored, colds), key=by_loss)
     if not (warm.converged and warm.loss <= cold.loss):
-        # Scales that are too large can trap a search, and small ones grow freely. Either side may be small.
-        shift = _ELSEWHERE * potential.marks(roles.scales)
+        # Large scales can trap a fit, so fit again from the cold start with them moved. A coordinate may
+        # rise or fall with its scale, so the better of the two directions is taken.
+        shift = _SCALE_JUMP * potential.marks(roles.scales)
         sides = (scored(cold.gaussian._replace(loc=cold.gaussian.loc + side * shift)) for side in (-1, 1))
         best = min(warm, fitted(min(sides, key=by_loss).gaussian.loc), cold, key=by_loss)
     if has_params and cold.loss < best.loss + _TRAINED:
@@ -142,7 +142,7 @@ def _other_lengthscales(start: Start, gaussian: Gaussian, noise: Tensor) -> Iter
     loss = FlatLoss(start.program, start.state, effects, start.program.potential)
     root, noise = gaussian.root.leading(loss.latents), noise[:, : loss.latents]
     lowest = Gaussian(loss.flatten(), root, noise[:0]).loss(loss, noise)
-    for shift in _ELSEWHERE * torch.nn.functional.one_hot(indices, len(gaussian.loc)):
+    for shift in _SCALE_JUMP * torch.nn.functional.one_hot(indices, len(gaussian.loc)):
         for side in (-1, 1):
             potential.commit(gaussian.loc + side * shift)
             loss = FlatLoss(start.program, start.state, effects, start.program.potential)
@@ -153,14 +153,11 @@ def _other_lengthscales(start: Start, gaussian: Gaussian, noise: Tensor) -> Iter
 
 def given_start(program: Program, rank: int | None, spread: bool) -> Start:
     """A start at the program's own coordinates, with no search. With ``spread``, it has a rough Gaussian."""
-    roles, state = Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
-    program, roles, state = _through_auxiliaries(program, roles, state)
+    program, roles, state = _through_auxiliaries(program, Roles(program), program.initial_state())
     potential = _potential(program, roles, state)
-    found = (
-        fit_gaussian(potential, roles, rank, elbo_tolerance(program), rough=True)[0]
-        if spread and potential.names
-        else None
-    )
+    found = None
+    if spread and potential.names:
+        found = fit_gaussian(potential, roles, rank, elbo_tolerance(program), rough=True)[0]
     return Start(program, roles, state, potential, found, [])
 
 
@@ -170,7 +167,6 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     if (with_priors and roles.scales) or not program.is_repeatable():
         return gaussian_start(program, auxiliary=True)._replace(gaussian=None)
     search = Search(program, roles, flat)
-    untouched = {name: program.params[name].detach().clone() for name in search.params}
     end = search.run(confirm=True)
     loss = FlatLoss(
         program,
@@ -179,15 +175,15 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
         lambda run: search.density(run) + search.match.surface_penalty(run),
     )
     if end is not None and not with_priors and (not end.converged or search.match.interpolates(search.state)):
-        loss.commit(loss.flatten(untouched))
+        loss.commit(loss.flatten(search.initial_params))
         start = gaussian_start(program, auxiliary=True)
         return start._replace(gaussian=None, cautions=[_NO_MAXIMUM])
     if end is not None:
-        cold = loss.flatten(program.coordinates | untouched)
+        cold = loss.flatten(program.coordinates | search.initial_params)
         loss.commit(cold if loss.values(cold) < loss.values(end.x) else end.x)
     program, roles, state = _through_auxiliaries(program, roles, search.state)
     potential = _potential(program, roles, state)
-    return Start(program, roles, state, potential, None, _misfit(search), _misfit(search))
+    return Start(program, roles, state, potential, None, _misfit_caution(search), _misfit_caution(search))
 
 
 def _potential(
@@ -208,7 +204,7 @@ def unmatched(program: Program) -> list[str]:
     pending, linked = dict(program.dependencies), set[str]()
     for name in pending:  # The sites that discrete latents steer count as linked to each other.
         site = program.first.sites[name]
-        if name in program.discrete or sites.enumerated_dims(site, site["fn"].batch_shape):
+        if name in program.discrete or sites.enumerated_dims(site):
             pending[name] = pending[name] | program.discrete.keys()
     for name in list(pending):
         if projected_normal_in(program.first.sites[name]["fn"]) is not None:
@@ -227,7 +223,7 @@ def unmatched(program: Program) -> list[str]:
 def _through_auxiliaries(
     program: Program, roles: Roles, state: Coordinates
 ) -> tuple[Program, Roles, Coordinates]:
-    """The same point, in the coordinates that a guide for a reparameterised model has."""
+    """The same point, with each reparameterised site replaced by its auxiliary site, as a guide needs."""
     if not any(program.first.sites[name]["is_observed"] for name in program.coordinates):
         return program, roles, state
     values: dict[str, Tensor] = {}
@@ -245,7 +241,7 @@ def _through_auxiliaries(
         guided=program.guided,
         values=values,
     )
-    return program, Roles(program), {name: x.detach() for name, x in program.coordinates.items()}
+    return program, Roles(program), program.initial_state()
 
 
 def _cold_gaussians(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
@@ -261,7 +257,7 @@ def _cold_gaussians(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
     return [Gaussian.independent(x, COLD_WIDTH, potential.latents) for x in points]
 
 
-def _misfit(search: Search) -> list[str]:
+def _misfit_caution(search: Search) -> list[str]:
     """A caution, if a loc ended up pointing away from its rows."""
     if not search.misfit:
         return []

@@ -125,6 +125,7 @@ class InitStrategy(Picklable):
             self._use(start)
 
     def _value_for(self, site: Site) -> Tensor:
+        """The stored value, fitted to the site's plates, or else Pyro's default."""
         name, fn = site["name"], site["fn"]
         value, shape = self._values.get(name), fn.batch_shape + fn.event_shape
         if value is not None and value.dim() <= len(shape):

@@ -16,7 +16,7 @@ def require_support(program: Program, state: Coordinates, batches: list[Minibatc
         run = program.run(state, batch)
         for name, site in run.sites.items():
             if site["is_observed"] and sites.site_mask(site) is not False:
-                is_ours = isinstance(sites.emitter(site["fn"])[0], ProjectedNormalBase)
+                is_ours = isinstance(sites.emission(site["fn"])[0], ProjectedNormalBase)
                 (_require_rows if is_ours else _require_values)(site, run, f"the observed site {name!r}")
 
 
@@ -28,7 +28,7 @@ def require_finite(program: Program, state: Coordinates) -> None:
         run = program.run(state, batch)
         for name, site in run.sites.items():
             base, extra, _ = sites.unwrap(site["fn"])
-            if not sites.enumerated_dims(site, site["fn"].batch_shape):
+            if not sites.enumerated_dims(site):
                 bad = ~base.log_prob(site["value"]).isfinite() & (sites.element_weights(site) > 0)
                 refuse_rows(
                     _in_whole_plates(bad, site, run, extra, bad.new_zeros(())), f"the site {name!r}", fault
@@ -41,10 +41,12 @@ def _require_rows(site: Site, run: Run, what: str) -> None:
     assert isinstance(support, constraints.ellipsoid | constraints.open_ellipsoid)
     if (support.check(observed.rows) | ~observed.counted).all():
         return
-    rows = observed.rows.where(observed.counted.unsqueeze(-1), parts.from_noise(torch.ones_like(parts.loc)))
-    if parts.B is None or parts.B.dim() == 2:
-        inside = parts.from_noise(torch.ones_like(parts.loc)).reshape(-1, rows.shape[-1])[0]
-        rows = observed.rows.where(observed.counted.unsqueeze(-1), inside)
+    # Masked rows are replaced by a point of the support, so that the message names a counted one.
+    inside = parts.from_noise(torch.ones_like(parts.loc))
+    shares_B = parts.B is None or parts.B.dim() == 2
+    inside = inside.reshape(-1, inside.shape[-1])[0] if shares_B else inside
+    rows = observed.rows.where(observed.counted.unsqueeze(-1), inside)
+    if shares_B:
         rows = _in_whole_plates(rows, site, run, rows.dim() - len(site["fn"].batch_shape), inside)
         rows = rows.squeeze([dim for dim, size in enumerate(observed.components) if size > 1])
     support.require(rows, what)

@@ -3,16 +3,14 @@
 from . import sites
 from .collect import collect, site_values
 from .density import RADIAL_SD, is_unconstrained, log_likelihoods, log_volume
-from .graph import parameters_of
 from .isolation import borrowed_store, isolated, unblocked, validates
 from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
-from .minibatches import Minibatch
 from .noncentring import GaussianLikelihood, scale_of
 from .priors import draw_coordinates, typical_value
 from .program import Program
 from .replay import count_work, replayed
-from .run import Coordinates, LatentSite, Run, constrain_site
+from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
 from .sites import Site
 from .validation import first_invalid, require_shapes
 
@@ -37,7 +35,6 @@ __all__ = [
     "isolated",
     "log_likelihoods",
     "log_volume",
-    "parameters_of",
     "replayed",
     "require_shapes",
     "scale_of",

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from . import sites
 from .loss import CHUNK, vectorised
-from .minibatches import Minibatch
 from .program import Program
-from .run import Run
+from .run import Minibatch, Run
 
 
 def collect(
@@ -26,7 +25,7 @@ def collect(
         draws: tensors by name, draws first.
     """
     batches = [batch._replace(seed=None) for batch in program.batches if batch.indices] or [Minibatch({}, {})]
-    if len(batches) > 1:
+    if len(batches) > 1:  # Two minibatches show which sites are in a subsampled plate, and which differ.
         one_draw = {name: x[0] for name, x in draws.items()}
         runs = [run_at(one_draw, batch._replace(seed=0)) for batch in batches[:2]]
         pairs = {name: [run.sites[name] for run in runs] for name in names}
@@ -41,6 +40,7 @@ def collect(
         batches = batches if spans else batches[:1]
 
     def one(draw: dict[str, Tensor], _: Tensor | None = None) -> dict[str, Tensor]:
+        """The second argument gives ``vmap`` something to map over, should ``draws`` be empty."""
         found: dict[str, Tensor] = {}
         for batch in batches:
             run = run_at(draw, batch)

@@ -115,6 +115,7 @@ def is_unconstrained(latent: LatentSite) -> bool:
 
 
 def _volume(latent: LatentSite) -> Tensor:
+    """The log Jacobian, or on a surface the log density that is given to the length of the coordinates."""
     if latent.log_jacobian is not None:
         return latent.log_jacobian
     error = (torch.linalg.vector_norm(latent.coordinate, dim=-1) - 1) / RADIAL_SD

@@ -13,7 +13,6 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from . import sites
-from .graph import parameters_of
 from .loss import FlatLoss
 from .program import Program
 from .run import Coordinates
@@ -68,11 +67,10 @@ def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> Label
     supports = (latent.site["fn"].support for latent in program.first.latents.values())
     if program.parents(tensor for support in supports for tensor in sites.support_tensors(support)):
         return None
-    emitters = (sites.emitter(site["fn"]) for site in program.first.sites.values())
-    counts = {inner.batch_shape[dim] for inner, dim in emitters if dim is not None}
+    emissions = (sites.emission(site["fn"]) for site in program.first.sites.values())
+    counts = {inner.batch_shape[dim] for inner, dim in emissions if dim is not None}
     counts |= {len(site["fn"].enumerate_support(False)) for site in program.discrete.values()}
-    state = {name: x.detach() for name, x in program.coordinates.items()}
-    loss = FlatLoss(program, state, [*values], program.negative_log_joint)
+    loss = FlatLoss(program, program.initial_state(), [*values], program.negative_log_joint)
     for count in sorted(counts - {1}):
         options = []
         for value in values.values():
@@ -96,8 +94,8 @@ def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> Label
         for index in sorted(
             itertools.compress(range(len(same)), same), key=lambda i: len(candidates[i].dims)
         ):
-            pair = (_component_parameters(program, loss.unflatten(points[2 * i])) for i in (0, index))
-            if not torch.allclose(*pair, rtol=1e-4, atol=1e-6, equal_nan=True):
+            old, new = (_component_parameters(program, loss.unflatten(points[2 * i])) for i in (0, index))
+            if not torch.allclose(old, new, rtol=1e-4, atol=1e-6, equal_nan=True):
                 return candidates[index]
     return None
 
@@ -107,7 +105,7 @@ def _component_parameters(program: Program, coordinates: Coordinates) -> Tensor:
     parts = [
         tensor.detach().flatten()
         for site in program.run(coordinates).sites.values()
-        if sites.emitter(site["fn"])[1] is not None or sites.enumerated_dims(site, site["fn"].batch_shape)
-        for tensor in parameters_of(site["fn"])
+        if sites.emission(site["fn"])[1] is not None or sites.enumerated_dims(site)
+        for tensor in sites.parameters_of(site["fn"])
     ]
     return torch.cat(parts) if parts else torch.zeros(0)

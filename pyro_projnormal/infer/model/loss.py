@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from ...data import widen
-from .minibatches import Minibatch, stack
 from .program import Program
-from .run import Coordinates, Run
+from .run import Coordinates, Minibatch, Run, stack
 
 T = TypeVar("T")
 

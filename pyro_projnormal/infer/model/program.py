@@ -13,17 +13,15 @@ from torch import Tensor
 from ...distributions import ProjectedNormalBase
 from . import sites
 from .density import log_density, log_volume
-from .graph import leaves_behind
 from .isolation import differentiable, random_position
-from .minibatches import Minibatch, cover
 from .noncentring import GaussianLikelihood
 from .priors import PriorRange, prior_range
-from .run import Coordinates, Run, coordinate_event_dim
+from .run import Coordinates, Minibatch, Run, coordinate_event_dim, covering_minibatches
 from .sites import Site
 
 # A model that draws its own random numbers is averaged over this many seeds, each of which costs a run.
 _SEEDS = 8
-# A density may save nothing and compute much. A projected normal's row costs about this many numbers more.
+# Cost is counted in numbers that autograd saves. A projected normal's row costs about this many beyond its n.
 _ROW_COST = 12
 
 
@@ -33,7 +31,7 @@ class Program:
     Args:
         original: whether a reparameterised site is set itself, or through its auxiliary site.
         moves_params: whether its ``pyro.param``s may be fitted, in place.
-        guided: whether a guide will be trained with it, which is scaled as the latent sites are.
+        guided: whether a guide will be trained with it. See ``scale``.
         values: where to start the sites it names. The others start in the middle of their priors.
 
     Attributes:
@@ -41,8 +39,8 @@ class Program:
         ranges: where their priors lie.
         unseen: for a site in a plate that the caller subsamples by indices, a mask of the rows left out.
         discrete: the discrete latent sites.
-        held: one prior draw of each discrete site that cannot be summed out.
-        obstacle: why not, as a clause for error messages.
+        held: the discrete sites that cannot be summed out, each fixed at one draw from its prior.
+        obstacle: why they cannot, as a clause for error messages.
         batches: the mean of a density over these is that of all the rows.
         first: a run at ``coordinates``, on the first of them.
         cost: about how many numbers a gradient of one run handles.
@@ -77,7 +75,7 @@ class Program:
         self.moves_params, self.guided = moves_params, guided
         if moves_params:
             _copy_params(found.params)
-        self.batches = cover(found.drawn)
+        self.batches = covering_minibatches(found.drawn)
         _refuse_subsampled_loops(found)
         self.discrete = {name: found.sites[name] for name in self.held}
         self.unseen = {name: mask for name in found.latents if (mask := _unseen(found, name)) is not None}
@@ -117,6 +115,10 @@ class Program:
             run, terms = scored()
         return run, terms, sum(sizes) + sum(_density_cost(run.sites[name]) for name in terms)
 
+    def initial_state(self) -> Coordinates:
+        """``coordinates``, detached, for a search to update."""
+        return {name: x.detach() for name, x in self.coordinates.items()}
+
     def cost_in(self, names: Collection[str]) -> int:
         """``cost``, without the work that none of these sites affects."""
         key = tuple(names)
@@ -150,6 +152,7 @@ class Program:
         return program
 
     def _fill(self, site: Site) -> Tensor | None:
+        """The value of a latent site that a run has no coordinates for. A discrete one is enumerated."""
         if site["name"] in self.held:
             return self.held[site["name"]]
         if site["name"] in self.coordinates:
@@ -163,6 +166,7 @@ class Program:
         return None
 
     def _start_site(self, site: Site) -> Tensor | None:
+        """On the first run, draw a discrete site, or set ``ranges`` and ``coordinates`` for any other."""
         name, fn = site["name"], site["fn"]
         if fn.support.is_discrete:
             return self.held.setdefault(name, fn.sample())
@@ -179,7 +183,7 @@ class Program:
             self.ranges[name] = PriorRange(*map(whole, prior_range(fn, transform)))
             start = self.ranges[name].middle
             if name in self._values:
-                start = _given(name, transform.inv(self._values[name]), start)
+                start = _checked_start(name, transform.inv(self._values[name]), start)
             if sites.is_surface(fn.support):
                 start = torch.nn.functional.normalize(start, dim=-1)
         self.coordinates[name] = start.clone().requires_grad_()
@@ -212,25 +216,17 @@ class Program:
                     if rest != shapes[name].numel():
                         raise ValueError(f"the site {name!r} takes the shape {tuple(shape)}")
             log_density(run)
-        except (
-            RuntimeError,
-            ValueError,
-            IndexError,
-            AssertionError,
-            TypeError,
-            NotImplementedError,
-        ) as error:
+        except Exception as error:  # The model is the user's, so it can raise anything.
             self.held, self.nesting = draws, None
-            self.obstacle = (
-                f"the model cannot be run at all of its values at once ({str(error).splitlines()[0]})"
-            )
+            reason = str(error).partition("\n")[0] or type(error).__name__
+            self.obstacle = f"the model cannot be run at all of its values at once ({reason})"
 
     # Densities.
 
     def potential(self, run: Run, skip: Collection[str] = ()) -> Tensor:
         """The negative log posterior density of the coordinates, leaving out the sites to skip."""
         result = self.negative_log_joint(run, skip) - log_volume(run, self.missing)
-        for name, mask in self.unseen.items():  # Nothing else gives these a spread until their rows come.
+        for name, mask in self.unseen.items():  # No term involves these, so they get a standard normal.
             offsets = run.coordinates[name] - self.coordinates[name].detach()
             result = result + sites.wide_sum(mask * offsets.square()) / 2
         return torch.as_tensor(result)
@@ -281,12 +277,12 @@ class Program:
 
     def parents(self, tensors: Iterable[Tensor]) -> set[str]:
         """The latent sites and ``pyro.param``s that tensors from the first run depend on."""
-        return {self._names[leaf] for leaf in leaves_behind(tensors) if leaf in self._names}
+        return {self._names[leaf] for leaf in _leaves_behind(tensors) if leaf in self._names}
 
     @cached_property
     def params(self) -> dict[str, Tensor]:
         """The unconstrained tensors behind the model's ``pyro.param``s, wherever they are kept."""
-        found = {name: leaves_behind([value]) for name, value in self.first.params.items()}
+        found = {name: _leaves_behind([value]) for name, value in self.first.params.items()}
         return {name: leaves[0] for name, leaves in found.items() if len(leaves) == 1}
 
     @cached_property
@@ -344,9 +340,21 @@ class Program:
         return masked and masked & self.childless
 
 
+def _leaves_behind(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The leaf tensors that gradients would reach."""
+    seen, pending, leaves = set(), [tensor.view_as(tensor).grad_fn for tensor in tensors], []
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            leaves += [node.variable] if hasattr(node, "variable") else []
+            pending.extend(parent for parent, _ in node.next_functions)
+    return leaves
+
+
 def _density_cost(site: Site) -> int:
     """About how many numbers a site's density handles: every row under every component."""
-    inner, dim = sites.emitter(site["fn"])
+    inner, dim = sites.emission(site["fn"])
     shape = site["value"].shape
     shape = shape[: len(shape) - len(inner.event_shape)]
     if dim is None:
@@ -364,7 +372,8 @@ def _copy_params(names: Collection[str]) -> None:
             store[name] = store[name].detach().clone()
 
 
-def _given(name: str, coordinate: Tensor, like: Tensor) -> Tensor:
+def _checked_start(name: str, coordinate: Tensor, like: Tensor) -> Tensor:
+    """A start that the user gave, checked and in the shape of ``like``."""
     try:
         coordinate = coordinate.to(like).expand(like.shape)
     except RuntimeError:
@@ -378,6 +387,7 @@ def _given(name: str, coordinate: Tensor, like: Tensor) -> Tensor:
 
 
 def _unseen(run: Run, name: str) -> Tensor | None:
+    """The elements of a latent site that the caller's own subsample indices leave out, if it gives any."""
     latent, seen = run.latents[name], None
     for frame, dim in sites.subsampled_dims(latent.site, latent.event_dim):
         if frame.name not in run.drawn:

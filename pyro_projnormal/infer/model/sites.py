@@ -20,6 +20,7 @@ from torch.distributions import (
 from torch.distributions.transforms import IndependentTransform
 
 from ...data import enumeration_ids, mask_of
+from ...distributions import ProjectedNormalBase, parts_of
 from ...distributions import constraints as supports
 from ...maths import diagonal
 
@@ -47,14 +48,40 @@ def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
     return fn, 0, None
 
 
-def emitter(fn: Distribution) -> tuple[Distribution, int | None]:
-    """The distribution of one row inside any mixture or chain, and its batch dimension of components."""
+def emission(fn: Distribution) -> tuple[Distribution, int | None]:
+    """The unwrapped distribution of one row, and which of its batch dimensions runs over components.
+
+    For a mixture or a hidden Markov model that is the distribution inside. Any other has no such dimension.
+    """
     fn = unwrap(fn)[0]
     if isinstance(fn, MixtureSameFamily | dist.DiscreteHMM):
         inner = fn.component_distribution if isinstance(fn, MixtureSameFamily) else fn.observation_dist
         base, extra, _ = unwrap(inner)
         return base, -1 - extra
     return fn, None
+
+
+def parameters_of(fn: Distribution | Transform, *, with_loc: bool = True) -> list[Tensor]:
+    """The tensors that a distribution was built from, with those of the distributions and maps inside it."""
+    found: list[Tensor] = []
+
+    def keep(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    if isinstance(fn, ProjectedNormalBase):
+        parts = parts_of(fn)
+        parts.map(keep)
+        return [tensor for tensor in found if with_loc or tensor is not parts.loc]
+    for name, held in vars(fn).items():
+        if isinstance(fn, Transform) and name.startswith("_"):  # Its inverse points back at it.
+            continue
+        for value in held if isinstance(held, list) else [held]:
+            if isinstance(value, Distribution | Transform):
+                found += parameters_of(value, with_loc=with_loc)
+            elif isinstance(value, Tensor) and (with_loc or name != "loc"):
+                keep(value)
+    return found
 
 
 def element_weights(site: Site) -> Tensor:
@@ -99,10 +126,13 @@ def plate_scale(site: Site) -> float:
     return math.prod((frame.full_size or frame.size) / frame.size for frame in site["cond_indep_stack"])
 
 
-def enumerated_dims(site: Site, shape: torch.Size) -> dict[int, int]:
-    """The dimensions of a site's batch shape that enumerate a discrete latent, each with that latent's id."""
-    ids = enumeration_ids(site)
-    return {dim: id_ for dim, id_ in ids.items() if len(shape) >= -dim and shape[dim] > 1}
+def enumerated_dims(site: Site, shape: torch.Size | None = None) -> dict[int, int]:
+    """The dimensions of ``shape`` that enumerate a discrete latent, each with that latent's id.
+
+    The default is the batch shape of the site's distribution.
+    """
+    shape = site["fn"].batch_shape if shape is None else shape
+    return {dim: id_ for dim, id_ in enumeration_ids(site).items() if len(shape) >= -dim and shape[dim] > 1}
 
 
 def subsampled_dims(site: Site, event_dim: int) -> list[tuple[CondIndepStackFrame, int]]:
@@ -133,10 +163,12 @@ def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor
             frames[dim].full_size if dim in frames else value.shape[dim] for dim in range(-value.dim(), 0)
         )
         whole = value.new_zeros(*sizes)
-    places = [indices[frames[dim].name] if dim in frames else torch.arange(value.shape[dim]) for dim in dims]
+    positions = [
+        indices[frames[dim].name] if dim in frames else torch.arange(value.shape[dim]) for dim in dims
+    ]
     grid = (
-        place.to(value.device).reshape(-1, *[1] * (dims[-1] - dim))
-        for place, dim in zip(places, dims, strict=True)
+        position.to(value.device).reshape(-1, *[1] * (dims[-1] - dim))
+        for position, dim in zip(positions, dims, strict=True)
     )
     return whole.index_put(tuple(grid), value)
 
