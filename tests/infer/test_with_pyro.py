@@ -126,6 +126,7 @@ def test_scaling_model_and_guide_keeps_the_spread():
     torch.testing.assert_close(middle - low, covariance.diagonal().sqrt(), rtol=0.02, atol=0)
 
 
+@pytest.mark.filterwarnings("error::pyro_projnormal.WarmStartWarning")
 def test_a_model_that_draws_its_own_minibatch():
     y = rows()
 
@@ -135,6 +136,17 @@ def test_a_model_that_draws_its_own_minibatch():
             pyro.sample("y", pn.ProjectedNormal(loc), obs=y[torch.randint(1000, (100,))])
 
     assert_near(pn.SVIGuide(model).median()["loc"], [3.0, 1.0], 0.4)
+    with pytest.raises(ValueError, match="random numbers of its own"):
+        pn.posterior(model, method="hmc")
+
+
+def test_noise_in_a_covariate_is_seen_though_the_slope_starts_at_zero():
+    def model():
+        loc = vector("slope", 2) * torch.randn(10, 1)
+        pyro.sample("y", dist.Normal(loc, 1.0).to_event(2), obs=torch.ones(10, 2))
+
+    with pytest.raises(ValueError, match="random numbers of its own"):
+        pn.posterior(model, method="hmc")
 
 
 @both_guides

@@ -265,12 +265,21 @@ class Program:
                 count += (size if site["value"].numel() else term.numel()) * sites.plate_scale(site)
         return max(count, 1.0)
 
+    @torch.no_grad()
     def is_repeatable(self) -> bool:
-        """False for a model that scores other rows at every call, whatever the seed."""
-        again = self.run(self.coordinates).sites
-        return again.keys() == self.first.sites.keys() and all(
-            term.allclose(again[name]["fn"].log_prob(again[name]["value"]), equal_nan=True)
-            for name, term in self._log_probs.items()
+        """Whether two runs on the first minibatch score the same rows alike.
+
+        They are a little off the start, where a loc or a slope of 0 would give any rows the same density.
+        """
+        point = {k: x + 0.01 * self.ranges[k].width.clamp(max=1) for k, x in self.coordinates.items()}
+
+        def scores() -> list[Tensor]:
+            counted = [s for s in self.run(point).sites.values() if sites.site_mask(s) is not False]
+            return [x for s in counted for x in (s["value"], s["fn"].log_prob(s["value"]))]
+
+        first, second = scores(), scores()
+        return len(first) == len(second) and all(
+            a.shape == b.shape and a.allclose(b, equal_nan=True) for a, b in zip(first, second, strict=True)
         )
 
     # What depends on what.
