@@ -5,7 +5,7 @@ from pyro.distributions import is_validation_enabled
 from torch import Tensor
 
 from ..data import Data, as_float, in_one_order, is_eager, refuse_rows, widen
-from ..maths import edge_margin, quadratic, slack, to_interior, without_autocast
+from ..maths import at_least_float32, edge_margin, quadratic, slack, to_interior, without_autocast
 from . import constraints, parameters
 
 
@@ -86,7 +86,7 @@ def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
     """
     events = {"rows": "n", "A": "nn", "base": "nn"}
     rows, A, base = in_one_order({"rows": rows, "A": A, "base": base}, events).values()
-    A, rows = as_float(A, "A"), as_float(rows, "rows")
+    A, rows = at_least_float32(as_float(A, "A")), as_float(rows, "rows")
     if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
         raise ValueError(
             f"A must have shape (..., n, n) and rows (..., n), not {tuple(A.shape)} and {tuple(rows.shape)}."

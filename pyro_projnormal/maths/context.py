@@ -33,6 +33,11 @@ def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     return torch.autocast(like.device.type, enabled=False) if under_autocast(like) else nullcontext()
 
 
+def at_least_float32(tensor: Tensor) -> Tensor:
+    """Under autocast, half precision is taken as float32. Anything else is left as it is."""
+    return tensor.float() if tensor.element_size() < 4 and under_autocast(tensor) else tensor
+
+
 def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
     """Suspend autocast in a written backward pass. ``SVI.step`` runs one inside the caller's block."""
 

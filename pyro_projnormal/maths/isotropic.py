@@ -11,6 +11,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from ..data import Data, as_float, constant_when_compiled, in_one_order, refuse_rows, widen
+from .context import at_least_float32
 from .exact import root_weights, rule
 from .linalg import dot, identity, outer
 from .moments import Moments
@@ -39,7 +40,7 @@ def isotropic_moments(loc: Data, scale: Data) -> Moments:
         tensor([0.7699, 0.0000, 0.0000])
     """
     loc, scale = in_one_order({"loc": loc, "scale": scale}, {"loc": "n", "scale": ""}).values()
-    loc = as_float(loc, "loc")
+    loc = at_least_float32(as_float(loc, "loc"))
     dtype, loc = loc.dtype, widen(loc)
     variance = _read_scale(scale, loc).square()
     n, square = loc.shape[-1], dot(loc, loc)

@@ -23,7 +23,6 @@ def to_arviz(
     *,
     num_chains: int = 1,
     log_likelihood: Mapping[str, Tensor] | None = None,
-    sample_stats: Mapping[str, Tensor] | None = None,
     observed_data: Mapping[str, Tensor] | None = None,
     constant_data: Mapping[str, Tensor | Sequence[Hashable]] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
@@ -38,14 +37,13 @@ def to_arviz(
         posterior: the draws by name, draws first, with the chains laid end to end.
         num_chains: how many chains that is.
         log_likelihood: of each observation at each draw, laid out likewise. ``arviz.loo`` needs it.
-        sample_stats: what the sampler recorded at each draw, such as ``diverging``.
         observed_data: the observed values by name.
         constant_data: what else is known of them, as tensors or lists of labels.
         dims: the names of a variable's own axes. A log-likelihood takes as many of them as it has.
         coords: the labels along any of those axes.
     """
     arviz, xarray = (import_extra(module, "arviz", "to_arviz") for module in ("arviz", "xarray"))
-    sampled = {"posterior": posterior, "log_likelihood": log_likelihood, "sample_stats": sample_stats}
+    sampled = {"posterior": posterior, "log_likelihood": log_likelihood}
     groups: dict[str, dict[str, np.ndarray]] = {
         group: {name: _as_array(by_chain(draws, num_chains)) for name, draws in variables.items()}
         for group, variables in sampled.items()

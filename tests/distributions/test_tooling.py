@@ -53,6 +53,14 @@ def test_a_backward_pass_inside_autocast_and_a_value_in_half_precision():
     torch.testing.assert_close(found, gradient(), rtol=0, atol=0)
 
 
+def test_the_functions_beside_the_families_also_compute_in_float32():
+    A, loc, rows = torch.eye(3).bfloat16(), torch.randn(3).bfloat16(), torch.randn(20, 3)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = pn.enclose(A, rows), *pn.isotropic_moments(loc, 0.5)
+    expected = pn.enclose(A.float(), rows), *pn.isotropic_moments(loc.float(), 0.5)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
 class Head(torch.nn.Module):
     def __init__(self, read, family):
         super().__init__()
