@@ -66,7 +66,7 @@ def _plain_column(column: Data, pandas: Data) -> Data:
         if dtype.kind not in "iu":
             return np.where(column.mask, np.nan, array)
         column = np.ma.array(array, mask=column.mask)
-    items = [None if item is pandas.NA else item for item in column_items(column)]
+    items: list[Data] = [None if item is pandas.NA else item for item in column_items(column)]
     series = pandas.Series(items)
     if series.dtype == float and series.abs().max() >= 2**53:
         present = [item for item in items if not is_missing(item)]

@@ -60,6 +60,10 @@ class Grouping:
     def label_columns(self) -> list[str]:
         return columns_in(*self.term.group)
 
+    def is_named_in(self, table: "DataFrame") -> bool:
+        """Whether the table has the columns that label this group."""
+        return set(self.label_columns) <= set(table.columns)
+
     def matrix(self, table: "DataFrame") -> Tensor:
         return (self.coding.matrix(table) - self.centre)[:, self._first :]
 
@@ -199,7 +203,7 @@ def read_design(
     """
     named = [weights] if isinstance(weights, str) else []
     formula = formula.for_columns([str(name) for name in column_names(table) or ()], named)
-    columns = [*columns_in(*formula.response), *formula.covariates, *formula.groups]
+    columns = [*columns_in(*formula.response), *formula.right_columns]
     if response_unit is None:
         carried = select_columns(table, columns_in(*formula.response), {}).attrs["units"]
         response_unit = next((carried[name] for name in formula.response_addends if name in carried), None)

@@ -2,6 +2,7 @@
 
 It is learned from them again, under the rules of the release that wrote it. What is learned carries those
 rules along, so the fit can be stored anew. Nothing here may change, and nothing new should use it.
+Each docstring below says how that release differed from the present one.
 """
 
 import itertools

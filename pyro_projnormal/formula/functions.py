@@ -386,9 +386,8 @@ def _cut(
         raise ValueError(f"it needs a column, and breaks that all differ, not {few(breaks.tolist())}.")
     if labels is None:
         for digits in range(bases.whole_number(dig_lab, "dig.lab", 1, 17), 18):
-            if len(set(ends := [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks])) == len(
-                ends
-            ):
+            ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks]
+            if len(set(ends)) == len(ends):
                 break
         labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
         if include_lowest:

@@ -92,9 +92,7 @@ def _unpack_table(header: Header, tensors: dict[str, Tensor], decode: Decode) ->
             levels = pandas.Index([decode(level) for level in column["levels"]], tupleize_cols=False)
             if column["categorical"]:
                 values = pandas.Categorical.from_codes(values, levels)
-            elif (
-                levels.inferred_type == "datetime"
-            ):  # Their offsets from UTC differ, as in summer and winter.
+            elif levels.inferred_type == "datetime":  # Their UTC offsets differ, as in summer and winter.
                 values = as_times(pandas.Series(levels[values]))
             else:
                 values = levels[values]

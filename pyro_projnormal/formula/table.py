@@ -60,7 +60,7 @@ def import_pandas() -> Data:
 def select_columns(
     table: Data, required: Sequence[str], units: Mapping[Any, str], optional: Sequence[str] = ()
 ) -> "DataFrame":
-    """Those columns. An optional one that is not there has only missing values."""
+    """The named columns. An optional one that is not there has only missing values."""
     pandas = import_pandas()
     frame = as_data_frame(table, "table", units)
     if not len(frame):
@@ -109,7 +109,7 @@ def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
 
 
 def kept_rows(table: "DataFrame", keep: np.ndarray) -> "DataFrame":
-    """Those rows. A column of long integers or of booleans gets NumPy's dtype if it has no gap left."""
+    """The rows to ``keep``. Long integers and booleans get NumPy's dtype if they have no gap left."""
     rows, infer = table[keep], import_pandas().api.types.infer_dtype
     plain = {
         name: getattr(column.dtype, "numpy_dtype", bool)

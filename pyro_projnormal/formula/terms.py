@@ -73,13 +73,18 @@ class Formula:
 
     @cached_property
     def covariates(self) -> list[str]:
-        """The columns that those read."""
+        """The columns that the predictors read."""
         return columns_in(*self.predictors)
 
     @property
     def groups(self) -> list[str]:
         """The columns that label the groups."""
         return columns_in(*(variable for group_term in self.group_terms for variable in group_term.group))
+
+    @property
+    def right_columns(self) -> list[str]:
+        """The covariates and then the groups, each once."""
+        return list(dict.fromkeys(self.covariates + self.groups))
 
     @property
     def response_addends(self) -> list[str]:
@@ -320,7 +325,7 @@ class TermReader:
         return found
 
     def _is_final(self, terms: list[Term]) -> bool:
-        """Whether these hold no dot that is still to be expanded."""
+        """Whether these terms hold no dot that is still to be expanded."""
         return self._columns is not None or _DOT not in itertools.chain(*terms)
 
     def _note_absent(self, term: Term) -> None:

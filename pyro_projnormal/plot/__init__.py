@@ -3,13 +3,12 @@
 Drawing needs matplotlib, which the ``plot`` extra installs. It is imported on first use.
 """
 
+from ._checks import moments, quantiles
 from ._contrast import contrast_response
 from ._density import density
 from ._effects import effects
 from ._noise import noise
 from ._polar import polar
-from ._quantiles import quantiles
-from ._summaries import moments
 from ._tuning import tuning_curves
 
 __all__ = [

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
-from ..angles import from_lat_lon, to_lat_lon
+from ..angles import from_angle, from_lat_lon, to_lat_lon
 from ._canvas import GUIDE_COLOUR, literal
 
 if TYPE_CHECKING:
@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 
 # Enough draws to find a component that holds a thousandth of the mass.
 DRAWS = 4000
-
-
-def unit_vectors(angle: Tensor) -> Tensor:
-    return torch.stack([angle.cos(), angle.sin()], dim=-1)
 
 
 class Projection(ABC):
@@ -63,7 +59,7 @@ class Disc(Projection):
         return torch.hypot(first, second), torch.atan2(second, first)
 
     def point(self, radius: Tensor, angle: Tensor) -> Tensor:
-        return radius[..., None] * unit_vectors(angle) @ self.root.inverse()
+        return radius[..., None] * from_angle(angle, unit="rad") @ self.root.inverse()
 
     position = point
 
@@ -100,7 +96,7 @@ class Globe(Projection):
         return across @ self.frame[:2] + (1 - radius**2 / 2)[..., None] * self.frame[2]
 
     def position(self, radius: Tensor, angle: Tensor) -> Tensor:
-        return radius[..., None] * unit_vectors(angle)
+        return radius[..., None] * from_angle(angle, unit="rad")
 
     def label(self, ax: "Axes") -> None:
         """Draw parallels and meridians, as many as suit the part in view."""

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..angles import from_angle
 from ..data import AngleUnit, Data
 from ..distributions import constraints
 from ..fitting import Fit
 from ..maths import symmetric_root
 from ..models.mixture import MixtureFit
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, drawn_model, drawn_rows, repeatable
-from ._charts import DRAWS, Disc, Globe, Projection, component_densities, knots, turn_knots, unit_vectors
+from ._charts import DRAWS, Disc, Globe, Projection, component_densities, knots, turn_knots
 from ._polar import polar
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def _draw_curve(
 ) -> None:
     angles = turn_knots(chart, draws, 720)
     base = chart.point(torch.ones(()), angles)
-    normal = torch.nn.functional.normalize(unit_vectors(angles) @ chart.root, dim=-1)
+    normal = torch.nn.functional.normalize(from_angle(angles, unit="rad") @ chart.root, dim=-1)
     parts = component_densities(distribution, base)
     heights = parts.sum(-1)
     counted = torch.zeros_like(heights) if rows is None else _histogram(chart, angles, base, rows)

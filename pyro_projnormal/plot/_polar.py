@@ -24,7 +24,7 @@ from ._canvas import (
     even_parts,
     repeatable,
 )
-from ._charts import DRAWS, Disc, component_densities, turn_knots, unit_vectors
+from ._charts import DRAWS, Disc, component_densities, turn_knots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ def polar(
     if law is not None:
         with repeatable():
             knots = turn_knots(Disc(torch.eye(2).double()), law.sample((DRAWS,)).cpu().double(), 720)
-            parts = component_densities(law, unit_vectors(knots)) * width
+            parts = component_densities(law, from_angle(knots, unit="rad")) * width
         ax.plot(knots, parts.sum(-1).sqrt(), color=MODEL_COLOUR, linewidth=1.8, label="model", zorder=3)
         for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
             ax.plot(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...angles import from_angle
 from ...data import Data, grid_step, read_labels, read_rows, read_weights, refuse_rows
 from ...fitting import Fit, FittedRows, refit, require_memory, rows_of
 from ..mixture import MixtureFit, concentration_of, mixture_refitter
@@ -59,12 +60,11 @@ class Rounding(NamedTuple):
         return self._rows((steps + within)[shuffle[order].argsort()])
 
     def _steps(self, rows: Tensor) -> Tensor:
-        """Each row's k. A grid need not divide the circle, as days do not divide a year of 365.25."""
+        """Each row's number of steps from the origin. A grid need not divide the circle evenly."""
         return ((_angles(rows) - self.origin + self.step / 2).remainder(math.tau) / self.step).floor()
 
     def _rows(self, steps: Tensor) -> Tensor:
-        angles = self.origin + self.step * steps
-        return torch.stack([angles.cos(), angles.sin()], -1)
+        return from_angle(self.origin + self.step * steps, unit="rad")
 
 
 def _angles(rows: Tensor) -> Tensor:

@@ -178,7 +178,7 @@ def _descend_jointly(
 def _any_collapsed(
     data: WeightedRows, distributions: list[ProjectedNormalBase], logits: Tensor, fewest: int
 ) -> bool:
-    """The search's rule, and one more: a full Σ can put a spike on tied rows however short its μ is.
+    """Whether a component has ``collapsed``, or its Σ has put a spike on tied rows while μ stays short.
 
     A spike holds a tenth of a component's rows in one point, five standard deviations from any other.
     """

@@ -28,7 +28,10 @@ class Caution(NamedTuple):
 
 
 class _Levels(NamedTuple):
-    """The cells that a term makes of the rows, and which of them the fixed terms can move on their own."""
+    """The rows split into cells, which are the combinations of values in one term's ``columns``.
+
+    ``codes`` gives each row's cell. A cell ``is_free`` if the coefficients can change its loc and no other.
+    """
 
     columns: list[str]
     codes: Tensor
@@ -70,10 +73,8 @@ class TableChecks:
             )
             cautions.append(Caution(text, False))
         if self._lone.any():
-            fault = (
-                f"Rows {self._rows(self._lone)} each have a coefficient to themselves, as the only row of "
-            )
-            fault += "a level does"
+            rows = self._rows(self._lone)
+            fault = f"Rows {rows} each have a coefficient to themselves, as the only row of a level does"
             if method == "mle":
                 raise ValueError(
                     f"{fault}, so the likelihood has no maximum. Drop them, or merge their levels."
@@ -128,7 +129,7 @@ class TableChecks:
         return []
 
     def _find_levels(self, orthonormal_columns: Tensor) -> Iterator[_Levels]:
-        """The whole table, then the cells of each term that has no more of them than there are columns."""
+        """The table as one cell, then each term's cells. A term with more cells than columns is skipped."""
         design, shares = self._design, self._response.shares
         mixing = torch.rand(len(design.root), dtype=shares.dtype, generator=torch.Generator().manual_seed(0))
         for term in dict.fromkeys([(), *design.formula.terms]):
@@ -156,6 +157,7 @@ class TableChecks:
         return high - low <= widest
 
     def _grid_step(self) -> float | None:
+        """The step that the angles were rounded to, if any. A few rare values may lie off the grid."""
         response = self._response
         angles, codes = response.angle(response.y).round(decimals=9).unique(return_inverse=True)
         counts, order = codes.bincount(response.weights).sort(stable=True)
@@ -168,7 +170,7 @@ class TableChecks:
         return grid_step(listed[common].repeat_interleave(repeats[common]), response.turn) or every
 
     def _names(self, levels: _Levels, cells: Tensor) -> list[str]:
-        """Such as "site = 'a'", by the first row of each cell."""
+        """A name for each of these cells, such as "site = 'a'"."""
         rows = self._design.table[levels.columns].iloc[_first_rows(levels.codes)[cells].numpy()]
         pairs = (zip(levels.columns, row, strict=True) for row in rows.to_numpy(object).tolist())
         return [" and ".join(f"{name} = {value!r}" for name, value in row) or "the table" for row in pairs]

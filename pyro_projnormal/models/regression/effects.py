@@ -10,13 +10,19 @@ import torch
 from torch import Tensor
 
 from ...data import few
-from ...formula import Matrices, import_pandas
+from ...formula import (
+    MOST_AVERAGED,
+    Matrices,
+    averaged_matrices,
+    crossed_matrices,
+    import_pandas,
+    other_covariates,
+    subsample,
+)
 from ...maths import dot, to_surface
 from ...results import interval_levels
 from .estimate import Estimate
-from .grid import MOST_AVERAGED, averaged_matrices, crossed_matrices, other_covariates, subsample
 from .model import Parameters
-from .predictive import quantile_points
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -142,22 +148,18 @@ class Tables:
     def _check_typical_level(self, grid: "DataFrame") -> None:
         """Add a caution if the groups that the grid leaves out carry most of the fitted rows' loc."""
         design = self._design
-        is_named = [set(grouping.label_columns) <= set(grid.columns) for grouping in design.groupings]
-        if all(is_named):
+        names = dict.fromkeys(one.group for one in design.groupings if not one.is_named_in(grid))
+        if not names:
             return
-        columns = list(dict.fromkeys(design.formula.covariates + design.formula.groups))
-        rows, shares = subsample(design, columns, MOST_AVERAGED)
+        rows, shares = subsample(design, design.formula.right_columns, MOST_AVERAGED)
         own = design.matrices(rows)
         groups = [
-            (z, codes if named else torch.full_like(codes, -1))
-            for (z, codes), named in zip(own.groups, is_named, strict=True)
+            (columns, codes if grouping.is_named_in(grid) else torch.full_like(codes, -1))
+            for (columns, codes), grouping in zip(own.groups, design.groupings, strict=True)
         ]
         typical, fitted = (
             self._estimate.means(at, self._estimate.point)[1][0] @ shares
             for at in (own._replace(groups=groups), own)
-        )
-        names = dict.fromkeys(
-            g.group for g, named in zip(design.groupings, is_named, strict=True) if not named
         )
         text = (
             f"The levels of {few(names)} point such different ways that a typical one keeps only "
@@ -200,9 +202,9 @@ class Tables:
         return self._response.in_unit(2 * (chord / 2).clamp(0, 1).asin())
 
     def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> Columns:
-        """``_direction`` and ``_cone`` of the predictive distributions, about these unit vectors."""
+        """Intervals and cones for new responses about ``centres``, each mixing ``pooled`` of the rows."""
         parts, done = [], 0
-        for points in quantile_points(self._estimate, rows, self._prob, pooled):
+        for points in self._estimate.quantile_points(rows, self._prob, pooled):
             vectors = torch.cat([centres[None, done : done + points.shape[1]], points])
             parts.append(
                 self._direction(vectors) | ({"cone": self._cone(vectors)} if points.shape[2] > 2 else {})
@@ -222,7 +224,7 @@ class Tables:
             yield self._arc("turn", drawn.angle(), self._response.in_unit(mean[0].angle()))
 
     def _angles(self, point: _RowMeans, draws: _RowMeans) -> Iterator[Columns]:
-        """The same beyond the circle: the mean angle between two directions.
+        """As ``_turns``, beyond the circle: the mean angle between two directions.
 
         Its own quantiles would always exclude 0° and 180°. So its ends come from a ball about the difference
         of the two directions, or about their sum if that is shorter, and reach 0° or 180° when the ball holds
@@ -253,7 +255,7 @@ class Tables:
         return to_surface(means, None), lengths, means.norm(dim=-1)
 
     def _row_means(self, grid: "DataFrame", budget: int, stages: Sequence[Parameters]) -> _RowMeans:
-        """At each row of the grid with each row of a subsample, which makes about ``budget`` combinations."""
+        """Cross the grid with a subsample of the fitted rows, sized for about ``budget`` combinations."""
         count = min(max(budget // len(grid), _LEAST_AVERAGED), MOST_AVERAGED)
         rows, shares = subsample(self._design, other_covariates(self._design, grid), count)
         parts, step = [], max(1, _AT_DRAWS // len(rows))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from scipy.interpolate import CubicSpline
@@ -18,8 +18,14 @@ from .model import Parameters
 from .noise import Noise, as_recorded
 from .response import FORMS, Response
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 # The most numbers in one working tensor: 32 MB.
 _CHUNK = 2**22
+# The quasi-random points behind a quantile: enough for 50 in each tail, within these limits. The least gives
+# a 90% interval's probability to about 0.002.
+_LEAST_POINTS, _MOST_POINTS = 4096, 2**17
 
 
 @dataclass(frozen=True)
@@ -92,13 +98,13 @@ class Estimate:
         return (slice(start, start + size) for start in range(0, len(rows.fixed), size))
 
     def log_likelihoods(self, rows: Matrices, y: Tensor, at: Parameters) -> Iterator[Tensor]:
-        """Of shape ``(draws, rows)``, for one chunk of rows after another."""
+        """The log-likelihoods, of shape ``(draws, rows)``, for one chunk of rows after another."""
         sector = self.response.sector
         for chunk in self.chunks(rows, at, 4 if sector is None else 32):
             yield as_recorded(at.distribution(rows.part(chunk), self.noise), sector).log_prob(y[chunk])
 
     def log_prob(self, rows: Matrices, y: Tensor) -> Tensor:
-        """At the mode, or averaged over the posterior."""
+        """Each row's log-likelihood at the mode, or the log of its mean likelihood over the posterior."""
         at = self.point if self.is_mode or self.draws is None else self.draws
         parts = self.log_likelihoods(rows, y, at)
         return torch.cat([part.logsumexp(0) - math.log(len(part)) for part in parts])
@@ -118,6 +124,48 @@ class Estimate:
             return self.means(rows, self.point, integrate=True)[0][0]
         parts = map(rows.part, self.chunks(rows, self.point))
         return torch.cat([self.point.distribution(part, self.noise, False).loc[0] for part in parts])
+
+    def sample(self, table: "DataFrame", count: int) -> Tensor:
+        """Joint draws of the rows' unit vectors, of shape ``(count, rows, n)``, from torch's random state.
+
+        Rows with the same new level of a group share its effect. Each row without a label has one of its own.
+        """
+        draws, rows = self.point_and_draws[-1], self.design.matrices(table)
+        size = len(draws.coefficients)
+        at = draws.take(torch.cat([torch.randperm(size) for _ in range(math.ceil(count / size))])[:count])
+        for j, (grouping, (_, codes)) in enumerate(zip(self.design.groupings, rows.groups, strict=True)):
+            labels = table[grouping.label_columns]
+            new = (codes < 0) & torch.tensor(labels.notna().all(axis=1).to_numpy())
+            if new.any():
+                found = labels[new.numpy()].groupby(list(labels), observed=True, sort=False).ngroup()
+                codes[new] = len(grouping.levels) + torch.tensor(found.to_numpy())
+                noise = torch.randn(count, found.max() + 1, *at.effects[j].shape[2:], dtype=rows.fixed.dtype)
+                at.effects[j] = torch.cat([at.effects[j], noise @ at.factors[j][:, None].mT], 1)
+        parts = map(rows.part, self.chunks(rows, at, 4))
+        return torch.cat([at.distribution(part, self.noise).sample() for part in parts], 1)
+
+    def quantile_points(self, rows: Matrices, prob: float, pooled: int = 1) -> Iterator[Tensor]:
+        """Unit vectors whose quantiles are those of the predictive distribution, for chunks of rows in turn.
+
+        Each has the shape ``(points, rows, n)``, and treats every ``pooled`` consecutive rows as one mixture.
+        All rows use the same Sobol points, so an interval depends on no other row and on no random state.
+        """
+        n, draws = self.response.n, self.point_and_draws[-1]
+        wanted = math.ceil(min(max(_LEAST_POINTS, 100 / (1 - prob)), _MOST_POINTS))
+        at = draws.take(slice(None, None, max(1, len(draws.coefficients) * pooled // (4 * wanted))))
+        size = len(at.coefficients)
+        repeats = math.ceil(wanted / (size * pooled))
+        sobol = torch.quasirandom.SobolEngine(n, scramble=True, seed=0)
+        uniform = sobol.draw(size * pooled * repeats, dtype=torch.float64).clamp(1e-12, 1 - 1e-12)
+        # Consecutive points, which are evenly spread, go to one draw and one row.
+        noise = torch.special.ndtri(uniform).view(size, pooled, repeats, n).permute(2, 0, 1, 3)
+        chunk = next(self.chunks(rows, at, 4 * repeats))
+        step = max(1, chunk.stop // pooled) * pooled
+        for start in range(0, len(rows.fixed), step):
+            part = rows.part(slice(start, start + step))
+            count = len(part.fixed) // pooled
+            y = parts_of(at.distribution(part, self.noise)).from_noise(noise.repeat(1, 1, count, 1))
+            yield y.unflatten(2, (count, pooled)).transpose(2, 3).flatten(0, 2)
 
     def pack(self, encode: Callable[[Hashable], object]) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A header and tensors. ``encode`` is applied to every label."""

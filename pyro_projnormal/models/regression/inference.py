@@ -1,7 +1,8 @@
 """What a regression does around ``pn.posterior``: a pilot fit before it, and the draws after it.
 
-The default priors take their scale from the pilot, and the groups their coordinates. Its mode is then the
-start, at no further cost.
+The pilot is a search for the posterior mode. It sets the scale of the default priors, and the coordinates in
+which group effects are sampled. Its mode then goes to ``pn.posterior`` as ``init``, which saves the general
+warm start's own search: ``python -m benchmarks.regression start`` measures by how much.
 """
 
 from collections.abc import Mapping
@@ -62,7 +63,7 @@ def run_pilot(
 
 
 def _prior_scale(loc: Tensor, weights: Tensor) -> float:
-    """From the root mean square of ‖loc‖, or its 95th percentile if a few rows have carried that off."""
+    """The default priors' scale, from the lesser of ‖loc‖'s root mean square and its 95th percentile."""
     lengths, order = loc.norm(dim=-1).sort()
     shares = weights[order] / weights.sum()
     size = min((shares @ lengths.square()).sqrt(), lengths[(shares.cumsum(0) < 0.95).sum()])
@@ -91,7 +92,7 @@ def _potential(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss
 
 
 def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: float) -> dict[str, Tensor]:
-    """By L-BFGS, with each coordinate measured in about its posterior standard deviation."""
+    """The sites' values at the mode, by L-BFGS. Each is scaled by a guess at its posterior deviation."""
     potential = _potential(model, values)
     counts = dict.fromkeys(potential.names, float(model.weights.sum()))
     for group in model.groups:
@@ -105,7 +106,10 @@ def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: 
 
 
 class Draws(NamedTuple):
-    """The estimate and the draws about it, on the columns of the formula; and what is wrong with a mode."""
+    """The point estimate and any draws, on the columns of the formula.
+
+    A mode has no draws if the density has no maximum (not ``bounded``), or if Σ is ``singular`` there.
+    """
 
     point: Parameters
     draws: Parameters | None
@@ -196,12 +200,12 @@ def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.G
 
 
 def _posterior_mean(draws: Parameters) -> Parameters:
-    """As one draw. A group's factor is that of its mean covariance."""
+    """The mean of the draws, shaped as one draw. A group's factor is that of its mean covariance."""
     mean = draws.map(lambda values: values.mean(0, keepdim=True))
     return mean._replace(factors=[_cholesky((f @ f.mT).mean(0, keepdim=True)) for f in draws.factors])
 
 
 def _cholesky(covariance: Tensor) -> Tensor:
-    """By way of the correlations, since the columns may be in any units."""
+    """The Cholesky factor, by way of the correlations, since the columns may be in any units."""
     scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
     return scales * torch.linalg.cholesky(covariance / scales / scales.mT)

@@ -87,11 +87,8 @@ class RegressionModel(Picklable):
     ) -> None:
         self._design: Design | None = design
         self.y = y = response.y
-        self.weights, self._is_weighted, self.sector = (
-            response.weights,
-            design.weights is not None,
-            response.sector,
-        )
+        self.weights, self.sector = response.weights, response.sector
+        self._is_weighted = design.weights is not None
         self.noise = Noise(covariance, y, self.weights)
         self.scale, self.flat = priors.scale or 1.0, False
         self.groups = [GroupEffects(grouping, design, y, self.weights) for grouping in design.groupings]
@@ -176,7 +173,7 @@ class RegressionModel(Picklable):
         return sum(parts, self.columns @ point.coefficients)
 
     def likelihood(self, point: Parameters) -> dist.TorchDistribution:
-        """What scores the fitted rows, at such parameters."""
+        """The distribution of the fitted rows, at parameters on orthonormal columns."""
         free = point.free if point.free.dim() == 1 else point.free[..., None, :]
         return as_recorded(self.noise.distribution(self.loc(point), free), self.sector, self._duplicates)
 
@@ -262,9 +259,7 @@ def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
 
 def _find_duplicates(design: Design, y: Tensor) -> Duplicates:
     """The sets of rows that agree in the response and in every column on the right."""
-    columns = [
-        design.table[name].factorize()[0] for name in design.formula.covariates + design.formula.groups
-    ]
+    columns = [design.table[name].factorize()[0] for name in design.formula.right_columns]
     _, rows, codes = np.unique(
         np.column_stack([y.numpy(), *columns]), axis=0, return_index=True, return_inverse=True
     )

@@ -28,7 +28,6 @@ from ...results import (
 from .effects import Tables, as_frame
 from .estimate import Estimate
 from .model import RegressionModel
-from .predictive import sample_rows
 from .report import write_report
 
 if TYPE_CHECKING:
@@ -76,17 +75,15 @@ class RegressionFit(Picklable):
         self.formula, self.signed = self._design.formula.text, self._response.signed
         self.unit, self.resolution = self._response.unit, self._response.resolution
         self.method, self.converged, self.message = record.method, record.converged, record.message
-        columns = dict.fromkeys(self._design.formula.covariates + self._design.formula.groups)
-        self.discrete = [name for name in columns if is_discrete(self._design, name)]
+        self.discrete = [
+            name for name in self._design.formula.right_columns if is_discrete(self._design, name)
+        ]
         self.log_likelihood = record.log_likelihood
         self.aic: float | None = None
         self.bic: float | None = None
         if self.log_likelihood is not None:
-            count, rows = (
-                estimate.point.coefficients.numel() + estimate.noise.size,
-                self._response.weights.sum(),
-            )
-            self.aic, self.bic = information_criteria(self.log_likelihood, count, float(rows))
+            count = estimate.point.coefficients.numel() + estimate.noise.size
+            self.aic, self.bic = information_criteria(self.log_likelihood, count, float(self.weights.sum()))
 
     def predict(self, table: Data, *, lat_lon: bool = False) -> Tensor:
         """The mean direction of each row: an angle in ``unit``, or a unit vector for the other responses.
@@ -120,7 +117,7 @@ class RegressionFit(Picklable):
         each = sum(part.numel() for part in self._estimate.point.tensors) + 4 * len(rows) * self._response.n
         work = f"num_samples={count:,} for {len(rows):,} rows"
         require_memory(count * each, complete.device, work, "Draw fewer at a time.")
-        draws = self._response.as_written(sample_rows(self._estimate, rows, count))
+        draws = self._response.as_written(self._estimate.sample(rows, count))
         return _filled(draws.transpose(0, 1), complete).transpose(0, 1).contiguous()
 
     def prediction_intervals(self, table: Data, prob: float = 0.9) -> "DataFrame":
