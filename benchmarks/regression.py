@@ -71,11 +71,15 @@ def quiet_fit(regression: pn.Regression, table: pd.DataFrame, method: str, seed:
 
 
 def print_coverage(title: str, cases: dict[str, Callable[[int], Hits]], repeats: int) -> None:
-    """Run each case at every seed, and print the share of each kind of interval that held the truth."""
+    """Run each case at every seed, and print the share of each kind of interval that held the truth.
+
+    The intervals of one study are not independent, so a share's standard error is taken between studies.
+    """
     rows = []
     for label, case in cases.items():
         start, runs = time.process_time(), [case(seed) for seed in range(repeats)]
-        shares = [f"{np.mean([run[name] for run in runs]):.1%}" for name in runs[0]]
+        hits = pd.DataFrame([{name: np.mean(held) for name, held in run.items()} for run in runs])
+        shares = [f"{hits[name].mean():.1%} ± {100 * hits[name].sem():.1f}" for name in hits]
         rows.append([label, *shares, f"{(time.process_time() - start) / repeats:.1f}"])
         print(*rows[-1], file=sys.stderr)
     print_table(f"{title}, over {repeats} studies", ["", *runs[0], "CPU s a study"], rows)
@@ -162,12 +166,9 @@ def start() -> None:
     """
     rows = []
     pn.Regression("angle ~ x", unit="deg").fit(Study(8, 6).simulate(0), correct=False)
-    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25):
-        regression, table, times = (
-            pn.Regression(study.formula, unit="deg"),
-            study.simulate(0),
-            [time.process_time()],
-        )
+    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25), Study(1000, 25):
+        regression, table = pn.Regression(study.formula, unit="deg"), study.simulate(0)
+        times = [time.process_time()]
         regression.fit(table, correct=False)
         times.append(time.process_time())
         pn.posterior(regression.model(table), correct=False)
