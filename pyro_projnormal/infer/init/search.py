@@ -181,6 +181,9 @@ class Search:
             [self._draws(name, 8 * count).reshape(8 * count, -1) for name in self._multimodal], 1
         )
         steps = draws.sort(0).values[4::8].to(end.x) - end.x[index]
+        # A quarter of them stay near, at every scale, for optima that lie close together.
+        steps[::4] = steps[::4][torch.randperm(len(steps[::4]))]
+        steps[::4] *= torch.logspace(-2, -0.5, len(steps[::4])).to(steps)[:, None]
         offsets = end.x.new_zeros(count, size, loss.latents)
         offsets[:, torch.arange(size), index] = steps
         points = pad(offsets.flatten(0, 1), (0, 0, 1, 0))  # The first stays where it is.
