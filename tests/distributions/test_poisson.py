@@ -240,3 +240,11 @@ def test_a_pyro_model_recovers_the_pool():
 def test_bad_input_is_refused(call, message):
     with pytest.raises((ValueError, NotImplementedError), match=message):
         call()
+
+
+def test_the_fast_rule_does_not_cross_to_the_mirror_image_of_a_low_trials_peak():
+    d = {"cov_factor": torch.full((12, 1), 0.7), "cov_diag": torch.full((12,), 0.14), "pool": 0.01, "c": 0.39}
+    loc, k = torch.linspace(2, 2.5, 12), torch.tensor([2.0, 6, 0, 7, 0, 0, 0, 4, 2, 0, 2, 3])
+    for counts in k, k // 2, k.flip(0):
+        truth = float(Counts(loc, **d).log_prob(counts))  # The adaptive rule finds both peaks.
+        assert float(Counts(loc, **d, quadrature="fast").log_prob(counts)) == pytest.approx(truth, abs=0.1)

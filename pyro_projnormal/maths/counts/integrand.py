@@ -293,7 +293,10 @@ def regress_on_factors(trials: Trials) -> Tensor:
         products[:, 0, -1:] += t * squared_norm - trials.total
     precision = products[..., :-1].contiguous()
     precision.diagonal(dim1=1, dim2=2)[:, 1:] += 1
-    return torch.linalg.solve_ex(precision, products[..., -1]).result[:, 1:].nan_to_num(0, 0, 0)
+    z = torch.linalg.solve_ex(precision, products[..., -1]).result[:, 1:].nan_to_num(0, 0, 0)
+    # A step that took x through 0 would land by the mirror image of the peak, which is far lighter.
+    shrinkage = -dot(z, (loc @ factor.mT)[:, 0]) / power.sum((1, 2))
+    return z / (2 * shrinkage).clamp(min=1).unsqueeze(-1)
 
 
 def _precision(corner: Tensor, rest: Tensor) -> Tensor:
