@@ -4,7 +4,7 @@ from .algorithms import ConditionalGaussian, fit_variational
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
 from .init import InitStrategy, WarmStartWarning, init_to_moment_match
-from .model import FlatLoss, Program, isolated
+from .model import FlatLoss, Program, isolated, replayed_with_gradient
 from .posterior import posterior
 from .reparam import ProjectedNormalReparam, reparam
 
@@ -23,4 +23,5 @@ __all__ = [
     "isolated",
     "posterior",
     "reparam",
+    "replayed_with_gradient",
 ]

@@ -60,7 +60,8 @@ class SamplingSpace:
         priors = {name: sites.unwrap(start.program.first.sites[name]["fn"])[0] for name in roles.order}
         angles = loss.marks([name for name, prior in priors.items() if isinstance(prior, VonMises)])
         turned = torch.stack([draws[0], draws[0] + 2 * math.pi * angles])
-        self._is_angle = angles & torch.isclose(*loss.values(self._origin, turned), rtol=1e-5, atol=1e-3)
+        before, after = loss.values(self._origin, turned)
+        self._is_angle = angles & before.isclose(after, rtol=1e-5, atol=1e-3)
 
     def prior_draws(self, count: int) -> Tensor:
         """Positions at which each site is drawn from its prior. A minibatch's draws repeat over its plate."""

@@ -66,10 +66,10 @@ class Approximation(NamedTuple):
             )
         else:
             trust = "Its centres and intervals should be close to the posterior's"
-        return usable, (
-            f"This is a variational approximation. {trust} (Pareto k is {k:.2f}). "
-            "Use method='hmc' for the exact posterior."
-        )
+        remedy = "Use method='hmc' for the exact posterior"
+        if self.start.program.batches[0].seed is not None or not self.start.program.is_repeatable():
+            remedy += ", once the model draws no random numbers of its own"
+        return usable, f"This is a variational approximation. {trust} (Pareto k is {k:.2f}). {remedy}."
 
 
 def gaussian_approximation(start: Start, generator: torch.Generator) -> Approximation:

@@ -15,6 +15,8 @@ _RATES = (0.08, 0.03, 0.01)
 _MOMENTUM, _VARIANCE_MEMORY = 0.8, 0.98
 # Gradients are clipped at this many root mean squares, or one outlier would shrink the next hundred steps.
 _LARGEST_GRADIENT = 5.0
+# The objective is itself an estimate, so the later of two averages wins unless it is this many gains worse.
+_SETBACK = 20
 
 
 def minimise_noisily(
@@ -35,7 +37,8 @@ def minimise_noisily(
         gradient: an unbiased estimate. A step is skipped if it is not finite.
         value: the objective, with the same noise at every call, so that small gains show.
     """
-    best, lowest = start, value(start)
+    first = value(start)
+    best, lowest = start, first
     x, steps, skipped = start, 0, 0
     mean, square = torch.zeros_like(x), torch.zeros_like(x)
     for rate in _RATES:
@@ -56,7 +59,7 @@ def minimise_noisily(
                 total += x
             reached = value(total / length) if length else math.inf
             gained = lowest - reached
-            if gained > 0:
+            if gained > -_SETBACK * gain and reached < first:
                 best, lowest = total / length, reached
             if length < window:
                 return Minimum(best, lowest, False, steps, "reached max_iterations")

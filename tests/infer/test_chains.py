@@ -11,7 +11,13 @@ from scipy import stats
 
 import pyro_projnormal as pn
 from pyro_projnormal.infer import space
-from pyro_projnormal.infer.model import GaussianLikelihood, Program, find_label_symmetry, replayed
+from pyro_projnormal.infer.model import (
+    GaussianLikelihood,
+    Program,
+    find_label_symmetry,
+    replayed,
+    replayed_with_gradient,
+)
 from pyro_projnormal.infer.model.noncentring import from_standard
 
 from .helpers import conjugate, conjugate_problem, vector
@@ -138,6 +144,20 @@ def test_components_with_priors_of_their_own_keep_their_labels():
         find_label_symmetry(Program(model, (torch.zeros(()),), {}), {"loc": torch.tensor([[0.3, 1.0]])})
         is None
     )
+
+
+def test_a_replay_has_the_gradient_of_its_function_without_calling_it():
+    calls = []
+
+    def function(x):
+        calls.append(len(x))
+        return torch.cat([x.cumsum(1).sin(), x.logsumexp(1, keepdim=True)], 1)
+
+    replay, x = replayed_with_gradient(function, *torch.randn(2, 4, 3)), torch.randn(4, 3, requires_grad=True)
+    wanted = torch.autograd.grad(function(x).exp().sum(), x)
+    calls.clear()
+    torch.testing.assert_close(torch.autograd.grad(replay(x).exp().sum(), x), wanted)
+    assert not calls and replay(x[:2]).shape == (2, 4)
 
 
 def test_a_replay_follows_views_writes_in_place_and_failed_factors():

@@ -43,10 +43,13 @@ class ConditionalGaussian:
         blocks: the sizes of consecutive groups of coordinates. The spreads in a group change together.
         conditioning: how many of the last coordinates the others may depend on.
         wide: orthonormal rows, along which the spread may be trained to grow.
+        pace: for each coordinate, a factor on the learning rate of its mean. Its log width takes the root.
     """
 
-    def __init__(self, blocks: Sequence[int], conditioning: int, wide: Tensor) -> None:
-        self.size, self._wide = sum(blocks), wide
+    def __init__(
+        self, blocks: Sequence[int], conditioning: int, wide: Tensor, pace: Tensor | float = 1.0
+    ) -> None:
+        self.size, self._wide, self._pace = sum(blocks), wide, pace
         self._conditioning, self._dense = min(conditioning, _MOST_CONDITIONING), min(self.size, _MOST_DENSE)
         self._dependent = self.size - self._conditioning
         self._block = torch.repeat_interleave(torch.tensor(blocks, device=wide.device))[: self._dependent]
@@ -65,8 +68,8 @@ class ConditionalGaussian:
         shift, log_width, by_block, mean_slopes, triangle, low_rank = (x.view(shape) for x, shape in parts)
         share = 0.5 / math.sqrt(max(self._conditioning, 1))
         return _Parameters(
-            shift,
-            log_width,
+            shift * self._pace,
+            log_width * self._pace**0.5,
             pad(share * by_block[:, self._block], (0, self._conditioning)),
             pad(share * mean_slopes, (0, self._conditioning)),
             triangle.tril(-1) / math.sqrt(self._dense) + torch.eye(self._dense).to(flat),

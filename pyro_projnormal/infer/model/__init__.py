@@ -9,7 +9,7 @@ from .loss import FlatLoss, vectorised
 from .noncentring import GaussianLikelihood, scale_of
 from .priors import draw_coordinates, typical_value
 from .program import Program
-from .replay import count_work, replayed
+from .replay import count_work, replayed, replayed_with_gradient
 from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
 from .sites import Site
 from .validation import first_invalid, require_shapes
@@ -36,6 +36,7 @@ __all__ = [
     "log_likelihoods",
     "log_volume",
     "replayed",
+    "replayed_with_gradient",
     "require_shapes",
     "scale_of",
     "site_values",

@@ -93,6 +93,38 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
     return replay if all(_agree(*pair) for pair in pairs) else None
 
 
+def replayed_with_gradient(
+    function: Callable[[Tensor], Tensor], example: Tensor, other: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """Like ``replayed``, for a map from rows to rows that autograd can differentiate once.
+
+    It falls back on ``function`` if that cannot be recorded, and for inputs of another shape.
+    """
+
+    def pull_back(joined: Tensor) -> tuple[Tensor, ...]:
+        x, cotangent = joined[:, : example.shape[1]].detach().requires_grad_(), joined[:, example.shape[1] :]
+        return torch.autograd.grad(function(x), x, cotangent)
+
+    ones = torch.ones_like(function(example))
+    value = replayed(lambda x: (function(x),), example, other)
+    gradient = replayed(pull_back, torch.cat([example, ones], 1), torch.cat([other, ones], 1))
+    if value is None or gradient is None:
+        return function
+    forward, backward = value, gradient
+
+    class Replay(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, x: Tensor) -> Tensor:
+            ctx.save_for_backward(x)
+            return forward(x)[0]
+
+        @staticmethod
+        def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+            return backward(torch.cat([*ctx.saved_tensors, cotangent], 1))[0]
+
+    return lambda x: Replay.apply(x) if x.shape == example.shape else function(x)
+
+
 def _agree(found: Tensor, expected: Tensor) -> bool:
     """Whether two results are equal, up to float32's rounding, in each row where the second is finite."""
     errors, sizes = (x.reshape(len(x), -1).norm(dim=1) for x in (found - expected, expected))

@@ -17,10 +17,10 @@ from ...data import require_count
 from ...distributions import ProjectedNormal, ProjectedNormalB
 from ...fitting import Processes
 from ...results import FitWarning, Verdict
+from .distributed import DistributedLikelihood
 from .likelihood import AXES, TrialLikelihood, sphere_log_prob
 from .priors import Priors, pool_exponent
 from .recording import Recording, is_counts, is_poisson
-from .sharing import Scorer
 from .start import starting_values
 from .variational import FlatPrior, fit_from_start
 
@@ -49,7 +49,7 @@ _BATCH_OF_COUNTS, _MOST_BATCHES = 6000, 25
 
 # A step of a Poisson fit scores this many counts over all its draws, which costs about as much as the rest
 # of the step. A trial costs as much as the second figure of counts, besides its own.
-_STEP_WORK, _ROW_OVERHEAD = 100_000, 20
+_STEP_WORK, _ROW_OVERHEAD = 30_000, 20
 
 
 class FitOptions(NamedTuple):
@@ -95,10 +95,12 @@ def infer_draws(
     if built_in and is_counts(model.family) and options.method == "svi":
         # The noise of SVI dwarfs the rounding of float32, in which counts take two thirds of the time.
         responses, least = responses.float(), max(_BATCH_OF_COUNTS // n, trials // _MOST_BATCHES, 1)
-    scorer = Scorer(processes, likelihood.log_prob, [responses, *design.to(responses)])
+    log_likelihood = DistributedLikelihood(processes, likelihood.log_prob, [responses, *design.to(responses)])
     is_linear = recording.num_drives <= _MOST_DRIVES_ON_SPHERE and not recording.contrast_axes
     if built_in and model.family in (ProjectedNormal, ProjectedNormalB) and is_linear:
-        scorer = Scorer(processes, sphere_log_prob, [responses, responses.square(), design.stimulus])
+        log_likelihood = DistributedLikelihood(
+            processes, sphere_log_prob, [responses, responses.square(), design.stimulus]
+        )
         least = max(_BATCH_ON_SPHERE // n, _BATCH)
     batch = options.batch_size or math.ceil(trials / max(trials // least, 1))
     batch_size = batch if options.method == "svi" and batch < trials else None
@@ -110,7 +112,7 @@ def infer_draws(
         parameters = model._sample_parameters(recording, responses.dtype)
         pyro.deterministic("variance", parameters["cov_diag"] + parameters["cov_factor"].square().sum(-1))
         with pyro.plate("trials", trials, subsample_size=batch_size, dim=-1) as index:
-            pyro.factor("responses", scorer(parameters, None if batch_size is None else index))
+            pyro.factor("responses", log_likelihood(parameters, None if batch_size is None else index))
 
     size = n * (recording.num_drives + model.rank + 1 + n * isinstance(model.B, str))
     count = options.num_samples or max(_FEWEST_DRAWS, min(_MOST_DRAWS, _STORED_NUMBERS // size))
@@ -125,7 +127,7 @@ def infer_draws(
             )
         elif is_poisson(model.family) and options.method == "svi":
             prior = partial(model._sample_parameters, recording, responses.dtype)
-            sites, verdict = _variational(prior, start, scorer, responses, options, progress)
+            sites, verdict = _variational(prior, start, log_likelihood, responses, options, progress)
         else:
             held = {
                 name: start.pop(name) for name in _TUNING_SCALES if name in start and options.method == "map"
@@ -139,13 +141,13 @@ def infer_draws(
             draws |= _with_unseen(draws, sites, recording, options)
         return draws, verdict
 
-    return processes.lead(fit, scorer, responses.device)
+    return processes.lead(fit, log_likelihood, responses.device)
 
 
 def _variational(
     prior: Callable[[], dict[str, Tensor]],
     start: dict[str, Tensor],
-    scorer: Scorer,
+    log_likelihood: DistributedLikelihood,
     responses: Tensor,
     options: FitOptions,
     progress: bool | None,
@@ -159,7 +161,7 @@ def _variational(
     with bar, infer.isolated(options.seed):
         return fit_from_start(
             FlatPrior(prior, start),
-            scorer,
+            log_likelihood,
             trials=trials,
             batch_size=batch_size,
             particles=2 * min(max(rows // (2 * batch_size), 1), 4),
@@ -179,6 +181,7 @@ def _posterior(
     progress: bool | None,
 ) -> tuple[dict[str, Tensor], Verdict]:
     """Draws of every site, by ``pn.posterior``."""
+    assert options.num_samples is not None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
         result = infer.posterior(
@@ -186,7 +189,7 @@ def _posterior(
             method=options.method,
             seed=options.seed,
             num_samples=options.num_samples,
-            **{"num_chains": 1} if options.method == "nuts" else {},
+            num_chains=1 if options.method == "nuts" else 4,
             # For counts, the search for soft directions costs a tenth of the fit, and SVI ends no higher.
             rank=0 if start and is_counts(model.family) else None,
             max_steps=options.max_steps,

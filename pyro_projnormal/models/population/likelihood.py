@@ -164,7 +164,7 @@ class PoissonLaw(NamedTuple):
         private, shared = parameters["drive_exponents"].split(1, -1)
         log_c = (c / parameters["typical_c"]).log().unsqueeze(-1)
         growth = log_drive - log_c
-        diag = parameters["cov_diag"] * size.unsqueeze(-1) * (private * log_drive).exp()
+        diag = parameters["cov_diag"] * size.unsqueeze(-1) * (log_c + private * growth).exp()
         if factor.shape[-1]:
             factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
         return cls(loc, diag, factor, pool, c, parameters["gain_variance"] * gain_size, exposure)

@@ -33,6 +33,7 @@ from ...fitting import Processes, ProcessGroup
 from ...maths import quadratic
 from ...results import Picklable, State
 from . import storage
+from .distributed import gather_exposure_and_covariates, gather_trials, read_own_trials
 from .inference import FitOptions, Method, infer_draws
 from .likelihood import TrialLikelihood
 from .posterior import PopulationPosterior
@@ -48,7 +49,6 @@ from .recording import (
     require_fittable,
     require_poisson,
 )
-from .sharing import gather_circumstances, gather_trials, read_own_trials
 from .tuning import Design, Kind, Spectrum, Tuning, read_tuning
 
 _HOOKS = ("noise", "drive", "curves", "denominator", "__call__")
@@ -159,7 +159,7 @@ class PopulationModel(Picklable, Priors):
 
     def _new_recording(self, rows: Rows, labels: Labels, exposure: Data, covariates: Data) -> Recording:
         require_poisson(self.family, exposure=exposure, covariates=covariates)
-        circumstances = gather_circumstances(Processes(), rows, exposure, covariates)
+        circumstances = gather_exposure_and_covariates(Processes(), rows, exposure, covariates)
         return Recording.of(self._checked(rows), labels, self.tuning, self.normalize, *circumstances)
 
     def _overrides(self, *hooks: str) -> bool:
@@ -287,7 +287,7 @@ class PopulationModel(Picklable, Priors):
             rows, labels = read_own_trials(processes, responses, conditions, is_counts(self.family))
             with processes.together():
                 rows = model._checked(rows)
-            durations, coded = gather_circumstances(processes, rows, exposure, covariates)
+            durations, coded = gather_exposure_and_covariates(processes, rows, exposure, covariates)
             rows, labels = gather_trials(processes, rows, labels)
             if is_counts(self.family) and not keep_outliers:
                 rows = replace(rows, values=mask_outliers(rows.values, labels.codes, rows.columns, durations))

@@ -21,20 +21,14 @@ SITES = (
     *("log_pool", "log_pool_weights", "pool_direction", "pool_correlation", "log_c"),
     *("log_baseline_scale", "log_gain_scale", "gain", "log_total_dispersion"),
     *("saturation", "pool_fraction", "log_bend_scale", "bend"),
-    *(
-        "log_noise_spread",
-        "private_exponent",
-        "shared_exponent",
-        "log_gain_variance",
-        "log_modulation_scale",
-        "modulation",
-    ),
+    *("log_noise_spread", "log_common_input", "private_exponent", "shared_exponent"),
+    *("log_gain_variance", "log_modulation_scale", "modulation"),
     *("covariate_mean", "log_covariate_scale", "covariate_offset", "covariate_total"),
 )
 # How far the log of each neuron's tuning departs from the population's.
 TUNING_SPREAD = 0.5
 # The mean and sd of two logits. They are wide, so that no pool and nothing but a pool are both plausible.
-SATURATION_PRIOR, POOL_FRACTION_PRIOR = (-1.0, 2.5), (0.0, 3.0)
+SATURATION_PRIOR, POOL_FRACTION_PRIOR = (-1.0, 2.5), (0.0, 4.0)
 # The same for the log variance of the gain.
 GAIN_VARIANCE_PRIOR = -5.0, 2.5
 # Where contrast hardly raises the drive, its saturating curve still needs a range to rise over.
@@ -68,8 +62,8 @@ class Priors:
         spread, factor_prior = zero + 1, dist.Normal(zero - 1, 1.0)
         if is_poisson(self.family):
             # A few neurons may be far burstier than the rest, and there may be no shared noise at all.
-            spread = self._sample("log_noise_spread", dist.Normal(zero, 0.5)).exp().unsqueeze(-1)
-            factor_prior = dist.Normal(zero - 1.5, 1.5)
+            spread = self._sample("log_noise_spread", dist.Normal(zero - 0.5, 1.0)).exp().unsqueeze(-1)
+            factor_prior = dist.Normal(zero - 2.5, 2.0)
         share = self._sample("log_noise", dist.Normal(trend, spread), n).softmax(-1)
         variance = self.noise_floor + (1 - self.noise_floor) * n * share
         if is_counts(self.family):
@@ -159,7 +153,7 @@ class Priors:
         if is_poisson(self.family):
             result |= self._noise_by_stimulus(recording, spectrum, zero)
             result |= {"typical_rate": reference[0], "noise_power": _noise_power(noise)}
-            result["cov_factor"] = _before_pool(noise["cov_factor"], reference[0], result["typical_c"])
+            result["cov_factor"] = self._shared_noise(noise["cov_factor"], reference[0], result["typical_c"])
             if recording.covariates is not None:
                 result |= self._covariate_effects(recording, result, zero)
         elif counts:
@@ -263,6 +257,17 @@ class Priors:
             "noise_weights": noise_weights(recording, weights, spectrum),
         }
 
+    def _shared_noise(self, factor: Tensor, rate: Tensor, c: Tensor) -> Tensor:
+        """W before the pool, with an input that is common to all neurons added to its first column.
+
+        Without that input, only the gain could correlate all neurons by one parameter, and would take it all.
+        """
+        factor = before_pool(factor, rate, c)
+        if not self.rank:
+            return factor
+        common = self._sample("log_common_input", dist.Normal(rate.log().mean() / 4 - 4, 2.0)).exp() / c
+        return factor + torch.nn.functional.pad(common[..., None, None], (0, factor.shape[-1] - 1))
+
     def _covariate_effects(
         self, recording: Recording, parameters: Mapping[str, Tensor], zero: Tensor
     ) -> dict[str, Tensor]:
@@ -278,9 +283,7 @@ class Priors:
         offset = self._sample("covariate_offset", dist.Normal(zero, 1.0), len(source), n)
         root = parameters["typical_rate"].sqrt()
         slopes = root * (mean.unsqueeze(-1) + scale[..., source, None] * offset)
-        total = self._sample(
-            "covariate_total", dist.Normal(zero, 0.5), len(source)
-        )  # On the log of the total.
+        total = self._sample("covariate_total", dist.Normal(zero, 0.5), len(source))  # On the log total.
         c = parameters["typical_c"].unsqueeze(-1)
         through_drive = 2 * c * dot(slopes, root) / dot(root, root)
         return {
@@ -332,7 +335,7 @@ def _noise_power(noise: Mapping[str, Tensor]) -> Tensor:
     return noise["cov_diag"].sum(-1) + noise["cov_factor"].square().sum((-2, -1))
 
 
-def _before_pool(factor: Tensor, rate: Tensor, c: Tensor) -> Tensor:
+def before_pool(factor: Tensor, rate: Tensor, c: Tensor) -> Tensor:
     """The W that a pool turns into this one: along the mean drive, the pool shrinks it by c.
 
     The data pin down the shared noise after the pool. With the prior on W before it, the two would form a

@@ -1,6 +1,6 @@
 """A population posterior as text, and as ArviZ data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -53,7 +53,7 @@ def summary(model: Draws, recording: Recording, verdict: Verdict, prob: float, m
         by_condition["pool's share"] = intervals(share[:, listed]) if share.any() else ["0"] * len(listed)
         notes = _pool_notes(model, recording, share)
 
-    by_neuron = {
+    by_neuron: dict[str, Sequence[object]] = {
         "neuron": list(recording.neurons or range(model.n)),
         "prefers": labels(means.mean(0).argmax(0)),
         "mean count" if counts else "mean response": intervals(means.mean(1)),

@@ -22,6 +22,7 @@ from .priors import (
     SATURATION_PRIOR,
     TUNING_SPREAD,
     Priors,
+    before_pool,
     contrast_parameters,
     noise_weights,
     num_bends,
@@ -113,7 +114,8 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
         rate, recorded = recording.rate, (~y.isnan()).to(y).mean(0)
         counting = _COUNTING * float(recording.trial_design.exposure.reciprocal().mean())
         if poisson:
-            sites, residuals = _noise_by_stimulus(recording, x - residuals, residuals, start)
+            c = _constants(x - residuals, start)
+            sites, residuals = _noise_by_stimulus(recording, x - residuals, residuals, c)
             start |= sites
         diag, factor = _factor_analysis(
             residuals / recorded.sqrt(), x.var(0) + counting, len(weights), model.rank
@@ -131,6 +133,8 @@ def starting_values(model: Priors, recording: Recording) -> dict[str, Tensor]:
         if poisson:
             sites, weights = _common_gain(recording, weights, linear.information, variance)
             start |= sites
+            if model.rank:
+                start["log_common_input"], factor = _common_input(factor, rate, c.mean())
         else:
             start["log_total_dispersion"] = dispersion.log()
         trend, loading_unit = level / 2 - 1 + 0.4 * relative, (level / 4 - 1 + relative / 4).exp()
@@ -182,11 +186,18 @@ def _saturation(
     return sites, weights[0], weights[1:], x - fitted[codes]
 
 
+def _constants(fitted: Tensor, start: dict[str, Tensor]) -> Tensor:
+    """Each trial's c, which is 1 less the pool's share, from its fitted drive. Without contrast it is 1."""
+    power = dot(fitted, fitted)
+    if "pool_fraction" not in start:
+        return torch.ones_like(power)
+    return 1 + torch.expm1(-pool_exponent(start["saturation"], start["pool_fraction"])) * power / power.max()
+
+
 def _noise_by_stimulus(
-    recording: Recording, fitted: Tensor, residuals: Tensor, start: dict[str, Tensor]
+    recording: Recording, fitted: Tensor, residuals: Tensor, c: Tensor
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """The sites of the gain, the pool and the noise's change with the stimulus, from the residuals'
-    variances.
+    """The sites of the gain and of the noise's change with the stimulus, from the residuals' variances.
 
     Each residual is split into its part along the fitted drive and the rest. The rest is counting and private
     noise. The first also holds the shared noise, and the gain. A pool scales the noise by its c, and along
@@ -204,11 +215,6 @@ def _noise_by_stimulus(
     if form is not None and len(form.column):
         sizes = len(form.column.unique()), len(form.column.unique()), len(form.column)
         spectrum = form(*map(fitted.new_zeros, sizes))[: len(form.share)]
-    power = fitted.new_zeros(len(recording.conditions)).index_add_(0, recording.codes, length.square())
-    power = (power / recording.codes.bincount())[recording.codes]
-    c = torch.ones_like(power)
-    if "pool_fraction" in start:
-        c = 1 + torch.expm1(-pool_exponent(start["saturation"], start["pool_fraction"])) * power / power.max()
     priors = [GAIN_VARIANCE_PRIOR, (-2.0, 2.0), (-1.0, 3.0)]
     priors += [(0.0, 0.5), (0.0, 1.0)] * num_modulations(recording)
     centre, spread = fitted.new_tensor(priors).T
@@ -217,8 +223,8 @@ def _noise_by_stimulus(
         """Across the drive, along it, and the gain's part in that."""
         level, log_private, log_shared = values[:3]
         size, gain_size = noise_sizes(functions, noise_weights(recording, values[3:].view(-1, 2), spectrum))
-        private, shared = size * log_private.exp(), log_shared.exp() * c / c.mean()
-        gain = level.exp() * gain_size * power / 4
+        private, shared = size * log_private.exp() * c / c.mean(), log_shared.exp() * c / c.mean()
+        gain = level.exp() * gain_size * length.square() / 4
         return counting + private, counting + c.square() * (private + shared) + gain, gain
 
     def loss(z: Tensor) -> Tensor:
@@ -236,6 +242,17 @@ def _noise_by_stimulus(
     }
     removed = along * (1 - (1 - gain / whole).sqrt()) / length
     return sites, residuals - removed.unsqueeze(-1) * fitted
+
+
+def _common_input(factor: Tensor, rate: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """The log size of the input that all neurons share, and the rest of W, both after the pool.
+
+    The factors are rotated so that only the first has a mean before the pool.
+    """
+    factor = before_pool(factor, rate, c)
+    rotation, triangle = torch.linalg.qr(factor.mean(0).unsqueeze(-1), mode="complete")
+    factor = factor @ rotation * (-1 if triangle[0, 0] < 0 else 1)
+    return (c * triangle[0, 0].abs()).clamp(min=0.02).log(), before_pool(factor - factor.mean(0), rate, 1 / c)
 
 
 def _common_gain(

@@ -295,7 +295,7 @@ def _split_columns(stimuli: Labels, tuning: Tuning) -> list[list[Hashable]]:
             if kind is None:
                 continue
             is_number = isinstance(value, Real | Decimal) and math.isfinite(value)
-            if not is_number or (isinstance(kind, Contrast) and value < 0):  # type: ignore[operator]
+            if not is_number or (isinstance(kind, Contrast) and value < 0):
                 name = j if stimuli.columns is None else repr(stimuli.columns[j])
                 remedy = (
                     "a number of at least 0. Give each sign a Contrast column of its own, or use Continuous"

@@ -6,7 +6,8 @@ start from the diagonal of the Fisher information, which one evaluation gives.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -14,16 +15,19 @@ from pyro.infer.autoguide.initialization import InitMessenger, init_to_mean, ini
 from torch import Tensor
 from torch.distributions import Independent, Normal, biject_to
 
-from ...infer import ConditionalGaussian, fit_variational
+from ...infer import ConditionalGaussian, fit_variational, replayed_with_gradient
 from ...results import Verdict
 
-# The other sites may follow these along a ridge: the pool trades against the drives, the gain and the
-# factors.
-_CONDITIONING = ("log_factor_scale", "log_gain_variance", "pool_fraction", "saturation")
+# The other sites may follow these along a ridge: the pool trades against the drives and the shared noise.
+_CONDITIONING = ("log_factor_scale", "log_common_input", "log_gain_variance", "pool_fraction", "saturation")
+# These say whether a source of noise or a bend is there at all. Their spread given the other sites is far
+# below their marginal one, so they learn up to so many times faster. Otherwise the fit ends before they fall.
+_SHRINKING = (*_CONDITIONING[:-1], "log_bend_scale", "log_modulation_scale", "log_noise_spread")
+_FASTEST_PACE = 4.0
 # Random sums of the scores. They give each standard deviation to within about a fifth.
 _SKETCHES = 16
 # The steps that are averaged, between checks of the progress.
-_WINDOW = 25
+_WINDOW = 50
 # How many numbers the coordinates of a batch of draws may hold.
 _BLOCK = 500_000
 
@@ -37,9 +41,9 @@ class FlatPrior:
     """
 
     def __init__(self, program: Callable[[], dict[str, Tensor]], start: Mapping[str, Tensor]) -> None:
-        initialise = InitMessenger(init_to_value(values=start, fallback=init_to_mean))
+        initialise = InitMessenger(init_to_value(values=dict(start), fallback=init_to_mean))
         trace = poutine.util.prune_subsample_sites(poutine.trace(initialise(program)).get_trace())
-        sites = dict(trace.iter_stochastic_nodes())
+        sites: dict[str, Any] = dict(trace.iter_stochastic_nodes())
         # The family trains the correlations of its last coordinates, so the small sites go there.
         names = sorted(sites, key=lambda name: (name in _CONDITIONING, -sites[name]["value"].numel()))
         self._program, self._transforms = (
@@ -49,11 +53,15 @@ class FlatPrior:
         coordinates = {name: self._transforms[name].inv(sites[name]["value"]) for name in names}
         self._shapes = [x.shape for x in coordinates.values()]
         self.sizes = [x.numel() for x in coordinates.values()]
-        self.conditioning = sum(x.numel() for name, x in coordinates.items() if name in _CONDITIONING)
         self.start = torch.cat([x.flatten() for x in coordinates.values()])
         self.precision = torch.cat(
             [_precision(sites[name]["fn"], x).flatten() for name, x in coordinates.items()]
         )
+
+    def marks(self, names: Collection[str]) -> Tensor:
+        """Which entries of the vector belong to these sites."""
+        marked = torch.tensor([name in names for name in self._transforms])
+        return marked.repeat_interleave(torch.tensor(self.sizes)).to(self.start.device)
 
     def __call__(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor, dict[str, Tensor]]:
         """The parameters, the terms of the log prior, and the value of every site."""
@@ -65,9 +73,10 @@ class FlatPrior:
             if values[name] is not coordinate:
                 terms.append(transform.log_abs_det_jacobian(coordinate, values[name]))
         trace = poutine.trace(poutine.condition(self._program, values)).get_trace()
-        terms += [_elementwise(trace.nodes[name]["fn"]).log_prob(value) for name, value in values.items()]
-        sites = {name: trace.nodes[name]["value"] for name in trace.observation_nodes}
-        return trace.nodes["_RETURN"]["value"], torch.cat([term.flatten() for term in terms]), sites
+        nodes: Mapping[str, Any] = trace.nodes
+        terms += [_elementwise(nodes[name]["fn"]).log_prob(value) for name, value in values.items()]
+        sites = {name: nodes[name]["value"] for name in trace.observation_nodes}
+        return nodes["_RETURN"]["value"], torch.cat([term.flatten() for term in terms]), sites
 
 
 def _elementwise(prior: torch.distributions.Distribution) -> torch.distributions.Distribution:
@@ -102,6 +111,23 @@ def fit_from_start(
     """
     start, count = prior.start.double(), math.ceil(trials / batch_size)
     unit = _standard_deviations(prior, score, generator).double()
+    pace = (prior.precision.rsqrt() / (2 * unit)).clamp(1, _FASTEST_PACE).where(prior.marks(_SHRINKING), 1.0)
+    shapes = {name: x.shape for name, x in prior(prior.start)[0].items()}
+
+    def log_prior_and_parameters(z: Tensor) -> Tensor:
+        parameters, terms, _ = prior((start + unit * z).to(prior.start))
+        return torch.cat([terms.double().sum()[None], *(x.double().flatten() for x in parameters.values())])
+
+    def log_joint(row: Tensor, index: Tensor | None) -> Tensor:
+        parts = row[1:].to(prior.start).split([shape.numel() for shape in shapes.values()])
+        parameters = {
+            name: part.view(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        }
+        return row[0] + trials * score(parameters, index).double().mean()
+
+    # The priors are many small operations, and the quadrature cannot be recorded.
+    examples = torch.randn(2, particles, len(start), generator=generator).to(start)
+    evaluate_prior = replayed_with_gradient(torch.func.vmap(log_prior_and_parameters), *examples)
 
     def minibatches() -> Iterator[Tensor | None]:
         while True:
@@ -109,20 +135,16 @@ def fit_from_start(
             yield from order.tensor_split(count) if count > 1 else [None]
 
     def potential(z: Tensor, index: Tensor | None) -> Tensor:
-        def one(x: Tensor) -> Tensor:
-            parameters, terms, _ = prior(x)
-            return -terms.double().sum() - trials * score(parameters, index).double().mean()
-
-        return torch.func.vmap(one)((start + unit * z).to(prior.start))
+        return -torch.func.vmap(lambda row: log_joint(row, index))(evaluate_prior(z))
 
     def estimate(z: Tensor, _: Tensor) -> Tensor:
         tick()
         return potential(z, next(batches))
 
-    family, batches = (
-        ConditionalGaussian(prior.sizes, prior.conditioning, start.new_zeros(0, len(start))),
-        minibatches(),
+    family = ConditionalGaussian(
+        prior.sizes, int(prior.marks(_CONDITIONING).sum()), start.new_zeros(0, len(start)), pace
     )
+    batches = minibatches()
     end = fit_variational(
         lambda z, _: torch.cat([potential(rows, None) for rows in z.split(max(4 * particles // count, 1))]),
         family,

@@ -49,7 +49,7 @@ def gather_trials(processes: Processes, rows: Rows, labels: Labels) -> tuple[Row
     return replace(rows, values=values.to(rows.values.device)), replace(labels, codes=codes)
 
 
-def gather_circumstances(
+def gather_exposure_and_covariates(
     processes: Processes, rows: Rows, exposure: Data, covariates: Data
 ) -> tuple[Tensor | None, Covariates | None]:
     """The exposure and the covariates of every process's trials, given this one's own."""
@@ -66,99 +66,102 @@ def gather_circumstances(
     return durations, Covariates.of(replace(table, codes=torch.cat(codes)), set().union(*categorical))
 
 
-class Scorer:
+class DistributedLikelihood:
     """The log probability of trials. Within ``Processes.lead``, every process computes a part of it.
 
     Args:
-        score: takes the parameters, and then some rows of each of ``data``.
+        log_prob: takes the parameters, and then some rows of each of ``data``.
         data: tensors with a row per trial.
     """
 
-    def __init__(self, processes: Processes, score: Callable[..., Tensor], data: list[Tensor]) -> None:
-        self.processes, self._score, self._data = processes, score, data
+    def __init__(self, processes: Processes, log_prob: Callable[..., Tensor], data: list[Tensor]) -> None:
+        self.processes, self._log_prob, self._data = processes, log_prob, data
         # Each process keeps the graph of a call for as long as rank 0 may still ask for its gradient.
         self._graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}
         self._calls: weakref.WeakSet[_Call] = weakref.WeakSet()
-        self._numbers = itertools.count()
+        self._ids = itertools.count()
 
     def __call__(self, parameters: dict[str, Tensor], index: Tensor | None) -> Tensor:
-        """At these trials, or with None at all."""
+        """The log probability of each trial in ``index``, or of every trial if that is None."""
         if self.processes.size == 1:
-            return self._score(parameters, *(rows if index is None else rows[index] for rows in self._data))
-        return self.score_draws([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[
-            0
-        ]
+            return self._log_prob(
+                parameters, *(rows if index is None else rows[index] for rows in self._data)
+            )
+        return self.at_draws([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[0]
 
-    def score_draws(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
+    def at_draws(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
         """The result for several draws of the parameters, as draws x trials."""
         wanted = torch.is_grad_enabled() and any(value.requires_grad for value in draws)
-        self._calls.add(call := _Call(self, next(self._numbers), names, wanted))
-        return _SharedScore.apply(call, index, *draws)
+        self._calls.add(call := _Call(self, next(self._ids), names, wanted))
+        return _GatheredLogProb.apply(call, index, *draws)
 
     def ask(self, method: Callable[..., T], *arguments: object) -> list[T]:
         """Each process's answer. They also learn which calls are still alive."""
-        alive = [call.number for call in self._calls]
+        alive = [call.call_id for call in self._calls]
         return self.processes.ask(method, self, self._data[0].device, alive, *arguments)
 
     def own_values(
-        self, alive: list[int], number: int | None, index: Tensor | None, draws: dict[str, Tensor]
+        self, alive: list[int], call_id: int | None, index: Tensor | None, draws: dict[str, Tensor]
     ) -> Tensor:
-        """This process's part of the result. With a ``number``, its graph is kept."""
+        """This process's part of the result. With a ``call_id``, its graph is kept."""
         self._graphs = {key: graph for key, graph in self._graphs.items() if key in alive}
         data = self._data if index is None else [index]
         own = [rows.tensor_split(self.processes.size)[self.processes.rank] for rows in data]
         own = own if index is None else [rows[own[0]] for rows in self._data]
-        leaves = {name: value.detach().requires_grad_(number is not None) for name, value in draws.items()}
+        leaves = {name: value.detach().requires_grad_(call_id is not None) for name, value in draws.items()}
+        any_parameter = leaves["cov_diag"]  # It has the number of draws, the dtype and the device.
         with torch.enable_grad():
             if not len(own[0]):
-                values = leaves["cov_diag"][:, :0]
-            elif len(leaves["cov_diag"]) == 1:  # Torch 2.4 has no vmap while the cost is measured.
-                values = self._score({name: value[0] for name, value in leaves.items()}, *own).unsqueeze(0)
+                values = any_parameter[:, :0]
+            elif len(any_parameter) == 1:  # Torch 2.4 has no vmap under the hooks that count a model's cost.
+                values = self._log_prob({name: value[0] for name, value in leaves.items()}, *own).unsqueeze(0)
             else:
-                values = torch.func.vmap(lambda parameters: self._score(parameters, *own))(leaves)
-        if number is not None:
-            self._graphs[number] = values, [*leaves.values()]
+                values = torch.func.vmap(lambda parameters: self._log_prob(parameters, *own))(leaves)
+        if call_id is not None:
+            self._graphs[call_id] = values, [*leaves.values()]
         return values.detach()
 
-    def own_gradients(self, _: list[int], number: int, weights: Tensor) -> tuple[Tensor, ...]:
+    def own_gradients(self, _: list[int], call_id: int, grad_output: Tensor) -> tuple[Tensor, ...]:
         """The gradient of this process's part of a weighted sum of an earlier result."""
-        own = weights.tensor_split(self.processes.size, -1)[self.processes.rank]
-        return torch.autograd.grad(*self._graphs[number], own, retain_graph=True, materialize_grads=True)
+        own = grad_output.tensor_split(self.processes.size, -1)[self.processes.rank]
+        return torch.autograd.grad(*self._graphs[call_id], own, retain_graph=True, materialize_grads=True)
 
 
 @dataclass(eq=False)
 class _Call:
     """One evaluation. While it is alive on rank 0, the other processes keep its graph."""
 
-    scorer: Scorer
-    number: int
+    log_likelihood: DistributedLikelihood
+    call_id: int
     names: list[str]
     differentiable: bool
 
 
-class _SharedScoreContext(Protocol):
+class _GatheredLogProbContext(Protocol):
     call: _Call
 
 
-class _SharedScore(torch.autograd.Function):
+class _GatheredLogProb(torch.autograd.Function):
     """The log probabilities, whose value and gradient are both gathered from the processes."""
 
     @staticmethod
     def forward(call: _Call, index: Tensor | None, *draws: Tensor) -> Tensor:
-        number, named = (
-            call.number if call.differentiable else None,
+        call_id, named = (
+            call.call_id if call.differentiable else None,
             dict(zip(call.names, draws, strict=True)),
         )
-        return torch.cat(call.scorer.ask(Scorer.own_values, number, index, named), -1)
+        return torch.cat(call.log_likelihood.ask(DistributedLikelihood.own_values, call_id, index, named), -1)
 
     @staticmethod
-    def setup_context(ctx: _SharedScoreContext, inputs: tuple, output: Tensor) -> None:
+    def setup_context(ctx: _GatheredLogProbContext, inputs: tuple, output: Tensor) -> None:
         ctx.call = inputs[0]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: _SharedScoreContext, weights: Tensor) -> tuple[Tensor | None, ...]:
-        parts = ctx.call.scorer.ask(Scorer.own_gradients, ctx.call.number, weights)
+    def backward(ctx: _GatheredLogProbContext, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        parts = ctx.call.log_likelihood.ask(
+            DistributedLikelihood.own_gradients, ctx.call.call_id, grad_output
+        )
         return None, None, *(torch.stack(gradients).sum(0) for gradients in zip(*parts, strict=True))
 
     @staticmethod
@@ -168,6 +171,6 @@ class _SharedScore(torch.autograd.Function):
         size, stacked = info.batch_size, batch_first(info, dims[2:], draws)
         if index is None or dims[1] is None:
             flat = [value.flatten(0, 1) for value in stacked]
-            return call.scorer.score_draws(call.names, index, flat).unflatten(0, (size, -1)), 0
+            return call.log_likelihood.at_draws(call.names, index, flat).unflatten(0, (size, -1)), 0
         batches = zip(index.unbind(dims[1]), *stacked, strict=True)
-        return torch.stack([call.scorer.score_draws(call.names, rows, own) for rows, *own in batches]), 0
+        return torch.stack([call.log_likelihood.at_draws(call.names, rows, own) for rows, *own in batches]), 0
