@@ -1,4 +1,8 @@
-"""Coordinates about a point, scaled so that the information in one row is near 1 along each of them."""
+"""The optimiser's coordinates: a flat vector about the current (μ, Σ, B), scaled to precondition the search.
+
+A step of 1 should carry a Fisher information of about 1 a row. The step sizes are rough, and change only the
+speed of the search, never its end.
+"""
 
 import math
 
@@ -10,10 +14,10 @@ from .matrices import Factored
 from .model import Model, Point
 from .structures import Axes
 
-# The part of a first estimate that stays in the units, so that they do not vanish at a singular matrix.
+# The part of a first estimate that stays in the step sizes, so that they do not vanish at a singular matrix.
 _ANCHORING = 0.02
-# Bounds the unit of Σ along μ, which for very concentrated rows would round the other variances away.
-_LEAST_PULL = 1e-3
+# Bounds the step size of Σ along μ, which for very concentrated rows would round the other variances away.
+_LEAST_CURVATURE = 1e-3
 
 
 class Coordinates:
@@ -36,35 +40,43 @@ class Coordinates:
         if not only_B:
             self._add_loc_and_covariance(anchor, shares)
         if model.B_structure is not None and point.B is not None and anchor.B is not None:
-            frame = _anchored(point.B, anchor.B, _ANCHORING, model.B_floor(point.B))
-            self._axes["B"] = model.B_structure.axes(point.B, frame)
-        self._sizes = [self._loc_size, *(len(axes.clear) for axes in self._axes.values())]
+            scaling = _anchored(point.B, anchor.B, _ANCHORING, model.B_floor(point.B))
+            self._axes["B"] = model.B_structure.axes(point.B, scaling)
+        self._sizes = [self._loc_size, *(len(axes.to_regular) for axes in self._axes.values())]
         self.origin = point.loc.new_zeros(sum(self._sizes))
 
     def _add_loc_and_covariance(self, anchor: Point, shares: Tensor) -> None:
-        """Set the units of μ, and the axes of Σ."""
+        """Set the step sizes of μ, and the axes of Σ."""
         model, point, n = self._model, self._point, self._model.n
         weight = _ANCHORING * float(_size(point) / _size(anchor))
-        frame = _anchored(point.covariance, anchor.covariance, weight, model.floor(point))
-        self._base = frame.form(0.0)
+        scaling = _anchored(point.covariance, anchor.covariance, weight, model.floor(point))
+        self._base = scaling.form(0.0)
         self._gains = shares.rsqrt().unsqueeze(-1)
         self._radial = None
         if not model.family.has_c:
-            # On a surface, changes along μ show only as changes of concentration, so their unit is ‖μ‖/√n.
+            # With c = 0, a change along μ shows only in the concentration, so its step size is ‖μ‖/√n.
             (white,), _ = self._base.whiten(point.loc)
             self._radial = white / (2 * n * (1 + (1 + dot(white, white) / (2 * n)).sqrt())).unsqueeze(-1)
-            along_mean = self._unit_along_mean(white, shares)
-            frame = Factored(torch.cat([frame.factor, along_mean[:, None]], -1), frame.root)
-        self._axes["covariance"] = model.structure.axes(point.covariance, frame)
+            along_mean = self._step_along_mean(white, shares)
+            scaling = Factored(torch.cat([scaling.factor, along_mean[:, None]], -1), scaling.root)
+        self._axes["covariance"] = model.structure.axes(point.covariance, scaling)
 
-    def _unit_along_mean(self, white: Tensor, shares: Tensor) -> Tensor:
-        """The unit of Σ along μ. Groups that point different ways, and shrinkage, both make it smaller."""
+    def _step_along_mean(self, white: Tensor, shares: Tensor) -> Tensor:
+        """The step size of Σ^(1/2) along μ, about which rows of one direction say little.
+
+        It is μ over the root of a curvature. That has n from the concentration, a term from how far the
+        groups' whitened means lie across their average, and a term from the shrinkage penalty.
+        """
         model, point = self._model, self._point
         centre, mean = shares @ white, shares @ point.loc
         offsets = white - centre
-        spread = dot(offsets, offsets) - (offsets @ centre).square() / (model.n + centre @ centre)
-        pull = (math.sqrt(model.odds) + _LEAST_PULL) * (mean @ mean) / point.covariance.diagonal().mean()
-        return mean / (model.n + (shares @ spread).clamp(min=0) + pull).sqrt()
+        across = dot(offsets, offsets) - (offsets @ centre).square() / (model.n + centre @ centre)
+        penalty = (
+            (math.sqrt(model.penalty_weight) + _LEAST_CURVATURE)
+            * (mean @ mean)
+            / point.covariance.diagonal().mean()
+        )
+        return mean / (model.n + (shares @ across).clamp(min=0) + penalty).sqrt()
 
     def at(self, x: Tensor) -> Point:
         """The point with coordinates x, which may have batch dimensions."""
@@ -82,13 +94,13 @@ class Coordinates:
         )
         return Point(point.loc + step, covariance, matrices.get("B"))
 
-    def clear(self) -> Tensor:
+    def step_from_singular(self) -> Tensor:
         """The coordinates of a point nearby that is not singular. At a singular one the gradient is 0."""
-        return torch.cat([self.origin[: self._loc_size], *(axes.clear for axes in self._axes.values())])
+        return torch.cat([self.origin[: self._loc_size], *(axes.to_regular for axes in self._axes.values())])
 
-    def edge(self, name: str) -> Tensor | None:
+    def step_to_singular(self, name: str) -> Tensor | None:
         """The step that makes the named matrix singular, if it is nearly so."""
-        step = self._axes[name].edge if name in self._axes else None
+        step = self._axes[name].to_singular if name in self._axes else None
         if step is None:
             return None
         parts = list(self.origin.split(self._sizes))

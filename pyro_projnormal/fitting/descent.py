@@ -109,10 +109,10 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Se
         if root.converged:
             return SearchResult(chart.at(root.x), root.value, True, root.iterations, root.message)
     # The gradient vanishes at a singular matrix, so start clear of one, and go back if that ends higher.
-    clear = chart.clear()
-    if not clear.any() or not math.isfinite(loss.value(chart.at(clear))):
+    step = chart.step_from_singular()
+    if not step.any() or not math.isfinite(loss.value(chart.at(step))):
         return _rounds(loss, start, tick, rival)
-    descent = _rounds(loss, chart.at(clear), tick, rival)
+    descent = _rounds(loss, chart.at(step), tick, rival)
     if descent.value <= loss.value(start):
         return descent
     retry = _rounds(loss, start, tick, rival, descent.iterations)
@@ -160,7 +160,7 @@ def snap_to_edge(loss: Loss, descent: SearchResult) -> SearchResult:
     point, value, edges = descent.point, descent.value, []
     for name in ("covariance", "B"):
         chart = loss.chart(point)
-        step = chart.edge(name)
+        step = chart.step_to_singular(name)
         if step is not None:
             singular = loss.complete(chart.at(step))
             if (new := loss.value(singular)) <= value + absolute + relative * abs(value):

@@ -50,10 +50,10 @@ def moment_match(
         data: rows of shape ``(N, n)``, or ``Moments``. Batched ``Moments`` are groups.
         family: one of the four classes.
         method: ``"exact"`` moments, or the paper's ``"taylor"`` approximation.
-        covariance: the structure of Σ: ``"full"``, ``"diagonal"``, ``"isotropic"``, ``"esag"``, or an int k
-            for diagonal plus rank k.
+        covariance: the structure of Σ: ``"full"``, ``"diagonal"``, ``"isotropic"``, ``"esag"`` (the
+            elliptically symmetric angular Gaussian), or an int k for diagonal plus rank k.
         B: for the families with one: a known matrix, or ``"full"``, ``"diagonal"``, ``"isotropic"`` or
-            ``"rank1"`` (I + bvv').
+            ``"rank1"`` (I + bvv', for a number b and a unit vector v).
         c: a number fixes c, and with it the scale of x. By default the scale is set by ‖μ‖ = 1.
         groups: a label per row. Each group gets its own μ, in sorted order or that of ordered
             categories, and they share the rest.
@@ -72,7 +72,7 @@ def moment_match(
         {'loc': tensor([0.6000, 0.8000]), 'scale': tensor(0.5000)}
     """
     processes = Processes(process_group)
-    with processes.together():
+    with processes.raise_on_all():
         if method not in ("exact", "taylor"):
             raise ValueError(f"method must be 'exact' or 'taylor', not {method!r}.")
         if isinstance(data, Moments) and processes.size > 1:
@@ -111,10 +111,10 @@ def max_likelihood(
 ) -> Fit:
     """Find the parameters under which the rows are most likely, in closed form where there is one.
 
-        maximise Σ_i w_i log p(y_i)
+        maximise Σ_i w_i log p(y_i),  less the penalty of any ``shrinkage``
 
-    The search starts at the moment match. Unless the rows are many and it ends close to that start, it also
-    tries the structures nested in the one asked for, and goes on from any that does better.
+    The search starts from an estimate by moments. Unless the rows are many and it ends close to that start,
+    it also tries the structures nested in the one asked for, and goes on from any that does better.
 
     Args:
         data: rows, of shape ``(N, n)``.
@@ -129,7 +129,7 @@ def max_likelihood(
         tensor(0.5000)
     """
     processes = Processes(process_group)
-    with processes.together():
+    with processes.raise_on_all():
         if isinstance(data, Moments):
             raise ValueError("max_likelihood needs rows, but data is Moments. Use moment_match.")
     options = Options(family, covariance, B, c, shrinkage, tolerance, max_iterations)
@@ -148,14 +148,14 @@ def _fit_rows(
     tick: Tick,
 ) -> Fit:
     table = read_own_rows(processes, data, beside=weights if groups is None else groups)
-    with processes.together():
+    with processes.raise_on_all():
         model = read_options(options, table)
     processes.require_same(
         **options._replace(B=options.B if model.known_B is None else model.known_B)._asdict()
     )
     sample = make_sample(table, read_own_labels(processes, groups, table), weights, processes)
     start = None
-    with processes.together():
+    with processes.raise_on_all():
         if isinstance(init, Fit):
             start = read_init(init.distribution, model, sample, init.columns, init.groups)
         elif init is not None:
@@ -173,7 +173,7 @@ def _warn_of_cautions(fit: Fit) -> Fit:
 def progress_bar(name: str, progress: bool | None, processes: Processes | None = None) -> Iterator[Tick]:
     """Yield what advances a bar, on rank 0. Meanwhile gradients and inference mode are off."""
     processes = processes or Processes()
-    with processes.together():
+    with processes.raise_on_all():
         if progress not in (None, True, False):
             raise ValueError(f"progress must be None, True or False, not {progress!r}.")
     # With None, tqdm looks for a terminal or a notebook.

@@ -75,7 +75,11 @@ class LikelihoodLoss(Loss):
         loss = -mean_log_density(model, self.sample, point)
         if not model.shrinkage:
             return loss
-        return loss + model.odds * self._divergence(point) + model.diagonal_penalty(point).square().sum() / 2
+        return (
+            loss
+            + model.penalty_weight * self._divergence(point)
+            + model.diagonal_penalty(point).square().sum() / 2
+        )
 
     def _divergence(self, point: Point) -> Tensor:
         """KL(N(0, τI) ‖ N(0, Σ)). τ is the mean variance: of x itself where it is seen, or else of Σ."""

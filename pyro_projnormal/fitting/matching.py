@@ -114,7 +114,7 @@ class MomentLoss(Loss):
         # Half their square is the symmetrised divergence between Σ and the isotropic matrix of its trace.
         matrix = arguments[1].squeeze(-3)
         lower = torch.linalg.cholesky(matrix / diagonal(matrix).mean(-1)[..., None, None])
-        pull = (lower - invert_lower(lower).mT).flatten(-2) * math.sqrt(self.model.odds / 2)
+        pull = (lower - invert_lower(lower).mT).flatten(-2) * math.sqrt(self.model.penalty_weight / 2)
         return torch.cat([residuals, pull, self.model.diagonal_penalty(point)], -1)
 
     def at(self, point: Point) -> Tensor:

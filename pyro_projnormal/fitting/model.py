@@ -54,7 +54,7 @@ class Model:
         return 1e-10 if self.dtype == torch.float64 else 1e-5
 
     @property
-    def odds(self) -> float:
+    def penalty_weight(self) -> float:
         """The weight of the shrinkage penalty, against 1 for the data."""
         return self.shrinkage / (1 - self.shrinkage)
 
@@ -72,7 +72,7 @@ class Model:
         diag = root.square() + self.floor(point)
         ratio = (diag / diag.mean(-1, keepdim=True)).sqrt()
         # A tenth of the weight of the pull on Σ: it need only be a barrier.
-        return (ratio - ratio.reciprocal()) * math.sqrt(self.odds / 20)
+        return (ratio - ratio.reciprocal()) * math.sqrt(self.penalty_weight / 20)
 
     def covariance(self, point: Point) -> Covariance:
         return point.covariance.form(self.floor(point))

@@ -71,7 +71,7 @@ class Processes:
         return [_unpack(message, torch.device("cpu")) for message in messages]
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def raise_on_all(self) -> Iterator[None]:
         """Raise on every process what the block raises on any. The block itself must not communicate."""
         try:
             yield
@@ -189,7 +189,7 @@ def read_own_rows(
     A process may have no rows, so long as one has some.
     """
     rows = None
-    with processes.together():
+    with processes.raise_on_all():
         if processes.size == 1 or not _is_empty(data):
             rows = read_rows(
                 data, name, row=row, column=column, beside=beside, missing=missing, distinct=distinct
@@ -207,7 +207,7 @@ def read_own_rows(
     if rows is None:
         values = torch.zeros(0, max(widths.values()), dtype=torch.float64)
         rows = Rows(values.to(data.device) if isinstance(data, torch.Tensor) else values, dtype, columns)
-    with processes.together():
+    with processes.raise_on_all():
         order = column_order(rows.columns, columns, name, column)
     return Rows(rows.values if order is None else rows.values[:, order], dtype, columns, rows.index)
 
@@ -217,7 +217,7 @@ def read_own_labels(
 ) -> Labels | None:
     """``read_labels``, with the levels of every process. None if those that have rows all gave None."""
     own, count = None, len(rows.values)
-    with processes.together():
+    with processes.raise_on_all():
         if labels is not None and (count or not _is_empty(labels)):
             own = read_labels(labels, rows, name, row=row)
     if processes.size == 1:
@@ -228,7 +228,7 @@ def read_own_labels(
         return None
     if len(named) < len(heads) or len({head.columns is None for head in named}) > 1:
         raise ValueError(f"{name} must be of one kind on every process: None, a column, or a table.")
-    with processes.together():
+    with processes.raise_on_all():
         if own is not None and own.columns != named[0].columns:
             own = read_labels(labels, rows, name, row=row, columns=named[0].columns)
     levels = merge_levels([head for head in processes.gather(_without_codes(own)) if head is not None], name)

@@ -125,7 +125,7 @@ def per_row(of_groups: Tensor, codes: Tensor) -> Tensor:
 def make_sample(table: Rows, labels: Labels | None, weights: Data, processes: Processes) -> Sample:
     """Read the weights, drop the rows that have none, and count what every process holds."""
     rows, levels = table.values, None if labels is None else labels.levels
-    with processes.together():
+    with processes.raise_on_all():
         weights = (
             rows.new_ones(len(rows)) if weights is None or not len(rows) else read_weights(weights, table)
         )

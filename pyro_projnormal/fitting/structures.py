@@ -24,8 +24,8 @@ class Axes(NamedTuple):
     """Local coordinates about a matrix, which is at 0. ``at`` maps a batch of them to matrices."""
 
     at: Callable[[Tensor], Factored]
-    clear: Tensor  # A point nearby that is well clear of singular.
-    edge: Tensor | None  # The singular point that it is close to, if there is one.
+    to_regular: Tensor  # The step to a matrix nearby that is far from singular.
+    to_singular: Tensor | None  # The step to the singular matrix that it is close to, if there is one.
 
 
 class Structure(ABC):
@@ -91,8 +91,8 @@ class Isotropic(Structure):
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
         near, relative = _steps_near_zero(matrix.root[:1], frame.root[:1]), frame.root[:1] / unit
-        edge = None if near[1] is None else near[1] * relative
-        return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, edge)
+        to_singular = None if near[1] is None else near[1] * relative
+        return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, to_singular)
 
     def nested(self, n: int) -> list[Structure]:
         return []
@@ -140,9 +140,9 @@ class DiagonalPlusRank(Structure):
         basis = torch.linalg.qr(torch.cat([scaled, identity(scaled.shape[-1], scaled)])).Q[:n]
         given = frame.root.square() / (1 - dot(basis, basis)).clamp(min=1e-15)
         unit = (torch.minimum(given, frame.diagonal()) / 2).sqrt()
-        clear, edge = _steps_near_zero(matrix.root, unit)
+        to_regular, to_singular = _steps_near_zero(matrix.root, unit)
         if not rank:
-            return Axes(lambda x: Factored.of_root(matrix.root + unit * x), clear, edge)
+            return Axes(lambda x: Factored.of_root(matrix.root + unit * x), to_regular, to_singular)
         form = LowRank(frame.factor, frame.root.square())
         sizes = form.whiten(matrix.factor.T)[0][0].norm(dim=-1, keepdim=True)
         gains = sizes.clamp(min=0.3).reciprocal()
@@ -153,8 +153,10 @@ class DiagonalPlusRank(Structure):
 
         # A column of zeros is a saddle.
         push = (sizes < _CLOSE) * fixed_noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
-        edge = None if edge is None else torch.cat([edge, edge.new_zeros(n * rank)])
-        return Axes(at, torch.cat([clear, push.flatten()]), edge)
+        to_singular = (
+            None if to_singular is None else torch.cat([to_singular, to_singular.new_zeros(n * rank)])
+        )
+        return Axes(at, torch.cat([to_regular, push.flatten()]), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
         return [DiagonalPlusRank(self.rank - 1) if self.rank else Isotropic()]
@@ -195,8 +197,10 @@ class Full(Structure):
         def on_the_diagonal(values: Tensor) -> Tensor:
             return values[rows] * on_diagonal / unit
 
-        clear, edge = _steps_near_zero(roots, torch.ones_like(roots))
-        return Axes(at, on_the_diagonal(clear), None if edge is None else on_the_diagonal(edge))
+        to_regular, to_singular = _steps_near_zero(roots, torch.ones_like(roots))
+        return Axes(
+            at, on_the_diagonal(to_regular), None if to_singular is None else on_the_diagonal(to_singular)
+        )
 
     def nested(self, n: int) -> list[Structure]:
         return [Esag(), DiagonalPlusRank(min(n - 2, 2))]
@@ -296,7 +300,7 @@ class IdentityPlusRankOne(Structure):
 
 
 def _steps_near_zero(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The steps that take small roots clear of 0, and to 0."""
+    """The steps that take small roots away from 0, and to 0."""
     size = roots / unit
     close = size.abs() < _CLOSE
     return (size.abs() < _CLEAR) * (_CLEAR - size), -size * close if close.any() else None

@@ -94,7 +94,7 @@ def train_approximation(
     family = ConditionalGaussian(
         [start.state[name].numel() for name in start.roles.order],
         sum(start.state[name].numel() for name in start.roles.hyperparameters),
-        gaussian.soft_directions()[0],
+        gaussian.wide_directions()[0],
     )
     each = gradient_cost(loss) / len(loss.batches)
     together = int(min(max(_STEP_WORK / (2 * each), 1), len(loss.batches)))
@@ -102,7 +102,7 @@ def train_approximation(
     minibatches = _minibatches(loss, together, generator)
 
     def centre(params: Tensor) -> Tensor:
-        return gaussian.loc + gaussian.root.push(pad(params, (size, 0)))
+        return gaussian.loc + gaussian.root.matvec(pad(params, (size, 0)))
 
     def estimate(z: Tensor, params: Tensor) -> Tensor:
         tick()

@@ -5,10 +5,10 @@ from .curvature import (
     hessian,
     is_block_diagonal,
     jacobian,
+    least_curvatures,
     newton_preconditioner,
     remeasure,
     signs,
-    softest,
 )
 from .lbfgs import Minimum, Objective, minimise, objective_of
 from .residuals import find_root, least_squares
@@ -26,6 +26,7 @@ __all__ = [
     "hessian",
     "is_block_diagonal",
     "jacobian",
+    "least_curvatures",
     "least_squares",
     "minimise",
     "minimise_in_rounds",
@@ -34,5 +35,4 @@ __all__ = [
     "objective_of",
     "remeasure",
     "signs",
-    "softest",
 ]

@@ -70,25 +70,25 @@ class Probe(NamedTuple):
     Attributes:
         gradients: maps offsets from the point, one to a row, to the gradients there, with NaN where there
             is none. A row of k entries moves only the first k, and gets the gradient in those.
-        coarse: whether the function is computed in less than float64.
+        low_precision: whether the function is computed in less than float64.
         widest: for each entry, the standard deviation that it is given if the function is flat.
         stops: the values of k at which such a row is cheaper than a whole one.
     """
 
     gradients: Callable[[Tensor], Tensor]
-    coarse: bool
+    low_precision: bool
     widest: Tensor
     stops: Sequence[int] = ()
 
     @property
     def step(self) -> float:
         """The step of a difference, in standard deviations. It balances rounding and truncation errors."""
-        return 0.03 if self.coarse else 1e-5
+        return 0.03 if self.low_precision else 1e-5
 
     @property
     def flattest(self) -> float:
         """The least curvature that such differences tell from 0, where the diagonal is 1."""
-        return 1e-4 if self.coarse else 1e-8
+        return 1e-4 if self.low_precision else 1e-8
 
     def products(self, vectors: Tensor) -> Tensor:
         """The Hessian times each row."""
@@ -173,9 +173,9 @@ def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
     longest = max(block.shape[-1] for block in small.blocks)
     count = longest * max(math.ceil(_PROBES / longest), 2)
     for _ in range(_RETRIES + _SWEEPS):
-        vectors = small.push(torch.cat([_block_probes(count, block) for block in small.blocks], 1))
+        vectors = small.matvec(torch.cat([_block_probes(count, block) for block in small.blocks], 1))
         images = probe.products(torch.nn.functional.pad(vectors, (0, len(root.dense))))
-        images = small.pull(images[:, : root.first_dense])
+        images = small.rmatvec(images[:, : root.first_dense])
         if not images.square().isfinite().all():
             small = small.scaled(torch.full_like(images[0], 0.01))
             continue
@@ -210,11 +210,11 @@ def is_block_diagonal(probe: Probe, root: Root) -> bool:
     ]
     moved, first = torch.cat(halves), root.first_dense
     vector = torch.nn.functional.pad(moved * signs(first, like=root.dense), (0, len(root.dense)))
-    image = root.pull(probe.products(root.push(vector[None])))[0, :first]
+    image = root.rmatvec(probe.products(root.matvec(vector[None])))[0, :first]
     return bool(image[~moved].norm() < probe.flattest * image[moved].norm())
 
 
-def softest(probe: Probe, root: Root, count: int) -> tuple[Tensor, Tensor]:
+def least_curvatures(probe: Probe, root: Root, count: int) -> tuple[Tensor, Tensor]:
     """The curvatures nearest to 0 in the coordinates of a root, as absolute values, and their directions.
 
     They come from a Krylov subspace, and the directions are rows.
@@ -229,7 +229,7 @@ def softest(probe: Probe, root: Root, count: int) -> tuple[Tensor, Tensor]:
         for _ in range(2):
             vectors = torch.linalg.qr((vectors - (vectors @ basis.T) @ basis).T).Q.T
         basis = torch.cat([basis, vectors])
-        vectors = root.pull(probe.products(root.push(vectors)))
+        vectors = root.rmatvec(probe.products(root.matvec(vectors)))
         vectors = torch.where(vectors.isfinite().all(-1, keepdim=True), vectors, basis[-width:])
         images = torch.cat([images, vectors])
     projected = basis @ images.T

@@ -88,11 +88,11 @@ def minimise(
         )
 
     def preconditioned(z: Tensor) -> tuple[float, Tensor]:
-        value, gradient = objective(start + preconditioner.push(z))
-        return value, preconditioner.pull(gradient)
+        value, gradient = objective(start + preconditioner.matvec(z))
+        return value, preconditioner.rmatvec(gradient)
 
     end = search(preconditioned, torch.zeros_like(start))
-    return end._replace(x=start + preconditioner.push(end.x))
+    return end._replace(x=start + preconditioner.matvec(end.x))
 
 
 def _search(

@@ -11,7 +11,7 @@ class Root(NamedTuple):
     """A block-diagonal matrix R, such that RR' is a covariance or an inverse Hessian.
 
     Every block is upper triangular, so a leading part of R is the root for those entries, given the others.
-    ``push`` and ``pull`` work for any blocks.
+    ``matvec`` and ``rmatvec`` work for any blocks.
 
     Attributes:
         blocks: runs of small blocks, each of shape (count, size, size). Blocks of size 1 make a diagonal.
@@ -43,7 +43,7 @@ class Root(NamedTuple):
         parts = rows[..., : self.first_dense].split([block.shape[:2].numel() for block in self.blocks], -1)
         return [part.unflatten(-1, block.shape[:2]) for part, block in zip(parts, self.blocks, strict=True)]
 
-    def push(self, z: Tensor) -> Tensor:
+    def matvec(self, z: Tensor) -> Tensor:
         """Rz, for each row."""
         if not self.blocks:
             return z @ self.dense.T
@@ -52,9 +52,9 @@ class Root(NamedTuple):
         ]
         return torch.cat([*parts, z[..., self.first_dense :] @ self.dense.T], -1)
 
-    def pull(self, gradient: Tensor) -> Tensor:
+    def rmatvec(self, gradient: Tensor) -> Tensor:
         """R'g, for each row."""
-        return Root(tuple(block.mT for block in self.blocks), self.dense.T).push(gradient)
+        return Root(tuple(block.mT for block in self.blocks), self.dense.T).matvec(gradient)
 
     def leading(self, size: int) -> "Root":
         """The root for the first entries, which must not end inside a small block."""

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from pyro_projnormal.infer.algorithms import Gaussian, fit_laplace, probe_at, with_softest
+from pyro_projnormal.infer.algorithms import Gaussian, fit_laplace, probe_at, with_low_rank
 from pyro_projnormal.optimise import Root
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 class Target:
     """A potential from a log density that takes a batch of points."""
 
-    coarse = False
+    low_precision = False
 
     def __init__(self, log_density, latents):
         self.log_density, self.latents = log_density, latents
@@ -95,7 +95,7 @@ def test_the_softest_direction_is_added_to_a_diagonal():
     soft = torch.ones(100) / 10
     target = Target(lambda x: -(x.square().sum(-1) - 0.99 * (x @ soft).square()) / 2, 100)
     diagonal = Gaussian.independent(torch.zeros(100), 1.0, 100)
-    gaussian = with_softest(diagonal, target, probe_at(target, diagonal.loc, torch.full((100,), 1e6)), 3)
+    gaussian = with_low_rank(diagonal, target, probe_at(target, diagonal.loc, torch.full((100,), 1e6)), 3)
     wanted = torch.eye(100) + 99 * soft.outer(soft)
     torch.testing.assert_close(covariance_of(gaussian), wanted, atol=1e-3, rtol=0)
     torch.testing.assert_close(gaussian.std(), wanted.diagonal().sqrt(), atol=1e-3, rtol=0)

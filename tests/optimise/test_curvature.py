@@ -8,7 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_projnormal import optimise
-from pyro_projnormal.optimise import Probe, Root, is_block_diagonal, minimise_noisily, remeasure, softest
+from pyro_projnormal.optimise import (
+    Probe,
+    Root,
+    is_block_diagonal,
+    least_curvatures,
+    minimise_noisily,
+    remeasure,
+)
 
 
 def probe_of(hessian):
@@ -37,7 +44,7 @@ def test_a_diagonal_root_and_the_softest_direction(float64):
     probe = probe_of((torch.eye(300) - 0.99 * soft.outer(soft)) / units.outer(units))
     root = remeasure(probe, Root.of_diagonal(torch.ones(300)))
     assert (root.diagonal() / units).log().abs().median() < 0.1
-    curvatures, directions = softest(probe, Root.of_diagonal(units), 1)
+    curvatures, directions = least_curvatures(probe, Root.of_diagonal(units), 1)
     assert curvatures[0] == pytest.approx(0.01, rel=1e-3) and (directions[0] @ soft).abs() > 0.999
 
 
@@ -49,12 +56,12 @@ def test_small_blocks_whiten_a_block_diagonal_hessian(float64):
     hessian = torch.block_diag(*(factor.T @ factor for factor in [*factors, torch.randn(6, 4)]))
     root = remeasure(probe_of(hessian), Root.of_diagonal(torch.ones(len(hessian)), runs))
     identity = torch.eye(len(hessian))
-    matrix = root.push(identity).T
+    matrix = root.matvec(identity).T
     torch.testing.assert_close(matrix.T @ hessian @ matrix, identity, atol=1e-5, rtol=0)
-    torch.testing.assert_close(root.pull(identity), matrix)
+    torch.testing.assert_close(root.rmatvec(identity), matrix)
     torch.testing.assert_close(root.marginal(), hessian.inverse().diagonal().sqrt(), rtol=1e-5, atol=0)
     torch.testing.assert_close(root.conditional(), hessian.diagonal().rsqrt(), rtol=1e-5, atol=0)
-    torch.testing.assert_close(root.leading(63).push(identity[:63, :63]).T, matrix[:63, :63])
+    torch.testing.assert_close(root.leading(63).matvec(identity[:63, :63]).T, matrix[:63, :63])
     assert is_block_diagonal(probe_of(hessian), root)
     assert not is_block_diagonal(probe_of(hessian), Root.of_diagonal(root.conditional()))
 

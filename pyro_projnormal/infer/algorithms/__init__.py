@@ -2,7 +2,7 @@
 
 from .diagnostics import Mixing, mixing, pareto_k
 from .hmc import BatchPotential, random_like
-from .laplace import Gaussian, Potential, fit_laplace, probe_at, with_softest
+from .laplace import Gaussian, Potential, fit_laplace, probe_at, with_low_rank
 from .rescaling import fit_rescaling
 from .sampler import Chains, grouped, sample
 from .variational import ConditionalGaussian, fit_variational
@@ -23,5 +23,5 @@ __all__ = [
     "probe_at",
     "random_like",
     "sample",
-    "with_softest",
+    "with_low_rank",
 ]

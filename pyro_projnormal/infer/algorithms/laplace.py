@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...optimise import Probe, Root, minimise, remeasure, softest
+from ...optimise import Probe, Root, least_curvatures, minimise, remeasure
 
 # Anderson acceleration goes at most this many times the last move further.
 _LONGEST_EXTRAPOLATION = 3.0
@@ -31,11 +31,11 @@ class Potential(Protocol):
 
     Attributes:
         latents: how many of the first entries of its vector are random. The rest are only optimised.
-        coarse: whether it is computed in less than float64.
+        low_precision: whether it is computed in less than float64.
     """
 
     latents: int
-    coarse: bool
+    low_precision: bool
 
     def around(self, x: Tensor, offsets: Tensor, differentiate: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """The values at x plus each row of offsets, their gradients in the offsets, and the sum of their
@@ -63,17 +63,17 @@ class Gaussian(NamedTuple):
     def std(self) -> Tensor:
         """The marginal standard deviations."""
         root = self.root.leading(self.factor.shape[1])
-        return (root.marginal().square() + root.push(self.factor).square().sum(0)).sqrt()
+        return (root.marginal().square() + root.matvec(self.factor).square().sum(0)).sqrt()
 
     def whitening(self) -> Callable[[Tensor], Tensor]:
         """The linear map from rows of standard normal noise to draws about the mean."""
         root = self.root.leading(self.factor.shape[1])
         if not len(self.factor):
-            return root.push
-        directions, widths = self.soft_directions()
-        return lambda noise: root.push(noise + ((noise @ directions.T) * (widths - 1)) @ directions)
+            return root.matvec
+        directions, widths = self.wide_directions()
+        return lambda noise: root.matvec(noise + ((noise @ directions.T) * (widths - 1)) @ directions)
 
-    def soft_directions(self) -> tuple[Tensor, Tensor]:
+    def wide_directions(self) -> tuple[Tensor, Tensor]:
         """The eigenvectors of I + F'F that F spans, as rows, and the roots of their eigenvalues."""
         _, lengths, directions = torch.linalg.svd(self.factor, full_matrices=False)
         return directions, (1 + lengths.square()).sqrt()
@@ -81,7 +81,7 @@ class Gaussian(NamedTuple):
     def log_det(self) -> Tensor:
         """Half the log determinant of the covariance."""
         return (
-            self.root.diagonal()[: self.factor.shape[1]].log().sum() + self.soft_directions()[1].log().sum()
+            self.root.diagonal()[: self.factor.shape[1]].log().sum() + self.wide_directions()[1].log().sum()
         )
 
     def loss(self, potential: Potential, noise: Tensor) -> float:
@@ -112,7 +112,7 @@ def probe_at(potential: Potential, x: Tensor, widest: Tensor, stop: int = 0) -> 
         values, result, _ = potential.around(x, offsets)
         return result.where(values.isfinite()[:, None], math.nan)
 
-    return Probe(gradients, potential.coarse, widest.to(x), (stop, potential.latents))
+    return Probe(gradients, potential.low_precision, widest.to(x), (stop, potential.latents))
 
 
 def fit_laplace(
@@ -185,13 +185,13 @@ def fit_laplace(
     return Gaussian(elbo.mean, elbo.root, start.new_zeros(0, size)), converged
 
 
-def with_softest(gaussian: Gaussian, potential: Potential, probe: Probe, rank: int) -> Gaussian:
+def with_low_rank(gaussian: Gaussian, potential: Potential, probe: Probe, rank: int) -> Gaussian:
     """A Gaussian widened along the directions that its block-diagonal root holds most too tightly."""
     root = gaussian.root.leading(potential.latents)
-    curvatures, directions = softest(probe, root, rank)
+    curvatures, directions = least_curvatures(probe, root, rank)
     # A direction can be flat at the mean and steep further out, so the widths are halved until the
     # potential rises over one of them by no more than twice what a Gaussian's does.
-    widths, columns = curvatures.clamp(1e-6, 1).rsqrt(), root.push(directions)
+    widths, columns = curvatures.clamp(1e-6, 1).rsqrt(), root.matvec(directions)
     while (widths > 1).any():
         offsets = widths[:, None] * columns
         values = potential.around(gaussian.loc, torch.cat([0 * offsets[:1], offsets, -offsets]), False)[0]
@@ -220,16 +220,16 @@ class _Elbo:
         """The mean and the root that a vector stands for."""
         size = len(self.mean)
         factors = pad((v[size:] * self._unit)[self._groups], (0, size - len(self._groups))).exp()
-        return self.mean + self.root.push(v[:size]), self.root.scaled(factors)
+        return self.mean + self.root.matvec(v[:size]), self.root.scaled(factors)
 
     def __call__(self, v: Tensor) -> tuple[float, Tensor]:
         if self._last is None or not torch.equal(v, self._last[0]):
             mean, root = self.estimate(v)
             root = root.leading(len(self._groups))
-            values, gradients, summed = self._potential.around(mean, root.push(self._noise))
-            by_width = (root.pull(gradients) * self._noise).mean(0) - 1
+            values, gradients, summed = self._potential.around(mean, root.matvec(self._noise))
+            by_width = (root.rmatvec(gradients) * self._noise).mean(0) - 1
             by_group = torch.zeros_like(self._unit).index_add(0, self._groups, by_width) * self._unit
-            gradient = torch.cat([self.root.pull(summed) / len(self._noise), by_group])
+            gradient = torch.cat([self.root.rmatvec(summed) / len(self._noise), by_group])
             value = float(values.mean() - root.diagonal().log().sum())
             self._last = v, (value if gradient.isfinite().all() else math.inf, gradient)
         return self._last[1]

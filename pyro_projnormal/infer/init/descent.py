@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Laplace
 
 from ...optimise import Probe, Root, Round, is_block_diagonal, minimise_in_rounds, remeasure
-from ..algorithms import Gaussian, fit_laplace, probe_at, with_softest
+from ..algorithms import Gaussian, fit_laplace, probe_at, with_low_rank
 from ..model import FlatLoss, sites
 from .roles import SMALL_SITE, Roles
 
@@ -153,7 +153,7 @@ def fit_gaussian(
         first_step=math.sqrt(potential.program.rows),
     )
     if gaussian.root.blocks and rank != 0:
-        gaussian = with_softest(gaussian, potential, probe(gaussian.loc), rank or DEFAULT_RANK)
+        gaussian = with_low_rank(gaussian, potential, probe(gaussian.loc), rank or DEFAULT_RANK)
     potential.commit(gaussian.loc)
     return gaussian if rank is None or (dense and rank >= size) else gaussian.low_rank(rank), converged
 

@@ -14,7 +14,7 @@ from .observed import projected_normal_in
 from .start import Start
 
 # In nats. The first finds the mode to about 0.01 standard deviations, and the second is for float32.
-_TOLERANCE, _COARSE_TOLERANCE = 1e-4, 1e-2
+_TOLERANCE, _FLOAT32_TOLERANCE = 1e-4, 1e-2
 # A mode is degenerate if a site's width there is this factor from its width at the posterior's centre.
 _DEGENERATE = 30.0
 # The common scale of loc and Σ^(1/2) is unidentified if it varies this many times as much as their ratio.
@@ -36,7 +36,7 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
         return start.program.negative_log_joint(run)
 
     loss = FlatLoss(start.program, start.state, start.potential.names, negative_log_joint)
-    tolerance = (_COARSE_TOLERANCE if loss.coarse else _TOLERANCE) * max(1.0, loss.latents / 30)
+    tolerance = (_FLOAT32_TOLERANCE if loss.low_precision else _TOLERANCE) * max(1.0, loss.latents / 30)
     first, root, steps = loss.flatten(), None, 0
     while True:  # A collapse goes on without end, so it is looked for whenever the steps have doubled.
         limit = min(steps + 40, max_steps - steps)

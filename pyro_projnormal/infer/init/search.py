@@ -189,8 +189,8 @@ class Search:
         points = pad(offsets.flatten(0, 1), (0, 0, 1, 0))  # The first stays where it is.
         values, gradients, _ = loss.around(end.x, points)
         root = end.root.leading(int(index[0]))
-        scores = root.pull(gradients[:, : index[0]]).nan_to_num(0.0, 0.0, 0.0)
-        stepped = points - pad(root.push(scores), (0, loss.latents - int(index[0])))
+        scores = root.rmatvec(gradients[:, : index[0]]).nan_to_num(0.0, 0.0, 0.0)
+        stepped = points - pad(root.matvec(scores), (0, loss.latents - int(index[0])))
         promising = (values - scores.square().sum(1) / 2).argsort()[:8]
         # The options: stay, move each coordinate to its best value, move the best one, or a promising point.
         lowest, chosen = values[1:].view(count, size).min(0)

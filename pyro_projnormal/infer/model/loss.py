@@ -44,7 +44,7 @@ class FlatLoss:
 
     Attributes:
         latents: how many entries of the vector are coordinates of sites.
-        coarse: whether the model computes in less than float64.
+        low_precision: whether the model computes in less than float64.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class FlatLoss:
         tensors = [*self._sites.values(), *self._params]
         self.sizes = [tensor.numel() for tensor in tensors]
         self.latents = sum(self.sizes[: len(self._sites)])
-        self.coarse = any(tensor.dtype != torch.float64 for tensor in tensors)
+        self.low_precision = any(tensor.dtype != torch.float64 for tensor in tensors)
         self._last: tuple[Tensor, tuple[float, Tensor]] | None = None
 
     def over(self, batches: list[Minibatch]) -> "FlatLoss":

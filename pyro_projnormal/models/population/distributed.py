@@ -53,7 +53,7 @@ def gather_exposure_and_covariates(
     processes: Processes, rows: Rows, exposure: Data, covariates: Data
 ) -> tuple[Tensor | None, Covariates | None]:
     """The exposure and the covariates of every process's trials, given this one's own."""
-    with processes.together():
+    with processes.raise_on_all():
         durations = read_exposure(exposure, rows)
     parts = [part for count, part in processes.gather((len(rows.values), durations)) if count]
     given = [part for part in parts if part is not None]

@@ -271,7 +271,7 @@ class PopulationModel(Picklable, Priors):
         processes, model = Processes(process_group), copy.copy(self)
         options = FitOptions(method, seed, num_samples, max_steps, batch_size)
         with torch.inference_mode(False), torch.enable_grad():
-            with processes.together():
+            with processes.raise_on_all():
                 options.require_valid()
                 require_poisson(self.family, exposure=exposure, covariates=covariates)
             processes.require_same(
@@ -285,7 +285,7 @@ class PopulationModel(Picklable, Priors):
                 priors=repr(sorted(self.priors.items())),
             )
             rows, labels = read_own_trials(processes, responses, conditions, is_counts(self.family))
-            with processes.together():
+            with processes.raise_on_all():
                 rows = model._checked(rows)
             durations, coded = gather_exposure_and_covariates(processes, rows, exposure, covariates)
             rows, labels = gather_trials(processes, rows, labels)
