@@ -83,7 +83,7 @@ def format_criteria(log_likelihood: float | None, aic: float | None, bic: float 
 
 def interval_levels(prob: float) -> tuple[float, float]:
     """The quantiles that bound a central interval of mass ``prob``."""
-    if not 0 < prob < 1:
+    if not hasattr(prob, "__float__") or not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, such as 0.9, not {prob!r}.")
     return (1 - prob) / 2, (1 + prob) / 2
 

@@ -171,3 +171,13 @@ def test_a_fit_with_missing_rows_predicts_others():
     x = torch.arange(10.0)
     found = quick(model, x, 2 * x, x > 2).predict(x[:3])["y"].mean(0)
     torch.testing.assert_close(found, 2 * x[:3], atol=0.04, rtol=0)
+
+
+@pytest.mark.parametrize("mask", [False, torch.tensor(True)])
+def test_a_masked_latent_that_the_data_depend_on_is_not_drawn_again(mask):
+    def model(y=None):
+        mean = pyro.sample("mean", dist.Normal(0.0, 5.0).mask(mask))
+        with pyro.plate("rows", 50):
+            pyro.sample("y", dist.Normal(mean, 0.1), obs=y)
+
+    assert quick(model, torch.full((50,), 3.0)).predict()["y"].std() < 0.2

@@ -349,6 +349,7 @@ class Program:
         return masked and masked & self.childless
 
 
+@torch.enable_grad()  # Otherwise a view has no graph, and nothing would seem to depend on anything.
 def _leaves_behind(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The leaf tensors that gradients would reach."""
     seen, pending, leaves = set(), [tensor.view_as(tensor).grad_fn for tensor in tensors], []
