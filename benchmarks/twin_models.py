@@ -57,7 +57,7 @@ def numpyro_back_end(noncentred: bool = False) -> SimpleNamespace:
         return jnp.log(moment) + (a * a - (loc * ploc).sum(-1) - n * jnp.log(square) - log_det) / 2
 
     def sample(name: str, fn: Any, **options: Any) -> Array:
-        base = getattr(fn, "base_dist", fn)
+        base = fn.base_dist if isinstance(fn, dist.Independent) else fn
         if not noncentred or not isinstance(
             base, dist.Normal | dist.StudentT | dist.Laplace | dist.MultivariateNormal
         ):
