@@ -120,26 +120,30 @@ def sample(
         if run.gradients + length * run.mean_steps() > max_gradients:
             return None
 
-    retries = len(_ACCEPTANCES) - 1
-    while True:
-        run.advance(math.ceil(share * windows[1]), adapt=True)
-        run.forget()
+    def sample_until_mixed(may_retune: bool) -> tuple[Chains, bool]:
+        """Lengthen the run until it passes or cannot. Also returns whether to tune it again instead."""
         chains = extend(length)
         while (shortfall := _shortfall(chains.mixing, _AIMED_ESS)) > 1 or chains.diverges:
             # A run that diverges, or that would have to be many times as long, was badly tuned.
-            if retries and room() > 2 * length and (chains.diverges or shortfall > 8):
-                break
+            if may_retune and room() > 2 * length and (chains.diverges or shortfall > 8):
+                return chains, True
             needed = run.length * (_shortfall(chains.mixing, _LEAST_ESS) - 1)
-            if room() < 1 or (
-                run.length > 2 * length and (chains.diverges or chains.apart or needed > room())
-            ):
-                return chains
+            is_hopeless = chains.diverges or chains.apart or needed > room()
+            if room() < 1 or (is_hopeless and run.length > 2 * length):
+                break
+            # Aim a little past the shortfall, and grow the run by between a quarter and three times itself.
             chains = extend(min(run.length * min(max(1.15 * shortfall - 1, 0.25), 3), room()))
-        else:
-            return chains
-        retries -= 1
+        return chains, False
+
+    for retries in reversed(range(len(_ACCEPTANCES))):
+        run.advance(math.ceil(share * windows[1]), adapt=True)
+        run.forget()
+        chains, is_badly_tuned = sample_until_mixed(may_retune=retries > 0)
+        if not is_badly_tuned:
+            break
         run.target = _ACCEPTANCES[_ACCEPTANCES.index(run.target) + chains.diverges]
         run.retune()  # Its draws serve as one more window of the warm-up.
+    return chains
 
 
 def grouped(draws: Tensor, groups: int, most: int) -> Tensor:
