@@ -161,14 +161,14 @@ def circuits(seeds: int) -> Iterator[list[object]]:
     for number, (name, settings) in enumerate(kinds.items()):
         rows = []
         for seed in range(seeds):
-            torch.manual_seed(100 * number + seed)
+            torch.manual_seed(1000 * number + 50 + seed)
             circuit, stimuli = truths.contrast_circuit(12, *settings), contrasts.repeat(80)
             model = pn.PopulationModel(COUNTS, tuning=pn.Contrast())
             posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=200)
             true_r = torch.stack(
                 [pairs(circuit.record(c.repeat(40_000)).T.corrcoef()).mean() for c in contrasts]
             )
-            share, r = posterior.pool_share(), pairs(posterior.noise_correlations()).mean(-1)
+            share, r = posterior.pool_share(), pairs(posterior.noise_correlations(None, 100)).mean(-1)
             (low, high), (r_low, r_high) = (x.quantile(x.new_tensor([0.05, 0.95]), dim=0) for x in (share, r))
             truth = circuit.share(contrasts)
             covered = (

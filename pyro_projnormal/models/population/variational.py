@@ -24,6 +24,10 @@ _CONDITIONING = ("log_factor_scale", "log_common_input", "log_gain_variance", "p
 # below their marginal one, so they learn up to so many times faster. Otherwise the fit ends before they fall.
 _SHRINKING = (*_CONDITIONING[:-1], "log_bend_scale", "log_modulation_scale", "log_noise_spread")
 _FASTEST_PACE = 4.0
+# The pool trades against the gain, the common input and the noise's growth along a curved ridge. The family
+# cannot follow that far, and comes out about half as wide as the profile of the ELBO. So the draws are
+# stretched along the ridge by this factor, which ``benchmarks.populations circuits`` checks for coverage.
+_RIDGE, _STRETCH = "pool_fraction", 2.0
 # Random sums of the scores. They give each standard deviation to within about a fifth.
 _SKETCHES = 16
 # The steps that are averaged, between checks of the progress.
@@ -44,8 +48,9 @@ class FlatPrior:
         initialise = InitMessenger(init_to_value(values=dict(start), fallback=init_to_mean))
         trace = poutine.util.prune_subsample_sites(poutine.trace(initialise(program)).get_trace())
         sites: dict[str, Any] = dict(trace.iter_stochastic_nodes())
-        # The family trains the correlations of its last coordinates, so the small sites go there.
-        names = sorted(sites, key=lambda name: (name in _CONDITIONING, -sites[name]["value"].numel()))
+        # The family trains the correlations of its last coordinates, so the small sites go there. All the
+        # others may follow the very last.
+        names = sorted(sites, key=lambda k: (k in _CONDITIONING, k == _RIDGE, -sites[k]["value"].numel()))
         self._program, self._transforms = (
             program,
             {name: biject_to(sites[name]["fn"].support) for name in names},
@@ -156,9 +161,13 @@ def fit_from_start(
         max_steps=max_steps,
     )
     fitted, parts = family.unpack(end.x), []
+    ridge = prior.marks([_RIDGE]).to(start)
+    ahead, behind = family.transform(fitted, torch.stack([ridge, -ridge]))
+    slope = unit * (ahead - behind) / 2
+    stretch = (prior.precision[-1].rsqrt() / slope[-1]).clamp(1, _STRETCH)  # Never beyond the prior's width.
     for rows in torch.arange(num_samples).split(max(_BLOCK // len(start), 1)):
         noise = torch.randn(len(rows), len(start), generator=generator).to(start)
-        x = start + unit * family.transform(fitted, noise)
+        x = start + unit * family.transform(fitted, noise) + (stretch - 1) * noise[:, -1:] * slope
         parts.append(torch.func.vmap(lambda x: prior(x)[2])(x.to(prior.start)))
     message = f"Converged in {end.iterations} steps, to a variational approximation."
     if end.message == "reached max_iterations":
