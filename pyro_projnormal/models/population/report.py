@@ -17,6 +17,8 @@ _SUMMARY_DRAWS = 200
 _MOST_SCORED, _FEWEST_SCORED_DRAWS = 30_000_000, 100
 # A 90% interval for the pool's share that is wider than this gets an explanation.
 _WIDE_SHARE = 0.25
+# Stimuli that change the pool by less than this factor show too little of the response curve to place it.
+_LEAST_RANGE = 2.0
 
 
 def summary(model: Draws, recording: Recording, verdict: Verdict, prob: float, max_rows: int) -> str:
@@ -124,6 +126,15 @@ def _pool_notes(model: Draws, recording: Recording, share: Tensor) -> list[str]:
             f"The drive is free at every stimulus, so by their means {ambiguity}.",
             "Only the noise speaks, and weakly: the interval may be too narrow. With contrasts, use "
             "pn.Contrast().",
+        ]
+    pools = share.median(0).values.logit().exp()  # The pool over the constant.
+    if low > _WIDE_SHARE and pools.max() < _LEAST_RANGE * pools.min():
+        return [
+            *notes,
+            f"These stimuli change the pool by only {pools.max() / pools.min() - 1:.0%}, so by their means "
+            f"{ambiguity}.",
+            "The share rests on the shape of the noise. Report it only if pn.compare prefers the pool, and "
+            "check() passes.",
         ]
     if high - low <= _WIDE_SHARE:
         return notes

@@ -1,5 +1,6 @@
 """The population model with a pool: contrast, exposure, covariates and wild counts."""
 
+import copy
 import pickle
 import warnings
 
@@ -91,6 +92,16 @@ def test_a_bend_that_a_pool_could_make_leaves_the_share_open():
     )
     low, high = posterior.pool_share([1])[:, 0].quantile(torch.tensor([0.05, 0.95]))
     assert low < 0.15 and high > 0.5 and "cannot tell a pool from a bend" in posterior.summary()
+
+
+def test_a_share_that_the_stimuli_hardly_move_comes_with_a_caution(fitted_circuit):
+    posterior = copy.copy(fitted_circuit[-1])
+    assert "shape of the noise" not in posterior.summary()
+    weights = posterior.draws["loc_weights"]
+    flat = torch.cat([weights.sum(1, keepdim=True), 0.05 * weights[:, 1:]], 1)
+    strong = posterior.draws["pool"] > posterior.draws["pool"].median()
+    posterior.draws = {name: x[strong] for name, x in (posterior.draws | {"loc_weights": flat}).items()}
+    assert "shape of the noise" in posterior.summary()
 
 
 @unconverged
