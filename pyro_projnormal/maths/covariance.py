@@ -161,7 +161,8 @@ class Isotropic(Diagonal):
         self.sigma = sigma
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
-        return [v / self.sigma for v in vectors], self.sigma.log().squeeze(-1) * self.scale.shape[-1]
+        log_sigma = self.sigma.log().reshape(self.sigma.shape[:-1])  # vmap cannot squeeze a scalar.
+        return [v / self.sigma for v in vectors], log_sigma * self.scale.shape[-1]
 
     def colour(self, noise: Tensor) -> Tensor:
         return noise * self.sigma

@@ -82,7 +82,7 @@ def test_the_summary_holds_the_intervals(fitted_rates):
     posterior = fitted_rates[-1]
     low, high = posterior.pool_share()[:, 0].double().quantile(torch.tensor([0.1, 0.9]).double())
     text = posterior.summary(prob=0.8, max_rows=2)
-    assert f"[{low:.3g}, {high:.3g}]" in text and "Converged" in text and "and 1 more" in text
+    assert f"({low:.3g}, {high:.3g})" in text and posterior.message in text and "and 1 more" in text
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
