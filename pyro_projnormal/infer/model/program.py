@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
@@ -368,7 +369,7 @@ def _density_cost(site: Site) -> int:
     shape = site["value"].shape
     shape = shape[: len(shape) - len(inner.event_shape)]
     if dim is None:
-        rows = math.prod(torch.broadcast_shapes(shape, inner.batch_shape))
+        rows = math.prod(np.broadcast_shapes(shape, inner.batch_shape))
     else:
         rows = math.prod(shape) * inner.batch_shape[dim]
     return rows * (math.prod(inner.event_shape) + _ROW_COST * isinstance(inner, ProjectedNormalBase))

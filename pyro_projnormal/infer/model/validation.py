@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ def require_shapes(program: Program) -> None:
         is_data = site["is_observed"] and name not in program.coordinates and not sites.is_factor(site)
         if not is_data or sites.site_mask(site) is False:
             continue
-        scored = torch.broadcast_shapes(fn.shape(), value.shape)
+        scored = torch.Size(np.broadcast_shapes(fn.shape(), value.shape))  # torch's is slow to import.
         plates = {frame.dim - fn.event_dim for frame in site["cond_indep_stack"] if frame.vectorized}
         given = (1,) * (len(scored) - value.dim()) + tuple(value.shape)
         repeated = {dim for dim in range(-len(scored), 0) if given[dim] < scored[dim]}

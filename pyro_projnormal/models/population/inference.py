@@ -39,6 +39,8 @@ _TUNING_SCALES = (
 )
 # With more drives than this, the sphere's products with all of them cost more than the general density.
 _MOST_DRIVES_ON_SPHERE = 300
+# Beyond this many drives x neurons, the start's dense Hessian takes longer than the training.
+_MOST_CORRELATED_DRIVES = 800
 # By default the draws hold this many numbers, which is about 100 MB, but there are 50 to 1000 of them.
 _STORED_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 12_000_000, 50, 1000
 # The fewest trials in a minibatch. On the sphere it is trials x neurons: a copy costs more than its score.
@@ -182,6 +184,10 @@ def _posterior(
 ) -> tuple[dict[str, Tensor], Verdict]:
     """Draws of every site, by ``pn.posterior``."""
     assert options.num_samples is not None
+    # For counts and for many drives, a start with correlations is dear, and SVI ends no higher for it. Those
+    # of a latent pool are needed at any size.
+    is_large = options.method == "svi" and not getattr(model.family, "has_c", False)
+    is_large = is_large and recording.responses.shape[1] * recording.num_drives > _MOST_CORRELATED_DRIVES
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every process gives it, once this one has returned.
         result = infer.posterior(
@@ -190,8 +196,7 @@ def _posterior(
             seed=options.seed,
             num_samples=options.num_samples,
             num_chains=1 if options.method == "nuts" else 4,
-            # For counts, the search for soft directions costs a tenth of the fit, and SVI ends no higher.
-            rank=0 if start and is_counts(model.family) else None,
+            rank=0 if start and (is_counts(model.family) or is_large) else None,
             max_steps=options.max_steps,
             progress=None if progress is None else bool(progress),
             init=start,
