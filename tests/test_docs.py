@@ -31,7 +31,7 @@ def test_a_page_runs_and_its_links_hold(page):
         assert target.exists()
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
 
 
