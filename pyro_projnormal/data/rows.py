@@ -44,9 +44,9 @@ def read_rows(
         name, row, column: what messages call the argument, a row and a column.
         columns: the names recorded at a fit. Named columns are put in this order.
         width: the number of columns at that fit.
-        beside: the labels or weights of these rows, which can tell which way round a DataArray is.
-        missing: let NaN through.
-        distinct: refuse columns that share a name.
+        beside: the labels or weights of these rows. They serve only to find a DataArray's row dimension.
+        missing: whether to allow NaN, for a value that was not recorded.
+        distinct: whether to refuse columns that share a name.
     """
     data = vectors_last(from_records(data, name), columns, beside, width)
     values, dtype = read_numbers(data, name, row=row, column=column)

@@ -65,13 +65,15 @@ class Parameters(NamedTuple):
 
 
 class RegressionModel(Picklable):
-    """y ~ ProjectedNormal(Xβ + Σ Zu, Σ), as a Pyro model that holds its data. ``Regression.model`` makes it.
+    """y ~ ProjectedNormal(Xβ + Z₁u₁ + Z₂u₂ + …, Σ), as a Pyro model that holds its data.
 
-    Its sites are on orthonormal columns, which is what makes the default priors free of the covariates'
-    origins and units. ``coefficients`` turns their values into the coefficients of the user's columns.
+    ``Regression.model`` makes it. Its sites are on orthonormal columns, which is what makes the default
+    priors free of the covariates' origins and units. ``coefficients`` turns their values into the
+    coefficients of the user's columns.
 
     Attributes:
-        scale: the standard deviation that each fixed term adds to each coordinate of loc, a priori.
+        scale: the standard deviation that each fixed term adds to each coordinate of loc, a priori. Unless
+            the user gave it, a pilot fit sets it from the data, at 3 or more.
         y, weights, sector: the rows' unit vectors, their frequencies, and ``resolution`` in radians or None.
         flat: whether the priors count for nothing, so that the mode is the maximum of the likelihood.
 
@@ -93,12 +95,13 @@ class RegressionModel(Picklable):
         self.scale, self.flat = priors.scale or 1.0, False
         self.groups = [GroupEffects(grouping, design, y, self.weights) for grouping in design.groupings]
         self._group_priors = priors.groups
-        owners = design.fixed.owners
+        owners = design.fixed.owners  # The term of each column.
         # A term with a prior of the user's keeps its own coefficients, only rescaled.
-        chosen = torch.tensor([term in priors.terms for term in owners])
-        self._root = torch.where(chosen[:, None], design.root.diag().diag(), design.root)
+        has_user_prior = torch.tensor([term in priors.terms for term in owners])
+        # R of the columns' QR decomposition, which maps coefficients to the sites.
+        self._root = torch.where(has_user_prior[:, None], design.root.diag().diag(), design.root)
         self._indices = {"fixed": [j for j, term in enumerate(owners) if term not in priors.terms]}
-        self._chosen = {}
+        self._chosen = {}  # The user's priors, by site.
         for term, prior in priors.terms.items():
             name = f"fixed: {term_name(term)}"
             self._indices[name] = [j for j, owner in enumerate(owners) if owner == term]
@@ -113,7 +116,7 @@ class RegressionModel(Picklable):
             self._chosen[name] = dist.TransformedDistribution(
                 prior, [dist.transforms.AffineTransform(0.0, units)]
             )
-        widths = Counter(owners)
+        widths = Counter(owners)  # A term's prior variance is divided among its columns.
         self._shares = self.y.new_tensor([widths[owners[j]] ** -0.5 for j in self._indices["fixed"]])[:, None]
         self._indices = {name: indices for name, indices in self._indices.items() if indices}
         self._order = torch.tensor([j for indices in self._indices.values() for j in indices])
@@ -246,7 +249,7 @@ def _sample(name: str, prior: dist.TorchDistribution, flat: bool) -> Tensor:
 
 
 def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
-    """A factor of the default prior for rounded angles, which makes it flat in a spread too fine to measure.
+    """A factor that makes the default prior uniform in 1/‖loc‖, where that is below the rounding step.
 
     Angles that fill one or two sectors fit every long loc equally well, and a normal prior alone would put
     the interval far out on that ridge. The factor 1/(1 + (‖loc‖ w/2)²), for sectors of width w, turns the
