@@ -49,7 +49,8 @@ class _Settings:
     init: Mapping[str, Tensor] | None
     rank: int | None
     watched: Collection[str]
-    may_sample: bool
+    correct: bool
+    is_fixed: bool
     generator: torch.Generator
     bar: tqdm
 
@@ -143,7 +144,8 @@ def posterior(
             init,
             rank,
             watched,
-            correct and is_fixed,
+            correct,
+            is_fixed,
             generator,
             bar,
         )
@@ -226,7 +228,7 @@ def _maximise(start: Start, program: Program, settings: _Settings) -> Inference:
 def _sample_by_hmc(start: Start, program: Program, settings: _Settings) -> Inference:
     """Chains from a variational fit, which also sets the params. The default falls back on the fit alone."""
     is_default = settings.method == "svi"
-    if is_default and not settings.may_sample:
+    if is_default and not (settings.correct and settings.is_fixed):
         return _approximate(start, program, settings)
     approximation = gaussian_approximation(start, settings.generator)
     if start.program.trainable:
@@ -300,7 +302,7 @@ def _approximate(start: Start, program: Program, settings: _Settings) -> Inferen
     approximation = train_approximation(start, settings.max_steps, settings.generator, settings.bar.update)
     diagnostics = approximation.diagnostics(2000)
     draws = start.potential.unflatten(approximation.sample(settings.num_samples))
-    converged, message = approximation.verdict(diagnostics, directions)
+    converged, message = approximation.verdict(diagnostics, directions, settings.is_fixed)
     inference = Inference(
         start.program, draws, settings.num_samples, 1, converged, message, approximation.steps, diagnostics
     )

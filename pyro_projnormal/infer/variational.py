@@ -49,8 +49,13 @@ class Approximation(NamedTuple):
         """Draws, one to a row."""
         return torch.cat([self.draw(rows)[0] for rows in _in_chunks(count, self.start.potential.latents)])
 
-    def verdict(self, diagnostics: dict[str, float], directions: int) -> tuple[bool, str]:
-        """Whether it is usable, and a message. ``directions`` latent vectors count only by their angle."""
+    def verdict(self, diagnostics: dict[str, float], directions: int, is_fixed: bool) -> tuple[bool, str]:
+        """Whether it is usable, and a message.
+
+        Args:
+            directions: how many latent vectors count only by their angle.
+            is_fixed: whether the model has one fixed density, as chains need.
+        """
         k, kl, size = diagnostics["pareto_k"], diagnostics["kl"], self.start.potential.latents
         if self.problem:
             return False, self.problem
@@ -67,7 +72,7 @@ class Approximation(NamedTuple):
         else:
             trust = "Its centres and intervals should be close to the posterior's"
         remedy = "Use method='hmc' for the exact posterior"
-        if self.start.program.batches[0].seed is not None or not self.start.program.is_repeatable():
+        if not is_fixed:
             remedy += ", once the model draws no random numbers of its own"
         return usable, f"This is a variational approximation. {trust} (Pareto k is {k:.2f}). {remedy}."
 
