@@ -240,12 +240,9 @@ class RegressionModel(Picklable):
 
 
 def _sample(name: str, prior: dist.TorchDistribution, flat: bool) -> Tensor:
-    """One site. A factor cancels its prior if ``flat``, since a masked site can pass for missing data."""
+    """One site, whose prior is masked out if ``flat``."""
     prior = prior.to_event()
-    value = pyro.sample(name, prior)
-    if flat:
-        pyro.factor(f"flat {name}", -prior.log_prob(value))
-    return value
+    return pyro.sample(name, prior.mask(False) if flat else prior)
 
 
 def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
