@@ -1,11 +1,15 @@
 """Projected normal distributions for PyTorch and Pyro: y = x / sqrt(x'Bx + c), with x ~ N(μ, Σ).
 
+The distributions, the estimators and the guides load with the package. The ready-made models and the pictures
+load when one of their names is first used.
+
 The examples assume ``import torch, pyro, pyro.distributions as dist, pyro_projnormal as pn``.
 """
 
+import importlib.util
 from typing import TYPE_CHECKING
 
-from . import angles, plot
+from . import angles
 from .data import read_recording
 from .distributions import (
     ProjectedNormal,
@@ -32,18 +36,6 @@ from .infer import (
     reparam,
 )
 from .maths import Moments, isotropic_moments
-from .models.goodness import GoodnessOfFit, goodness_of_fit
-from .models.mixture import MixtureFit, fit_mixture
-from .models.population import (
-    Circular,
-    Continuous,
-    Contrast,
-    NoiseCheck,
-    PopulationModel,
-    PopulationPosterior,
-    compare,
-)
-from .models.regression import Regression, RegressionFit, RegressionModel
 
 # isort: split
 from . import old_names as _old_names  # noqa: F401
@@ -94,14 +86,56 @@ __all__ = [
     "reparam",
 ]
 
+# The module that defines each name that is loaded on first use. The imports below must name the same.
+_LAZY_NAMES = {
+    "GoodnessOfFit": "models.goodness",
+    "goodness_of_fit": "models.goodness",
+    "MixtureFit": "models.mixture",
+    "fit_mixture": "models.mixture",
+    "Circular": "models.population",
+    "Continuous": "models.population",
+    "Contrast": "models.population",
+    "NoiseCheck": "models.population",
+    "PopulationModel": "models.population",
+    "PopulationPosterior": "models.population",
+    "compare": "models.population",
+    "Regression": "models.regression",
+    "RegressionFit": "models.regression",
+    "RegressionModel": "models.regression",
+    "PopulationDecoder": "models.population.decoder",  # Not in __all__, as it needs scikit-learn.
+}
+_LAZY_MODULES = ("formula", "models", "plot", "population")
+
 if TYPE_CHECKING:
+    from . import plot
+    from .models.goodness import GoodnessOfFit, goodness_of_fit
+    from .models.mixture import MixtureFit, fit_mixture
+    from .models.population import (
+        Circular,
+        Continuous,
+        Contrast,
+        NoiseCheck,
+        PopulationModel,
+        PopulationPosterior,
+        compare,
+    )
     from .models.population.decoder import PopulationDecoder as PopulationDecoder
+    from .models.regression import Regression, RegressionFit, RegressionModel
 else:
 
     def __getattr__(name: str) -> object:
-        """``PopulationDecoder`` is imported when it is first used, since it needs scikit-learn."""
-        if name != "PopulationDecoder":
+        """Import an application when one of its names is first used."""
+        if name in _LAZY_MODULES:
+            return importlib.import_module(f".{name}", __name__)
+        if name not in _LAZY_NAMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from .models.population.decoder import PopulationDecoder
+        module = importlib.import_module(f".{_LAZY_NAMES[name]}", __name__)
+        globals()[name] = getattr(module, name)
+        return globals()[name]
 
-        return PopulationDecoder
+    def __dir__() -> list[str]:
+        """The names for completion, loaded or not. The decoder is listed only where it can be loaded."""
+        names = {*globals(), *__all__}
+        if importlib.util.find_spec("sklearn") is not None:
+            names.add("PopulationDecoder")
+        return sorted(names)

@@ -2,13 +2,17 @@
 
 A pickle names each class by its module. Whoever moves or renames a class that is pickled, or a public name,
 points its row here at the new place. A class whose attributes change converts them in ``__setstate__``.
+
+A module of an application gets a row only once it is gone. While it exists, it must keep the old name itself,
+since it is not loaded with the package.
 """
 
 import importlib
 import sys
-from collections.abc import Mapping
 from functools import partial
-from importlib.util import find_spec, module_from_spec, spec_from_loader
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 
 # Old module, then old name, then where it is now. All are relative to the package.
 # A package that is gone needs a row, even an empty one, for its modules to hang from.
@@ -52,6 +56,7 @@ MOVED: dict[str, dict[str, str]] = {
     "population.posterior": {"PopulationPosterior": "PopulationPosterior"},
     "population.recording": {"Recording": "models.population.recording.Recording"},
 }
+_MOVED_BY_FULL_NAME = {f"{__package__}.{module}": names for module, names in MOVED.items()}
 
 
 def unwrapped(value: object) -> object:
@@ -59,27 +64,41 @@ def unwrapped(value: object) -> object:
     return value
 
 
-def _find_moved(old_module: str, moved: Mapping[str, str], name: str) -> object:
+def _find_moved(old_module: str, name: str) -> object:
+    """The object that used to have this name in this module."""
+    moved = _MOVED_BY_FULL_NAME[old_module]
     if name not in moved:
         raise AttributeError(f"module {old_module!r} has no attribute {name!r}")
     module, _, attribute = f"{__package__}.{moved[name]}".rpartition(".")
     return getattr(importlib.import_module(module), attribute)
 
 
+def _forward_moved_names(module: ModuleType) -> None:
+    """Make a module look up its moved names where they are now."""
+    vars(module)["__getattr__"] = partial(_find_moved, module.__name__)
+
+
+class _GoneModules(Loader):
+    """An importer of stand-ins for this package's modules that are gone. Python asks it last."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        """A specification for a module in the table, and None for any other."""
+        if name not in _MOVED_BY_FULL_NAME:
+            return None
+        return ModuleSpec(name, self, is_package=True)
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Fill a stand-in with its moved names."""
+        vars(module)["__all__"] = list(_MOVED_BY_FULL_NAME[module.__name__])
+        _forward_moved_names(module)
+
+
 def _install() -> None:
-    """Give each old module a ``__getattr__`` for its moved names. One that is gone gets an empty stand-in."""
-    for relative, moved in sorted(MOVED.items()):
-        name = f"{__package__}.{relative}"
-        parent, _, child = name.rpartition(".")
-        if name in sys.modules or find_spec(name) is not None:
-            module = importlib.import_module(name)
-        else:
-            spec = spec_from_loader(name, loader=None, is_package=True)
-            assert spec is not None
-            module = sys.modules[name] = module_from_spec(spec)
-            vars(module)["__all__"] = list(moved)
-            vars(sys.modules[parent]).setdefault(child, module)
-        vars(module)["__getattr__"] = partial(_find_moved, name, moved)
+    """Forward the moved names of the modules that are loaded, and register the importer for those gone."""
+    for name in _MOVED_BY_FULL_NAME:
+        if name in sys.modules:
+            _forward_moved_names(sys.modules[name])
+    sys.meta_path.append(_GoneModules())
 
 
 _install()
