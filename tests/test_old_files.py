@@ -1,4 +1,4 @@
-"""What users stored with either release opens whole. The scripts in ``old_files`` wrote the files."""
+"""What users stored with any release opens whole. The scripts in ``old_files`` wrote the files."""
 
 import importlib
 import io
@@ -17,7 +17,7 @@ import torch
 import pyro_projnormal as pn
 from pyro_projnormal.old_names import MOVED
 
-from .old_files import second_answers
+from .old_files import second_answers, third_answers
 from .old_files.answers import GUIDES, answers, of_store
 
 ARCHIVE = Path(__file__).parent / "old_files" / "first_release.pkl.xz"
@@ -26,6 +26,8 @@ OBJECTS = [name for name in ENTRIES if name not in GUIDES]
 POSTERIORS = [name for name in ENTRIES if "npz" in ENTRIES[name]["files"]]
 SECOND_ARCHIVE = ARCHIVE.with_name("second_release.pkl.xz")
 SECOND = pickle.loads(lzma.decompress(SECOND_ARCHIVE.read_bytes()))
+THIRD_ARCHIVE = ARCHIVE.with_name("third_release.pkl.xz")
+THIRD = pickle.loads(lzma.decompress(THIRD_ARCHIVE.read_bytes()))
 NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
@@ -118,7 +120,11 @@ def test_a_pickle_of_the_second_release_gives_its_answers_and_can_be_stored_anew
 
 def private_names(thing):
     """What a new pickle of this takes from the package, but for public names."""
-    public = [*(getattr(pn, name) for name in pn.__all__), *vars(pn.constraints).values()]
+    public = [
+        *(getattr(pn, name) for name in pn.__all__),
+        pn.PopulationDecoder,
+        *vars(pn.constraints).values(),
+    ]
     named = set()
 
     class Recorder(pickle.Unpickler):
@@ -146,6 +152,53 @@ def test_an_archive_of_the_second_release_opens_and_can_be_saved_anew(name, tmp_
     (path := tmp_path / "fit.npz").write_bytes(SECOND[name]["files"]["npz"])
     kind.load(path).save(path)
     assert_second_answers(kind.load(path), name)
+
+
+def third(kind):
+    return [name for name, entry in THIRD.items() if kind in entry["files"]]
+
+
+def assert_third_answers(thing, name):
+    entry = THIRD[name]
+    ask = getattr(third_answers, entry["ask"], None) or getattr(second_answers, entry["ask"])
+    pyro.clear_param_store()
+    assert_same(ask(thing, entry["given"]), entry["answers"])
+
+
+def assert_keys_kept(found, pinned):
+    """A saved key or a private field may be renamed or dropped only under a new format version."""
+    assert found["version"] >= pinned["version"]
+    if found["version"] == pinned["version"]:
+        assert not set(pinned["keys"]) - set(found["keys"])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", third("pickle"))
+def test_a_pickle_of_the_third_release_gives_its_answers_and_keeps_its_keys(name):
+    entry = THIRD[name]
+    thing = pickle.loads(entry["files"]["pickle"])
+    assert_keys_kept(third_answers.pickled_keys(thing), entry["keys"]["pickle"])
+    assert_third_answers(thing, name)
+    thing = torch.load(io.BytesIO(entry["files"]["torch"]), weights_only=False)
+    assert_third_answers(pickle.loads(pickle.dumps(thing)), name)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", third("npz"))
+def test_an_archive_of_the_third_release_gives_its_answers_and_keeps_its_keys(name, tmp_path):
+    entry = THIRD[name]
+    kind = type(pickle.loads(entry["files"]["pickle"]))
+    path = tmp_path / "fit.npz"
+    path.write_bytes(entry["files"]["npz"])
+    kind.load(path).save(path)
+    assert_keys_kept(third_answers.archived_keys(path.read_bytes()), entry["keys"]["npz"])
+    assert_third_answers(kind.load(path), name)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in THIRD if not name.endswith(" transform")])
+def test_a_new_pickle_of_the_third_releases_objects_names_public_classes_only(name):
+    assert not private_names(pickle.loads(THIRD[name]["files"]["pickle"]))
 
 
 def test_the_columns_of_an_old_accumulator_are_still_known():
