@@ -21,6 +21,7 @@ from .moments import Moments, taylor_has_failed, taylor_mean, taylor_moments, ta
 from .normalize import edge_margin, from_interior, slack, to_interior, to_surface
 from .radial import radial, radial_by_table
 from .sector import log_sector_mass, sector_mass
+from .seeds import random_normal, random_permutation, random_uniform, seeded_torch
 
 __all__ = [
     "LOG_2PI",
@@ -57,7 +58,11 @@ __all__ = [
     "quadratic",
     "radial",
     "radial_by_table",
+    "random_normal",
+    "random_permutation",
+    "random_uniform",
     "sector_mass",
+    "seeded_torch",
     "share_covariance",
     "share_mean",
     "share_moments",
