@@ -1,7 +1,9 @@
 """The one door for what a user brings: arrays, tables, labels, angles and files."""
 
 from .arrays import as_float, read_numbers, require_count, widen
-from .containers import Data, import_extra, is_a, plain_label
+from .carried_units import carried_unit, is_quantity, unit_within
+from .containers import Data, column_items, import_extra, in_memory, is_a, is_missing, plain_label
+from .durations import read_durations
 from .frames import as_data_frame
 from .internals import (
     OperationWatcher,
@@ -26,6 +28,7 @@ from .internals import (
 )
 from .labels import Labels, merge_levels, read_labels
 from .names import (
+    aligned_columns,
     column_names,
     column_order,
     in_column_order,
@@ -38,7 +41,16 @@ from .names import (
 from .recording import read_recording
 from .rows import Rows, read_rows, read_weights
 from .text import few, first_index, name_row, refuse_rows, warn_caller
-from .units import AngleUnit, divides_turn, full_turn, grid_step, read_angles, read_unit, require_period
+from .units import (
+    AngleUnit,
+    divides_turn,
+    full_turn,
+    grid_step,
+    in_unit,
+    read_angles,
+    read_unit,
+    require_period,
+)
 
 __all__ = [
     "AngleUnit",
@@ -46,11 +58,14 @@ __all__ = [
     "Labels",
     "OperationWatcher",
     "Rows",
+    "aligned_columns",
     "allows_custom_backward",
     "ambient_scale",
     "as_data_frame",
     "as_float",
     "call_outside_vmap",
+    "carried_unit",
+    "column_items",
     "column_names",
     "column_order",
     "constant_when_compiled",
@@ -64,14 +79,18 @@ __all__ = [
     "in_column_order",
     "in_forward_mode",
     "in_func_transform",
+    "in_memory",
     "in_one_order",
     "in_row_order",
+    "in_unit",
     "in_vmap",
     "is_a",
     "is_batched_gradient",
     "is_deterministic",
     "is_eager",
     "is_enumerated",
+    "is_missing",
+    "is_quantity",
     "is_recording",
     "mask_of",
     "merge_levels",
@@ -82,6 +101,7 @@ __all__ = [
     "paired",
     "plain_label",
     "read_angles",
+    "read_durations",
     "read_labels",
     "read_numbers",
     "read_recording",
@@ -92,6 +112,7 @@ __all__ = [
     "require_count",
     "require_period",
     "row_index",
+    "unit_within",
     "vectors_last",
     "warn_caller",
     "widen",

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .containers import Data, column_items, is_a, is_missing
+from .carried_units import carried_unit, convert, is_quantity
+from .containers import Data, column_items, in_memory, is_a, is_missing
 from .names import aligned_columns, column_names
 
 _FLOATS = {"float64": torch.float64, "double": torch.float64, "float128": torch.float64}
@@ -95,6 +96,7 @@ def read_numbers(
 
 def _read_array(data: Data, name: str, row: str, column: str) -> tuple[np.ndarray, torch.dtype | None]:
     """A real array that may share the caller's memory, and its floating dtype if it came with one."""
+    data = in_memory(data)
     columns = aligned_columns(data, name)
     if columns is None:
         array = _unmasked(data, name, row, column)
@@ -122,27 +124,37 @@ def _dtype_name(values: Data) -> str:
 
 def _in_one_unit(parts: Sequence[Data], names: Sequence[Hashable], name: str) -> Sequence[Data]:
     """Coordinates that carry units, such as km and m, all in the unit of the first."""
-    if not any(is_a(part, "astropy.units", "Quantity") or _has_unit_label(part) for part in parts):
+    quantities = [_as_quantity(part) for part in parts]
+    units = [carried_unit(part) if is_quantity(part) else None for part in quantities]
+    if not any(units):
         return parts
-    units = [getattr(part, "unit", None) for part in parts]
-    for title, unit in zip(names, units, strict=True):
-        if unit is None or units[0] is None or not unit.is_equivalent(units[0]):
-            raise ValueError(
-                f"{name} mixes units: {names[0]!r} has {units[0] or 'none'} and {title!r} has "
-                f"{unit or 'none'}. Give all the coordinates one unit."
-            )
-    return [
-        part.value if unit == units[0] else part.value * unit.to(units[0])  # type: ignore[union-attr]
-        for part, unit in zip(parts, units, strict=True)
-    ]
+    converted = []
+    for title, part, unit in zip(names, quantities, units, strict=True):
+        mixed = ValueError(
+            f"{name} mixes units: {names[0]!r} has {units[0] or 'none'} and {title!r} has "
+            f"{unit or 'none'}. Give all the coordinates one unit."
+        )
+        if unit is None or units[0] is None:
+            raise mixed
+        try:
+            converted.append(convert(part, units[0], name))
+        except ValueError:
+            raise mixed from None
+    return converted
 
 
-def _has_unit_label(part: Data) -> bool:
-    return is_a(part, "astropy.table", "Column") and part.unit is not None
+def _as_quantity(part: Data) -> Data:
+    """An astropy column that has a unit as a quantity, with NaN where it is masked. All else is unchanged."""
+    if not is_a(part, "astropy.table", "Column") or part.unit is None:
+        return part
+    if np.ma.is_masked(part):
+        return part.astype(float).filled(np.nan).quantity
+    return part.quantity
 
 
 def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = None) -> np.ndarray:
     """One array or column as numbers, with NaN where it is masked. A table's column has a ``title``."""
+    data = in_memory(data)
     if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
         data = data.toarray()
     nested = is_a(getattr(data, "dtype", None), "polars", "List")
@@ -201,7 +213,7 @@ def _from_objects(objects: np.ndarray, name: str, row: str, column: str, title: 
             scalar
             and hasattr(item, "__float__")
             and not isinstance(item, str | bytes | np.datetime64)
-            and not hasattr(item, "unit")
+            and not is_quantity(item)
         ):
             values[index] = float(item)
         elif len(index) == 1 and title is None:

@@ -30,6 +30,22 @@ def is_a(value: object, module: str, *classes: str) -> bool:
     return library is not None and isinstance(value, tuple(getattr(library, name) for name in classes))
 
 
+def in_memory(data: Data) -> Data:
+    """A column of an NWB table, or a dataset in an HDF5 file, as an array. All else is unchanged.
+
+    A ragged column, such as a trial's tags, gives a list with an entry for each row.
+    """
+    if is_a(data, "hdmf.common", "DynamicTableRegion"):  # Indexing it would give the rows that it points to.
+        data = data.data[:]
+    elif is_a(data, "hdmf.container", "Data") or is_a(data, "hdmf.query", "HDMFDataset"):
+        data = data[:]
+    elif is_a(data, "h5py", "Dataset"):
+        if sys.modules["h5py"].check_string_dtype(data.dtype):
+            data = data.asstr()
+        data = data[()]
+    return data
+
+
 def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
     """The name and contents of each column, or None if this is not a table."""
     if isinstance(data, Tensor):
@@ -48,14 +64,19 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return list(zip(data.column_names, data.columns, strict=True))
     if is_a(data, "astropy.table", "Table"):
         return list(data.columns.items())
+    if is_a(data, "hdmf.common", "DynamicTable"):  # Its ids are row numbers, so position pairs its rows.
+        return [(name, in_memory(data[name])) for name in data.colnames]
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         return [(name, data[name]) for name in data.dtype.names]
     if isinstance(data, Mapping) and data and all(map(is_column, data.values())):  # Also an xarray Dataset.
-        return list(data.items())
+        return [(name, in_memory(column)) for name, column in data.items()]
     return None
 
 
 def is_column(value: object) -> bool:
+    """Whether this is a sequence or an array of one dimension."""
+    if is_a(value, "hdmf.container", "Data"):
+        return True
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) == 1
 
 
@@ -83,6 +104,7 @@ def from_records(data: Data, name: str) -> Data:
 
 def column_items(column: Data) -> list:
     """The entries of a column as Python objects. Those that are masked become None."""
+    column = in_memory(column)
     if is_a(column, "xarray", "DataArray"):
         column = column.to_pandas() if column.ndim == 1 else column.values
     if is_a(column, "pynapple", "Tsd"):

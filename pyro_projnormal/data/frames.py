@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from .carried_units import unit_within
 from .containers import Data, category_order, column_items, import_extra, is_a, is_column, is_missing
 from .names import aligned_columns, require_distinct, row_index
-from .units import carried_unit, in_unit
+from .units import in_unit
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,7 +41,8 @@ def as_data_frame(
     require_distinct([title for title, _ in columns], name)
     plain, carried = {}, {}
     for title, column in columns:
-        if unit := carried_unit(column):
+        unit = unit_within(column)
+        if unit is not None:
             carried[title] = (units or {}).get(title, unit)
             column = in_unit(column, carried[title], f"column {title!r} of {name}")
         plain[title] = _plain_column(column, pandas)

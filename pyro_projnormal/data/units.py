@@ -4,9 +4,11 @@ import math
 from numbers import Integral, Real
 from typing import Literal, TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 from .arrays import as_float
+from .carried_units import carried_unit, convert, is_quantity, unit_within
 from .containers import Data, is_a, table_columns
 from .text import refuse_rows
 
@@ -83,15 +85,6 @@ def read_angles(value: Data, name: str, unit: AngleUnit) -> Tensor:
     return angles
 
 
-def carried_unit(value: Data) -> str | None:
-    """The unit of a quantity, of an astropy column, or in the attributes of a DataArray."""
-    if is_a(value, "xarray", "DataArray"):
-        return carried_unit(value.data) or value.attrs.get("units")
-    if is_a(value, "astropy.units", "Quantity") or is_a(value, "astropy.table", "Column"):
-        return str(value.unit or "") or None
-    return str(value.units) if is_a(value, "pint", "Quantity") else None
-
-
 def in_unit(value: Data, unit: str | float, name: str) -> Data:
     """The plain numbers of ``value`` in ``unit``; or in their own, if ``unit`` is the length of a turn.
 
@@ -101,11 +94,13 @@ def in_unit(value: Data, unit: str | float, name: str) -> Data:
     if isinstance(value, Tensor):
         return value
     if is_a(value, "pandas", "Series") and value.dtype == object:
-        return value.map(lambda item: in_unit(item, unit, name))
+        return value.map(lambda item: _number_in_unit(item, unit, name))
+    if isinstance(value, list | tuple) and unit_within(value) is not None:
+        return [_number_in_unit(item, unit, name) for item in value]
     if isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
         return [in_unit(item, unit, name) for item in value]
     columns = table_columns(value) or ()
-    if any(carried_unit(column) for _, column in columns):
+    if any(unit_within(column) for _, column in columns):
         return {title: in_unit(column, unit, name) for title, column in columns}
     carried = carried_unit(value)
     if carried is None:
@@ -113,21 +108,26 @@ def in_unit(value: Data, unit: str | float, name: str) -> Data:
     if not isinstance(unit, str):
         require_period(unit, carried, name)
         unit = carried
-    if is_a(value, "xarray", "DataArray") and carried_unit(value.data):
-        return value.copy(data=in_unit(value.data, unit, name))
-    try:
-        if is_a(value, "astropy.units", "Quantity"):
-            return value.to_value(unit)
-        if is_a(value, "pint", "Quantity"):
-            return value.m_as(unit)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} is in {carried}, which cannot be converted to {unit}.") from None
-    if carried != unit and _short_name(carried) not in ("", "1", unit):
+    if is_quantity(value):
+        return convert(value, unit, name)
+    if is_a(value, "xarray", "DataArray") and is_quantity(value.data):
+        return value.copy(data=convert(value.data, unit, name))
+    if is_a(value, "pandas", "Series"):
+        return type(value)(convert(value.values, unit, name), index=value.index, name=value.name)
+    if carried != unit and _short_name(carried) not in ("", "1", _short_name(unit)):
         raise ValueError(
-            f"{name} is marked as being in {carried}, but is read in {unit}. Correct `unit`; or, if the mark "
-            f"is out of date, pass np.asarray({name})."
+            f"{name} is marked as being in {carried}, but is read in {unit}. Correct `unit`, or convert it; "
+            f"or, if the mark is out of date, pass np.asarray({name})."
         )
     return value
+
+
+def _number_in_unit(item: Data, unit: str | float, name: str) -> Data:
+    """One entry of a list or a column in ``unit``, as a NumPy scalar if it is a single number."""
+    converted = in_unit(item, unit, name)
+    if type(converted) is np.ndarray and converted.ndim == 0:
+        return converted[()]
+    return converted
 
 
 def _short_name(carried: str) -> str:

@@ -2,6 +2,7 @@ import astropy.units as u
 import numpy as np
 import pandas as pd
 import polars as pl
+import pynapple as nap
 import pytest
 import torch
 import xarray as xr
@@ -167,7 +168,6 @@ def test_parts_merge_into_the_order_of_the_whole():
 
 
 def test_pynapple_keeps_its_unit_numbers_and_pairs_by_position():
-    nap = pytest.importorskip("pynapple")
     time = np.arange(3.0)
     frame = nap.TsdFrame(time, np.arange(9).reshape(3, 3), columns=[7, 3, 12])
     rows = read_rows(frame, columns=[3, 7, 12])

@@ -222,7 +222,21 @@ def require_poisson(family: Family, **arguments: object) -> None:
 
 def read_trials(responses: Data, family: Family, beside: Data, fitted: Recording | None = None) -> Rows:
     """Read responses, by the names and the width of those ``fitted`` if there are any."""
-    columns, width = (None, None) if fitted is None else (fitted.neurons, fitted.responses.shape[1])
+    return read_responses(responses, missing=is_counts(family), beside=beside, fitted=fitted)
+
+
+def read_responses(
+    responses: Data, *, missing: bool, beside: Data = None, fitted: Recording | None = None
+) -> Rows:
+    """Read trials x neurons, by the names and the width of those ``fitted`` if there are any.
+
+    ``missing`` allows NaN. ``beside`` is the trials' labels, which tell which way round a DataArray lies.
+    """
+    columns = None
+    width = None
+    if fitted is not None:
+        columns = fitted.neurons
+        width = fitted.responses.shape[1]
     return read_rows(
         responses,
         "responses",
@@ -231,7 +245,7 @@ def read_trials(responses: Data, family: Family, beside: Data, fitted: Recording
         columns=columns,
         width=width,
         beside=beside,
-        missing=is_counts(family),
+        missing=missing,
         distinct=True,
     )
 
