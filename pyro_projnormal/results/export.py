@@ -23,6 +23,8 @@ def to_arviz(
     *,
     num_chains: int = 1,
     log_likelihood: Mapping[str, Tensor] | None = None,
+    counted: Mapping[str, Tensor] | None = None,
+    sample_stats: Mapping[str, Tensor] | None = None,
     observed_data: Mapping[str, Tensor] | None = None,
     constant_data: Mapping[str, Tensor | Sequence[Hashable]] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
@@ -37,44 +39,68 @@ def to_arviz(
         posterior: the draws by name, draws first, with the chains laid end to end.
         num_chains: how many chains that is.
         log_likelihood: of each observation at each draw, laid out likewise. ``arviz.loo`` needs it.
+        counted: for a log-likelihood, a mask of the observations to keep. They keep their labels. Where they
+            do not form a grid, they are laid along one axis, with their old labels as its coordinates.
+        sample_stats: the sampler's record of each draw, such as "diverging" and "energy", laid out likewise.
         observed_data: the observed values by name.
         constant_data: what else is known of them, as tensors or lists of labels.
         dims: the names of a variable's own axes. A log-likelihood takes as many of them as it has.
         coords: the labels along any of those axes.
     """
-    arviz, xarray = (import_extra(module, "arviz", "to_arviz") for module in ("arviz", "xarray"))
-    sampled = {"posterior": posterior, "log_likelihood": log_likelihood}
-    groups: dict[str, dict[str, np.ndarray]] = {
-        group: {name: _as_array(by_chain(draws, num_chains)) for name, draws in variables.items()}
-        for group, variables in sampled.items()
-        if variables
-    }
+    arviz = import_extra("arviz", "arviz", "to_arviz")
+    xarray = import_extra("xarray", "arviz", "to_arviz")
+    sampled = {"posterior": posterior, "log_likelihood": log_likelihood, "sample_stats": sample_stats}
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    for group, drawn in sampled.items():
+        if drawn:
+            groups[group] = {name: _as_array(by_chain(draws, num_chains)) for name, draws in drawn.items()}
     for group, known in ("observed_data", observed_data), ("constant_data", constant_data):
         if known:
             groups[group] = {name: np.atleast_1d(_as_array(values)) for name, values in known.items()}
 
     axes: dict[tuple[str, str], list[str]] = {}
     for group, arrays in groups.items():
-        leading = _SAMPLE_DIMS if group in sampled else ()
         for name, array in arrays.items():
-            named = (dims or {}).get(name, ())
-            own = [*named, *(f"{name}_dim_{i}" for i in range(len(named), array.ndim))]
-            axes[group, name] = [*leading, *own][: array.ndim]
+            own = list((dims or {}).get(name, ()))
+            own += [f"{name}_dim_{i}" for i in range(len(own), array.ndim)]
+            if group in sampled:
+                own = [*_SAMPLE_DIMS, *own]
+            axes[group, name] = own[: array.ndim]
     dim_names = _storable_names((dim for each in axes.values() for dim in each), ())
     names = _storable_names((name for _, name in axes), dim_names.values())
 
     datasets = {}
     for group, arrays in groups.items():
-        variables, labels = {}, {}
+        variables = {}
         for name, array in arrays.items():
-            attributes = {} if names[name] == name else {"site": str(name)}
-            variables[names[name]] = [dim_names[dim] for dim in axes[group, name]], array, attributes
+            labels = {}
             for dim, size in zip(axes[group, name], array.shape, strict=True):
                 labels[dim_names[dim]] = _as_array((coords or {}).get(dim, range(size)))
-        datasets[group] = xarray.Dataset(variables, labels, {"inference_library": "pyro_projnormal"})
+            variable = xarray.DataArray(array, coords=labels, dims=list(labels), name=names[name])
+            if names[name] != name:
+                variable.attrs["site"] = str(name)
+            if group == "log_likelihood" and counted and name in counted:
+                variable = _counted_only(xarray, variable, _as_array(counted[name]))
+            variables[names[name]] = variable
+        datasets[group] = xarray.Dataset(variables, attrs={"inference_library": "pyro_projnormal"})
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def _counted_only(xarray: Any, variable: Any, counted: np.ndarray) -> Any:
+    """A log-likelihood without the observations that a mask leaves out. The rest keep their labels."""
+    if counted.all():
+        return variable
+    dims = variable.dims[len(_SAMPLE_DIMS) :]
+    positions = counted.nonzero()
+    grid = [np.unique(along) for along in positions]
+    if counted[np.ix_(*grid)].all():
+        return variable.isel(dict(zip(dims, grid, strict=True)))
+    axis = f"{variable.name}_observation"
+    points = [xarray.DataArray(along, dims=axis) for along in positions]
+    variable = variable.isel(dict(zip(dims, points, strict=True)))
+    return variable.assign_coords({axis: np.flatnonzero(counted)})
 
 
 def _as_array(values: Data) -> np.ndarray:

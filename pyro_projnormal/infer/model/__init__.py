@@ -1,12 +1,14 @@
 """Reading a Pyro model: its sites, what they depend on, and its density as a function of one flat vector."""
 
 from . import sites
+from .cautions import cautions_about, gradient_caution, misread_at
 from .collect import collect, site_values
 from .density import RADIAL_SD, is_unconstrained, log_likelihoods, log_volume
 from .isolation import borrowed_store, isolated, unblocked, validates
 from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
 from .noncentring import GaussianLikelihood, scale_of
+from .pointwise import observed_data, pointwise_log_likelihood
 from .priors import draw_coordinates, typical_value
 from .program import Program
 from .replay import count_work, replayed, replayed_with_gradient
@@ -25,16 +27,21 @@ __all__ = [
     "Run",
     "Site",
     "borrowed_store",
+    "cautions_about",
     "collect",
     "constrain_site",
     "count_work",
     "draw_coordinates",
     "find_label_symmetry",
     "first_invalid",
+    "gradient_caution",
     "is_unconstrained",
     "isolated",
     "log_likelihoods",
     "log_volume",
+    "misread_at",
+    "observed_data",
+    "pointwise_log_likelihood",
     "replayed",
     "replayed_with_gradient",
     "require_shapes",
