@@ -66,11 +66,13 @@ def test_small_blocks_whiten_a_block_diagonal_hessian(float64):
     assert not is_block_diagonal(probe_of(hessian), Root.of_diagonal(root.conditional()))
 
 
-def descend(gradient, steps=5000):
+def descend(gradient, steps=5000, **options):
     def value(x):
         return float((x - 3).square().sum() / 2)
 
-    return minimise_noisily(gradient, value, torch.zeros(5), window=50, gain=0.01, max_iterations=steps)
+    return minimise_noisily(
+        gradient, value, torch.zeros(5), window=50, gain=0.01, max_iterations=steps, **options
+    )
 
 
 def test_noisy_descent_stops_by_itself_near_the_minimum():
@@ -82,6 +84,13 @@ def test_noisy_descent_reports_what_stopped_it():
     assert not descend(lambda x: x - 3, steps=10).converged
     end = descend(lambda x: x * math.nan)
     assert not end.converged and "not finite" in end.message and not end.x.any()
+
+
+def test_noisy_descent_keeps_what_it_has_gained_when_it_is_told_to_stop():
+    answers = iter([False] * 30 + [True])
+    end = descend(lambda x: x - 3, stop=lambda: next(answers))
+    assert (end.converged, end.iterations, end.message) == (False, 30, "was stopped")
+    torch.testing.assert_close(end.x, descend(lambda x: x - 3, steps=30).x)
 
 
 @pytest.mark.parametrize(("central", "tolerance"), [(True, 1e-8), (False, 1e-3)])
