@@ -54,7 +54,10 @@ class PopulationPosterior(Picklable):
         self.conditions: list[Hashable] = list(recording.conditions)
         self.neurons: list[Hashable] = list(recording.neurons or range(recording.responses.shape[1]))
         self.columns, self.responses, self.codes = recording.columns, recording.responses, recording.codes
-        self.method, self.converged, self.steps, self.message = outcome
+        self.method = outcome.method
+        self.converged = outcome.converged
+        self.steps = outcome.steps
+        self.message = outcome.message
         self.exposure, self._recording, self._verdict = recording.exposure, recording, outcome
         self._check: NoiseCheck | None = None
 
