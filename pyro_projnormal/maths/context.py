@@ -1,7 +1,7 @@
-"""What surrounds a computation: autocast, and the context of a hand-written backward pass."""
+"""What surrounds a computation: autocast, the default device, and the context of a hand-written backward pass."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Protocol
 
@@ -20,6 +20,19 @@ class Context(Protocol):
     def save_for_backward(self, *tensors: Tensor | None) -> None: ...
 
     def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+
+@contextmanager
+def default_device(device: torch.device | str) -> Iterator[None]:
+    """Make new tensors on this device, in a block or a decorated function that runs no model of a user's.
+
+    If that is torch's default already it does nothing, since ``with torch.device`` slows every operation.
+    """
+    if torch.empty(0).device == torch.device(device):
+        yield
+    else:
+        with torch.device(device):
+            yield
 
 
 def under_autocast(like: Tensor) -> bool:
