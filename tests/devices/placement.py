@@ -1,0 +1,73 @@
+"""Run the entry points on an accelerator, and list what they misplace. It uses CUDA, or else an imitation.
+
+python -m tests.devices.placement [FUNCTION ...]
+"""
+
+import sys
+import time
+import traceback
+import warnings
+
+import matplotlib
+import pyro
+import torch
+
+from . import imitation
+from .entry_points import CALLS, DRAWING
+
+
+def random_states(accelerator):
+    return [torch.get_rng_state(), getattr(torch, accelerator.type).get_rng_state()]
+
+
+def faults_of(call, accelerator, data_device, default_device):
+    """What goes wrong in one call, with the data on one device and torch's default on another or the same."""
+    imitation.FAULTS.clear()
+    pyro.clear_param_store()
+    torch.manual_seed(77)
+    before = random_states(accelerator)
+    faults = []
+    try:
+        torch.set_default_device(default_device)
+        results = call(data_device)
+    except Exception:  # After a fault, what fails may be the imitation.
+        return imitation.FAULTS or [traceback.format_exc(-8)]
+    finally:
+        torch.set_default_device(None)
+    for index, result in enumerate(results):
+        if result.device != data_device:
+            faults.append(f"result {index} is on {result.device}")
+    if call not in DRAWING and not all(map(torch.equal, before, random_states(accelerator))):
+        faults.append("a random state was changed")
+    return [*imitation.FAULTS, *faults]
+
+
+def main(names):
+    warnings.simplefilter("ignore")
+    matplotlib.use("Agg")
+    torch.set_num_threads(1)
+    if torch.cuda.is_available():
+        accelerator = torch.device("cuda", 0)
+    else:
+        accelerator = imitation.register()
+    settings = {
+        "data on the device": (accelerator, None),
+        "the device as default": (accelerator, accelerator),
+        "the device as default, data on the CPU": (torch.device("cpu"), accelerator),
+    }
+    count = 0
+    for call in CALLS:
+        if names and call.__name__ not in names:
+            continue
+        for setting, devices in settings.items():
+            start = time.process_time()
+            faults = faults_of(call, accelerator, *devices)
+            print(f"{call.__name__}, {setting}: {len(faults)} faults in {time.process_time() - start:.1f} s")
+            for fault in faults[:8]:  # The first often leads to the others.
+                print(f"    {fault}", flush=True)
+            count += len(faults)
+    return count
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]) > 0)
