@@ -10,7 +10,7 @@ import pyro_projnormal as pn
 
 SECTIONS = {
     "Distributions": "ProjectedNormal ProjectedNormalC ProjectedNormalB ProjectedNormalBc "
-    "SphericalUniform ProjectedNormalPoisson ProjectedNormalMultinomial "
+    "SphericalUniform RoundedAngle ProjectedNormalPoisson ProjectedNormalMultinomial "
     "Moments isotropic_moments normalize enclose constraints",
     "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
     "Pyro": "posterior Posterior init_to_moment_match InitStrategy MLEGuide SVIGuide reparam "

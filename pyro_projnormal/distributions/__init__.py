@@ -1,4 +1,4 @@
-"""The four families. Importing this package registers their transforms and KL divergence with torch."""
+"""The distributions. Importing this package registers their transforms and KL divergence with torch."""
 
 from . import constraints, kl, transforms
 from .circular import cdf
@@ -10,6 +10,7 @@ from .normalize import enclose, normalize
 from .parameters import require_valid
 from .parts import Parts
 from .poisson import ProjectedNormalPoisson
+from .rounded import RoundedAngle, log_sector_probability
 
 __all__ = [
     "Parts",
@@ -20,12 +21,14 @@ __all__ = [
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
     "ProjectedNormalPoisson",
+    "RoundedAngle",
     "SphericalUniform",
     "cdf",
     "constraints",
     "ellipsoid",
     "enclose",
     "kl",
+    "log_sector_probability",
     "normalize",
     "parts_of",
     "require_shape",

@@ -29,22 +29,12 @@ def cdf(distribution: Distribution, angle: Data, *, unit: AngleUnit) -> Tensor:
         >>> pn.angles.cdf(pn.ProjectedNormal(torch.tensor([1.0, 0.0])), [90, 180, 360], unit="deg")
         tensor([0.4207, 0.5000, 1.0000])
     """
-    mixed = isinstance(distribution, MixtureSameFamily)
-    family = (
-        distribution.component_distribution if isinstance(distribution, MixtureSameFamily) else distribution
-    )
-    if not isinstance(family, ProjectedNormalBase):
-        raise ValueError(
-            f"distribution must be a projected normal or a mixture of them, not {type(family).__name__}. "
-            "For a fit, pass fit.distribution."
-        )
-    if family.event_shape != (2,):
-        raise ValueError(f"cdf needs a distribution with n = 2, but this has n = {family.event_shape[0]}.")
+    family = circular_family(distribution, "cdf")
     # Python's numbers have the precision of float64, whatever torch's default is.
-    plain = all(
-        type(item) in (int, float) for item in (angle if isinstance(angle, list | tuple) else [angle])
-    )
-    angles = read_angles(np.array(angle, dtype=float) if plain else angle, "angle", unit)
+    is_plain = _is_plain(angle)
+    if is_plain:
+        angle = np.array(angle, dtype=float)
+    angles = read_angles(angle, "angle", unit)
     try:
         shape = torch.broadcast_shapes(angles.shape, distribution.batch_shape)
     except RuntimeError:
@@ -53,15 +43,41 @@ def cdf(distribution: Distribution, angle: Data, *, unit: AngleUnit) -> Tensor:
             f"{tuple(distribution.batch_shape)}. For every pair, give angle a last dimension of size 1."
         ) from None
     loc, covariance, _, _ = parts_of(family).widened()
+    lower = torch.linalg.cholesky(covariance.dense())
     radians = _within_a_turn(angles.to(loc.device), full_turn(unit))
-    mass = sector_mass(
-        loc, torch.linalg.cholesky(covariance.dense()), 0.0, radians[..., None] if mixed else radians
-    )
     if isinstance(distribution, MixtureSameFamily):
         shares = widen(distribution.mixture_distribution.probs)
-        mass = (mass * shares).sum(-1) / shares.sum(-1)
-    dtype = family.loc.dtype if plain else torch.promote_types(family.loc.dtype, angles.dtype)
+        by_component = sector_mass(loc, lower, 0.0, radians[..., None])
+        mass = (by_component * shares).sum(-1) / shares.sum(-1)
+    else:
+        mass = sector_mass(loc, lower, 0.0, radians)
+    dtype = family.loc.dtype
+    if not is_plain:
+        dtype = torch.promote_types(dtype, angles.dtype)
     return mass.expand(shape).to(dtype).contiguous()
+
+
+def circular_family(distribution: Distribution, caller: str) -> ProjectedNormalBase:
+    """The projected normal itself, or a mixture's components. It must have n = 2, as ``caller`` needs."""
+    family = distribution
+    if isinstance(distribution, MixtureSameFamily):
+        family = distribution.component_distribution
+    if not isinstance(family, ProjectedNormalBase):
+        raise ValueError(
+            f"distribution must be a projected normal or a mixture of them, not {type(family).__name__}. "
+            "For a fit, pass fit.distribution."
+        )
+    n = family.event_shape[0]
+    if n != 2:
+        raise ValueError(f"{caller} needs a distribution with n = 2, but this has n = {n}.")
+    return family
+
+
+def _is_plain(angle: Data) -> bool:
+    """Whether this is one of Python's own numbers, or a list or tuple of them."""
+    if isinstance(angle, list | tuple):
+        return all(type(item) in (int, float) for item in angle)
+    return type(angle) in (int, float)
 
 
 def _within_a_turn(angles: Tensor, turn: float) -> Tensor:

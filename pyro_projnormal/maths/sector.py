@@ -17,10 +17,12 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
-from ..data import in_forward_mode
+from ..data import allows_custom_backward, in_forward_mode, in_func_transform
 
 # Gauss-Legendre's rule on [0, 1], as plain numbers. With the two limits below, U is right to 1e-11 of itself.
-_NODES, _WEIGHTS = (part.tolist() for part in roots_sh_legendre(16))
+_RULE = roots_sh_legendre(16)
+_NODES = _RULE[0].tolist()
+_WEIGHTS = _RULE[1].tolist()
 # The integral stops where its integrand has fallen by this many nats.
 _CUTOFF = 26.0
 # Below this ‖w‖ the poles at s = ±ih are too near the path, and U comes from T, which then hardly cancels.
@@ -50,30 +52,42 @@ def _whiten(
 ) -> tuple[Tensor, ...]:
     """The two coordinates of w and the angles of the two edges. A triangular factor keeps rays in order."""
     first, second = loc.unbind(-1)
-    start, width = (torch.as_tensor(angle, dtype=loc.dtype, device=loc.device) for angle in (start, width))
+    start = torch.as_tensor(start, dtype=loc.dtype, device=loc.device)
+    width = torch.as_tensor(width, dtype=loc.dtype, device=loc.device)
     if lower is not None:
-        a, b, c = lower[..., 0, 0], lower[..., 1, 0], lower[..., 1, 1]
+        a = lower[..., 0, 0]
+        b = lower[..., 1, 0]
+        c = lower[..., 1, 1]
         first = first / a
         second = (second - b * first) / c
-        (x0, y0), (x1, y1) = ((c * t.cos(), a * t.sin() - b * t.cos()) for t in (start, start + width))
+        # The direction of each edge after whitening, times the determinant ac.
+        end = start + width
+        start_x = c * start.cos()
+        start_y = a * start.sin() - b * start.cos()
+        end_x = c * end.cos()
+        end_y = a * end.sin() - b * end.cos()
         # The edges' cross product has the sign of this sine, so rounding cannot make a sliver a whole turn.
         sin = width.sin()
-        width = torch.atan2(a * c * sin, x0 * x1 + y0 * y1) + math.tau * (sin < 0).to(sin.dtype)
-        start = torch.atan2(y0, x0)
+        width = torch.atan2(a * c * sin, start_x * end_x + start_y * end_y)
+        width = width + math.tau * (sin < 0).to(sin.dtype)
+        start = torch.atan2(start_y, start_x)
     return torch.broadcast_tensors(first, second, start, start + width)
 
 
 def _scaled_mass(*arguments: Tensor) -> tuple[Tensor, Tensor]:
-    """``_ScaledMass``, also in forward mode, where torch would take a ``jvp`` rule's own derivative for 0.
+    """``_ScaledMass``, or the same in plain operations where a custom backward pass cannot be used.
 
-    There the gradient is integrated along a step of length 0, which adds no mass but has its derivatives.
+    That is so in forward mode, where torch would take a ``jvp`` rule's own derivative for 0, under a tracer,
+    and for the tensors with which ``TraceGraph_ELBO`` tracks its sites. There the gradient is integrated
+    along a step of length 0, which adds no mass but has its derivatives.
     """
-    if not in_forward_mode():
+    if allows_custom_backward(*arguments) or (in_func_transform() and not in_forward_mode()):
         return _ScaledMass.apply(*arguments)
     fixed = [x.detach() for x in arguments]
     scaled, exponent = _ScaledMass.forward(*fixed)
-    steps = torch.stack(arguments).unsqueeze(-1) - torch.stack(fixed).unsqueeze(-1)
-    first, second, start, end = torch.stack(fixed).unsqueeze(-1) + steps * steps.new_tensor(_NODES)
+    origin = torch.stack(fixed).unsqueeze(-1)
+    steps = torch.stack(arguments).unsqueeze(-1) - origin
+    first, second, start, end = (origin + steps * steps.new_tensor(_NODES)).unbind()
     slopes = torch.stack(_slopes(first, second, start, end, exponent.unsqueeze(-1)))
     return scaled + (slopes * steps).sum(0) @ steps.new_tensor(_WEIGHTS), exponent
 
@@ -88,6 +102,7 @@ class _ScaledMass(torch.autograd.Function):
 
     @staticmethod
     def forward(first: Tensor, second: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """The two edges' orthants, combined under the smaller of their exponents."""
         angles = torch.stack([start, end]) - torch.atan2(second, first)
         turns = (angles / math.tau).floor()
         # From w round to an edge, the mass is G short of a half, or G beyond it.
@@ -100,37 +115,41 @@ class _ScaledMass(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        """Keep the inputs and the exponent for the backward pass."""
         ctx.mark_non_differentiable(output[1])
         ctx.save_for_backward(*inputs, output[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        """The gradient of the scaled mass."""
         return tuple(grad * slope for slope in _slopes(*ctx.saved_tensors))
 
 
 def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     """G as g and e in g exp(−e), for a ray at ``angle`` from the one opposite w."""
-    h, along = length * angle.sin().abs(), -length * angle.cos()
-    k, square = along.abs(), length.square() / 2
+    h = length * angle.sin().abs()
+    along = -length * angle.cos()
+    k = along.abs()
     # Near the origin, U = Q(h)/2 − T(h, k/h), or if h < k, U = T(k, h/k) − Q(k)(½ − Q(h)).
     far = length > _NEAR
     pole = torch.where(far, h, torch.maximum(h, k))
     low = k * far
     span = torch.where(far, 2 * _CUTOFF / (k + (k * k + 2 * _CUTOFF).sqrt()), torch.minimum(h, k))
     # At s = low + span x, both (low² − s²)/2 and pole² + s² are quadratics in the node x.
-    terms, nodes = (
-        torch.stack([span * span, 2 * low * span, pole * pole + low * low], -1),
-        h.new_tensor(_NODES),
-    )
+    terms = torch.stack([span * span, 2 * low * span, pole * pole + low * low], -1)
+    nodes = h.new_tensor(_NODES)
     powers = torch.stack([nodes * nodes, nodes, torch.ones_like(nodes)])
     integrand = (terms[..., :2] @ (-0.5 * powers[:2])).exp_().div_(terms @ powers)
     integral = pole * span / math.tau * (integrand @ h.new_tensor(_WEIGHTS))
     # These two are scaled by exp(pole²/2), and then by exp(‖w‖²/2), as the integral from k is.
-    tail_h, tail_k = (torch.special.erfcx(x / math.sqrt(2)) / 2 for x in (h, k))
+    tail_h = torch.special.erfcx(h / math.sqrt(2)) / 2
+    tail_k = torch.special.erfcx(k / math.sqrt(2)) / 2
     near = torch.where(h < k, integral - tail_k * torch.erf(h / math.sqrt(2)) / 2, tail_h / 2 - integral)
     u = torch.where(far, integral, near * (span.square() / 2).exp())
     front = along > 0
-    return torch.where(front, tail_h - u * (-k * k / 2).exp(), u), torch.where(front, h * h / 2, square)
+    scaled = torch.where(front, tail_h - u * (-k * k / 2).exp(), u)
+    exponent = torch.where(front, h * h / 2, length.square() / 2)
+    return scaled, exponent
 
 
 def _slopes(first: Tensor, second: Tensor, start: Tensor, end: Tensor, exponent: Tensor) -> list[Tensor]:

@@ -15,8 +15,9 @@ from ...distributions import parts_of
 from ...formula import Design, Matrices, pack_design, unpack_design
 from ...maths import NODE_COUNT, exact_mean
 from .model import Parameters
-from .noise import Noise, as_recorded
+from .noise import Noise
 from .response import FORMS, Response
+from .rounding import as_recorded
 
 if TYPE_CHECKING:
     from pandas import DataFrame

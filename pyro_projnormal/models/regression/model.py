@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -17,9 +16,10 @@ from ...formula import Design, Matrices, orthonormal, pack_design, term_name, un
 from ...maths import dot
 from ...results import Picklable, State
 from .groups import GroupEffects
-from .noise import Duplicates, Noise, Rounded, as_recorded
+from .noise import Noise
 from .priors import ChosenPriors
 from .response import FORMS, Response
+from .rounding import Duplicates, SectorLikelihood, as_recorded, find_duplicates
 
 
 class Parameters(NamedTuple):
@@ -121,7 +121,7 @@ class RegressionModel(Picklable):
         self._indices = {name: indices for name, indices in self._indices.items() if indices}
         self._order = torch.tensor([j for indices in self._indices.values() for j in indices])
         self.columns = orthonormal(design.matrix, self._root)[:, self._order]
-        self._duplicates = None if self.sector is None else _find_duplicates(design, y)
+        self._duplicates = None if self.sector is None else find_duplicates(design, y)
         self._leverages = None
         if self.sector is not None and priors.scale is None and not priors.terms:
             self._leverages = response.shares * self.columns.square().sum(-1)
@@ -142,7 +142,7 @@ class RegressionModel(Picklable):
             with pyro.plate("rows", law.batch_shape[-1], dim=-1):
                 return pyro.sample("y", law)
         likelihood, scale = self.likelihood(point), self.weights if self._is_weighted else 1.0
-        if isinstance(likelihood, Rounded) and self._leverages is not None and not self.flat:
+        if isinstance(likelihood, SectorLikelihood) and self._leverages is not None and not self.flat:
             log_prior = _log_spread_prior(likelihood, self._leverages)
             pyro.factor("spread prior", log_prior[..., None] if batch else log_prior)
         with pyro.plate("rows", len(self.y), dim=-1), poutine.scale(scale=scale):
@@ -223,7 +223,10 @@ class RegressionModel(Picklable):
     def _to_state(self) -> State:
         design = self._design and pack_design(self._design, lambda label: label)
         groups = [dict(vars(group)) for group in self.groups]
-        return vars(self) | {"_design": design, "noise": self.noise.option, "groups": groups}
+        state = vars(self) | {"_design": design, "noise": self.noise.option, "groups": groups}
+        if self._duplicates is not None:
+            state["_duplicates"] = tuple(self._duplicates)
+        return state
 
     def _from_state(self, state: State, version: int) -> None:
         if version == 0:
@@ -235,6 +238,8 @@ class RegressionModel(Picklable):
         if state["_design"] is not None:
             header, tensors = state["_design"]
             self._design = unpack_design(header, tensors, lambda label: label, FORMS)
+        if state["_duplicates"] is not None:
+            self._duplicates = Duplicates(*state["_duplicates"])
         self.noise = Noise(state["noise"], self.y, self.weights)
         self.groups = [GroupEffects.restore(group) for group in state["groups"]]
 
@@ -245,7 +250,7 @@ def _sample(name: str, prior: dist.TorchDistribution, flat: bool) -> Tensor:
     return pyro.sample(name, prior.mask(False) if flat else prior)
 
 
-def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
+def _log_spread_prior(likelihood: SectorLikelihood, leverages: Tensor) -> Tensor:
     """A factor that makes the default prior uniform in 1/‖loc‖, where that is below the rounding step.
 
     Angles that fill one or two sectors fit every long loc equally well, and a normal prior alone would put
@@ -255,12 +260,3 @@ def _log_spread_prior(likelihood: Rounded, leverages: Tensor) -> Tensor:
     """
     loc = likelihood.base.loc
     return -(dot(loc, loc) * (likelihood.width / 2) ** 2).log1p() @ leverages
-
-
-def _find_duplicates(design: Design, y: Tensor) -> Duplicates:
-    """The sets of rows that agree in the response and in every column on the right."""
-    columns = [design.table[name].factorize()[0] for name in design.formula.right_columns]
-    _, rows, codes = np.unique(
-        np.column_stack([y.numpy(), *columns]), axis=0, return_index=True, return_inverse=True
-    )
-    return y, torch.from_numpy(rows), torch.from_numpy(codes.ravel())

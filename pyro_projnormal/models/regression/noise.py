@@ -1,26 +1,22 @@
-"""The noise in a regression: the covariance of x as a function of free parameters, and rounding.
+"""The noise in a regression: the covariance of x as a function of free parameters.
 
 The scale of x is not identified, so each structure has its variance fixed: the mean across the main axis of
 the data is 1. The rows determine that variance well, where they say little about the one along the axis.
 """
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
-from pyro.distributions import TorchDistribution
 from scipy.linalg import helmert
 from torch import Tensor
 
-from ...distributions import ProjectedNormal, constraints, parts_of
-from ...maths import log_sector_mass, outer, to_surface
+from ...distributions import ProjectedNormal
+from ...maths import outer, to_surface
 
 _NAMED = ("identity", "isotropic", "diagonal", "full", "esag")
 # A search toward a singular Σ slows down near this ratio of variances, as the likelihood levels off.
 _SINGULAR = 1e-5
-
-# A table's unit vectors, one row of each set with the same response and design, and each row's set.
-Duplicates = tuple[Tensor, Tensor, Tensor]
 
 
 def require_covariance(option: object) -> None:
@@ -130,43 +126,6 @@ class Noise:
         bisector = (direction + self._pole) / (1 + direction @ self._pole)[..., None].clamp(min=1e-12)
         across = across - bisector[..., None] * (direction[..., None, :] @ across)
         return {"scale_tril": torch.linalg.cholesky_ex(across @ across.mT + outer(direction, direction)).L}
-
-
-class Rounded(TorchDistribution):
-    """A projected normal on the circle, scored by the mass of the sector of ``width`` radians about y.
-
-    Its draws are those of ``base``, before any rounding. ``duplicates`` saves time on a known table, since
-    rounding makes many rows the same.
-    """
-
-    arg_constraints: dict = {}  # noqa: RUF012
-    support = constraints.sphere
-
-    def __init__(self, base: ProjectedNormal, width: float, duplicates: Duplicates | None = None) -> None:
-        self.base, self.width, self._duplicates = base, width, duplicates
-        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
-
-    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Rounded":
-        return Rounded(self.base.expand(batch_shape), self.width, self._duplicates)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.base.sample(torch.Size(sample_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        lower = torch.linalg.cholesky_ex(parts_of(self.base).covariance.dense()).L
-        start = torch.atan2(value[..., 1], value[..., 0]) - self.width / 2
-        if self._duplicates is None or value is not self._duplicates[0]:
-            return log_sector_mass(self.base.loc, lower, start, self.width)
-        _, distinct, codes = self._duplicates
-        masses = log_sector_mass(self.base.loc.index_select(-2, distinct), lower, start[distinct], self.width)
-        return masses.index_select(-1, codes)
-
-
-def as_recorded(
-    law: ProjectedNormal, sector: float | None, duplicates: Duplicates | None = None
-) -> ProjectedNormal | Rounded:
-    """The likelihood of a row: a density, or a mass if each angle stands for ``sector`` radians."""
-    return law if sector is None else Rounded(law, sector, duplicates)
 
 
 def _trapezoid(entries: Tensor, rows: int, columns: int, offset: int) -> Tensor:

@@ -14,10 +14,11 @@ from .checks import Caution, TableChecks
 from .estimate import Estimate, FitRecord
 from .inference import collect_draws, run_pilot
 from .model import RegressionModel
-from .noise import as_recorded, require_covariance
+from .noise import require_covariance
 from .priors import PriorOption, read_priors
-from .response import Response, read_formula, read_resolution
+from .response import Response, read_formula, read_resolution, require_unit
 from .result import RegressionFit
+from .rounding import as_recorded
 
 # Units that do not count days: angles, and a clock's hours, minutes and seconds.
 _NOT_DAYS = ("deg", "rad", 12, 24, 720, 1440, 43_200, 86_400)
@@ -43,8 +44,8 @@ class Regression(Picklable):
         formula: such as ``"heading ~ wind * species + (1 + wind | bird)"``. The response is a column of
             angles, ``lat_lon(lat, lon)``, or ``direction(x, y, ...)`` for vectors of any length.
         unit: for the response and for every angle that is reported. It is ``"deg"``, ``"rad"`` or the length
-            of one turn: 24 for clock hours, 365.25 for days of the year, 180 for axes in degrees. If it is
-            left out it is ``"deg"``, but angles that are small enough to be radians are refused.
+            of one turn: 24 for clock hours, 365.25 for days of the year, 180 for axes on the circle. If
+            it is left out it is ``"deg"``, but angles that are small enough to be radians are refused.
         covariance: Σ: ``"identity"``, ``"diagonal"``, ``"full"``, ``"esag"``, or an int k for diagonal plus
             rank k. The scale of x is not identified, so ``"isotropic"`` is the identity.
         priors: a dict by term. For a fixed term, the prior of its coefficients in the table's units; for a
@@ -71,6 +72,7 @@ class Regression(Picklable):
     ) -> None:
         self._formula = read_formula(formula)
         self.unit = None if unit is None else read_unit(unit)
+        require_unit(self.unit, self._formula)
         self.resolution = read_resolution(resolution, self.unit, self._formula)
         require_covariance(covariance)
         if "." not in self._formula.covariates:  # The terms of a dot are known only with the table.
@@ -181,6 +183,7 @@ class Regression(Picklable):
 
     def _read(self, table: Data, weights: Data) -> tuple[Design, Response, int]:
         """The design, the response, and how many rows were dropped."""
+        require_unit(self.unit, self._formula)  # An older pickle may hold a unit that is now refused.
         unit = self.unit or "deg"
         is_angle = self._formula.response_function != "direction"
         convert_to = unit if is_angle and isinstance(unit, str) else None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from ...angles import is_axial_unit
 from ...formula import columns_in, is_discrete, reference_grid
 from ...results import Verdict, format_interval, format_summary, format_table
 from .effects import Tables, as_frame, estimate_names
@@ -110,6 +111,11 @@ def _notes(estimate: Estimate) -> list[str]:
     notes = ["Concentration is the length of loc. Resultant length runs from 0 (uniform) to 1 (no spread)."]
     if estimate.response.n > 2:
         notes.append("The mean direction lies within the cone's half-angle, with the same probability.")
+    if estimate.response.n > 2 and is_axial_unit(estimate.response.unit):
+        notes.append(
+            f"Do not rely on this fit: unit={estimate.response.unit:g} gives wrong directions beyond the "
+            "circle. Fit axes with pn.max_likelihood(y, axial=True)."
+        )
     if design.formula.covariates:
         typical = ", in a typical level of each group" if design.groupings else ""
         notes.append(f"Each table averages over the rows' other covariates{typical}.")

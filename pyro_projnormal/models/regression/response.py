@@ -32,11 +32,22 @@ def read_formula(text: str) -> Formula:
     return formula
 
 
+def require_unit(unit: AngleUnit | None, formula: Formula) -> None:
+    """Refuse a unit for axes, such as 180, unless the response lies on the circle."""
+    if unit is not None and _is_spherical(formula):
+        angles.require_whole_turn(unit)
+
+
+def _is_spherical(formula: Formula) -> bool:
+    """Whether the response has more than two coordinates."""
+    return formula.response_function == "lat_lon" or len(formula.response) > 2
+
+
 def read_resolution(resolution: object, unit: AngleUnit | None, formula: Formula) -> float | None:
     """A checked ``resolution``, as a plain number."""
     if resolution is None:
         return None
-    if formula.response_function == "lat_lon" or len(formula.response) > 2:
+    if _is_spherical(formula):
         raise ValueError("resolution is for angles on the circle. Leave it out for points on a sphere.")
     turn = full_turn(unit or "deg")
     if (
@@ -83,6 +94,12 @@ class Response:
 
     def warn_of_unit(self, is_given: bool) -> None:
         """Warn if the angles look like another unit. They may be small errors or many turns, so they pass."""
+        if self.form == "direction" and angles.is_axial_unit(self.unit):
+            warn_caller(
+                f"unit={self.unit:g} only scales the angles that are reported: in {self.title}, y and −y "
+                "stay opposite. For axes, give their angles as the response, or use "
+                "pn.max_likelihood(y, axial=True)."
+            )
         if self.form == "direction" or self.unit == "rad":
             return
         values = self._design.response(self._design.table)
@@ -143,7 +160,10 @@ class Response:
             values[:, 0].abs() > 0.2501 * self.turn,
             f", which is beyond the pole. Check unit={self.unit!r}, and that the latitude comes first.",
         )
-        return angles.from_lat_lon(*values.T, unit=self.unit)
+        if isinstance(self.unit, str):
+            return angles.from_lat_lon(*values.T, unit=self.unit)
+        # A stored fit may have a unit that is now refused, and must still open.
+        return angles.from_lat_lon(*values.T * (360 / self.turn), unit="deg")
 
     def angle(self, vectors: Tensor) -> Tensor:
         """The angle of the first two coordinates, in the user's unit and range."""

@@ -192,3 +192,23 @@ def test_the_posterior_of_winds_in_two_sectors_is_that_of_quadrature():
     levels = np.interp(ends, length[:, 0], (masses.cumsum() - masses / 2) / masses.sum())
     # A 5% quantile of 400 effective draws has a standard error of 0.011 in level.
     np.testing.assert_allclose(levels, [0.05, 0.95], atol=0.035)
+
+
+@pytest.mark.parametrize("unit", [180, np.pi, 3.14, 90, 200])
+def test_a_unit_for_axes_is_refused_beyond_the_circle(unit):
+    for call in (
+        lambda: pn.Regression("lat_lon(a, b) ~ 1", unit=unit),
+        lambda: pn.Regression("direction(a, b, c) ~ 1", unit=unit),
+        lambda: pn.angles.from_lat_lon(0.1, 0.2, unit=unit),
+        lambda: pn.angles.to_lat_lon([1.0, 2, 3], unit=unit),
+    ):
+        with pytest.raises(ValueError, match="axial=True"):
+            call()
+    with pytest.warns(UserWarning, match="axial=True"):
+        pn.Regression("direction(x, y) ~ 1", unit=unit).model(BIRDS[:20])
+
+
+def test_any_whole_turn_is_a_unit_on_the_sphere():
+    in_gradians = BIRDS.assign(lat=BIRDS.lat / 0.9, heading=BIRDS.heading / 0.9)
+    model = pn.Regression("lat_lon(lat, heading) ~ 1", unit=400).model(in_gradians)
+    torch.testing.assert_close(model.y, pn.normalize(BIRDS[["x", "y", "z"]]))
