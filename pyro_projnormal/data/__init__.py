@@ -26,7 +26,7 @@ from .internals import (
     packed_dims,
     with_packed_dims,
 )
-from .labels import Labels, merge_levels, read_labels
+from .labels import Labels, decoded, match_levels, merge_levels, read_labels
 from .names import (
     aligned_columns,
     column_names,
@@ -69,6 +69,7 @@ __all__ = [
     "column_names",
     "column_order",
     "constant_when_compiled",
+    "decoded",
     "divides_turn",
     "enumeration_ids",
     "few",
@@ -93,6 +94,7 @@ __all__ = [
     "is_quantity",
     "is_recording",
     "mask_of",
+    "match_levels",
     "merge_levels",
     "modified_arguments",
     "name_row",

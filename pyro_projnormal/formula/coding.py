@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Data, few
+from ..data import Data, few, match_levels
 from .expressions import Evaluator, Expression
 from .table import Factor, is_categorical, require_size
 from .terms import Term, term_name
@@ -82,16 +82,17 @@ class Coding:
         """A variable's numbers, or a factor's index into its fitted levels."""
         if variable not in self.levels:
             return self._evaluator.numbers(variable, table)
-        position = {level: j for j, level in enumerate(self.levels[variable])}
-        levels, codes = self._evaluator.labels(variable, table)
-        for code, level in enumerate(levels):
-            if level not in position:
-                raise ValueError(
-                    f"{variable} has the new level {level!r} in row {table.index[codes == code][0]}. A fixed "
-                    f"effect is known only at the levels that were fitted, {few(position)}. Drop those rows, "
-                    "or make it a group term, which allows for new levels."
-                )
-        return np.array([position[level] for level in levels])[codes]
+        fitted = self.levels[variable]
+        labels, codes = self._evaluator.labels(variable, table)
+        positions = match_levels(labels, fitted)
+        if None in positions:
+            code = positions.index(None)
+            raise ValueError(
+                f"{variable} has the new level {labels[code]!r} in row {table.index[codes == code][0]}. "
+                f"A fixed effect is known only at the levels that were fitted, {few(fitted)}. Drop those "
+                "rows, or make it a group term, which allows for new levels."
+            )
+        return np.array(positions)[codes]
 
 
 def indicator_factors(terms: Sequence[Term], factors: Collection[Expression]) -> list[list]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Data, column_names, warn_caller
+from ..data import Data, column_names, decoded, match_levels, warn_caller
 from .bases import as_frequencies
 from .coding import Coding, ContrastRule, indicator_factors, learn_coding, triangular_root
 from .expressions import Call, ColumnName, Evaluator, Expression, columns_in, walk
@@ -17,16 +17,18 @@ from .functions import LABELLING, spelling
 from .table import (
     as_numbers,
     complete_rows,
+    is_categorical,
     kept_rows,
     like_fitted,
     read_frequencies,
     require_exact,
     select_columns,
+    with_fitted_labels,
 )
 from .terms import Formula, GroupTerm, term_name
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 # The argument of a sine that passes two turns is likely to be in degrees.
 _MOST_RADIANS = 2 * math.tau
@@ -69,21 +71,34 @@ class Grouping:
 
     def codes(self, table: "DataFrame") -> Tensor:
         """Each row's index into ``levels``, or −1 where its label is new or missing."""
-        codes = torch.full((len(table),), -1)
+        codes = np.full(len(table), -1, dtype=np.int64)
         labelled = table[self.label_columns].notna().all(axis=1).to_numpy(copy=True)
-        if labelled.any():
-            levels, found = _group_labels(self.term, kept_rows(table, labelled), self._evaluator)
-            position = {level: j for j, level in enumerate(self.levels)}
-            codes[labelled] = torch.tensor([position.get(level, -1) for level in levels])[found]
-            spelt = {_loose_form(level): level for level in self.levels}
-            for level in levels:
-                if level not in position and _loose_form(level) in spelt:
-                    warn_caller(
-                        f"{self.group} has the level {level!r}, which is taken as new, though the fit has "
-                        f"{spelt[_loose_form(level)]!r}. If they are the same, write them alike."
-                    )
-                    break
-        return codes
+        if not labelled.any():
+            return torch.from_numpy(codes)
+        labels, label_of_row = _group_labels(self.term, kept_rows(table, labelled), self._evaluator)
+        positions = np.full(len(labels), -1)
+        new_labels = []
+        for j, index in enumerate(match_levels(labels, self.levels)):
+            if index is None:
+                new_labels.append(labels[j])
+            else:
+                positions[j] = index
+        self._warn_of_misspelling(new_labels)
+        codes[labelled] = positions[label_of_row]
+        return torch.from_numpy(codes)
+
+    def _warn_of_misspelling(self, new_labels: list[Hashable]) -> None:
+        """Warn of the first new label that is a fitted one but for its case, its spaces or its type."""
+        if not new_labels:
+            return
+        fitted = {_loose_form(level): level for level in self.levels}
+        for label in new_labels:
+            if _loose_form(label) in fitted:
+                warn_caller(
+                    f"{self.group} has the level {label!r}, which is taken as new, though the fit has "
+                    f"{fitted[_loose_form(label)]!r}. If they are the same, write them alike."
+                )
+                return
 
 
 def _group_labels(
@@ -101,7 +116,9 @@ def _loose_form(level: Hashable) -> Hashable:
     """What 7, 7.0 and " 7" have in common, or "A" and "a"."""
     if isinstance(level, tuple):
         return tuple(map(_loose_form, level))
-    return str(level).strip().casefold().removesuffix(".0")
+    if isinstance(level, float) and not level.is_integer():
+        return f"{level:.6g}"  # Arithmetic in float32 leaves about six digits.
+    return str(decoded(level)).strip().casefold().removesuffix(".0")
 
 
 class Matrices(NamedTuple):
@@ -167,13 +184,21 @@ class Design:
             if self.table[name].dtype.kind != "f":
                 require_exact(frame[name], name)
         for name in frame:
-            frame[name] = like_fitted(frame[name], self.table[name])
+            frame[name] = self.like_fitted(frame[name], name)
         complete, phrase = complete_rows(frame, required)
         if whole and not complete.all():
             raise ValueError(f"{phrase}. Drop them.")
         if not complete.all():
             warn_caller(f"{phrase}. Their results are NaN.")
         return kept_rows(frame, complete), torch.from_numpy(complete)
+
+    def like_fitted(self, column: "Series", name: str) -> "Series":
+        """New values of a fitted column, as the same kind of value and with its labels written alike."""
+        fitted = self.table[name]
+        column = like_fitted(column, fitted)
+        if is_categorical(fitted) or name in _label_columns(self.formula):
+            return with_fitted_labels(column, fitted)
+        return column
 
     def matrices(self, rows: "DataFrame") -> Matrices:
         """The design at rows that ``read`` gave, or at ``table``."""

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ..data import Data, few, warn_caller
+from ..data import Data, decoded, few, match_levels, warn_caller
 from . import bases
 from .table import (
     MAX_COLUMNS,
@@ -149,6 +149,7 @@ def _among(values: Data, choices: Data) -> np.ndarray:
 
 def _comparable(*sides: Data) -> list[Data]:
     """The sides as one kind of value. Text beside a time is a time; as in R, a number beside text is text."""
+    sides = tuple(_decoded_column(side) for side in sides)
     if any(map(_is_time, sides)):
         sides = tuple(_as_time(side) if _is_text(side) else side for side in sides)
         _require_one_clock(sides)
@@ -158,6 +159,16 @@ def _comparable(*sides: Data) -> list[Data]:
     for value in values:
         RowError.check(value != value, _NOT_A_NUMBER)
     return values
+
+
+def _decoded_column(value: Data) -> Data:
+    """A column of bytes as text, which a formula's own text can equal. Anything else is left as it is."""
+    values = unmarked(value)
+    if not has_rows(values) or values.dtype.kind != "O":
+        return value
+    if import_pandas().api.types.infer_dtype(values) != "bytes":
+        return value
+    return np.array([decoded(item) for item in values], object)
 
 
 def _plain(value: Data) -> Data:
@@ -280,8 +291,16 @@ class Bins(NamedTuple):
 
 def _matches(wanted: Sequence[Hashable], levels: Sequence[Hashable]) -> list[int]:
     """Each one's index among the levels, or −1. As in R, the text "2" matches the number 2."""
-    position = {spelling(level): j for j, level in enumerate(levels)} | {v: j for j, v in enumerate(levels)}
-    return [position.get(label, position.get(spelling(label), -1)) for label in wanted]
+    by_spelling = {spelling(level): j for j, level in enumerate(levels)}
+    for j, level in enumerate(levels):
+        if isinstance(level, float) and float(np.float32(level)) == level:
+            by_spelling.setdefault(str(np.float32(level)), j)  # As it was typed: "0.2".
+    positions = []
+    for label, index in zip(wanted, match_levels(wanted, levels), strict=True):
+        if index is None:
+            index = by_spelling.get(spelling(label), -1)
+        positions.append(index)
+    return positions
 
 
 def _is_among(value: Data, levels: Sequence[Hashable]) -> bool:

@@ -16,7 +16,7 @@ from ..data import Data, as_data_frame, few
 from .bases import as_frequencies, order_statistics, total
 from .design import Design, Matrices
 from .expressions import Expression, columns_in, labelled_column
-from .table import as_numbers, closest_name, import_pandas, is_categorical, labels_of, like_fitted
+from .table import as_numbers, closest_name, import_pandas, is_categorical, labels_of, unmarked
 from .terms import bare_name, term_name
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def _given_values(design: Design, column: str, value: Data) -> list:
     if not np.ndim(value):
         value = value.reshape(1) if hasattr(value, "reshape") else [value]
     given = as_data_frame({column: value}, "at", design.table.attrs["units"])[column]
-    return like_fitted(given, design.table[column]).tolist()
+    return design.like_fitted(given, column).tolist()
 
 
 def reference_grid(
@@ -107,6 +107,13 @@ def reference_grid(
     grid = pandas.DataFrame(list(itertools.product(*values.values())), columns=list(values))
     if not len(grid) or grid.isna().any(axis=None):
         raise ValueError(f"at must give at least one value for each column, and none missing: {at!r}.")
+    for name in values:
+        # A test such as dose == 0.1 holds for a value in float32 only while that keeps its dtype.
+        dtype = unmarked(design.table[name]).dtype
+        if dtype.kind == grid[name].dtype.kind == "f":
+            narrowed = grid[name].astype(dtype)
+            if (narrowed == grid[name]).all():
+                grid[name] = narrowed
     groups = [name for name in values if name not in design.formula.covariates]
     if groups:
         # A level of a group brings along whatever is the same in all its rows, as a bird does its species.

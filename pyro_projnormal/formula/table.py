@@ -14,6 +14,7 @@ from ..data import (
     few,
     import_extra,
     in_row_order,
+    match_levels,
     read_labels,
     read_weights,
     row_index,
@@ -137,6 +138,28 @@ def like_fitted(column: "Series", fitted: "Series") -> "Series":
     if is_zoned(fitted) and is_zoned(column):
         return column.dt.tz_convert(fitted.dt.tz)
     return column.astype(float) if fitted.dtype.kind == "f" and column.dtype.kind in "iu" else column
+
+
+def with_fitted_labels(column: "Series", fitted: "Series") -> "Series":
+    """A new column of labels, written as the fitted one wrote them: 0.1 in float32, say, or "a" as bytes."""
+    pandas = import_pandas()
+    fitted = unmarked(fitted)
+    if column.isna().all() or fitted.dtype.kind not in "fO":
+        return column
+    codes, distinct = pandas.factorize(column)
+    labels = distinct.tolist()
+    levels = fitted.unique().tolist()
+    rewritten = list(labels)
+    for i, index in enumerate(match_levels(labels, levels)):
+        if index is not None:
+            rewritten[i] = levels[index]
+    if rewritten != labels:
+        # A missing label has the code -1, and so takes the None at the end.
+        values = pandas.Series([*rewritten, None]).iloc[codes]
+        column = values.set_axis(column.index).rename(column.name)
+    if column.dtype.kind == fitted.dtype.kind == "f":
+        return column.astype(fitted.dtype)
+    return column
 
 
 def _kind_of_value(column: "Series") -> str:
