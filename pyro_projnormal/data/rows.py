@@ -36,6 +36,7 @@ def read_rows(
     beside: Data = None,
     missing: bool = False,
     distinct: bool = False,
+    allow_one_column: bool = False,
 ) -> Rows:
     """Read a table of finite numbers with at least one row and two columns.
 
@@ -47,10 +48,15 @@ def read_rows(
         beside: the labels or weights of these rows. They serve only to find a DataArray's row dimension.
         missing: whether to allow NaN, for a value that was not recorded.
         distinct: whether to refuse columns that share a name.
+        allow_one_column: whether a single column will do, as it does where rows are not directions.
     """
     data = vectors_last(from_records(data, name), columns, beside, width)
     values, dtype = read_numbers(data, name, row=row, column=column)
-    _require_table(tuple(values.shape), name, row, column)
+    is_one_column = values.dim() in (1, 2) and 0 < len(values) == values.numel()
+    if allow_one_column and is_one_column:
+        values = values.reshape(-1, 1)
+    else:
+        _require_table(tuple(values.shape), name, row, column)
     names = None if is_a(data, "pandas", "Series") else column_names(data)
     if names is not None and distinct:
         require_distinct(names, name, column)
