@@ -2,7 +2,7 @@
 
 from .arrays import as_float, read_numbers, require_count, widen
 from .carried_units import carried_unit, is_quantity, unit_within
-from .containers import Data, column_items, import_extra, in_memory, is_a, is_missing, plain_label
+from .containers import Data, column_items, import_extra, in_memory, is_a, is_column, is_missing, plain_label
 from .durations import read_durations
 from .frames import as_data_frame
 from .internals import (
@@ -87,6 +87,7 @@ __all__ = [
     "in_vmap",
     "is_a",
     "is_batched_gradient",
+    "is_column",
     "is_deterministic",
     "is_eager",
     "is_enumerated",
