@@ -29,6 +29,7 @@ class Known:
         tuning: tuple | None = None,
     ) -> None:
         self.law, self.family, self.responses, self.tuning = law, type(law), responses, tuning
+        self.neurons = list(range(responses.shape[1]))
         self.conditions = sorted(set(stimuli))
         self.codes = torch.tensor([self.conditions.index(stimulus) for stimulus in stimuli])
 

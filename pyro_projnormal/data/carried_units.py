@@ -14,7 +14,7 @@ def carried_unit(value: Data) -> str | None:
     """The unit of a quantity, of an astropy column, or in the attributes of a DataArray. None without one."""
     if is_a(value, "xarray", "DataArray"):
         return carried_unit(value.data) or value.attrs.get("units")
-    if is_a(value, "pandas", "Series"):
+    if is_a(value, "pandas", "Series") and isinstance(value.dtype, np.dtype):
         return carried_unit(value.values)
     if is_a(value, "astropy.units", "Quantity") or is_a(value, "astropy.table", "Column"):
         return str(value.unit or "") or None

@@ -13,7 +13,7 @@ from ..models.population import (
     PopulationPosterior,
     can_measure_noise,
     group_trials,
-    measure_noise,
+    measure,
     predicted_interval,
 )
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, literal
@@ -58,13 +58,13 @@ def noise(
         )
     divisions = [] if by is None else [group_trials(posterior, by)]
     first, second = two_axes(ax)
-    measured = measure_noise(posterior, divisions, None if by is None else 2)
+    measured = measure(posterior, divisions, most_paired=None if by is None else 2)
     if by is None:
         _against_predicted(first, measured.fano_name, measured.single.fano, prob, bars=True)
         _against_predicted(second, "noise correlation", measured.single.correlation, prob, bars=False)
     else:
-        _by_group(first, measured.fano_name, measured.means[0].fano, divisions[0], prob)
-        _by_group(second, "noise correlation", measured.means[0].correlation, divisions[0], prob)
+        _by_group(first, measured.fano_name, measured.group_noise[0].fano, divisions[0], prob)
+        _by_group(second, "noise correlation", measured.group_noise[0].correlation, divisions[0], prob)
         first.legend(frameon=False, fontsize="small")
     return first, second
 

@@ -1,12 +1,15 @@
 """A hierarchical model of a neural population, and its posterior."""
 
-from .check import Groups, NoiseCheck, can_measure_noise, group_trials, measure_noise, predicted_interval
+from .check import NoiseCheck
 from .comparison import compare
 from .model import PopulationModel
 from .posterior import PopulationPosterior
-from .tuning import Circular, Continuous, Contrast
+from .replicates import can_measure_noise, measure, predicted_interval
+from .stimuli import Circular, Continuous, Contrast, as_row, is_blank
+from .trial_groups import BLANK, Groups, group_trials
 
 __all__ = [
+    "BLANK",
     "Circular",
     "Continuous",
     "Contrast",
@@ -14,9 +17,11 @@ __all__ = [
     "NoiseCheck",
     "PopulationModel",
     "PopulationPosterior",
+    "as_row",
     "can_measure_noise",
     "compare",
     "group_trials",
-    "measure_noise",
+    "is_blank",
+    "measure",
     "predicted_interval",
 ]

@@ -2,31 +2,45 @@
 
 import copy
 import math
-from collections.abc import Hashable, Mapping
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ...data import (
-    Data,
-    Labels,
-    Rows,
-    few,
-    import_extra,
-    read_labels,
-    require_count,
-    warn_caller,
-)
-from .covariates import categorical_columns, read_exposure
+from ...data import Data, Labels, Rows, import_extra, read_labels, require_count, warn_caller
+from ...fitting import Processes
+from .covariates import gather_covariate_table, read_exposure_and_unit
+from .folds import assign_folds
 from .model import PopulationModel
-from .recording import is_counts, mask_outliers, read_trials
+from .outliers import mask_outliers
+from .recording import is_counts, read_responses
+from .stimuli import as_row, fill_blanks, is_blank
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+class _Trials(NamedTuple):
+    """Some trials, in containers that pair them by position.
+
+    Attributes:
+        circumstances: ``exposure`` and ``covariates`` by name, where they were given.
+    """
+
+    responses: "DataFrame"
+    stimuli: list[Hashable]
+    circumstances: dict[str, Data]
+
+    def select(self, chosen: np.ndarray) -> "_Trials":
+        """The trials in this mask."""
+        index = chosen.nonzero()[0]
+        circumstances = {name: _take(values, index) for name, values in self.circumstances.items()}
+        return _Trials(_take(self.responses, index), [self.stimuli[i] for i in index], circumstances)
 
 
 def compare(
@@ -71,53 +85,92 @@ def compare(
     _require_comparable(models)
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
-    family = next(iter(models.values())).family
-    rows = read_trials(responses, family, conditions)
+    has_counts = is_counts(next(iter(models.values())).family)
+    tunings = [model.tuning for model in models.values()]
+    for tuning in tunings:
+        conditions = fill_blanks(conditions, tuning)
+    rows = read_responses(responses, missing=has_counts, beside=conditions)
     labels = read_labels(conditions, rows, "conditions", row="trial")
     for model in models.values():  # A bad trial is named here by its own number, and not by that in a fold.
         copy.copy(model).prepare(responses, conditions, exposure=exposure, covariates=covariates)
-    durations, values = read_exposure(exposure, rows), rows.values
-    if is_counts(family) and not options.get("keep_outliers"):
-        values = mask_outliers(values, labels.codes, rows.columns, durations)
+
+    circumstances = _plain_circumstances(rows, exposure, covariates, pandas)
+    values = rows.values
+    if has_counts and not options.get("keep_outliers"):
+        values = mask_outliers(values, labels.codes, rows.columns, circumstances.get("exposure"))
         options["keep_outliers"] = True
     table = pandas.DataFrame(values.cpu().numpy(), columns=rows.columns)
-    known = {"exposure": durations, "covariates": _by_position(covariates, rows, pandas)}
+    trials = _Trials(table, [labels.levels[code] for code in labels.codes.tolist()], circumstances)
+    held_out = assign_folds(folds, rows, labels, tunings, require_count("seed", seed, 0))
 
-    def trials(chosen: Tensor) -> tuple[Data, list[Hashable], dict[str, Data]]:
-        index = chosen.nonzero()[:, 0].numpy()
-        stimuli = [labels.levels[code] for code in labels.codes[chosen].tolist()]
-        extras = {name: _take(value, index) for name, value in known.items() if value is not None}
-        return _take(table, index), stimuli, extras
+    # Blanks differ only in their placeholders, so one that is decoded as another is right.
+    blanks = {level for level in labels.levels if any(is_blank(level, tuning) for tuning in tunings)}
+    decodes = 2 * len(labels.levels) <= len(table)
+    scores = np.full((len(models), len(table)), math.nan)
+    correct = np.full((len(models), len(table)), math.nan)
+    jobs = [(fold, i, name) for fold in held_out for i, name in enumerate(models)]
+    disable = None
+    if progress is not None:
+        disable = not progress
+    for fold, i, name in tqdm(jobs, "compare", unit=" fits", disable=disable):
+        model = models[name]
+        train = trials.select(~held_out[fold])
+        test = trials.select(held_out[fold])
+        with _naming_the_fold(name, fold):
+            posterior = model.fit(
+                train.responses, train.stimuli, seed=seed, progress=False, **train.circumstances, **options
+            )
+            log_prob = posterior.log_prob(test.responses, test.stimuli, **test.circumstances)
+            scores[i, held_out[fold]] = log_prob.cpu().numpy()
+            if decodes:
+                decoded = posterior.predict(test.responses, _candidates(model, labels), **test.circumstances)
+                pairs = zip(decoded, test.stimuli, strict=True)
+                correct[i, held_out[fold]] = [a == b or {a, b} <= blanks for a, b in pairs]
 
-    fold = _assign_folds(folds, rows, labels, require_count("seed", seed, 0))
-    fold[_unpredictable(models, labels, fold)] = -1
-    held_out = [fold == index for index in fold[fold >= 0].unique()]
-    decodes = 2 * len(labels.levels) <= len(fold)
-    scores, correct = (np.full((len(models), len(fold)), math.nan) for _ in range(2))
-    jobs = [(i, model, test) for test in held_out for i, model in enumerate(models.values())]
-    for i, model, test in tqdm(
-        jobs, "compare", unit=" fits", disable=None if progress is None else not progress
-    ):
-        data, stimuli, extras = trials(~test)
-        posterior = model.fit(data, stimuli, seed=seed, progress=False, **extras, **options)
-        data, stimuli, extras = trials(test)
-        scores[i, test.numpy()] = posterior.log_prob(data, stimuli, **extras).cpu().numpy()
-        if decodes:
-            candidates = labels.levels if any(model.tuning or ()) else None
-            decoded = posterior.predict(data, candidates, **extras)
-            correct[i, test.numpy()] = [a == b for a, b in zip(decoded, stimuli, strict=True)]
+    scored = np.any(list(held_out.values()), axis=0)
+    index = pandas.Index(list(models), name="model", tupleize_cols=False)
+    result = pandas.DataFrame(_ranking(scores[:, scored], correct[:, scored]), index)
+    return result.sort_values("log_prob", ascending=False, kind="stable")
 
-    scores, correct = scores[:, fold.numpy() >= 0], correct[:, fold.numpy() >= 0]
+
+def _candidates(model: PopulationModel, labels: Labels) -> list[Hashable] | None:
+    """The stimuli to decode among: with smooth tuning all of them, and otherwise those that were fitted."""
+    if any(model.tuning or ()):
+        return labels.levels
+    return None
+
+
+def _ranking(scores: np.ndarray, correct: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of the result, from models x trials of scores and of decodings that were right."""
     with np.errstate(invalid="ignore"):  # A trial outside a fitted ellipsoid scores -inf, and has warned.
         differences = scores - scores[scores.mean(1).argmax()]
-        columns = {
+        return {
             "log_prob": scores.mean(1),
             "difference": differences.mean(1),
             "difference_se": differences.std(1, ddof=1) / math.sqrt(scores.shape[1]),
             "decoding": correct.mean(1),
         }
-    result = pandas.DataFrame(columns, pandas.Index(list(models), name="model", tupleize_cols=False))
-    return result.sort_values("log_prob", ascending=False, kind="stable")
+
+
+@contextmanager
+def _naming_the_fold(model: Hashable, fold: Hashable) -> Iterator[None]:
+    """Add the model and the fold to any error or warning from within."""
+    place = f"model {model!r}, with fold {fold!r} held out"
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    except ValueError as error:
+        raise ValueError(
+            f"For {place}: {error} (This is of the trials that the fold leaves to fit or to score, which are "
+            "numbered anew. Other folds may avoid it.)"
+        ) from error
+    except Exception as error:
+        error.add_note(f"It was raised for {place}.")
+        raise
+    for message, category in dict.fromkeys((str(warning.message), warning.category) for warning in caught):
+        warn_caller(f"{message} (For {place}.)", category)
 
 
 def _require_comparable(models: Mapping[Hashable, PopulationModel]) -> None:
@@ -132,16 +185,21 @@ def _require_comparable(models: Mapping[Hashable, PopulationModel]) -> None:
             )
     (first_name, first), *others = models.items()
     for name, model in others:
-        measures = _reference_measure(first), _reference_measure(model)
-        if measures[0] == measures[1] == "a density on an ellipsoid" and not np.array_equal(
-            np.asarray(first.B), np.asarray(model.B)
-        ):
-            measures = measures[0], "a density on another ellipsoid"
-        if measures[0] != measures[1]:
+        first_measure = _reference_measure(first)
+        measure = _reference_measure(model)
+        on_ellipsoids = first_measure == measure == "a density on an ellipsoid"
+        if on_ellipsoids and not _is_same_matrix(first.B, model.B):
+            measure = "a density on another ellipsoid"
+        if first_measure != measure:
             raise ValueError(
                 f"The scores of {first_name!r} and {name!r} cannot be compared: the first gives "
-                f"{measures[0]}, and the second {measures[1]}. Compare models of one kind."
+                f"{first_measure}, and the second {measure}. Compare models of one kind."
             )
+
+
+def _is_same_matrix(first: Data, second: Data) -> bool:
+    """Whether two tensors are equal, wherever they lie."""
+    return torch.equal(first, second.to(first))
 
 
 def _reference_measure(model: PopulationModel) -> str:
@@ -153,62 +211,21 @@ def _reference_measure(model: PopulationModel) -> str:
     return "a density on the sphere" if is_sphere else "a density on an ellipsoid"
 
 
-def _assign_folds(folds: int | Data, rows: Rows, labels: Labels, seed: int) -> Tensor:
-    """Each trial's fold."""
-    count = len(labels.codes)
-    if hasattr(folds, "__len__"):
-        given = read_labels(folds, rows, "folds", row="trial")
-        if len(given.levels) < 2:
-            raise ValueError("folds puts every trial in one fold. Give at least two labels.")
-        return given.codes.clone()
-    if not isinstance(folds, Integral) or not 2 <= int(folds) <= count:
-        raise ValueError(
-            f"folds must be an integer from 2 to {count}, or a label for each trial, not {folds!r}."
-        )
-    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(count))
-    order = shuffled[labels.codes[shuffled].argsort(stable=True)]
-    return order.argsort() % int(folds)
-
-
-def _unpredictable(models: Mapping[Hashable, PopulationModel], labels: Labels, fold: Tensor) -> Tensor:
-    """The trials with a plain label that no other fold has. They can be fitted, but not held out."""
-    columns = [level if isinstance(level, tuple) else (level,) for level in labels.levels]
-    keys: list[list[Hashable]] = []
-    for model in models.values():
-        plain = [j for j, kind in enumerate(model.tuning or ()) if kind is None]
-        keys += [labels.levels] if model.tuning is None else [[row[j] for row in columns] for j in plain]
-    lone, pairs = (
-        torch.zeros_like(fold, dtype=torch.bool),
-        list(zip(labels.codes.tolist(), fold.tolist(), strict=True)),
-    )
-    for key in keys:
-        folds_of: dict[Hashable, set[int]] = {}
-        for code, index in pairs:
-            folds_of.setdefault(key[code], set()).add(index)
-        lone |= torch.tensor([len(folds_of[key[code]]) == 1 for code, _ in pairs])
-    if lone.any():
-        which = few([labels.levels[code] for code in labels.codes[lone].unique().tolist()])
-        if 2 * lone.sum() > len(lone):
-            raise ValueError(
-                f"Most trials have a condition that occurs in one fold only ({which}), so they cannot be "
-                "held out. Give every model tuning=, or choose folds that split each condition."
-            )
-        warn_caller(
-            f"The conditions {which} occur in one fold only, so their {int(lone.sum())} trials are always "
-            "fitted and never scored."
-        )
-    return lone
-
-
-def _by_position(covariates: Data, rows: Rows, pandas: Data) -> Data:
-    """The covariates as a DataFrame in the order of the responses, with text for the categorical columns."""
-    if covariates is None:
-        return None
-    labels = read_labels(covariates, rows, "covariates", row="trial")
-    table = pandas.DataFrame([labels.levels[code] for code in labels.codes.tolist()], columns=labels.columns)
-    return table.astype({table.columns[j]: str for j in categorical_columns(covariates)})
+def _plain_circumstances(rows: Rows, exposure: Data, covariates: Data, pandas: Data) -> dict[str, Data]:
+    """Those that are given, in the order of the responses and without units. Categories become text."""
+    circumstances: dict[str, Data] = {}
+    if exposure is not None:
+        circumstances["exposure"], _ = read_exposure_and_unit(exposure, rows)
+    table = gather_covariate_table(Processes(), rows, covariates)
+    if table is not None:
+        by_trial = [as_row(table.rows.levels[code]) for code in table.rows.codes.tolist()]
+        frame = pandas.DataFrame(by_trial, columns=table.rows.columns)
+        circumstances["covariates"] = frame.astype({frame.columns[j]: str for j in table.categorical})
+    return circumstances
 
 
 def _take(values: Data, index: np.ndarray) -> Data:
     """Some rows of a tensor or a DataFrame."""
-    return values[index] if isinstance(values, Tensor) else values.iloc[index].reset_index(drop=True)
+    if isinstance(values, Tensor):
+        return values[index]
+    return values.iloc[index].reset_index(drop=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,12 @@ from ...distributions import (
     constraints,
     normalize,
 )
-from .covariates import Covariates, read_exposure
-from .tuning import Basis, Design, Spectrum, Tuning, build_basis
+from ...maths import random_permutation
+from .covariates import Covariates, read_exposure_and_unit
+from .extrapolation import warn_of_other_exposure_unit
+from .outliers import mask_outliers as mask_outliers
+from .stimuli import Tuning, check_labels_repeat, column_name, fill_blanks, is_blank
+from .tuning import Basis, Spectrum, TrialDesign, build_basis
 
 Family: TypeAlias = (
     type[ProjectedNormalBase] | type[ProjectedNormalMultinomial] | type[ProjectedNormalPoisson]
@@ -29,9 +34,6 @@ _MOST_STIMULI = 64
 _MOST_REGRESSED = 200
 # Responses whose mean square differs by this factor are in other units, and so are not a minibatch.
 _OTHER_UNITS = 1000.0
-# The upper tail of a neuron's counts is measured on this many. Under an exponential tail, the gap above it is
-# wider than the second figure times their mean excess in about 1 neuron of 60,000.
-_TAIL, _OUTLIER_GAP = 20, 15
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Recording:
         normalize: whether responses come raw, and are scaled onto the family's surface.
         basis, spectrum: with tuning, the functions of the stimulus, and the form of their prior.
         exposure, covariates: those of the trials, where they were given.
+        exposure_unit: the unit that the exposure carried, if any.
     """
 
     responses: Tensor
@@ -57,6 +60,7 @@ class Recording:
     spectrum: Spectrum | None = None
     exposure: Tensor | None = None
     covariates: Covariates | None = None
+    exposure_unit: str | None = None
 
     @classmethod
     def of(
@@ -67,16 +71,42 @@ class Recording:
         normalize: bool,
         exposure: Tensor | None,
         covariates: Covariates | None,
+        exposure_unit: str | None = None,
     ) -> "Recording":
         """The recording of trials that are in their family's support."""
-        basis, spectrum = (None, None) if tuning is None else build_basis(tuning, labels)
-        trials = rows.values, labels.codes.to(rows.values.device), labels.levels, rows.columns, rows.dtype
-        return cls(*trials, labels.columns, normalize, basis, spectrum, exposure, covariates)
+        check_labels_repeat(labels, tuning)
+        basis = None
+        spectrum = None
+        if tuning is not None:
+            basis, spectrum = build_basis(tuning, labels)
+        return cls(
+            responses=rows.values,
+            codes=labels.codes.to(rows.values.device),
+            conditions=labels.levels,
+            neurons=rows.columns,
+            dtype=rows.dtype,
+            columns=labels.columns,
+            normalize=normalize,
+            basis=basis,
+            spectrum=spectrum,
+            exposure=exposure,
+            covariates=covariates,
+            exposure_unit=exposure_unit,
+        )
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """The kind of each stimulus column, or None where the conditions are unrelated labels."""
+        if self.basis is None:
+            return None
+        return self.basis.tuning
 
     @property
     def contrast_axes(self) -> list:
         """The knots of each ``Contrast`` column."""
-        return [] if self.basis is None else self.basis.contrast_axes
+        if self.basis is None:
+            return []
+        return self.basis.contrast_axes
 
     @property
     def num_drives(self) -> int:
@@ -86,61 +116,99 @@ class Recording:
         """
         if self.basis is None:
             return len(self.conditions)
-        functions, contrasts = len(self.basis.products), len(self.contrast_axes)
-        return 1 + functions * contrasts if contrasts else functions
+        functions = len(self.basis.products)
+        if self.contrast_axes:
+            return 1 + functions * len(self.contrast_axes)
+        return functions
+
+    @property
+    def circumstances(self) -> dict[str, list]:
+        """The exposure and each covariate of the fitted trials, under the name that a message gives it."""
+        columns = {}
+        if self.exposure is not None:
+            columns["exposure"] = self.exposure.tolist()
+        if self.covariates is not None:
+            for j, column in enumerate(self.covariates.by_column()):
+                columns[f"covariate {column_name(self.covariates.columns, j)}"] = column
+        return columns
 
     @cached_property
     def rate(self) -> Tensor:
         """Each neuron's mean count at the mean exposure. Half a spike gives a silent one a scale."""
-        time = self._relative(self.exposure, len(self.codes)) @ (~self.responses.isnan()).to(self.responses)
+        recorded = (~self.responses.isnan()).to(self.responses)
+        time = self._relative_exposure(self.exposure, len(self.codes)) @ recorded
         return (self.responses.nansum(0) + 0.5) / time.clamp(min=1)
 
     @cached_property
-    def trial_design(self) -> Design:
+    def trial_design(self) -> TrialDesign:
         """The design of the recording's own trials."""
-        design = self.design(Labels(self.conditions, self.codes, self.columns))
-        design = design._replace(exposure=self._relative(self.exposure, len(self.codes)))
+        design = self._design_of_conditions(self.codes)
+        design = design._replace(exposure=self._relative_exposure(self.exposure, len(self.codes)))
         if self.covariates is not None:
             design = design._replace(covariates=self.covariates.values)
         return design.to(self.responses)
 
-    @cached_property
-    def representative_design(self) -> Design:
-        """The design of ``representative_conditions``."""
-        return self.design(
-            Labels(self.conditions, torch.tensor(self.representative_conditions), self.columns)
-        )
+    @property
+    def representative_conditions(self) -> list[int]:
+        """The indices of all the conditions or, with tuning, of a few dozen at most."""
+        count = len(self.conditions)
+        if self.basis is None or count <= _MOST_STIMULI:
+            return list(range(count))
+        return [index * count // _MOST_STIMULI for index in range(_MOST_STIMULI)]
 
     @cached_property
-    def contrast_regression(self) -> tuple[Design, Tensor, Tensor]:
+    def representative_design(self) -> TrialDesign:
+        """The design of ``representative_conditions``."""
+        return self._design_of_conditions(self.codes.new_tensor(self.representative_conditions))
+
+    @cached_property
+    def contrast_regression(self) -> tuple[TrialDesign, Tensor, Tensor]:
         """Least squares on a constant and on each function times the rank of each contrast.
 
         Returns the design of a few hundred stimuli at most, the regressors at them, and the matrix that takes
         values at them to weights.
         """
         assert self.spectrum is not None
-        trials = self.codes.bincount().to(self.responses)
-        chosen = torch.randperm(len(trials), generator=torch.Generator().manual_seed(0))[:_MOST_REGRESSED]
-        design = self.design(Labels(self.conditions, chosen, self.columns))
+        chosen, trials = self._regressed_conditions()
+        design = self._design_of_conditions(chosen)
         functions = design.stimulus[:, : 1 + len(self.spectrum.share), None]
         columns = (functions * design.contrast_rank.unsqueeze(-2)).flatten(1)
         columns[:, : len(self.contrast_axes)] -= self.trial_design.contrast_rank.mean(0)
         columns = torch.nn.functional.pad(columns, (1, 0), value=1.0)
-        weighted = columns.T * trials[chosen]
+        weighted = columns.T * trials
         gram = weighted @ columns
-        return design, columns, torch.linalg.solve(gram + torch.eye(len(gram)).to(gram), weighted)
+        ridge = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        return design, columns, torch.linalg.solve(gram + ridge, weighted)
 
-    @property
-    def representative_conditions(self) -> list[int]:
-        """The indices of all the conditions or, with tuning, of a few dozen at most."""
-        count = len(self.conditions)
-        shown = count if self.basis is None else min(count, _MOST_STIMULI)
-        return [index * count // shown for index in range(shown)]
+    def _regressed_conditions(self) -> tuple[Tensor, Tensor]:
+        """The indices of a random sample of the conditions, and how many trials each stands for.
 
-    def _relative(self, exposure: Tensor | None, count: int) -> Tensor:
+        The blanks are one stimulus, whatever their other columns hold. One stands for them all, with its
+        trials cut in the same proportion as the other stimuli are.
+        """
+        trials = self.codes.bincount().to(self.responses)
+        blank = [is_blank(condition, self.tuning) for condition in self.conditions]
+        is_shown = ~self.codes.new_tensor(blank, dtype=torch.bool)
+        shown = is_shown.nonzero()[:, 0]
+        order = random_permutation(len(shown), shown, torch.Generator().manual_seed(0))
+        chosen = shown[order[:_MOST_REGRESSED]]
+        if not any(blank):
+            return chosen, trials[chosen]
+        blank_trials = trials[~is_shown].sum(0, keepdim=True) * len(chosen) / len(shown)
+        first_blank = chosen.new_tensor([blank.index(True)])
+        return torch.cat([chosen, first_blank]), torch.cat([trials[chosen], blank_trials])
+
+    def _design_of_conditions(self, codes: Tensor) -> TrialDesign:
+        """The design of the fitted conditions at these indices."""
+        return self.design(Labels(self.conditions, codes, self.columns))
+
+    def _relative_exposure(self, exposure: Tensor | None, count: int) -> Tensor:
         """The exposure of so many trials, by default 1, over the recording's mean exposure."""
-        exposure = torch.ones(count) if exposure is None else exposure
-        return exposure.to(self.responses) / (1.0 if self.exposure is None else float(self.exposure.mean()))
+        if exposure is None:
+            exposure = self.responses.new_ones(count)
+        if self.exposure is None:
+            return exposure.to(self.responses)
+        return exposure.to(self.responses) / float(self.exposure.mean())
 
     def match_responses(self, responses: Data, family: Family, B: Tensor | None, beside: Data = None) -> Rows:
         """New trials, checked, with their neurons in the fitted order. ``B`` is a known one."""
@@ -152,33 +220,51 @@ class Recording:
         self, conditions: Data, rows: Rows | int | None = None, name: str = "conditions"
     ) -> Labels:
         """New labels, with their columns in the fitted order."""
-        single = isinstance(conditions, str) or (
-            isinstance(conditions, tuple) and conditions in self.conditions
-        )
-        if rows is None and (single or not hasattr(conditions, "__len__")):
+        is_fitted_tuple = isinstance(conditions, tuple) and conditions in self.conditions
+        is_one_label = is_fitted_tuple or isinstance(conditions, str) or not hasattr(conditions, "__len__")
+        if rows is None and is_one_label:
             raise ValueError(f"{name} must hold a label per trial. For one trial, pass [{conditions!r}].")
+        conditions = fill_blanks(conditions, self.tuning, self.columns)
         labels = read_labels(conditions, rows, name, row="trial", columns=self.columns)
         if not labels.levels:
             raise ValueError(f"{name} is empty. Give at least one.")
         return labels
 
-    def design(self, labels: Labels) -> Design:
+    def design(self, labels: Labels) -> TrialDesign:
         """The design of each label, for one unit of exposure and the mean covariates."""
         if self.basis is None:
-            design = Design.of(labels.among(self.conditions, "trial", "condition"))
+            design = TrialDesign.of(labels.among(self.conditions, "trial", "condition"))
         else:
-            design = self.basis(labels).select(labels.codes.cpu())
-        return design._replace(exposure=self._relative(None, len(labels.codes))).to(self.responses)
+            design = self.basis(labels).to(self.responses).select(labels.codes.to(self.responses.device))
+        exposure = self._relative_exposure(None, len(labels.codes))
+        return design._replace(exposure=exposure).to(self.responses)
 
     def match_circumstances(self, rows: Rows | int, exposure: Data, covariates: Data) -> dict[str, Tensor]:
         """The ``exposure`` and ``covariates`` of new trials, as parts of their design."""
-        count = rows if isinstance(rows, int) else len(rows.values)
-        parts = {"exposure": self._relative(read_exposure(exposure, rows), count)}
+        if isinstance(rows, int):
+            count = rows
+        else:
+            count = len(rows.values)
+        if exposure is not None:
+            exposure = self._match_exposure(exposure, rows)
         if covariates is None:
-            return parts | {"covariates": self.responses.new_zeros(count, 0)}
-        if self.covariates is None:
+            coded = self.responses.new_zeros(count, 0)
+        elif self.covariates is None:
             raise ValueError("covariates were given, but none were fitted. Leave them out, or fit with them.")
-        return parts | {"covariates": self.covariates.match(covariates, rows).to(self.responses)}
+        else:
+            coded = self.covariates.match(covariates, rows).to(self.responses)
+        return {"exposure": self._relative_exposure(exposure, count), "covariates": coded}
+
+    def _match_exposure(self, exposure: Data, rows: Rows | int) -> Tensor:
+        """New durations in the fitted unit. Unless both have a unit, one far from those fitted warns."""
+        durations, unit = read_exposure_and_unit(exposure, rows, self.exposure_unit)
+        if unit is None or self.exposure_unit is None:
+            if self.exposure is None:
+                fitted = np.ones(1)
+            else:
+                fitted = self.exposure.cpu().numpy()
+            warn_of_other_exposure_unit(durations.cpu().numpy(), fitted)
+        return durations
 
     def could_contain(self, rows: Rows, labels: Labels, has_units: bool) -> bool:
         """Whether to treat these trials as a minibatch of the recording, and not as another recording."""
@@ -189,10 +275,13 @@ class Recording:
         if labels.columns and self.columns and set(labels.columns) != set(self.columns):
             return False
         reordered = labels.columns and self.columns and labels.columns != self.columns
-        if not reordered and (new := set(labels.levels) - set(self.conditions)):
+        new = set(labels.levels) - set(self.conditions)
+        if new and not reordered:
             unrelated = self.basis is None and len(new) == len(labels.levels) > 1
             return len(rows.values) <= len(self.responses) and not unrelated
-        ratio = float(rows.values.square().mean() / self.responses.square().mean()) if has_units else 1.0
+        if not has_units:
+            return True
+        ratio = float(rows.values.square().mean() / self.responses.square().mean())
         return ratio == 0 or 1 / _OTHER_UNITS < ratio < _OTHER_UNITS
 
 
@@ -223,31 +312,6 @@ def require_poisson(family: Family, **arguments: object) -> None:
 def read_trials(responses: Data, family: Family, beside: Data, fitted: Recording | None = None) -> Rows:
     """Read responses, by the names and the width of those ``fitted`` if there are any."""
     return read_responses(responses, missing=is_counts(family), beside=beside, fitted=fitted)
-
-
-def read_responses(
-    responses: Data, *, missing: bool, beside: Data = None, fitted: Recording | None = None
-) -> Rows:
-    """Read trials x neurons, by the names and the width of those ``fitted`` if there are any.
-
-    ``missing`` allows NaN. ``beside`` is the trials' labels, which tell which way round a DataArray lies.
-    """
-    columns = None
-    width = None
-    if fitted is not None:
-        columns = fitted.neurons
-        width = fitted.responses.shape[1]
-    return read_rows(
-        responses,
-        "responses",
-        row="trial",
-        column="neuron",
-        columns=columns,
-        width=width,
-        beside=beside,
-        missing=missing,
-        distinct=True,
-    )
 
 
 def in_support(rows: Rows, family: Family, B: Tensor | None, scale: bool) -> Tensor:
@@ -306,12 +370,37 @@ def _require_counts(rows: Rows) -> None:
             )
 
 
+def read_responses(
+    responses: Data, *, missing: bool, beside: Data = None, fitted: Recording | None = None
+) -> Rows:
+    """Read trials x neurons, by the names and the width of those ``fitted`` if there are any.
+
+    ``missing`` allows NaN. ``beside`` is the trials' labels, which tell which way round a DataArray lies.
+    """
+    columns = None
+    width = None
+    if fitted is not None:
+        columns = fitted.neurons
+        width = fitted.responses.shape[1]
+    return read_rows(
+        responses,
+        "responses",
+        row="trial",
+        column="neuron",
+        columns=columns,
+        width=width,
+        beside=beside,
+        missing=missing,
+        distinct=True,
+    )
+
+
 def require_fittable(recording: Recording) -> None:
     """Refuse a recording that says nothing of some parameter that has no sensible default."""
     values = recording.responses
-    if (never := values.isnan().all(0)).any():
-        j = first_index(never)[0]
-        name = j if recording.neurons is None else repr(recording.neurons[j])
+    never = values.isnan().all(0)
+    if never.any():
+        name = column_name(recording.neurons, first_index(never)[0])
         raise ValueError(f"Neuron {name} of responses is NaN on every trial. Drop that column.")
     if (values.nan_to_num() == values[0].nan_to_num()).all():
         raise ValueError(
@@ -319,46 +408,12 @@ def require_fittable(recording: Recording) -> None:
         )
 
 
-def mask_outliers(
-    values: Tensor, codes: Tensor, neurons: list[Hashable] | None = None, exposure: Tensor | None = None
-) -> Tensor:
-    """The counts with NaN in place of any that looks like an artefact, and a warning that names it.
-
-    A neuron's few highest counts are outliers if a gap parts them from the rest that is far too wide for an
-    exponential tail, and they are over three times the next, plus 20. Those that recur in most trials of a
-    condition are its response, and stay.
-    """
-    recorded = (~values.isnan()).sum(0)
-    most = (recorded // 50).clamp(min=3).minimum(recorded // 10)
-    if not (candidates := int(most.max())):
-        return values
-    rates = (
-        values
-        if exposure is None
-        else values / (exposure / exposure.median()).clamp(min=1).to(values)[:, None]
-    )
-    tail = min(_TAIL, len(values) // 2)
-    top = rates.nan_to_num().topk(candidates + tail, dim=0).values
-    upper, below = top[:candidates], top[1:].unfold(0, tail, 1)
-    following, mean_excess = below[..., 0], below.mean(-1) - below[..., -1]
-    apart = (upper - following > _OUTLIER_GAP * mean_excess) & (upper > 3 * following + 20)
-    apart &= torch.arange(candidates, device=values.device).unsqueeze(-1) < most
-    wild = rates >= upper.masked_fill(~apart, torch.inf).amin(0)
-    codes = codes.to(values.device)
-    repeats = values.new_zeros(int(codes.max()) + 1, values.shape[1]).index_add_(0, codes, wild.to(values))[
-        codes
-    ]
-    wild &= (repeats < 2) | (2 * repeats <= codes.bincount()[codes].unsqueeze(-1))
-    if not wild.any():
-        return values
-    found = wild.nonzero().tolist()
-    named = [
-        f"{values[i, j]:.0f} in row {i} for neuron {j if neurons is None else neurons[j]!r}"
-        for i, j in found[:5]
-    ]
-    more = f", and {len(found) - 5} more" if len(found) > 5 else ""
-    warn_caller(
-        f"responses holds {', '.join(named)}{more}: far above every other count of that neuron. Such a count "
-        "is taken for an artefact, and fitted as if unrecorded. If it is real, pass keep_outliers=True."
-    )
-    return values.masked_fill(wild, torch.nan)
+def undecodable(responses: Tensor) -> Tensor:
+    """A mask of the trials on which no neuron was recorded, with a warning if there are any."""
+    empty = responses.isnan().all(-1)
+    if empty.any():
+        warn_caller(
+            f"No neuron was recorded on trial {first_index(empty)[0]} of responses, so it is not decoded "
+            f"({int(empty.sum())} of {len(empty)} trials are like it)."
+        )
+    return empty

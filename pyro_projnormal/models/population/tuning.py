@@ -1,17 +1,17 @@
-"""The kinds of stimulus column, and the basis of functions that tuning curves are sums of.
+"""The basis of functions that tuning curves are sums of.
 
 Each stimulus column has features: a constant, and then waves or one indicator per label. Their products
 over the columns are the main effects and the interactions, and have independent priors that fall with
 frequency. The products are then rotated to be orthogonal over the fitted trials. So the weights are nearly
 independent in the posterior too, and those that the trials say nothing of can stay out of the fit.
-A ``Contrast`` column has no features: it multiplies the functions of the others.
+
+A ``Contrast`` column has no features: it multiplies the functions of the others. A blank trial shows none of
+those, so it has no part in building the basis.
 """
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,94 +19,34 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from ...data import Labels, few, require_count, warn_caller
+from ...data import Labels, few, match_levels, warn_caller
+from .extrapolation import warn_of_far_values, warn_of_other_contrast_unit
+from .stimuli import Circular, Continuous, Contrast, Kind, Tuning, column_name, is_blank, split_columns
+from .stimuli import read_tuning as read_tuning
 
-# The products kept, by prior variance: this many, and 16 more for each further combination of labels.
+# Stimuli column by column: each entry holds one column's value in every stimulus.
+Columns: TypeAlias = Sequence[Sequence[Hashable]]
+
+# The products kept, in order of prior variance. This many keep a fit quick, however many stimuli there are.
 _MOST_PRODUCTS = 240
-# A function with less than this share of the variance over the fitted trials is unseen.
+# Each further combination of labels needs a curve of its own, and gets this many more.
+_PRODUCTS_PER_LABEL = 16
+# The rotation needs several square matrices of the basis's size, and at this size each takes 0.8 GB.
+_LARGEST_BASIS = 10_000
+# A function with less than this share of the variance over the fitted trials is unseen: it is rounding error.
 _UNSEEN = 1e-9
 # The quantiles that stretch a continuous axis. Few enough that the stretch is smooth.
 _KNOTS = 9
 # The step of a central difference, over the period or the closest knots. Its error is then about 1e-5.
 _SLOPE_STEP = 1e-4
-# A contrast this many times the largest that was fitted is taken for one in another unit.
-_OTHER_UNIT = 10
+# In the rotation, a column's log standard deviation is this far below the constant's, so that a main effect
+# comes before the interactions that hold it.
+_COLUMN_DISCOUNT = 0.3
+# Each column's is this far below that of the one before, or two columns of one kind would tie and be mixed.
+_TIE_BREAK = 0.07
 
 
-@dataclass(frozen=True)
-class Circular:
-    """A stimulus that repeats, such as an orientation or a heading. Its tuning is a Fourier series.
-
-    Args:
-        period: a full turn in the stimulus's own unit: 180 for an orientation in degrees, 2π for radians.
-        harmonics: how many there are. The default resolves a peak about a twentieth of the period wide.
-
-    Example:
-        >>> model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=pn.Circular(360))
-    """
-
-    period: float
-    harmonics: int = 16
-
-    def __post_init__(self) -> None:
-        if not (isinstance(self.period, Real) and 0 < float(self.period) < math.inf):
-            raise ValueError(f"period must be a positive number, such as 360, not {self.period!r}.")
-        # As plain numbers, which can be saved.
-        object.__setattr__(self, "period", self.period if type(self.period) is int else float(self.period))
-        object.__setattr__(self, "harmonics", require_count("harmonics", self.harmonics))
-
-
-@dataclass(frozen=True)
-class Continuous:
-    """A stimulus on a line, such as a speed or a position. Its tuning is a cosine series.
-
-    The axis is stretched where the fitted values crowd, so that values a constant ratio apart are resolved.
-    Beyond those values the curves grow less certain, and level off half their range away.
-
-    Args:
-        terms: how many cosines there are. The default resolves a peak about a twelfth of the range wide.
-
-    Example:
-        >>> model = pn.PopulationModel(tuning=(pn.Circular(180), pn.Continuous(), None))
-    """
-
-    terms: int = 40
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "terms", require_count("terms", self.terms))
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """A stimulus that scales the drive: loc = baseline + contrast x tuning(the other columns).
-
-    Several such columns add their drives, as the gratings of a plaid do. The drive may bend away from that
-    line, by a saturation that the neurons share and by a smooth amount of each one's own, whose sizes are
-    learned. Contrast is at least 0, in any one unit: a fraction or a percentage.
-
-    Example:
-        >>> model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=(pn.Circular(180), pn.Contrast()))
-    """
-
-
-Kind: TypeAlias = Circular | Continuous | Contrast | None
-Tuning: TypeAlias = tuple[Kind, ...]
-
-
-def read_tuning(tuning: object) -> Tuning | None:
-    """One entry per stimulus column, or None where conditions are unrelated labels."""
-    if tuning is None:
-        return None
-    entries = tuple(tuning) if isinstance(tuning, tuple | list) else (tuning,)
-    if not entries or not all(isinstance(entry, Kind) for entry in entries):
-        raise ValueError(
-            "tuning must have an entry for each stimulus column, each pn.Circular(period), pn.Continuous(), "
-            f"pn.Contrast() or None for a plain label, not {tuning!r}."
-        )
-    return entries
-
-
-class Design(NamedTuple):
+class TrialDesign(NamedTuple):
     """What is known of some trials, with a row for each. A part that the model lacks has no columns.
 
     Attributes:
@@ -124,18 +64,27 @@ class Design(NamedTuple):
     exposure: Tensor
 
     @classmethod
-    def of(cls, stimulus: Tensor) -> "Design":
+    def of(cls, stimulus: Tensor) -> "TrialDesign":
         """Trials of mean exposure, with no contrast and no covariates."""
         nothing = stimulus.new_zeros(len(stimulus), 0, dtype=torch.float64)
         return cls(stimulus, nothing, nothing, nothing, nothing.new_ones(len(stimulus)))
 
-    def select(self, rows: Tensor | slice) -> "Design":
+    def select(self, rows: Tensor | slice) -> "TrialDesign":
         """Some of the rows."""
-        return Design(*(part[rows] for part in self))
+        return TrialDesign(*(part[rows] for part in self))
 
-    def to(self, like: Tensor) -> "Design":
+    def to(self, like: Tensor) -> "TrialDesign":
         """On this tensor's device, and with its dtype for all but indices."""
-        return Design(*(part.to(like if part.is_floating_point() else like.device) for part in self))
+        parts = []
+        for part in self:
+            if part.is_floating_point():
+                parts.append(part.to(like))
+            else:
+                parts.append(part.to(like.device))
+        return TrialDesign(*parts)
+
+
+Design = TrialDesign
 
 
 @dataclass(frozen=True)
@@ -159,40 +108,68 @@ class Basis:
         """The knots of each ``Contrast`` column."""
         return [axis for kind, axis in zip(self.tuning, self.axes, strict=True) if isinstance(kind, Contrast)]
 
-    def __call__(self, stimuli: Labels) -> Design:
-        """The design of each distinct stimulus."""
-        design = self._at(_split_columns(stimuli, self.tuning))
-        if (design.contrast > _OTHER_UNIT).any():
-            warn_caller(
-                f"A contrast is {design.contrast.max():.3g} times the largest that was fitted. Keep to one "
-                "unit: fractions or percentages."
-            )
-        return design
-
-    def neighbours(self, stimuli: Labels) -> Iterator[tuple[float, Design, Design]]:
-        """For each smooth column: a small step, and the designs that far above and below each stimulus."""
-        columns = _split_columns(stimuli, self.tuning)
+    def __call__(self, stimuli: Labels) -> TrialDesign:
+        """The design of each distinct stimulus. One that is far from those fitted gets a warning."""
+        columns = self._columns(stimuli)
+        shown = _shown(stimuli, self.tuning)
         for j, (kind, axis) in enumerate(zip(self.tuning, self.axes, strict=True)):
-            if kind is not None:
-                width = kind.period if isinstance(kind, Circular) else np.diff(np.array(axis)).min()
-                step, values = _SLOPE_STEP * float(width), np.array(columns[j], dtype=float)
-                above, below = (
-                    self._at([*columns[:j], (values + s).tolist(), *columns[j + 1 :]]) for s in (step, -step)
-                )
-                yield step, above, below
+            name = f"stimulus column {column_name(stimuli.columns, j)}"
+            if isinstance(kind, Contrast):
+                warn_of_other_contrast_unit(_numbers(columns[j]), _numbers(axis))
+            if isinstance(kind, Continuous):
+                warn_of_far_values(_numbers(columns[j])[shown], _numbers(axis), name)
+        return self._at(columns)
 
-    def _at(self, columns: Sequence[Sequence[Hashable]]) -> Design:
+    def neighbours(self, stimuli: Labels) -> Iterator[tuple[float, TrialDesign, TrialDesign]]:
+        """For each smooth column: a small step, and the designs that far above and below each stimulus."""
+        columns = self._columns(stimuli)
+        for j, (kind, axis) in enumerate(zip(self.tuning, self.axes, strict=True)):
+            if kind is None:
+                continue
+            if isinstance(kind, Circular):
+                step = _SLOPE_STEP * kind.period
+            else:
+                step = _SLOPE_STEP * float(np.diff(_numbers(axis)).min())
+            above = list(columns)
+            above[j] = (_numbers(columns[j]) + step).tolist()
+            below = list(columns)
+            below[j] = (_numbers(columns[j]) - step).tolist()
+            yield step, self._at(above), self._at(below)
+
+    def _columns(self, stimuli: Labels) -> list[list[Hashable]]:
+        """The stimuli column by column, with each label as it was fitted. A blank may have any label."""
+        columns = split_columns(stimuli, self.tuning)
+        for kind, axis, column in zip(self.tuning, self.axes, columns, strict=True):
+            if kind is not None:
+                continue
+            for i, code in enumerate(match_levels(column, axis)):
+                if code is None and not is_blank(stimuli.levels[i], self.tuning):
+                    raise ValueError(
+                        f"The label {column[i]!r} was not fitted, and only a Circular or Continuous stimulus "
+                        f"can take new values. Use one of {few(axis)}."
+                    )
+                column[i] = axis[code or 0]
+        return columns
+
+    def _at(self, columns: Columns) -> TrialDesign:
+        """The design of stimuli that have been checked."""
         products = _multiply(self.tuning, self.axes, self.products, columns)
-        design, contrasts, ranks = Design.of(products.to(self.projection) @ self.projection), [], []
+        design = TrialDesign.of(products.to(self.projection) @ self.projection)
+        contrasts = []
+        ranks = []
         for kind, axis, values in zip(self.tuning, self.axes, columns, strict=True):
             if isinstance(kind, Contrast):
-                x, knots = np.array(values, dtype=float), np.array(axis, dtype=float)
-                contrasts.append(x / knots[-1])
-                ranks.append(PchipInterpolator(knots, np.linspace(0, 1, len(knots)))(x.clip(*knots[[0, -1]])))
+                contrast = _numbers(values)
+                knots = _numbers(axis)
+                rank_of = PchipInterpolator(knots, np.linspace(0, 1, len(knots)))
+                contrasts.append(contrast / knots[-1])
+                ranks.append(rank_of(contrast.clip(knots[0], knots[-1])))
         if not contrasts:
             return design
-        contrast, rank = (torch.from_numpy(np.stack(parts, -1)) for parts in (contrasts, ranks))
-        return design._replace(contrast=contrast, contrast_rank=rank)
+        return design._replace(
+            contrast=torch.from_numpy(np.stack(contrasts, -1)),
+            contrast_rank=torch.from_numpy(np.stack(ranks, -1)),
+        )
 
 
 class Spectrum(NamedTuple):
@@ -215,11 +192,16 @@ class Spectrum(NamedTuple):
 
     def __call__(self, log_smoothness: Tensor, log_column_scale: Tensor, band_offset: Tensor) -> Tensor:
         """A Matérn 5/2 spectrum that each band may depart from, scaled to a variance of 1 over the trials."""
-        frequency, bands, mixing, share = (tensor.to(band_offset) for tensor in self[1:])
-        length = 0.25 * (2 * log_smoothness).exp()[..., self.column]
-        log_sd = 1.5 * (length.log1p() - (length * frequency.square()).log1p()) - _assumed_log_sd(frequency)
-        variance = ((2 * (log_sd + log_column_scale[..., self.column]) + band_offset) @ bands).exp() @ mixing
-        return (variance / (variance[..., : len(share)] @ share).unsqueeze(-1)).sqrt()
+        frequency = self.frequency.to(band_offset)
+        # In one dimension that spectrum is (1 + length² frequency²)⁻³. Here it is 1 at frequency 1.
+        squared_length = 0.25 * (2 * log_smoothness).exp()[..., self.column]
+        log_sd = 1.5 * (squared_length.log1p() - (squared_length * frequency.square()).log1p())
+        log_sd = log_sd - _assumed_log_sd(frequency)  # The functions already hold that much.
+        by_band = 2 * (log_sd + log_column_scale[..., self.column]) + band_offset
+        by_product = (by_band @ self.bands.to(band_offset)).exp()
+        variance = by_product @ self.mixing.to(band_offset)
+        total = variance[..., : len(self.share)] @ self.share.to(band_offset)
+        return (variance / total.unsqueeze(-1)).sqrt()
 
 
 def _assumed_log_sd(frequency: Tensor) -> Tensor:
@@ -227,101 +209,119 @@ def _assumed_log_sd(frequency: Tensor) -> Tensor:
     return math.log(2) - frequency.square().log1p()
 
 
+# Building the basis. It is small, and is built on the CPU.
+
+
 def build_basis(tuning: Tuning, stimuli: Labels) -> tuple[Basis, Spectrum]:
     """The basis for these trials, and the form of its prior."""
-    columns = _split_columns(stimuli, tuning)
-    axes = [_axis(kind, values, j) for j, (kind, values) in enumerate(zip(tuning, columns, strict=True))]
-    if all(isinstance(kind, Contrast) for kind in tuning):
-        constant = Basis(
-            tuning, axes, torch.zeros(1, len(tuning), dtype=torch.long), torch.ones(1, 1).double()
-        )
-        return constant, Spectrum(*[torch.zeros(0).double()] * len(Spectrum._fields))
-    combinations = math.prod(len(axis) for kind, axis in zip(tuning, axes, strict=True) if kind is None)
-    products, log_sd = torch.zeros(1, 0, dtype=torch.long), torch.zeros(1, dtype=torch.float64)
-    frequencies = [_frequencies(kind, axis) for kind, axis in zip(tuning, axes, strict=True)]
-    for j, (kind, frequency) in enumerate(zip(tuning, frequencies, strict=True)):
-        own = _assumed_log_sd(frequency)
-        # Each column is a little weaker than the last, or two of one kind would tie and be mixed.
-        own = own - (0 if kind is None else (2 * own).logsumexp(0) / 2) - 0.3 - 0.07 * j
-        log_sd = (log_sd.unsqueeze(-1) + torch.nn.functional.pad(own, (1, 0))).flatten()
-        added = torch.arange(len(own) + 1).repeat(len(products)).unsqueeze(-1)
-        products = torch.cat([products.repeat_interleave(len(own) + 1, 0), added], 1)
-        most = min(_MOST_PRODUCTS + 16 * (combinations - 1), len(log_sd))
-        kept = log_sd >= log_sd.topk(most).values[-1] - 1e-9
-        products, log_sd = products[kept], log_sd[kept]
+    columns = split_columns(stimuli, tuning)
+    shown = _shown(stimuli, tuning)
+    if not shown.any():
+        raise ValueError("The contrast is always 0, so there is no tuning to fit. Leave out tuning.")
+    shown_columns = [[column[i] for i in shown.nonzero()[0]] for column in columns]
+    axes = []
+    for j, kind in enumerate(tuning):
+        if isinstance(kind, Contrast):
+            axes.append(_axis(kind, columns[j], j))
+        else:
+            axes.append(_axis(kind, shown_columns[j], j))
 
-    features = _multiply(tuning, axes, products, columns)[:, 1:] * log_sd[1:].exp()
-    weights = stimuli.codes.cpu().bincount(minlength=len(features)).double() / len(stimuli.codes)
+    frequencies = [_frequencies(kind, axis) for kind, axis in zip(tuning, axes, strict=True)]
+    products, log_sd = _leading_products(tuning, axes, frequencies)
+    sd = log_sd[1:].exp()
+    features = _multiply(tuning, axes, products, shown_columns)[:, 1:] * sd
+    trials = stimuli.codes.cpu().bincount(minlength=len(shown))[torch.from_numpy(shown)]
+    weights = trials.double() / trials.sum()
+
+    # The principal components of the products over the trials, largest first.
     centre = weights @ features
     variances, rotation = torch.linalg.eigh(((features - centre).T * weights) @ (features - centre))
-    variances, rotation, total = variances.flip(0), rotation.flip(1), variances.sum()
+    variances = variances.flip(0)
+    rotation = rotation.flip(1)
+    total = variances.sum()
     if total < _UNSEEN:
-        raise ValueError(
-            "Every trial has the same stimulus, contrast aside, so there is no tuning to fit. Drop the "
-            "columns that do not vary, and their entries of tuning."
-        )
-    scaled = torch.cat([-centre.unsqueeze(0), log_sd[1:].exp().diag()]) @ rotation / total.sqrt()
-    projection = torch.cat([torch.eye(len(products), 1).to(scaled), scaled], 1)
+        return _constant_basis(tuning, axes)
 
-    column, bands, band_frequencies = [], [], []
-    for j, frequency in enumerate(frequencies):
-        distinct, band = frequency.unique(return_inverse=True)
-        column += [j] * len(distinct)
-        band_frequencies.append(distinct)
-        bands.append(
-            torch.arange(len(distinct)).unsqueeze(-1)
-            == torch.cat([torch.tensor([-1]), band])[products[1:, j]]
-        )
+    scaled = torch.cat([-centre.unsqueeze(0), sd.diag()]) @ rotation / total.sqrt()
+    projection = torch.cat([torch.eye(len(products), 1).to(scaled), scaled], 1)
     share = variances[variances > _UNSEEN * total] / total
-    counted = torch.tensor(column).unique(return_inverse=True)[1]
-    spectrum = Spectrum(
-        counted, torch.cat(band_frequencies), torch.cat(bands).double(), rotation.square(), share
-    )
+    spectrum = Spectrum(*_bands(frequencies, products), rotation.square(), share)
     return Basis(tuning, axes, products, projection), spectrum
 
 
-def _split_columns(stimuli: Labels, tuning: Tuning) -> list[list[Hashable]]:
-    """The distinct stimuli column by column, checked against the kind of each."""
-    rows = []
-    for code, level in enumerate(stimuli.levels):
-        whole = not isinstance(level, tuple) or (len(tuning) == 1 and tuning[0] is None and len(level) > 1)
-        row = (level,) if whole or not isinstance(level, tuple) else level
-        if len(row) != len(tuning):
-            raise ValueError(
-                f"tuning has {len(tuning)} entries, but trial {_first_trial(stimuli, code)} has the stimulus "
-                f"{level!r}. Give one column of stimuli for each entry, and one row for each trial."
-            )
-        for j, (kind, value) in enumerate(zip(tuning, row, strict=True)):
-            if kind is None:
-                continue
-            is_number = isinstance(value, Real | Decimal) and math.isfinite(value)
-            if not is_number or (isinstance(kind, Contrast) and value < 0):
-                name = j if stimuli.columns is None else repr(stimuli.columns[j])
-                remedy = (
-                    "a number of at least 0. Give each sign a Contrast column of its own, or use Continuous"
-                    if is_number
-                    else "a finite number. Convert that column, or make its entry of tuning None"
-                )
-                raise ValueError(
-                    f"Trial {_first_trial(stimuli, code)} has {value!r} in stimulus column {name}, but "
-                    f"{kind} "
-                    f"needs {remedy}."
-                )
-        rows.append(row)
-    return [list(column) for column in zip(*rows, strict=True)]
+def _shown(stimuli: Labels, tuning: Tuning) -> np.ndarray:
+    """A mask of the distinct stimuli that are not blanks."""
+    return np.array([not is_blank(level, tuning) for level in stimuli.levels])
 
 
-def _first_trial(stimuli: Labels, code: int) -> int:
-    return int((stimuli.codes == code).nonzero()[0])
+def _constant_basis(tuning: Tuning, axes: Columns) -> tuple[Basis, Spectrum]:
+    """The basis where nothing varies but contrast: the constant alone, with an empty spectrum."""
+    if not any(isinstance(kind, Contrast) for kind in tuning):
+        raise ValueError(
+            "Every trial has the same stimulus, so there is no tuning to fit. Drop the columns that do not "
+            "vary, and their entries of tuning."
+        )
+    products = torch.zeros(1, len(tuning), dtype=torch.long, device="cpu")
+    projection = products.new_ones(1, 1, dtype=torch.float64)
+    empty = projection.new_zeros(0)
+    return Basis(tuning, axes, products, projection), Spectrum(empty, empty, empty, empty, empty)
+
+
+def _leading_products(tuning: Tuning, axes: Columns, frequencies: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The products of features with the largest prior variance, and the log standard deviation of each.
+
+    A product is a row that gives its feature of each column, with 0 for the constant. The first is all zeros.
+    """
+    combinations = math.prod(len(axis) for kind, axis in zip(tuning, axes, strict=True) if kind is None)
+    most = _MOST_PRODUCTS + _PRODUCTS_PER_LABEL * (combinations - 1)
+    size = min(most, math.prod(len(frequency) + 1 for frequency in frequencies))
+    if size > _LARGEST_BASIS:
+        raise ValueError(
+            f"The plain label columns of conditions have {combinations} combinations, which would need a "
+            f"basis of {size} functions. If one is a trial number or the like, drop it. If it is a measured "
+            "stimulus, make its entry of tuning pn.Continuous()."
+        )
+    products = torch.zeros(1, 0, dtype=torch.long, device="cpu")
+    log_sd = products.new_zeros(1, dtype=torch.float64)
+    for j, (kind, frequency) in enumerate(zip(tuning, frequencies, strict=True)):
+        own = _assumed_log_sd(frequency)
+        if kind is not None:  # The waves of a smooth column share a variance of 1.
+            own = own - (2 * own).logsumexp(0) / 2
+        own = own - _COLUMN_DISCOUNT - _TIE_BREAK * j
+        # Every product so far, times the constant and then each feature of this column.
+        log_sd = (log_sd.unsqueeze(-1) + torch.nn.functional.pad(own, (1, 0))).flatten()
+        added = torch.arange(len(own) + 1, device="cpu").repeat(len(products)).unsqueeze(-1)
+        products = torch.cat([products.repeat_interleave(len(own) + 1, 0), added], 1)
+        least = log_sd.topk(min(most, len(log_sd))).values[-1]
+        kept = log_sd >= least - 1e-9  # A sine and its cosine tie, and stay together.
+        products = products[kept]
+        log_sd = log_sd[kept]
+    return products, log_sd
+
+
+def _bands(frequencies: list[Tensor], products: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``column``, ``frequency`` and ``bands`` of a ``Spectrum``."""
+    band_columns = []
+    band_frequencies = []
+    membership = []
+    for j, frequency in enumerate(frequencies):
+        distinct, band_of_feature = frequency.unique(return_inverse=True)
+        band_of_feature = torch.nn.functional.pad(band_of_feature, (1, 0), value=-1)  # The constant has none.
+        band_of_product = band_of_feature[products[1:, j]]
+        band_columns += [j] * len(distinct)
+        band_frequencies.append(distinct)
+        membership.append(torch.arange(len(distinct), device="cpu").unsqueeze(-1) == band_of_product)
+    _, counted_columns = products.new_tensor(band_columns).unique(return_inverse=True)
+    return counted_columns, torch.cat(band_frequencies), torch.cat(membership).double()
 
 
 def _axis(kind: Kind, values: list[Hashable], column: int) -> list[Hashable]:
     """A column's labels, or the quantiles of its values. A circular one needs neither."""
     if kind is None:
         return list(dict.fromkeys(values))
-    distinct = np.unique(np.array(values, dtype=float))
+    distinct = np.unique(_numbers(values))
     if isinstance(kind, Circular):
-        _check_unit(kind.period, distinct, column)
+        _warn_of_other_angle_unit(kind.period, distinct, column)
         return []
     if len(distinct) < 2:
         raise ValueError(
@@ -330,62 +330,76 @@ def _axis(kind: Kind, values: list[Hashable], column: int) -> list[Hashable]:
     return np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct)))).tolist()
 
 
-def _check_unit(period: float, values: np.ndarray, column: int) -> None:
-    span, largest, turn = np.ptp(values), np.abs(values).max(), 1.001 * math.tau
-    in_radians = period >= 90 and span > 1 and largest <= turn
-    in_degrees = period <= turn and span >= 90 and largest <= 360
-    if in_radians or in_degrees:
-        warn_caller(
-            f"Stimulus column {column} runs from {values[0]:.4g} to {values[-1]:.4g}, as if in "
-            f"{'radians' if in_radians else 'degrees'}, but its period is {period:.4g}. Use one unit."
-        )
+def _warn_of_other_angle_unit(period: float, values: np.ndarray, column: int) -> None:
+    """Warn if the sorted angles look like radians and the period like degrees, or the other way round."""
+    span = np.ptp(values)
+    largest = np.abs(values).max()
+    turn = 1.001 * math.tau  # 2π may have been rounded up.
+    if period >= 90 and span > 1 and largest <= turn:
+        unit = "radians"
+    elif period <= turn and span >= 90 and largest <= 360:
+        unit = "degrees"
+    else:
+        return
+    warn_caller(
+        f"Stimulus column {column} runs from {values[0]:.4g} to {values[-1]:.4g}, as if in {unit}, but its "
+        f"period is {period:.4g}. Use one unit."
+    )
 
 
 def _frequencies(kind: Kind, axis: Sequence[Hashable]) -> Tensor:
     """The frequency of each feature after the constant. At 1 a wave has about one peak over the stimuli."""
     if isinstance(kind, Circular):
-        return torch.arange(1, kind.harmonics + 1).double().repeat(2)
-    if isinstance(kind, Continuous):
-        return torch.arange(1, kind.terms + 1).double() / 3
-    return torch.ones(0 if isinstance(kind, Contrast) else len(axis), dtype=torch.float64)
+        frequencies = np.tile(np.arange(1.0, kind.harmonics + 1), 2)
+    elif isinstance(kind, Continuous):
+        frequencies = np.arange(1.0, kind.terms + 1) / 3
+    elif isinstance(kind, Contrast):
+        frequencies = np.ones(0)
+    else:
+        frequencies = np.ones(len(axis))
+    return torch.from_numpy(frequencies)
 
 
-def _features(kind: Kind, axis: Sequence[Hashable], values: Sequence[Hashable]) -> Tensor:
+# The features.
+
+
+def _multiply(tuning: Tuning, axes: Columns, products: Tensor, columns: Columns) -> Tensor:
+    """The products of the columns' features, as stimuli x products."""
+    result = np.ones(())
+    for kind, axis, taken, values in zip(tuning, axes, products.cpu().numpy().T, columns, strict=True):
+        with_constant = np.column_stack([np.ones(len(values)), _features(kind, axis, values)])
+        result = result * with_constant[:, taken]
+    return torch.from_numpy(np.ascontiguousarray(result))
+
+
+def _features(kind: Kind, axis: Sequence[Hashable], values: Sequence[Hashable]) -> np.ndarray:
     """The features after the constant, as values x features."""
     if kind is None:
-        codes = {label: index for index, label in enumerate(axis)}
-        if unknown := [value for value in values if value not in codes]:
-            raise ValueError(
-                f"The label {unknown[0]!r} was not fitted, and only a Circular or Continuous stimulus "
-                f"can take new values. Use one of {few(axis)}."
-            )
-        return torch.nn.functional.one_hot(
-            torch.tensor([codes[value] for value in values]), len(axis)
-        ).double()
+        code_of = {label: code for code, label in enumerate(axis)}
+        codes = np.array([code_of[value] for value in values])
+        return (codes[:, None] == np.arange(len(axis))).astype(float)
     if isinstance(kind, Contrast):
-        return torch.zeros(len(values), 0, dtype=torch.float64)
-    x = np.array(values, dtype=float)
+        return np.zeros((len(values), 0))
     if isinstance(kind, Circular):
-        phase = np.outer(x / kind.period % 1, math.tau * np.arange(1, kind.harmonics + 1))
-        return torch.from_numpy(math.sqrt(2) * np.hstack([np.cos(phase), np.sin(phase)]))
-    # Half of the position is linear in the value and half in its rank. The cosines span twice the range.
-    knots = np.array(axis, dtype=float)
-    linear = (knots - knots[0]) / (knots[-1] - knots[0])
-    stretch = PchipInterpolator(knots, (linear + np.linspace(0, 1, len(knots))) / 2)
-    inside = x.clip(knots[0], knots[-1])
-    slope = np.maximum(stretch(inside, 1), 0.5 / (knots[-1] - knots[0]))
-    position = (stretch(inside) + slope * (x - inside) + 0.5).clip(0, 2) / 2
-    return torch.from_numpy(math.sqrt(2) * np.cos(np.outer(position, math.pi * np.arange(1, kind.terms + 1))))
+        phase = np.outer(_numbers(values) / kind.period % 1, math.tau * np.arange(1, kind.harmonics + 1))
+        return math.sqrt(2) * np.hstack([np.cos(phase), np.sin(phase)])
+    position = _stretched(_numbers(values), _numbers(axis))
+    return math.sqrt(2) * np.cos(np.outer(position, math.pi * np.arange(1, kind.terms + 1)))
 
 
-def _multiply(
-    tuning: Tuning,
-    axes: Sequence[Sequence[Hashable]],
-    products: Tensor,
-    columns: Sequence[Sequence[Hashable]],
-) -> Tensor:
-    """The products of the columns' features, as stimuli x products."""
-    result = torch.ones((), dtype=torch.float64)
-    for kind, axis, taken, values in zip(tuning, axes, products.cpu().T, columns, strict=True):
-        result = result * torch.nn.functional.pad(_features(kind, axis, values), (1, 0), value=1.0)[:, taken]
-    return result
+def _stretched(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Each value's position from 0 to 1, where the fitted values fill the middle half.
+
+    Among those, the position is the mean of the value and its rank, each scaled. Beyond them it goes on in a
+    straight line, and stops at 0 and at 1.
+    """
+    width = knots[-1] - knots[0]
+    stretch = PchipInterpolator(knots, ((knots - knots[0]) / width + np.linspace(0, 1, len(knots))) / 2)
+    inside = values.clip(knots[0], knots[-1])
+    slope = np.maximum(stretch(inside, 1), 0.5 / width)
+    return (stretch(inside) + slope * (values - inside) + 0.5).clip(0, 2) / 2
+
+
+def _numbers(values: Sequence[Hashable]) -> np.ndarray:
+    """The values of a smooth column as a float64 array."""
+    return np.array(values, dtype=float)

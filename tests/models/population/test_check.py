@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import pyro_projnormal as pn
 from benchmarks.noise_check import Known
-from pyro_projnormal.models.population.check import check_noise, group_trials
+from pyro_projnormal.models.population.check import check_noise
+from pyro_projnormal.models.population.trial_groups import group_trials
 
 CONTRASTS = torch.tensor([0.06, 0.25, 1.0]).double()
 
@@ -116,8 +117,9 @@ def test_a_fit_of_any_family_passes_and_leaves_the_random_state_alone(fit, reque
 
 
 def test_a_read_out_warns_of_its_own_miss_only(fitted_counts):
+    """Doubling or zeroing each count at random adds private noise, and keeps the means."""
     wrong = copy.copy(fitted_counts[-1])
-    wrong.responses = 2 * wrong.responses
+    wrong.responses = 2 * wrong.responses * torch.randint(2, wrong.responses.shape)
     with pytest.warns(pn.FitWarning, match="misses the recording's Fano factors") as caught:
         wrong.fano_factors(num_samples=1)
         wrong.noise_correlations(num_samples=1)
