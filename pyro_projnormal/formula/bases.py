@@ -20,7 +20,11 @@ from .table import RowError, as_numbers, has_rows, require_size
 Frequencies: TypeAlias = np.ndarray | None
 
 # A spline is stored as pieces x columns x (degree + 1) numbers, so these limits keep it under 200 MB.
-_MAX_DF, _MAX_DEGREE, _MAX_SITES = 1000, 20, 5000
+_MAX_DF = 1000
+_MAX_DEGREE = 20
+_MAX_SITES = 5000
+# Up to this many sites, finding all the eigenvectors of a thin plate spline's kernel is as quick as a few.
+_FEW_SITES = 200
 # How many rows of a thin plate spline's kernel are held at once.
 _KERNEL_ROWS = 10_000
 
@@ -35,6 +39,8 @@ class Statistic(NamedTuple):
 
 
 class Scaling(NamedTuple):
+    """Subtracts ``center``, and then divides by ``scale``."""
+
     center: np.ndarray
     scale: np.ndarray
 
@@ -58,13 +64,15 @@ class Polynomial(NamedTuple):
         if self.a is None or self.b is None:
             values = [x**k for k in range(1, self.exponents.max() + 1)]
         else:
-            values = [0 * x, 0 * x + 1 / self.b[0]]
+            values = [np.zeros_like(x), np.ones_like(x) / self.b[0]]  # p[−1] and p[0]
             for k, a in enumerate(self.a):
                 values.append(((x - a) * values[-1] - self.b[k] * values[-2]) / self.b[k + 1])
             del values[:2]
-        return np.column_stack(
-            [math.prod(values[k - 1][:, j] for j, k in enumerate(row) if k) for row in self.exponents]
-        )
+        columns = []
+        for degrees in self.exponents:
+            factors = [values[degree - 1][:, j] for j, degree in enumerate(degrees) if degree]
+            columns.append(math.prod(factors))
+        return np.column_stack(columns)
 
 
 class Spline(NamedTuple):
@@ -78,8 +86,12 @@ class Spline(NamedTuple):
     beyond: str
 
     def __call__(self, x: Data, *_: Data, **__: Data) -> np.ndarray:
-        x, (low, high) = as_numbers(x), self.breaks[[0, -1]]
-        pieces = PPoly(self.coefficients, self.breaks, "periodic" if self.beyond == "periodic" else True)
+        x = as_numbers(x)
+        if self.beyond == "periodic":
+            return PPoly(self.coefficients, self.breaks, extrapolate="periodic")(x)
+        pieces = PPoly(self.coefficients, self.breaks, extrapolate=True)
+        low = self.breaks[0]
+        high = self.breaks[-1]
         outside = (x < low) | (x > high)
         if self.beyond == "linear" and outside.any():
             inside = x.clip(low, high)
@@ -94,28 +106,35 @@ class Spline(NamedTuple):
 
 def as_frequencies(weights: Tensor | None) -> Frequencies:
     """Positive weights, scaled up if need be so that a quantile counts each row at least once."""
-    return None if weights is None else (weights / weights.min().clamp(max=1)).numpy()
+    if weights is None:
+        return None
+    return (weights / weights.min().clamp(max=1)).numpy()
 
 
 def whole_number(value: Data, name: str, least: int, most: float = math.inf) -> int:
-    if not (isinstance(value, int | float) and value % 1 == 0 and least <= value <= most):
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(
-            f"{name} must be a whole number {span}, not {'a column' if has_rows(value) else value}."
-        )
-    return int(value)
+    """An argument that must be a whole number from ``least`` to ``most``, as an int."""
+    if isinstance(value, int | float) and value % 1 == 0 and least <= value <= most:
+        return int(value)
+    span = f"of at least {least}"
+    if most < math.inf:
+        span = f"from {least} to {most:,}"
+    if has_rows(value):
+        value = "a column"
+    raise ValueError(f"{name} must be a whole number {span}, not {value}.")
 
 
 def vector(value: Data, name: str) -> np.ndarray:
     """A number, or a vector such as ``c(1, 2)``, as an array of one dimension."""
-    if has_rows(value) or np.isnan(values := np.atleast_1d(as_numbers(value))).any():
+    if has_rows(value) or np.isnan(as_numbers(value)).any():
         raise ValueError(f"{name} must be numbers, as in c(1, 2) or quantile(x, 0.5).")
-    return values
+    return np.atleast_1d(as_numbers(value))
 
 
 def finite_column(x: Data) -> np.ndarray:
-    if not has_rows(x) or (x := as_numbers(x)).ndim > 1:
+    """An argument that must be one column of finite numbers, as an array."""
+    if not has_rows(x) or as_numbers(x).ndim > 1:
         raise ValueError("its first argument must be one column.")
+    x = as_numbers(x)
     RowError.check(~np.isfinite(x), "its argument is not finite. Drop those rows, or change the term.")
     return x
 
@@ -123,7 +142,10 @@ def finite_column(x: Data) -> np.ndarray:
 def order_statistics(x: np.ndarray, ranks: np.ndarray, frequencies: Frequencies) -> np.ndarray:
     """The indices of the entries that have these ranks, from 1, once each is repeated by its frequency."""
     order = x.argsort(kind="stable")
-    ends = np.arange(1, len(x) + 1) if frequencies is None else frequencies[order].cumsum()
+    if frequencies is None:
+        ends = np.arange(1, len(x) + 1)
+    else:
+        ends = frequencies[order].cumsum()
     return order[ends.searchsorted(ranks).clip(max=len(x) - 1)]
 
 
@@ -132,24 +154,31 @@ def quantile(x: np.ndarray, probs: Data, frequencies: Frequencies) -> np.ndarray
     if np.any((probs < 0) | (probs > 1)):
         raise ValueError("probs must lie from 0 to 1.")
     rank = 1 + (total(x, frequencies) - 1) * probs
-    low, high = (x[order_statistics(x, end(rank), frequencies)] for end in (np.floor, np.ceil))
+    low = x[order_statistics(x, np.floor(rank), frequencies)]
+    high = x[order_statistics(x, np.ceil(rank), frequencies)]
     return np.where(low == high, low, (1 - rank % 1) * low + rank % 1 * high)
 
 
 def total(x: np.ndarray, frequencies: Frequencies) -> float:
     """The number of rows, each counted by its frequency."""
-    return len(x) if frequencies is None else frequencies.sum()
+    if frequencies is None:
+        return len(x)
+    return frequencies.sum()
 
 
 def _variance(x: np.ndarray, frequencies: Frequencies, center: Data = None, ddof: int = 1) -> np.ndarray:
-    center = np.average(x, 0, frequencies) if center is None else center
+    """The mean square of each column about ``center``, or about its mean, with N − ``ddof`` as divisor."""
+    if center is None:
+        center = np.average(x, 0, frequencies)
     return np.average((x - center) ** 2, 0, frequencies) / (1 - ddof / total(x, frequencies))
 
 
 def _quantiles(x: np.ndarray, frequencies: Frequencies, probs: Data = (0, 0.25, 0.5, 0.75, 1)) -> np.ndarray:
+    """R's ``quantile``, whose default is the quartiles and the two ends."""
     return quantile(x, vector(probs, "probs"), frequencies).squeeze()
 
 
+# Each is a function of the values x and their frequencies f.
 STATISTICS: dict[str, Callable] = {
     "mean": lambda x, f: np.average(x, 0, f),
     "median": lambda x, f: quantile(x, 0.5, f),
@@ -170,10 +199,13 @@ def statistic(
     if options and name != "quantile":
         raise ValueError("it takes one argument. To compare values row by row, write pmin() or pmax().")
     values = np.atleast_1d(as_numbers(x))
-    RowError.check(
-        np.isnan(values) if has_rows(x) else np.isnan(values).any(), "its argument is not a number."
-    )
-    frequencies = frequencies.repeat(values[0].size) if frequencies is not None and has_rows(x) else None
+    is_nan = np.isnan(values)
+    if not has_rows(x):
+        is_nan = is_nan.any()
+        frequencies = None
+    RowError.check(is_nan, "its argument is not a number.")
+    if frequencies is not None:
+        frequencies = frequencies.repeat(values[0].size)  # Each entry of a matrix counts as its row does.
     return Statistic(np.asarray(STATISTICS[name](values.ravel(), frequencies, *options, **keywords)))
 
 
@@ -183,11 +215,16 @@ def scaling(
     """R's ``scale``: subtract the mean or a number, then divide by the root mean square or a number."""
     x = np.atleast_1d(as_numbers(x))
     RowError.check(~np.isfinite(x), "its argument is not finite. Drop those rows, or change the term.")
-    center = np.average(x, 0, frequencies) if center is True else vector(center, "center")
+    if center is True:
+        center = np.average(x, 0, frequencies)
+    else:
+        center = vector(center, "center")
     if scale is True:
         scale = np.sqrt(_variance(x, frequencies, center, ddof))
+    elif scale is False:
+        scale = np.ones(1)
     else:
-        scale = vector(1 if scale is False else scale, "scale")
+        scale = vector(scale, "scale")
     return Scaling(np.asarray(center), np.asarray(scale))
 
 
@@ -196,10 +233,14 @@ def polynomial(*arguments: Data, degree: Data = 1, raw: Data = False, frequencie
     options = [part for part in arguments if not has_rows(part)]
     if len(options) > 2 or not (arguments and has_rows(arguments[0])):
         raise ValueError("it takes columns, and then the degree.")
-    degree, raw = [*options, *(degree, raw)[len(options) :]]
+    if len(options) >= 1:
+        degree = options[0]
+    if len(options) == 2:
+        raw = options[1]
     x = np.column_stack([as_numbers(part) for part in arguments if has_rows(part)])
     RowError.check(~np.isfinite(x), "its argument is not finite. Drop those rows, or change the term.")
-    degree, count = whole_number(degree, "the degree", 1, _MAX_DF), x.shape[1]
+    degree = whole_number(degree, "the degree", 1, _MAX_DF)
+    count = x.shape[1]
     require_size(len(x), math.comb(count + degree, degree) - 1)
     # A product of degree at most d is a choice of d variables, where one more variable stands for 1.
     choices = itertools.combinations_with_replacement(range(count + 1), degree)
@@ -207,16 +248,23 @@ def polynomial(*arguments: Data, degree: Data = 1, raw: Data = False, frequencie
     exponents = exponents[np.lexsort(exponents.T)]
     if raw:
         return Polynomial(exponents)
-    if degree >= (distinct := min(len(np.unique(column)) for column in x.T)):
+    distinct = min(len(np.unique(column)) for column in x.T)
+    if degree >= distinct:
         raise ValueError(f"the degree must be less than the number of distinct values, {distinct}.")
-    weights = np.ones(len(x)) if frequencies is None else frequencies
-    a, b = [], [np.full(count, math.sqrt(weights.sum()))]
-    previous, current = 0 * x, 0 * x + 1 / b[0]
+    if frequencies is None:
+        weights = np.ones(len(x))
+    else:
+        weights = frequencies
+    a = []
+    b = [np.full(count, math.sqrt(weights.sum()))]
+    previous = np.zeros_like(x)
+    current = np.ones_like(x) / b[0]
     for _ in range(degree):
         a.append(weights @ (x * current**2))
         following = (x - a[-1]) * current - b[-1] * previous
         b.append(np.sqrt(weights @ following**2))
-        previous, current = current, following / b[-1]
+        previous = current
+        current = following / b[-1]
     return Polynomial(exponents, np.array(a), np.array(b))
 
 
@@ -238,23 +286,37 @@ def b_spline(
 
     ``center=True`` leaves out the constant by centring the columns instead, and ``center=False`` keeps it.
     """
-    x, degree = finite_column(x), whole_number(degree, "degree", 0, _MAX_DEGREE)
+    x = finite_column(x)
+    degree = whole_number(degree, "degree", 0, _MAX_DEGREE)
     low, high = _boundary(x, boundary_knots, lower_bound, upper_bound)
     if intercept is None:
         intercept = center is not None and not center
     if knots is None:
-        least = (1 if natural else degree) + bool(intercept)
-        count = whole_number(least if df is None else df, "df", max(least, 1), _MAX_DF) - least
+        # With no inner knot there are this many columns, and each knot adds one.
+        least = degree + bool(intercept)
+        if natural:
+            least = 1 + bool(intercept)
+        if df is None:
+            df = least
+        count = whole_number(df, "df", max(least, 1), _MAX_DF) - least
         knots = _quantile_knots(x, count, low, high, frequencies).tolist()
     knots = np.concatenate([[low] * (degree + 1), _inner_knots(knots, low, high), [high] * (degree + 1)])
     require_size(len(x), len(knots) - degree - 2 - 2 * natural)
-    columns = np.eye(len(knots) - degree - 1)[:, not (intercept or center) :]
+    columns = np.eye(len(knots) - degree - 1)
+    if not (intercept or center):
+        columns = columns[:, 1:]
+    beyond = "polynomial"
     if natural:
-        columns = columns @ _null_space(BSpline(knots, columns, degree)([low, high], 2))
-    breaks, basis = np.unique(knots), BSpline(knots, columns, degree)
+        second_derivatives = BSpline(knots, columns, degree)([low, high], 2)
+        columns = columns @ _null_space(second_derivatives)
+        beyond = "linear"
+    breaks = np.unique(knots)
+    basis = BSpline(knots, columns, degree)
     taylor = np.stack([basis(breaks[:-1], k) / math.factorial(k) for k in range(degree, -1, -1)])
-    spline = Spline(taylor, breaks, "linear" if natural else "polynomial")
-    return _centred(spline, x, frequencies) if center and not intercept else spline
+    spline = Spline(taylor, breaks, beyond)
+    if center and not intercept:
+        return _centred(spline, x, frequencies)
+    return spline
 
 
 def natural_spline(x: Data, df: Data = None, knots: Data = None, *options: Data, **keywords: Data) -> Spline:
@@ -275,11 +337,15 @@ def cubic_regression_spline(
     frequencies: Frequencies,
 ) -> Spline:
     """``cr``: the natural cubic splines that are 1 at one knot and 0 at the others (Wood 2017, 5.3.1)."""
-    x, center = finite_column(x), center if intercept is None else not intercept
+    x = finite_column(x)
+    if intercept is not None:
+        center = not intercept
     low, high = _boundary(x, boundary_knots, lower_bound, upper_bound)
     breaks = _distinct_knots(x, df, 2 - bool(center), knots, low, high)
     spline = Spline(CubicSpline(breaks, np.eye(len(breaks)), bc_type="natural").c, breaks, "linear")
-    return _centred(spline, x, frequencies) if center else spline
+    if center:
+        return _centred(spline, x, frequencies)
+    return spline
 
 
 def cyclic_spline(
@@ -294,14 +360,21 @@ def cyclic_spline(
     frequencies: Frequencies,
 ) -> Spline:
     """``cc``: as ``cr``, with the two ends joined smoothly (Wood 2017, 5.3.2)."""
-    x, center = finite_column(x), center if intercept is None else not intercept
+    x = finite_column(x)
+    if intercept is not None:
+        center = not intercept
     if not (isinstance(period, int | float) and 0 < period < math.inf):
         raise ValueError("period must be a positive number.")
-    low = x.min() if lower_bound is None else vector(lower_bound, "lower_bound").item()
+    if lower_bound is None:
+        low = x.min()
+    else:
+        low = vector(lower_bound, "lower_bound").item()
     breaks = _distinct_knots(low + (x - low) % period, df, 1 - bool(center), knots, low, low + period)
     values = np.eye(len(breaks) - 1)[[*range(len(breaks) - 1), 0]]
     spline = Spline(CubicSpline(breaks, values, bc_type="periodic").c, breaks, "periodic")
-    return _centred(spline, x, frequencies) if center else spline
+    if center:
+        return _centred(spline, x, frequencies)
+    return spline
 
 
 def thin_plate_spline(
@@ -318,19 +391,27 @@ def thin_plate_spline(
 
     Files of format 1 learn it again, so the signs and the scales of its columns must stay as they are.
     """
-    x, center = finite_column(x), center if intercept is None else not intercept
+    x = finite_column(x)
+    if intercept is not None:
+        center = not intercept
     rank = whole_number(df, "df", 3 - bool(center), _MAX_DF) + bool(center)
     require_size(len(x), rank - 1)
-    mean, sd = np.average(x, 0, frequencies), np.sqrt(_variance(x, frequencies, ddof=0))
-    sites = np.unique(u := (x - mean) / sd)
-    if len(sites) > (most := whole_number(max_knots, "max_knots", 3, _MAX_SITES)):
-        sites = np.sort(np.random.RandomState(whole_number(seed, "seed", 0)).choice(sites, most, False))
+    mean = np.average(x, 0, frequencies)
+    sd = np.sqrt(_variance(x, frequencies, ddof=0))
+    u = (x - mean) / sd
+    sites = np.unique(u)
+    most = whole_number(max_knots, "max_knots", 3, _MAX_SITES)
+    if len(sites) > most:
+        random = np.random.RandomState(whole_number(seed, "seed", 0))
+        sites = np.sort(random.choice(sites, most, replace=False))
     if len(sites) < rank:
         raise ValueError(f"df={df} needs {rank} distinct values, and there are {len(sites)}.")
     gaps = sites[:, None] - sites
     kernel = np.abs(gaps) ** 3 / 12
-    dense = len(sites) <= 200 or rank >= len(sites) // 2
-    values, vectors = np.linalg.eigh(kernel) if dense else eigsh(kernel, rank, v0=np.ones(len(sites)))
+    if len(sites) <= _FEW_SITES or rank >= len(sites) // 2:
+        values, vectors = np.linalg.eigh(kernel)
+    else:
+        values, vectors = eigsh(kernel, rank, v0=np.ones(len(sites)))
     vectors = vectors[:, np.abs(values).argsort()[::-1][:rank]]
     # Weights that are orthogonal to 1 and u make a curve that goes on as a line.
     weights = vectors @ _null_space((vectors.T @ np.column_stack([np.ones(len(sites)), sites])).T)
@@ -340,7 +421,9 @@ def thin_plate_spline(
     # Between two sites each column is a cubic. These are its Taylor coefficients, the highest first.
     derivatives = [np.where(gaps < 0, -1, 1) / 12, np.abs(gaps) / 4, gaps * np.abs(gaps) / 4, kernel]
     line = np.zeros((4, len(sites), 2))
-    line[3, :, 0], line[3, :, 1], line[2, :, 1] = 1, sites, 1
+    line[3, :, 0] = 1
+    line[3, :, 1] = sites
+    line[2, :, 1] = 1
     taylor = np.concatenate([np.stack([d @ weights / sizes for d in derivatives]), line], 2)
     if center:
         fitted = np.column_stack([radial / sizes, np.ones(len(u)), u])
@@ -349,14 +432,21 @@ def thin_plate_spline(
 
 
 def _boundary(x: np.ndarray, both: Data, low: Data, high: Data) -> tuple[float, float]:
-    ends = [x.min() if low is None else low, x.max() if high is None else high] if both is None else both
-    ends = np.sort(vector(ends, "Boundary.knots"))
+    """A spline's two outer knots: ``both`` if given, or else ``low`` and ``high``, or else x's range."""
+    if low is None:
+        low = x.min()
+    if high is None:
+        high = x.max()
+    if both is None:
+        both = [low, high]
+    ends = np.sort(vector(both, "Boundary.knots"))
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
         raise ValueError("it needs a covariate that varies, or two different finite Boundary.knots.")
     return ends[0], ends[1]
 
 
 def _inner_knots(knots: Data, low: float, high: float) -> np.ndarray:
+    """The knots in order, which must lie between the two outer ones."""
     knots = np.sort(vector(knots, "knots"))
     if len(knots) > _MAX_DF or np.any((knots <= low) | (knots >= high)):
         raise ValueError(
@@ -373,14 +463,18 @@ def _quantile_knots(
     if not inside.any():
         raise ValueError("no row lies between the Boundary.knots.")
     probs = np.linspace(0, 1, count + 2)[1:-1]
-    knots = quantile(x[inside], probs, None if frequencies is None else frequencies[inside])
+    if frequencies is not None:
+        frequencies = frequencies[inside]
+    knots = quantile(x[inside], probs, frequencies)
     for end in low, high:
-        if (tied := knots == end).any():
-            if tied.all():
-                raise ValueError(
-                    f"so many rows are at {end:g} that all its knots are too. Give knots=c(...)."
-                )
-            knots[tied] += (min(knots[~tied], key=lambda knot: abs(knot - end)) - end) / 8
+        is_tied = knots == end
+        if not is_tied.any():
+            continue
+        if is_tied.all():
+            raise ValueError(f"so many rows are at {end:g} that all its knots are too. Give knots=c(...).")
+        others = knots[~is_tied]
+        nearest = others[np.abs(others - end).argmin()]
+        knots[is_tied] += (nearest - end) / 8
     return knots
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,15 +51,22 @@ class Grouping:
     def __init__(
         self, term: GroupTerm, coding: Coding, levels: list[Hashable], centre: Tensor, design: "Design"
     ) -> None:
-        self.term, self.name, self.group = term, str(term), term_name(term.group)
-        self.coding, self.levels, self.centre, self._evaluator = coding, levels, centre, design.evaluator
+        self.term = term
+        self.name = str(term)
+        self.group = term_name(term.group)
+        self.coding = coding
+        self.levels = levels
+        self.centre = centre
+        self._evaluator = design.evaluator
         # An intercept that another term of the group fits is in the coding, to set the contrasts.
         self._first = int(() in coding.owners and () not in term.terms)
-        self.names, self.owners = coding.names[self._first :], coding.owners[self._first :]
+        self.names = coding.names[self._first :]
+        self.owners = coding.owners[self._first :]
         self.root = triangular_root(self.matrix(design.table), self.names, design.weights)
 
     @property
     def label_columns(self) -> list[str]:
+        """The columns of the table that label this group."""
         return columns_in(*self.term.group)
 
     def is_named_in(self, table: "DataFrame") -> bool:
@@ -67,6 +74,7 @@ class Grouping:
         return set(self.label_columns) <= set(table.columns)
 
     def matrix(self, table: "DataFrame") -> Tensor:
+        """The term's own columns at these rows, about their fitted means."""
         return (self.coding.matrix(table) - self.centre)[:, self._first :]
 
     def codes(self, table: "DataFrame") -> Tensor:
@@ -109,11 +117,14 @@ def _group_labels(
     if len(parts) == 1:
         return parts[0]
     cells, codes = np.unique(np.stack([codes for _, codes in parts], 1), axis=0, return_inverse=True)
-    return [tuple(part[0][j] for part, j in zip(parts, cell, strict=True)) for cell in cells], codes.ravel()
+    combinations: list[Hashable] = []
+    for cell in cells:
+        combinations.append(tuple(levels[j] for (levels, _), j in zip(parts, cell, strict=True)))
+    return combinations, codes.ravel()
 
 
 def _loose_form(level: Hashable) -> Hashable:
-    """What 7, 7.0 and " 7" have in common, or "A" and "a"."""
+    """A form of a label without its type, case and outer spaces: the same for 7, 7.0 and " 7"."""
     if isinstance(level, tuple):
         return tuple(map(_loose_form, level))
     if isinstance(level, float) and not level.is_integer():
@@ -128,6 +139,7 @@ class Matrices(NamedTuple):
     groups: list[tuple[Tensor, Tensor]]
 
     def part(self, rows: slice) -> "Matrices":
+        """The design at a slice of the rows."""
         return Matrices(self.fixed[rows], [(columns[rows], codes[rows]) for columns, codes in self.groups])
 
 
@@ -153,17 +165,23 @@ class Design:
         evaluator: Evaluator,
         fixed: Coding,
     ) -> None:
-        self.formula, self.table, self.weights, self.evaluator = formula, table, weights, evaluator
+        self.formula = formula
+        self.table = table
+        self.weights = weights
+        self.evaluator = evaluator
         self.units: dict[str, str] = table.attrs["units"]
-        self.fixed, self.matrix = fixed, fixed.matrix(table)
+        self.fixed = fixed
+        self.matrix = fixed.matrix(table)
         self.root = triangular_root(self.matrix, fixed.names, weights)
         self.groupings: list[Grouping] = []
 
     @property
     def factors(self) -> dict[Expression, list[Hashable]]:
         """The levels of each factor, in the fixed terms or among the groups' slopes."""
-        codings = [self.fixed, *(grouping.coding for grouping in self.groupings)]
-        return {variable: levels for coding in codings for variable, levels in coding.levels.items()}
+        levels = dict(self.fixed.levels)
+        for grouping in self.groupings:
+            levels |= grouping.coding.levels
+        return levels
 
     def read(
         self, table: Data, *, response: bool = False, response_unit: str | None = None, whole: bool = False
@@ -177,9 +195,11 @@ class Design:
             whole: whether a missing value is an error, in place of a warning.
         """
         formula = self.formula
-        required = [*(columns_in(*formula.response) if response else ()), *formula.covariates]
-        units = dict.fromkeys(formula.response_addends, response_unit) if response_unit else {}
-        frame = select_columns(table, required, {**units, **self.units}, formula.groups)
+        required = formula.covariates
+        if response:
+            required = columns_in(*formula.response) + required
+        units = _response_units(formula, response_unit) | self.units
+        frame = select_columns(table, required, units, formula.groups)
         for name in _label_columns(formula):
             if self.table[name].dtype.kind != "f":
                 require_exact(frame[name], name)
@@ -226,26 +246,39 @@ def read_design(
             the unit of the first.
         weights: a column's name, or a frequency for each row. Rows of weight 0 are left out.
     """
-    named = [weights] if isinstance(weights, str) else []
-    formula = formula.for_columns([str(name) for name in column_names(table) or ()], named)
+    reserved = []
+    if isinstance(weights, str):
+        reserved.append(weights)
+    formula = formula.for_columns([str(name) for name in column_names(table) or ()], reserved)
     columns = [*columns_in(*formula.response), *formula.right_columns]
     if response_unit is None:
         carried = select_columns(table, columns_in(*formula.response), {}).attrs["units"]
         response_unit = next((carried[name] for name in formula.response_addends if name in carried), None)
-    units = dict.fromkeys(formula.response_addends, response_unit) if response_unit else {}
-    frame = select_columns(table, columns, units)
+    frame = select_columns(table, columns, _response_units(formula, response_unit))
     if weights is not None:
         weights = read_frequencies(weights, table, len(frame))
-        frame, weights = frame[(weights > 0).numpy()], weights[weights > 0]
+        frame = frame[(weights > 0).numpy()]
+        weights = weights[weights > 0]
     complete, phrase = complete_rows(frame, columns)
     if not complete.all():
         warn_caller(f"{phrase}, and were dropped.")
-    frame, weights = kept_rows(frame, complete), None if weights is None else weights[complete]
+    frame = kept_rows(frame, complete)
+    if weights is not None:
+        weights = weights[complete]
     for name in _label_columns(formula):
         require_exact(frame[name], name)
     design = learn_design(formula, frame, weights, Evaluator({}, as_frequencies(weights)), indicator_factors)
-    _check_design(design)
+    _refuse_group_that_is_fixed(design)
+    _refuse_rounded_levels(design)
+    _warn_of_degrees(design)
     return design, int((~complete).sum())
+
+
+def _response_units(formula: Formula, unit: str | None) -> dict[str, str]:
+    """The unit that each column of the response is to be converted to, if there is one."""
+    if not unit:
+        return {}
+    return dict.fromkeys(formula.response_addends, unit)
 
 
 def learn_design(
@@ -255,60 +288,94 @@ def learn_design(
     evaluator.learn_categories(table)
     fixed = learn_coding(formula.terms, table, evaluator, rule)
     design = Design(formula, table, weights, evaluator, fixed)
-    design.response(table)
+    design.response(table)  # This learns any transform on the left side.
     for term in formula.group_terms:
-        levels = _group_labels(term, table, evaluator)[0]
-        if not 1 < len(levels) < len(table):
-            raise ValueError(
-                f"({term}) has {len(levels)} level(s) in {len(table)} rows, so the spread between "
-                "levels cannot be told from the rest. It needs two levels, and a level with two rows."
-            )
-        centred = any(
-            () in other.terms for other in formula.group_terms if set(other.group) == set(term.group)
-        )
-        terms = list(dict.fromkeys([()] * centred + list(term.terms)))
-        coding = learn_coding(terms, table, evaluator, rule)
-        triangular_root(matrix := coding.matrix(table), coding.names)
-        centre = (matrix.mean(0) if weights is None else weights @ matrix / weights.sum()) * centred
-        centre[0] = 0
-        design.groupings.append(Grouping(term, coding, levels, centre, design))
+        design.groupings.append(_learn_grouping(term, design, rule))
     return design
+
+
+def _learn_grouping(term: GroupTerm, design: Design, rule: ContrastRule) -> Grouping:
+    """Learn one group term's levels, its columns, and the means that its slopes are taken about."""
+    table = design.table
+    levels = _group_labels(term, table, design.evaluator)[0]
+    if not 1 < len(levels) < len(table):
+        raise ValueError(
+            f"({term}) has {len(levels)} level(s) in {len(table)} rows, so the spread between "
+            "levels cannot be told from the rest. It needs two levels, and a level with two rows."
+        )
+    same_group = [other for other in design.formula.group_terms if set(other.group) == set(term.group)]
+    has_intercept = any(() in other.terms for other in same_group)
+    terms = list(term.terms)
+    if has_intercept and () not in terms:
+        terms.insert(0, ())
+    coding = learn_coding(terms, table, design.evaluator, rule)
+    matrix = coding.matrix(table)
+    triangular_root(matrix, coding.names)  # This refuses collinear columns.
+    centre = matrix.new_zeros(matrix.shape[1])
+    if has_intercept:
+        centre[1:] = column_means(matrix, design.weights)[1:]
+    return Grouping(term, coding, levels, centre, design)
+
+
+def column_means(matrix: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of each column, with each row counted by its weight."""
+    if weights is None:
+        return matrix.mean(0)
+    return weights @ matrix / weights.sum()
 
 
 def _label_columns(formula: Formula) -> list[str]:
     """The columns whose values are taken as labels: by a function such as ``factor``, or as a group."""
     groups = [variable for term in formula.group_terms for variable in term.group]
-    calls = [part for part in walk(*formula.predictors, *groups) if isinstance(part, Call)]
-    labelling = (*LABELLING, "interaction", "paste", "paste0")
-    arguments = [part for call in calls if call.function in labelling for part in call.arguments]
+    arguments = _arguments_of((*LABELLING, "interaction", "paste", "paste0"), *formula.predictors, *groups)
     return [part.name for part in (*groups, *arguments) if isinstance(part, ColumnName)]
 
 
-def _check_design(design: Design) -> None:
-    """Refuse or warn of what can be computed, but is unlikely to be meant."""
-    formula = design.formula
-    factors = {
-        frozenset(columns_in(*term)) for term in formula.terms if set(term) <= design.fixed.levels.keys()
-    }
+def _arguments_of(functions: Collection[str], *expressions: Expression) -> list[Expression]:
+    """The arguments of every call to one of these functions, at any depth."""
+    arguments: list[Expression] = []
+    for part in walk(*expressions):
+        if isinstance(part, Call) and part.function in functions:
+            arguments += part.arguments
+    return arguments
+
+
+def _refuse_group_that_is_fixed(design: Design) -> None:
+    """Refuse a group's intercepts where a fixed term already has a coefficient for each of its levels."""
+    fixed_factors = set()
+    for term in design.formula.terms:
+        if all(variable in design.fixed.levels for variable in term):
+            fixed_factors.add(frozenset(columns_in(*term)))
     for grouping in design.groupings:
-        if () in grouping.term.terms and frozenset(grouping.label_columns) in factors:
+        if () in grouping.term.terms and frozenset(grouping.label_columns) in fixed_factors:
             raise ValueError(
                 f"The terms are collinear: {grouping.group} is both a fixed effect and the group of "
                 f"({grouping.name}). Keep one of the two."
             )
-    for name, levels in [*design.factors.items(), *((g.group, g.levels) for g in design.groupings)]:
+
+
+def _refuse_rounded_levels(design: Design) -> None:
+    """Refuse levels that are floats which have lost digits, or which differ only by rounding."""
+    named_levels = [(str(factor), levels) for factor, levels in design.factors.items()]
+    named_levels += [(grouping.group, grouping.levels) for grouping in design.groupings]
+    for name, levels in named_levels:
         numbers = sorted(level for level in levels if isinstance(level, float))
-        require_exact(np.array(numbers), str(name))
+        require_exact(np.array(numbers), name)
         for low, high in itertools.pairwise(numbers):
             if spelling(low) == spelling(high):
                 raise ValueError(
                     f"{name} has the levels {low!r} and {high!r}, which differ only by rounding. Round them, "
                     "as in factor(round(x, 6))."
                 )
-    calls = (part for part in walk(*formula.response, *formula.predictors) if isinstance(part, Call))
-    angles = [part for call in calls if call.function in ("sin", "cos", "tan") for part in call.arguments]
+
+
+def _warn_of_degrees(design: Design) -> None:
+    """Warn if a column that goes into a sine, cosine or tangent is too large to be in radians."""
+    formula = design.formula
+    angles = _arguments_of(("sin", "cos", "tan"), *formula.response, *formula.predictors)
     for name in dict.fromkeys(part.name for part in angles if isinstance(part, ColumnName)):
-        if (largest := abs(as_numbers(design.table[name])).max()) > _MOST_RADIANS:
+        largest = abs(as_numbers(design.table[name])).max()
+        if largest > _MOST_RADIANS:
             warn_caller(
                 f"sin() and cos() take radians, but {name} reaches {largest:g}. If it is in degrees, "
                 f"write sin(radians({name}))."
@@ -316,5 +383,5 @@ def _check_design(design: Design) -> None:
 
 
 def orthonormal(matrix: Tensor, root: Tensor) -> Tensor:
-    """The Q in X = QR."""
+    """The Q in X = QR, for the design matrix X and its ``root`` R."""
     return torch.linalg.solve_triangular(root, matrix, upper=True, left=False).contiguous()

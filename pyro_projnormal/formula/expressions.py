@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ColumnName:
+    """A column of the table."""
+
     name: str
 
     def __str__(self) -> str:
@@ -27,10 +29,16 @@ class ColumnName:
 
 @dataclass(frozen=True)
 class Constant:
+    """A number, a truth value, a text or R's NULL, as it is written in the formula."""
+
     value: float | str | None
 
     def __str__(self) -> str:
-        return {math.pi: "pi", math.inf: "Inf"}.get(self.value, repr(self.value))  # type: ignore[arg-type]
+        if self.value == math.pi:
+            return "pi"
+        if self.value == math.inf:
+            return "Inf"
+        return repr(self.value)
 
 
 @dataclass(frozen=True)
@@ -42,44 +50,51 @@ class Call:
     keywords: tuple[tuple[str, "Expression"], ...] = ()
 
     def __str__(self) -> str:
-        if self.function == "negative" and [type(part) for part in self.arguments] in (
-            [Constant],
-            [ColumnName],
-        ):
+        is_of_one_value = len(self.arguments) == 1 and not isinstance(self.arguments[0], Call)
+        if self.function == "negative" and is_of_one_value:
             return f"-{self.arguments[0]}"
+        if self.function == "!":
+            return f"!{_as_operand(self.arguments[0])}"
         if self.function in OPERATORS:
-            sides = [
-                f"({part})" if isinstance(part, Call) and part.function in OPERATORS else str(part)
-                for part in self.arguments
-            ]
-            return f"!{sides[0]}" if self.function == "!" else f" {self.function} ".join(sides)
-        parts = [*map(str, self.arguments), *(f"{name}={value}" for name, value in self.keywords)]
+            return f" {self.function} ".join(_as_operand(part) for part in self.arguments)
+        parts = [str(part) for part in self.arguments]
+        parts += [f"{name}={value}" for name, value in self.keywords]
         return f"{self.function}({', '.join(parts)})"
 
 
 Expression: TypeAlias = ColumnName | Constant | Call
 
 
+def _as_operand(expression: Expression) -> str:
+    """The text of an expression beside an operator: in brackets, if it is an operation itself."""
+    if isinstance(expression, Call) and expression.function in OPERATORS:
+        return f"({expression})"
+    return str(expression)
+
+
 def walk(*expressions: Expression) -> Iterator[Expression]:
-    """These and all that they contain, from left to right."""
+    """These expressions and all those inside them, from left to right."""
     stack = list(reversed(expressions))
     while stack:
-        yield (expression := stack.pop())
+        expression = stack.pop()
+        yield expression
         if isinstance(expression, Call):
             stack += reversed([*expression.arguments, *(value for _, value in expression.keywords)])
 
 
 def columns_in(*expressions: Expression) -> list[str]:
-    """The columns that these read, each once."""
+    """The names of the columns that these expressions read, each once."""
     return list(dict.fromkeys(part.name for part in walk(*expressions) if isinstance(part, ColumnName)))
 
 
 def labelled_column(expression: Expression) -> str | None:
-    """The column that this does no more than mark as labels, as ``relevel(factor(plot), 2)`` does."""
+    """The column that an expression only marks as labels, as ``relevel(factor(plot), 2)`` does; or None."""
     if not (isinstance(expression, Call) and expression.function in LABELLING and expression.arguments):
         return None
     inner = expression.arguments[0]
-    return inner.name if isinstance(inner, ColumnName) else labelled_column(inner)
+    if isinstance(inner, ColumnName):
+        return inner.name
+    return labelled_column(inner)
 
 
 class Evaluator:
@@ -96,7 +111,9 @@ class Evaluator:
         frequencies: np.ndarray | None = None,
         learners: Mapping[str, Callable] = LEARNERS,
     ) -> None:
-        self.learned, self.frequencies, self._learners = learned, frequencies, learners
+        self.learned = learned
+        self.frequencies = frequencies
+        self._learners = learners
 
     def learn_categories(self, table: "DataFrame") -> None:
         """Keep the categories of the fitted columns, so that a later table need not have them."""
@@ -117,7 +134,8 @@ class Evaluator:
     def numbers(self, expression: Expression, table: "DataFrame") -> np.ndarray:
         """Finite numbers, of shape (rows, columns)."""
         values = as_numbers(self.variable(expression, table)).reshape(len(table), -1)
-        if (bad := ~np.isfinite(values).all(1)).any():
+        bad = ~np.isfinite(values).all(1)
+        if bad.any():
             raise ValueError(
                 f"{expression} is {values[bad][0].sum()} in row {table.index[bad][0]} of the table "
                 f"({bad.sum()} of {len(table)} rows are not finite). Drop those rows, or change the term."
@@ -131,24 +149,34 @@ class Evaluator:
             return labels_of(value, str(expression))
 
     def _value(self, expression: Expression, table: "DataFrame") -> Data:
+        """The value of any expression, which may also be a constant or a list of constants."""
         if isinstance(expression, Constant):
             return expression.value
         if isinstance(expression, ColumnName):
-            return self.learned.get(expression, unmarked)(table[expression.name])
-        require_function(name := expression.function)
+            column = table[expression.name]
+            if expression in self.learned:
+                return self.learned[expression](column)
+            return unmarked(column)
+        name = expression.function
+        require_function(name)
         arguments = [self._value(part, table) for part in expression.arguments]
         keywords = {_parameter(key): self._value(part, table) for key, part in expression.keywords}
         with _explained(expression, table), np.errstate(all="ignore"):  # ``numbers`` names a row of NaN.
             if name in self._learners and expression not in self.learned:
                 learner = self._learners[name]
                 self.learned[expression] = learner(*arguments, **keywords, frequencies=self.frequencies)
-            value = (self.learned.get(expression) or FUNCTIONS[name])(*arguments, **keywords)
-        return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+            function = self.learned.get(expression) or FUNCTIONS[name]
+            value = function(*arguments, **keywords)
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            return value.item()
+        return value
 
 
 def _parameter(keyword: str) -> str:
     """The Python name of an argument of R's, such as ``Boundary.knots``."""
-    return "start" if keyword == "from" else keyword.lower().replace(".", "_")
+    if keyword == "from":
+        return "start"
+    return keyword.lower().replace(".", "_")
 
 
 @contextmanager

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 def relearn_design(text: str, table: "DataFrame", response_functions: Mapping[str, str]) -> Design:
+    """The design that the release of format 1 made of this formula and these rows."""
     formula = read_formula(text, response_functions, _Reader(set(table.columns)))
     return learn_design(formula, table, None, Evaluator({}, None, _LEARNERS), _every_factor)
 
@@ -35,35 +36,49 @@ class _Reader(TermReader):
     """In brackets a 1 was a term and a 0 meant nothing. Signs in a row combined, and ``%in%`` was ``:``."""
 
     def side(self, node: Node) -> tuple[tuple[Term, ...], list[Node]]:
+        """There was an intercept unless a 0 or a - 1 stood outside all brackets."""
         self.bars = []
         return tuple(self.sum(node, True, intercept=True)), self.bars
 
     def sum(self, node: Node, added: bool, intercept: bool = False) -> list[Term]:
+        """Taking away a term that was not there gave no warning."""
         found: list[Term] = []
         for is_added, part in self._parts(node, True):
             if part.kind == "literal":
                 intercept = is_added == bool(part.value)
             terms = self.terms(part)
-            removed = set() if is_added else set(map(frozenset, terms))
-            found = [term for term in found + terms if frozenset(term) not in removed]
-        return sorted(distinct([()] * intercept + found), key=len)
+            if is_added:
+                found += terms
+            else:
+                removed = {frozenset(term) for term in terms}
+                found = [term for term in found if frozenset(term) not in removed]
+        if intercept:
+            found = [(), *found]
+        return sorted(distinct(found), key=len)
 
     def _parts(self, node: Node, added: bool) -> list[tuple[bool, Node]]:
+        """The parts of a sum, each with whether it is added once the signs before it are combined."""
         if node.sign not in ("+", "-"):
             return [(added, node)]
-        return [pair for sign, part in summands(node) for pair in self._parts(part, added == (sign == "+"))]
+        parts = []
+        for sign, part in summands(node):
+            parts += self._parts(part, added == (sign == "+"))
+        return parts
 
     def product(self, sign: str, left: list[Term], right: list[Term]) -> list[Term]:
+        """``%in%`` was the same as ``:``."""
         return super().product(sign.replace("%in%", ":"), left, right)
 
     def power(self, base: list[Term], exponent: int) -> list[Term]:
+        """The interactions came in the order of ``itertools.combinations``."""
         sizes = range(1, min(exponent, len(base)) + 1)
         return distinct(sum(chosen, ()) for size in sizes for chosen in itertools.combinations(base, size))
 
     def expression(self, node: Node, depth: int = 0) -> Expression:
         """A plus sign did not turn a test into a number."""
-        plus = node[:2] == ("prefix", "+")
-        return self.expression(node.children[0], depth) if plus else super().expression(node, depth)
+        if node.kind == "prefix" and node.value == "+":
+            return self.expression(node.children[0], depth)
+        return super().expression(node, depth)
 
     def check(self, node: Node, depth: int) -> None:
         """Comparisons could be chained, and there was no limit on the depth."""
@@ -75,25 +90,46 @@ def _every_factor(terms: Sequence[Term], factors: Collection[Expression]) -> lis
 
 
 def _on_numbers(function: Callable, *arguments: Data) -> Data:
+    """Apply a function to the arguments as numbers, with no check of them."""
     result = function(*map(as_numbers, arguments))
-    return result if any(map(has_rows, arguments)) else result.tolist()
+    if any(map(has_rows, arguments)):
+        return result
+    return result.tolist()
 
 
 def _on_values(function: Callable, *arguments: Data) -> np.ndarray:
-    values = map(unmarked, arguments)
-    return np.asarray(function(*(v.reset_index(drop=True) if hasattr(v, "iloc") else v for v in values)))
+    """Apply a function to the arguments as they are, pairing columns by position."""
+    values = []
+    for value in map(unmarked, arguments):
+        if hasattr(value, "iloc"):
+            value = value.reset_index(drop=True)
+        values.append(value)
+    return np.asarray(function(*values))
 
 
-_NUMERIC = {"+": np.add, "-": np.subtract, "%%": np.mod, "as.numeric": np.positive}
-_NUMERIC |= {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+def _among(x: Data, among: Data) -> np.ndarray:
+    """``%in%``, by Python's own equality."""
+    if not isinstance(among, list):
+        among = [among]
+    return np.array([value in among for value in unmarked(x)])
+
+
+_NUMERIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "%%": np.mod,
+    "as.numeric": np.positive,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
 # No value was converted to text or checked for NaN or a zone, and a factor of numbers was those numbers.
 _FUNCTIONS: dict[str, Callable] = {
     **{name: partial(_on_numbers, ufunc) for name, ufunc in _NUMERIC.items()},
     "==": partial(_on_values, operator.eq),
     "!=": partial(_on_values, operator.ne),
-    "%in%": lambda x, among: np.array(
-        [v in (among if isinstance(among, list) else [among]) for v in unmarked(x)]
-    ),
+    "%in%": _among,
     "ifelse": lambda test, yes, no: np.where(as_numbers(test), unmarked(yes), unmarked(no)),
     "log": lambda x, base=np.e: np.log(as_numbers(x)) / np.log(as_numbers(base)),
 }
@@ -109,25 +145,31 @@ class OldFunction(NamedTuple):
 
 
 def _old_function(name: str, *_: Data, **__: Data) -> OldFunction:
+    """A learner that only records which of ``_FUNCTIONS`` to call."""
     return OldFunction(name)
 
 
 def _scaling(x: Data, center: Data = True, scale: Data = True, *, frequencies: None) -> Scaling:
     """The variance was divided by N, and a matrix was scaled as a whole."""
     x = as_numbers(x)
-    center = x.mean() if center is True else center
-    scale = np.sqrt(np.square(x - center).mean()) if scale is True else scale or 1
+    if center is True:
+        center = x.mean()
+    if scale is True:
+        scale = np.sqrt(np.square(x - center).mean())
+    elif not scale:
+        scale = 1
     return Scaling(as_numbers(center), as_numbers(scale))
 
 
 def _b_spline(x: Data, df: Data = None, knots: Data = None, degree: int = 3, **options: Data) -> Spline:
     """The columns were centred, and the knots were quantiles of all the rows."""
-    center = not options.pop("intercept", not options.pop("center", True))
-    if knots is None and df is not None:
+    center = options.pop("center", True)
+    center = not options.pop("intercept", not center)
+    if knots is None and df is None:
+        knots = []
+    elif knots is None:
         knots = np.percentile(as_numbers(x), 100 * np.linspace(0, 1, df - degree + 1 + center)[1:-1])
-    return b_spline(
-        x, None, np.ravel([] if knots is None else knots).tolist(), degree, center=center, **options
-    )
+    return b_spline(x, None, np.ravel(knots).tolist(), degree, center=center, **options)
 
 
 def _natural_spline(x: Data, df: int = 1, knots: Data = None, **options: Data) -> Spline:
@@ -141,6 +183,9 @@ _LEARNERS: dict[str, Callable] = {
     **LEARNERS,
     **{name: partial(_old_function, name) for name in _FUNCTIONS},
     **dict.fromkeys(LABELLING, LEARNERS["C"]),
-    **{"scale": _scaling, "standardize": _scaling, "center": partial(_scaling, scale=False)},
-    **{"bs": _b_spline, "ns": _natural_spline},
+    "scale": _scaling,
+    "standardize": _scaling,
+    "center": partial(_scaling, scale=False),
+    "bs": _b_spline,
+    "ns": _natural_spline,
 }

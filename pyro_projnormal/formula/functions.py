@@ -32,6 +32,8 @@ from .table import (
     unmarked,
 )
 
+# This many significant digits tell any two float64 numbers apart.
+_ALL_DIGITS = 17
 _NOT_A_NUMBER = "it tests a value that is not a number. Drop those rows, or change the term."
 
 
@@ -40,14 +42,19 @@ _NOT_A_NUMBER = "it tests a value that is not a number. Drop those rows, or chan
 
 def _elementwise(function: Callable, count: int | None, *arguments: Data) -> Data:
     """Apply a function of ``count`` arrays of numbers, or of any number of them."""
-    if len(arguments) != (count or max(len(arguments), 1)):
-        raise TypeError(f"it takes {count or 'one or more'} argument(s), not {len(arguments)}.")
+    if count is None and not arguments:
+        raise TypeError("it takes one or more argument(s), not 0.")
+    if count is not None and len(arguments) != count:
+        raise TypeError(f"it takes {count} argument(s), not {len(arguments)}.")
     _require_one_clock(arguments)
     return _broadcast(function, arguments, [as_numbers(part) for part in arguments])
 
 
 def _broadcast(function: Callable, arguments: Sequence[Data], values: Sequence[Data]) -> Data:
-    """``function(*values)``, where a column goes with each column of a matrix. Vectors give a vector."""
+    """``function(*values)``, for the values of these arguments. A column goes with each column of a matrix.
+
+    If no argument has rows, the result is a constant or a list of them.
+    """
     if not any(map(has_rows, arguments)):
         return np.asarray(function(*values)).tolist()
     if any(isinstance(part, list) and len(part) != 1 for part in arguments):
@@ -55,8 +62,15 @@ def _broadcast(function: Callable, arguments: Sequence[Data], values: Sequence[D
             "a vector cannot be paired with the rows. To test for any of its values, write %in%."
         )
     if any(np.ndim(value) == 2 for value in values):
-        values = [value[:, None] if np.ndim(value) == 1 else value for value in values]
+        values = [_as_matrix(value) for value in values]
     return np.asarray(function(*values))
+
+
+def _as_matrix(value: Data) -> Data:
+    """A column as a matrix of one column. A constant or a matrix is left as it is."""
+    if np.ndim(value) == 1:
+        return value[:, None]
+    return value
 
 
 def _divided(function: np.ufunc, x: Data, y: Data) -> Data:
@@ -68,25 +82,36 @@ def _divided(function: np.ufunc, x: Data, y: Data) -> Data:
 
 
 def _round(x: np.ndarray, digits: np.ndarray) -> np.ndarray:
-    """As in R: the nearer in floating point of the two candidates, and the even one if they tie."""
-    unit = 10.0 ** np.floor(digits + 0.5)
-    steps = np.floor(x * unit)
-    down, up = steps / unit, np.ceil(x * unit) / unit
-    return np.where((x - down < up - x) | ((x - down == up - x) & (steps % 2 == 0)), down, up)
+    """R's ``round``: the nearer in floating point of the two candidates, and the even one if they tie."""
+    scale = 10.0 ** np.floor(digits + 0.5)
+    steps = np.floor(x * scale)
+    down = steps / scale
+    up = np.ceil(x * scale) / scale
+    is_tied = x - down == up - x
+    goes_down = (x - down < up - x) | (is_tied & (steps % 2 == 0))
+    return np.where(goes_down, down, up)
 
 
 def _log(x: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Exact at the powers of 10 and of 2, which matters under ``floor``."""
+    """The logarithm to a base. It is exact at the powers of 10 and of 2, which matters under ``floor``."""
     return np.where(base == 10, np.log10(x), np.where(base == 2, np.log2(x), np.log(x) / np.log(base)))
 
 
 def _combine(*items: Data) -> list:
+    """R's ``c``: constants and vectors, joined into one vector."""
     if any(map(has_rows, items)):
         raise ValueError("a vector holds constants. To set columns side by side, write cbind().")
-    return [part for item in items for part in (item if isinstance(item, list) else [item])]
+    combined = []
+    for item in items:
+        if isinstance(item, list):
+            combined += item
+        else:
+            combined.append(item)
+    return combined
 
 
 def _bind_columns(*columns: Data) -> np.ndarray:
+    """R's ``cbind``: columns side by side, as a matrix."""
     if not all(map(has_rows, columns)):
         raise ValueError("each argument must be a column.")
     return np.column_stack([_as_numeric(column) for column in columns])
@@ -102,45 +127,71 @@ def _sequence(start: Data = 1, to: Data = None, by: Data = None, length_out: Dat
         count = bases.whole_number(length_out, "length.out", 1, MAX_COLUMNS)
         if to is not None and by is not None:
             raise ValueError("give only two of to, by and length.out.")
-        to = start + (count - 1) * (1 if by is None else by) if to is None else to
+        if to is None and by is None:
+            to = start + count - 1
+        elif to is None:
+            to = start + (count - 1) * by
         return np.linspace(start, to, count).tolist()
-    start, to = (1, start) if to is None else (start, to)
-    by = (1 if to >= start else -1) if by is None else by
+    if to is None:  # seq(5) is 1:5.
+        to = start
+        start = 1
+    if by is None and to >= start:
+        by = 1
+    elif by is None:
+        by = -1
+    # As in R, the last value may overshoot by rounding, and is then moved back to ``to``.
     count = bases.whole_number(((to - start) / by + 1e-10) // 1 + 1, "its length", 1, MAX_COLUMNS)
-    return [(min if by > 0 else max)(start + i * by, to) for i in range(count)]
+    values = [start + i * by for i in range(count)]
+    if by > 0:
+        return [min(value, to) for value in values]
+    return [max(value, to) for value in values]
 
 
 # Logic and comparisons
 
 
 def _truth(x: np.ndarray) -> np.ndarray:
+    """Numbers as truth values. A NaN is neither, and is refused."""
     RowError.check(np.isnan(x), _NOT_A_NUMBER)
     return x != 0
 
 
 def _logical(function: Callable, count: int, *arguments: Data) -> Data:
+    """Apply a function of ``count`` truth values, row by row."""
     return _elementwise(lambda *parts: function(*map(_truth, parts)), count, *arguments)
 
 
 def _if_else(test: Data, yes: Data, no: Data) -> Data:
+    """R's ``ifelse``. If either outcome is text, both become text."""
     if not has_rows(test) and (has_rows(yes) or has_rows(no)):
         raise ValueError("its test must use a column.")
-    sides = [_spelt(side) if _is_text(yes) or _is_text(no) else _plain(side) for side in (yes, no)]
+    if _is_text(yes) or _is_text(no):
+        sides = [_spelt(yes), _spelt(no)]
+    else:
+        sides = [_plain(yes), _plain(no)]
     return _broadcast(np.where, (test, yes, no), [_truth(as_numbers(test)), *sides])
 
 
 def _compare(function: Callable, left: Data, right: Data) -> Data:
-    """An ordered factor is compared by the order of its levels."""
+    """Apply a comparison. An ordered factor is compared by the order of its levels."""
     if function not in (operator.eq, operator.ne):
-        order = next((side.levels for side in (left, right) if isinstance(side, Factor) and side.ordered), ())
-        if order and (_is_text(order) or all(_is_among(side, order) for side in (left, right))):
-            return function(*(_positions(side, order) for side in (left, right)))
+        order = _ordered_levels(left) or _ordered_levels(right)
+        if order and (_is_text(order) or (_is_among(left, order) and _is_among(right, order))):
+            return function(_positions(left, order), _positions(right, order))
         if (_is_text(left) or _is_text(right)) and not (_is_time(left) or _is_time(right)):
             raise ValueError("text has no order. Convert it, or write ordered(f, levels=c(...)) or %in%.")
     return _broadcast(function, (left, right), _comparable(left, right))
 
 
+def _ordered_levels(value: Data) -> tuple[Hashable, ...]:
+    """The levels of an ordered factor. Any other value has none."""
+    if isinstance(value, Factor) and value.ordered:
+        return value.levels
+    return ()
+
+
 def _among(values: Data, choices: Data) -> np.ndarray:
+    """R's ``%in%``: whether each row is one of the constants in ``choices``."""
     if has_rows(choices) or not has_rows(values):
         raise ValueError("it needs a column on its left, and values such as c('a', 'b') on its right.")
     found = [np.asarray(operator.eq(*_comparable(values, choice))) for choice in _combine(choices)]
@@ -151,7 +202,7 @@ def _comparable(*sides: Data) -> list[Data]:
     """The sides as one kind of value. Text beside a time is a time; as in R, a number beside text is text."""
     sides = tuple(_decoded_column(side) for side in sides)
     if any(map(_is_time, sides)):
-        sides = tuple(_as_time(side) if _is_text(side) else side for side in sides)
+        sides = tuple(_text_as_time(side) for side in sides)
         _require_one_clock(sides)
     elif any(map(_is_text, sides)):
         return [_spelt(side) for side in sides]
@@ -175,14 +226,19 @@ def _plain(value: Data) -> Data:
     """A constant, or an array. Times become numbers, and integers keep all their digits."""
     if _is_time(value) or getattr(getattr(value, "dtype", None), "kind", None) == "m":
         return as_numbers(value)
-    return np.asarray(unmarked(value)) if has_rows(value) or isinstance(value, list) else value
+    if has_rows(value) or isinstance(value, list):
+        return np.asarray(unmarked(value))
+    return value
 
 
 def _is_text(value: Data) -> bool:
+    """Whether a value is text, or holds some."""
     value = unmarked(value)
     if has_rows(value) and value.dtype.kind in "biufMm":
         return False
-    return any(isinstance(item, str) for item in (value if np.ndim(value) else [value]))
+    if not np.ndim(value):
+        return isinstance(value, str)
+    return any(isinstance(item, str) for item in value)
 
 
 def spelling(label: Hashable) -> str:
@@ -191,12 +247,17 @@ def spelling(label: Hashable) -> str:
         return str(label).upper()
     if not isinstance(label, float):
         return str(label)
-    return str(int(label)) if label.is_integer() else f"{label:.15g}".replace("inf", "Inf")
+    if label.is_integer():
+        return str(int(label))
+    return f"{label:.15g}".replace("inf", "Inf")
 
 
 def _spelt(value: Data) -> Data:
+    """R's ``as.character``: the ``spelling`` of a constant, or of each item of a vector or a column."""
     if not has_rows(value):
-        return np.array([*map(spelling, value)], object) if isinstance(value, list) else spelling(value)
+        if isinstance(value, list):
+            return np.array([*map(spelling, value)], object)
+        return spelling(value)
     levels, codes = labels_of(value)
     return np.array([*map(spelling, levels)], object)[codes]
 
@@ -205,6 +266,7 @@ def _spelt(value: Data) -> Data:
 
 
 def _is_time(value: Data) -> bool:
+    """Whether a value is a date or a time, or a column of them."""
     return getattr(getattr(unmarked(value), "dtype", None), "kind", None) == "M" or hasattr(value, "tzinfo")
 
 
@@ -212,20 +274,39 @@ def _as_time(x: Data, tz: str | None = None) -> Data:
     """Text as times. Those that have no zone are put in ``tz``."""
     if not _is_text(x) or isinstance(x, list):
         raise ValueError("it takes text, such as '2024-05-01'.")
-    times = as_times(import_pandas().Series(unmarked(x) if has_rows(x) else [x], name="the text"))
-    times = times if tz is None or is_zoned(times) else times.dt.tz_localize(tz)
-    return times if has_rows(x) else times.iloc[0]
+    texts = [x]
+    if has_rows(x):
+        texts = unmarked(x)
+    times = as_times(import_pandas().Series(texts, name="the text"))
+    if tz is not None and not is_zoned(times):
+        times = times.dt.tz_localize(tz)
+    if has_rows(x):
+        return times
+    return times.iloc[0]
+
+
+def _text_as_time(value: Data) -> Data:
+    """Text as times. Anything else is left as it is."""
+    if _is_text(value):
+        return _as_time(value)
+    return value
 
 
 def _as_date(x: Data) -> Data:
     """Times without a zone, or text, as the midnights that begin their days."""
-    times = unmarked(x) if _is_time(x) else _as_time(x)
+    if _is_time(x):
+        times = unmarked(x)
+    else:
+        times = _as_time(x)
     if is_zoned(times):
         raise ValueError("the date of a time depends on its zone. Compute it as a column of the table.")
-    return (times.dt if has_rows(times) else times).normalize()
+    if has_rows(times):
+        return times.dt.normalize()
+    return times.normalize()
 
 
 def _require_one_clock(values: Sequence[Data]) -> None:
+    """Refuse to combine times that have a zone with times that have none."""
     if len({is_zoned(unmarked(value)) for value in values if _is_time(value)}) > 1:
         raise ValueError(
             "it mixes times with a zone and times without. Give each a zone, by .dt.tz_localize in the table "
@@ -270,13 +351,20 @@ class Bins(NamedTuple):
     ordered: bool
 
     def __call__(self, x: Data, *_: Data, **__: Data) -> Data:
-        # In a float32 column, 0.2 must fall where the break 0.2 puts it, though it is stored a little larger.
-        single = getattr(x, "dtype", None) == np.float32
-        breaks = self.breaks.astype(np.float32) if single else self.breaks
-        x, count = as_numbers(x), len(breaks) - 1
-        bins = np.array(breaks.searchsorted(x, "left" if self.right else "right"))
-        if self.include_lowest:
-            bins[x == breaks[0 if self.right else -1]] = 1 if self.right else count
+        breaks = self.breaks
+        if getattr(x, "dtype", None) == np.float32:
+            # 0.2 must fall where the break 0.2 puts it, though it is stored a little larger.
+            breaks = breaks.astype(np.float32)
+        x = as_numbers(x)
+        count = len(breaks) - 1
+        if self.right:
+            bins = np.array(breaks.searchsorted(x, "left"))
+            if self.include_lowest:
+                bins[x == breaks[0]] = 1
+        else:
+            bins = np.array(breaks.searchsorted(x, "right"))
+            if self.include_lowest:
+                bins[x == breaks[-1]] = count
         RowError.check(
             (bins < 1) | (bins > count),
             f"it is in no interval from {self.breaks[0]:g} to {self.breaks[-1]:g}. Widen the breaks, as -Inf "
@@ -290,7 +378,7 @@ class Bins(NamedTuple):
 
 
 def _matches(wanted: Sequence[Hashable], levels: Sequence[Hashable]) -> list[int]:
-    """Each one's index among the levels, or −1. As in R, the text "2" matches the number 2."""
+    """The index among the levels of each label, or −1. As in R, the text "2" matches the number 2."""
     by_spelling = {spelling(level): j for j, level in enumerate(levels)}
     for j, level in enumerate(levels):
         if isinstance(level, float) and float(np.float32(level)) == level:
@@ -304,17 +392,25 @@ def _matches(wanted: Sequence[Hashable], levels: Sequence[Hashable]) -> list[int
 
 
 def _is_among(value: Data, levels: Sequence[Hashable]) -> bool:
-    return -1 not in _matches(labels_of(value)[0] if has_rows(value) else [value], levels)
+    """Whether a constant, or every row of a column, is one of the levels."""
+    if has_rows(value):
+        return -1 not in _matches(labels_of(value)[0], levels)
+    return -1 not in _matches([value], levels)
 
 
 def _positions(value: Data, levels: Sequence[Hashable]) -> np.ndarray:
-    found, codes = labels_of(value) if has_rows(value) else ([value], 0)
-    positions = np.array(_matches(found, levels))[codes]
+    """The index among the levels of a constant, or of each row. A value that is no level is refused."""
+    if has_rows(value):
+        found, codes = labels_of(value)
+        positions = np.array(_matches(found, levels))[codes]
+    else:
+        positions = np.array(_matches([value], levels))[0]
     RowError.check(positions < 0, f"it has a value that is not among the levels, {few(levels)}.")
     return positions
 
 
 def _occurring(x: Data) -> list[Hashable]:
+    """The levels that occur in a column, in order."""
     if not has_rows(x):
         raise ValueError("its first argument must be a column.")
     return labels_of(x)[0]
@@ -326,42 +422,66 @@ def _as_factor(
     """The levels in the order given, or else in that of ``x``, with the reference moved to the front."""
     found = _occurring(x)
     if isinstance(ref, list):
-        ref, levels = None, ref
-    if levels is None:
-        levels = list(x.levels) if isinstance(x, Factor) else found
+        levels = ref
+        ref = None
+    if levels is not None:
+        levels = _given_levels(_combine(levels), found)
+    elif isinstance(x, Factor):
+        levels = list(x.levels)
     else:
-        given = _combine(levels)
-        levels = [v if j < 0 else found[j] for v, j in zip(given, _matches(given, found), strict=True)]
-        if others := set(found).difference(levels):
-            raise ValueError(f"levels lacks {few(sorted(map(str, others)))}. Add them, or drop their rows.")
-        if len(set(levels)) < len(levels):
-            raise ValueError("levels has one of them twice.")
+        levels = found
     if ref is not None:
-        if has_rows(ref) or (j := _matches([ref], found)[0]) < 0:
+        if has_rows(ref) or not _is_among(ref, found):
             raise ValueError(f"the reference is not among its levels, {few(found)}.")
-        levels = [found[j], *(level for level in levels if level != found[j])]
-    return Levels(tuple(levels), isinstance(x, Factor) and x.ordered if ordered is None else bool(ordered))
+        reference = found[_matches([ref], found)[0]]
+        levels = [reference, *(level for level in levels if level != reference)]
+    if ordered is None:
+        ordered = isinstance(x, Factor) and x.ordered
+    return Levels(tuple(levels), bool(ordered))
+
+
+def _given_levels(given: list[Hashable], found: list[Hashable]) -> list[Hashable]:
+    """The levels that a formula lists, written as the rows write them. They must include all that occur."""
+    levels = list(given)
+    for i, j in enumerate(_matches(given, found)):
+        if j >= 0:
+            levels[i] = found[j]
+    others = set(found).difference(levels)
+    if others:
+        raise ValueError(f"levels lacks {few(sorted(map(str, others)))}. Add them, or drop their rows.")
+    if len(set(levels)) < len(levels):
+        raise ValueError("levels has one of them twice.")
+    return levels
 
 
 def _factor(x: Data, levels: Data = None, labels: Data = None, **options: Data) -> Levels:
     """R's ``factor``, by default with the levels that occur. One value for ``levels`` is a reference."""
     if levels is not None and not isinstance(levels, list):
-        levels, options["ref"] = None, levels
-    learned = _as_factor(x, levels=_occurring(x) if levels is None else levels, **options)
+        options["ref"] = levels
+        levels = None
+    if levels is None:
+        levels = _occurring(x)
+    learned = _as_factor(x, levels=levels, **options)
     if labels is None:
         return learned
     if isinstance(labels, str):
         labels = [f"{labels}{j + 1}" for j in range(len(learned.levels))]
-    if len(labels := _combine(labels)) != len(learned.levels):
+    labels = _combine(labels)
+    if len(labels) != len(learned.levels):
         raise ValueError(f"it has {len(labels)} labels for {len(learned.levels)} levels.")
     return learned._replace(labels=tuple(labels))
 
 
 def _relevel(x: Data, ref: Data, *, frequencies: Data) -> Levels:
-    """As in R, a number is the position of a factor's level. Any other ``ref`` is the level itself."""
-    levels = x.levels if isinstance(x, Factor) else _occurring(x) if _is_text(x) else ()
+    """R's ``relevel``. A number is the position of a factor's level; any other ``ref`` is the level."""
+    levels: Sequence[Hashable] = ()
+    if isinstance(x, Factor):
+        levels = x.levels
+    elif _is_text(x):
+        levels = _occurring(x)
     if isinstance(ref, int | float) and ref in range(1, len(levels) + 1):
-        number, ref = ref, levels[int(ref) - 1]
+        number = ref
+        ref = levels[int(ref) - 1]
         if number in levels and number != ref:
             warn_caller(
                 f"relevel() takes {number} as a position, as R does, so the reference is {ref!r}. For the "
@@ -371,6 +491,7 @@ def _relevel(x: Data, ref: Data, *, frequencies: Data) -> Levels:
 
 
 def _paste(*columns: Data, sep: str = " ") -> np.ndarray:
+    """R's ``paste``: the text of each row's values, joined by ``sep``."""
     parts = [np.asarray(_spelt(column), object) for column in columns]
     return _broadcast(lambda *texts: reduce(lambda left, right: left + sep + right, texts), columns, parts)
 
@@ -395,48 +516,64 @@ def _cut(
     frequencies: Data,
 ) -> Bins:
     """R's ``cut``. One number of ``breaks`` divides the range evenly, and widens it by 0.1% at each end."""
-    right = not _is_time(x) if right is None else right
-    if len(breaks := np.sort(bases.vector(breaks, "breaks"))) == 1:
+    if right is None:
+        right = not _is_time(x)
+    breaks = np.sort(bases.vector(breaks, "breaks"))
+    if len(breaks) == 1:
         x = bases.finite_column(x)
         count = bases.whole_number(breaks.item(), "the number of intervals", 2, MAX_COLUMNS)
         breaks = np.linspace(x.min(), x.max(), count + 1)
-        breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+        breaks[0] -= np.ptp(x) / 1000
+        breaks[-1] += np.ptp(x) / 1000
     if not has_rows(x) or len(breaks) < 2 or not (np.diff(breaks) > 0).all():
         raise ValueError(f"it needs a column, and breaks that all differ, not {few(breaks.tolist())}.")
     if labels is None:
-        for digits in range(bases.whole_number(dig_lab, "dig.lab", 1, 17), 18):
-            ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks]
-            if len(set(ends)) == len(ends):
-                break
-        labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
+        labels = tuple(_interval_labels(breaks, right, include_lowest, dig_lab))
+    elif labels is False:
+        labels = None
+    else:
+        labels = tuple(_combine(labels))
+        if len(labels) != len(breaks) - 1:
+            raise ValueError(f"it has {len(labels)} labels for {len(breaks) - 1} intervals.")
+    return Bins(breaks, labels, bool(right), bool(include_lowest), bool(ordered_result))
+
+
+def _interval_labels(breaks: np.ndarray, right: bool, include_lowest: bool, least_digits: Data) -> list[str]:
+    """R's names for the intervals, such as "(0,4]", with enough digits to tell the breaks apart."""
+    for digits in range(bases.whole_number(least_digits, "dig.lab", 1, _ALL_DIGITS), _ALL_DIGITS + 1):
+        ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in breaks]  # Adding 0 turns −0 into 0.
+        if len(set(ends)) == len(ends):
+            break
+    if right:
+        labels = [f"({low},{high}]" for low, high in itertools.pairwise(ends)]
         if include_lowest:
-            labels[0 if right else -1] = f"[{labels[0 if right else -1][1:-1]}]"
-    elif labels is not False and len(labels := _combine(labels)) != len(breaks) - 1:
-        raise ValueError(f"it has {len(labels)} labels for {len(breaks) - 1} intervals.")
-    return Bins(
-        breaks, tuple(labels) if labels else None, bool(right), bool(include_lowest), bool(ordered_result)
-    )
+            labels[0] = f"[{ends[0]},{ends[1]}]"
+    else:
+        labels = [f"[{low},{high})" for low, high in itertools.pairwise(ends)]
+        if include_lowest:
+            labels[-1] = f"[{ends[-2]},{ends[-1]}]"
+    return labels
 
 
 def _as_numeric(x: Data) -> Data:
-    """As in R, a factor gives the positions of its levels, from 1."""
-    return _positions(x, x.levels) + 1.0 if isinstance(x, Factor) else _elementwise(np.positive, 1, x)
+    """R's ``as.numeric``. A factor gives the positions of its levels, from 1."""
+    if isinstance(x, Factor):
+        return _positions(x, x.levels) + 1.0
+    return _elementwise(np.positive, 1, x)
 
 
 # The tables
 
 _SIGNS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-_UFUNCS = {
-    name: getattr(np, name)
-    for names in (
-        ("abs", "ceil", "exp", "expm1", "floor", "log10", "log1p", "log2", "maximum", "minimum", "mod"),
-        ("negative", "positive", "sign", "sqrt", "square", "trunc"),
-        ("deg2rad", "degrees", "rad2deg", "radians"),
-        ("cos", "cosh", "sin", "sinh", "tan", "tanh", "arccos", "arcsin", "arcsinh", "arctan", "arctan2"),
-    )
-    for name in names
-}
+_NUMPY_NAMES = (
+    *("abs", "ceil", "exp", "expm1", "floor", "log10", "log1p", "log2", "maximum", "minimum", "mod"),
+    *("negative", "positive", "sign", "sqrt", "square", "trunc"),
+    *("deg2rad", "degrees", "rad2deg", "radians"),
+    *("cos", "cosh", "sin", "sinh", "tan", "tanh", "arccos", "arcsin", "arcsinh", "arctan", "arctan2"),
+)
+_UFUNCS = {name: getattr(np, name) for name in _NUMPY_NAMES}
+# R's names: acos for arccos, and so on.
 _UFUNCS |= {name.replace("arc", "a"): ufunc for name, ufunc in _UFUNCS.items()}
 _UFUNCS |= {"ceiling": np.ceil, "plogis": expit, "qlogis": logit}
 
@@ -520,6 +657,7 @@ _INSTEAD = {
 
 
 def require_function(name: str) -> None:
+    """Refuse a name that is not in the tables above, and say what to write instead."""
     if name not in FUNCTIONS and name not in LEARNERS:
         known = sorted({*FUNCTIONS, *LEARNERS}.difference(OPERATORS), key=str.lower)
         general = (

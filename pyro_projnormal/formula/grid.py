@@ -14,13 +14,13 @@ from torch import Tensor
 
 from ..data import Data, as_data_frame, few
 from .bases import as_frequencies, order_statistics, total
-from .design import Design, Matrices
+from .design import Design, Matrices, column_means
 from .expressions import Expression, columns_in, labelled_column
-from .table import as_numbers, closest_name, import_pandas, is_categorical, labels_of, unmarked
+from .table import as_numbers, closest_name, did_you_mean, import_pandas, is_categorical, labels_of, unmarked
 from .terms import bare_name, term_name
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 # Enough points for a smooth curve on a page.
 _CURVE = 50
@@ -48,27 +48,37 @@ def _default_values(design: Design, column: str, quantiles: Sequence[float] | No
     values = design.table[column]
     if is_discrete(design, column):
         levels, codes = labels_of(values, column)
-        if (factor := _labelling(design, column)) is None:
+        factor = _labelling(design, column)
+        if factor is None:
             return levels
-        ranks = design.evaluator.labels(factor, design.table)[1][np.unique(codes, return_index=True)[1]]
+        # Put the levels in the factor's order.
+        first_rows = np.unique(codes, return_index=True)[1]
+        ranks = design.evaluator.labels(factor, design.table)[1][first_rows]
         return [levels[j] for j in ranks.argsort(kind="stable")]
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if quantiles is None:
         binned = (factor for factor, levels in design.factors.items() if not isinstance(levels[0], bool))
         if column not in columns_in(*binned):
-            return [*(low + (high - low) * (i / (_CURVE - 1)) for i in range(_CURVE - 1)), high]
+            fractions = [i / (_CURVE - 1) for i in range(_CURVE - 1)]
+            return [low + (high - low) * fraction for fraction in fractions] + [high]
         # Between the fitted values, cut(x) or factor(round(x)) may have a level that was not fitted.
         quantiles = np.linspace(0, 1, _CURVE).tolist()
     frequencies = as_frequencies(design.weights)
     ranks = 1 + np.round((total(values, frequencies) - 1) * np.array(quantiles))
     chosen = values.iloc[order_statistics(as_numbers(values), ranks, frequencies)].unique().tolist()
-    return chosen if len(chosen) > 1 else [low, high]
+    if len(chosen) > 1:
+        return chosen
+    return [low, high]
 
 
 def _given_values(design: Design, column: str, value: Data) -> list:
     """One value or several, in the unit that the column was fitted in."""
     if not np.ndim(value):
-        value = value.reshape(1) if hasattr(value, "reshape") else [value]
+        if hasattr(value, "reshape"):
+            value = value.reshape(1)
+        else:
+            value = [value]
     given = as_data_frame({column: value}, "at", design.table.attrs["units"])[column]
     return design.like_fitted(given, column).tolist()
 
@@ -79,52 +89,81 @@ def reference_grid(
     at: Mapping[str, Data] | None,
     quantiles: Sequence[float] | None = None,
 ) -> tuple["DataFrame", list[str]]:
-    """Every combination of the values, and the columns that vary in it, which ``at`` can add to."""
-    pandas = import_pandas()
-    at, known = dict(at or {}), design.formula.right_columns
-    terms = {bare_name(term_name(term)): columns_in(*term) for term in design.formula.terms}
-    terms |= {bare_name(name): [name] for name in known}
-    shown = [
-        part
-        for name in columns
-        for part in ([name] if name in known else terms.get(bare_name(str(name)), str(name).split(":")))
-    ]
-    for name in (*shown, *at):
-        if name not in known:
-            near = closest_name(str(name), known)
-            raise ValueError(
-                f"{name!r} is not a column on the right of the formula. "
-                + (f"Did you mean {near!r}? " if near else "")
-                + f"Choose from {few(known, 20)}."
-            )
-    shown = list(dict.fromkeys([*shown, *(name for name, value in at.items() if np.ndim(value))]))
+    """Every combination of the columns' values, and the names of the columns that vary in it.
+
+    Args:
+        design: the fitted design.
+        columns: the names of columns or of terms, which take their default values.
+        at: values by column, in place of the defaults. A column with a list of them varies too.
+        quantiles: where a numeric covariate is shown. By default, all along its range.
+    """
+    at = dict(at or {})
+    shown = _columns_named(design, columns)
+    _require_known(design, [*shown, *at])
+    listed = [name for name, value in at.items() if np.ndim(value)]
+    shown = list(dict.fromkeys(shown + listed))
     values = {name: _default_values(design, name, quantiles) for name in shown if name not in at}
     values |= {name: _given_values(design, name, value) for name, value in at.items()}
-    if (count := math.prod(map(len, values.values()))) > _MAX_ROWS:
+    count = math.prod(map(len, values.values()))
+    if count > _MAX_ROWS:
         raise ValueError(
             f"{few(shown)} have {count:,} combinations, over the limit of {_MAX_ROWS:,}. Pass fewer in at."
         )
-    grid = pandas.DataFrame(list(itertools.product(*values.values())), columns=list(values))
+    grid = import_pandas().DataFrame(list(itertools.product(*values.values())), columns=list(values))
     if not len(grid) or grid.isna().any(axis=None):
         raise ValueError(f"at must give at least one value for each column, and none missing: {at!r}.")
     for name in values:
-        # A test such as dose == 0.1 holds for a value in float32 only while that keeps its dtype.
-        dtype = unmarked(design.table[name]).dtype
-        if dtype.kind == grid[name].dtype.kind == "f":
-            narrowed = grid[name].astype(dtype)
-            if (narrowed == grid[name]).all():
-                grid[name] = narrowed
-    groups = [name for name in values if name not in design.formula.covariates]
-    if groups:
-        # A level of a group brings along whatever is the same in all its rows, as a bird does its species.
-        counts = design.table.groupby(groups, observed=True).nunique().max()
-        brought = [name for name in known if name not in values and counts[name] == 1]
-        grid = grid.merge(design.table[groups + brought].drop_duplicates(groups), on=groups)
-        if not len(grid):
+        grid[name] = _in_fitted_precision(grid[name], design.table[name])
+    return _with_covariates_of_groups(design, grid), shown
+
+
+def _columns_named(design: Design, names: Sequence[str]) -> list[str]:
+    """The columns that these names stand for. A name is a column's, a term's, or several joined by colons."""
+    known = design.formula.right_columns
+    by_bare_name = {bare_name(term_name(term)): columns_in(*term) for term in design.formula.terms}
+    by_bare_name |= {bare_name(name): [name] for name in known}
+    columns = []
+    for name in names:
+        if name in known:
+            columns.append(name)
+        else:
+            columns += by_bare_name.get(bare_name(str(name)), str(name).split(":"))
+    return columns
+
+
+def _require_known(design: Design, columns: Sequence[str]) -> None:
+    """Refuse a name that is not a column on the right of the formula."""
+    known = design.formula.right_columns
+    for name in columns:
+        if name not in known:
             raise ValueError(
-                f"No fitted row has those levels of {few(groups)}. Leave them out for a typical one."
+                f"{name!r} is not a column on the right of the formula. "
+                f"{did_you_mean(closest_name(str(name), known))}Choose from {few(known, 20)}."
             )
-    return grid, shown
+
+
+def _in_fitted_precision(values: "Series", fitted: "Series") -> "Series":
+    """Values of a float32 column in float32 again, if that is exact. Only then does ``dose == 0.1`` hold."""
+    dtype = unmarked(fitted).dtype
+    if dtype.kind == values.dtype.kind == "f" and (values.astype(dtype) == values).all():
+        return values.astype(dtype)
+    return values
+
+
+def _with_covariates_of_groups(design: Design, grid: "DataFrame") -> "DataFrame":
+    """Give each level of a group the columns that are constant within levels, as a bird has its species."""
+    groups = [name for name in grid.columns if name not in design.formula.covariates]
+    if not groups:
+        return grid
+    most_values = design.table.groupby(groups, observed=True).nunique().max()
+    unset = [name for name in design.formula.right_columns if name not in grid.columns]
+    constant = [name for name in unset if most_values[name] == 1]
+    grid = grid.merge(design.table[groups + constant].drop_duplicates(groups), on=groups)
+    if not len(grid):
+        raise ValueError(
+            f"No fitted row has those levels of {few(groups)}. Leave them out for a typical one."
+        )
+    return grid
 
 
 class Subsample(NamedTuple):
@@ -145,16 +184,24 @@ def subsample(design: Design, columns: Sequence[str], count: int, merge: bool = 
     They are the distinct rows if those are few enough and ``merge`` allows it. Otherwise they are a
     systematic sample with equal shares, stratified by the columns that have levels.
     """
-    table, columns = design.table, sorted(columns, key=lambda name: not is_discrete(design, name))
-    weights = np.ones(len(table)) if design.weights is None else design.weights.numpy()
-    codes = (
-        table.groupby(columns, observed=True).ngroup().to_numpy() if columns else np.zeros(len(table), int)
-    )
-    rows, shares = np.unique(codes, return_index=True)[1], np.bincount(codes, weights) / weights.sum()
-    if len(rows) > (count if merge else 1):
+    table = design.table
+    columns = sorted(columns, key=lambda name: not is_discrete(design, name))
+    if design.weights is None:
+        weights = np.ones(len(table))
+    else:
+        weights = design.weights.numpy()
+    if columns:
+        codes = table.groupby(columns, observed=True).ngroup().to_numpy()
+    else:
+        codes = np.zeros(len(table), int)
+    rows = np.unique(codes, return_index=True)[1]
+    shares = np.bincount(codes, weights) / weights.sum()
+    are_few = len(rows) == 1 or (merge and len(rows) <= count)
+    if not are_few:
         # One row from each of ``count`` equal strata, at a random point in it so as to follow no period.
-        levels = (np.arange(count) + np.random.default_rng(0).random(count)) / count
-        rows, shares = rows[shares.cumsum()[:-1].searchsorted(levels)], np.full(count, 1 / count)
+        points = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+        rows = rows[shares.cumsum()[:-1].searchsorted(points)]
+        shares = np.full(count, 1 / count)
     return Subsample(table.iloc[rows], torch.from_numpy(shares))
 
 
@@ -169,7 +216,10 @@ def crossed_matrices(design: Design, grid: "DataFrame", rows: "DataFrame") -> Ma
     stacked.index = grid.index.repeat(len(rows))
     groups = []
     for grouping in design.groupings:
-        codes = grouping.codes(grid) if grouping.is_named_in(grid) else torch.full((len(grid),), -1)
+        if grouping.is_named_in(grid):
+            codes = grouping.codes(grid)
+        else:
+            codes = torch.full((len(grid),), -1)
         groups.append((grouping.matrix(stacked), codes.repeat_interleave(len(rows))))
     return Matrices(design.fixed.matrix(stacked), groups)
 
@@ -182,8 +232,7 @@ def averaged_matrices(design: Design, grid: "DataFrame") -> Matrices:
     partners = columns_in(*itertools.chain(*itertools.compress(owners, is_varied)))
     sample = subsample(design, [name for name in partners if name not in grid.columns], MOST_AVERAGED)
     fitted = [design.matrix, *(grouping.matrix(design.table) for grouping in design.groupings)]
-    weights = design.weights
-    means = torch.cat([m.mean(0) if weights is None else weights @ m / weights.sum() for m in fitted])
+    means = torch.cat([column_means(matrix, design.weights) for matrix in fitted])
     means = means.repeat(len(grid), 1)
     step = max(1, _STACKED // (len(sample.rows) * len(owners)))
     for start in range(0, len(grid), step):

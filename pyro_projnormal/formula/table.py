@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 
 # difflib's likeness, from 0 to 1, above which a name is taken for a misspelling: one letter in four.
 _ALIKE = 0.75
-# The largest design: 8 GB of float64.
-MAX_COLUMNS, _MAX_CELLS = 10_000, 10**9
+# The widest design, whose R alone takes 800 MB; and the largest, which takes 8 GB of float64.
+MAX_COLUMNS = 10_000
+_MAX_CELLS = 10**9
 
 
 class Factor(NamedTuple):
@@ -38,7 +39,7 @@ class Factor(NamedTuple):
 
 
 class RowError(ValueError):
-    """A fault in some rows, which the evaluator goes on to name."""
+    """A fault in some rows. ``rows`` is their mask, which the evaluator turns into their names."""
 
     rows: Data
 
@@ -55,6 +56,7 @@ class RowError(ValueError):
 
 
 def import_pandas() -> Data:
+    """pandas, or an error that names the extra to install."""
     return import_extra("pandas", "regression", "pn.Regression")
 
 
@@ -76,12 +78,12 @@ def select_columns(
         elif name in indexed:
             column = frame.index.get_level_values(name).to_series()
         else:
-            near = closest_name(name, [title for title in present if title not in (*required, *optional)])
+            unused = [title for title in present if title not in (*required, *optional)]
+            near = closest_name(name, unused)
             if near is not None or name in required:
                 raise ValueError(
-                    f"The formula uses {name!r}, which is not a column of the table. "
-                    + (f"Did you mean {near!r}? " if near else "")
-                    + f"The columns are {few(present, 20)}. An unusual name goes in `backquotes`."
+                    f"The formula uses {name!r}, which is not a column of the table. {did_you_mean(near)}"
+                    f"The columns are {few(present, 20)}. An unusual name goes in `backquotes`."
                 )
             column = pandas.Series([None] * len(frame))
         if column.dtype == object and pandas.api.types.infer_dtype(column) in ("date", "datetime"):
@@ -95,14 +97,15 @@ def select_columns(
 
 def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
     """One weight for each of the table's ``count`` rows, from a column's name or the weights themselves."""
-    if not isinstance(weights, str):
-        weights = in_row_order(weights, row_index(table), "weights")
-    elif weights in (names := column_names(table) or ()):
+    if isinstance(weights, str):
+        names = column_names(table) or ()
+        if weights not in names:
+            raise ValueError(
+                f"weights={weights!r} is not a column of the table. The columns are {few(names, 20)}."
+            )
         weights = select_columns(table, [weights], {})[weights]
     else:
-        raise ValueError(
-            f"weights={weights!r} is not a column of the table. The columns are {few(names, 20)}."
-        )
+        weights = in_row_order(weights, row_index(table), "weights")
     frequencies = read_weights(weights, count).detach().cpu().double()
     if not frequencies.any():
         raise ValueError("All weights are 0, so there is no row to fit.")
@@ -111,13 +114,16 @@ def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
 
 def kept_rows(table: "DataFrame", keep: np.ndarray) -> "DataFrame":
     """The rows to ``keep``. Long integers and booleans get NumPy's dtype if they have no gap left."""
-    rows, infer = table[keep], import_pandas().api.types.infer_dtype
-    plain = {
-        name: getattr(column.dtype, "numpy_dtype", bool)
-        for name, column in rows.items()
-        if (hasattr(column.dtype, "numpy_dtype") or infer(column) == "boolean") and not column.hasnans
-    }
-    return rows.astype(plain)
+    rows = table[keep]
+    dtypes = {}
+    for name, column in rows.items():
+        if column.hasnans:
+            continue
+        if hasattr(column.dtype, "numpy_dtype"):
+            dtypes[name] = column.dtype.numpy_dtype
+        elif import_pandas().api.types.infer_dtype(column) == "boolean":
+            dtypes[name] = bool
+    return rows.astype(dtypes)
 
 
 def like_fitted(column: "Series", fitted: "Series") -> "Series":
@@ -137,7 +143,9 @@ def like_fitted(column: "Series", fitted: "Series") -> "Series":
         raise ValueError(f"{fitted.name!r} held {kinds[1]} in the fit, and now holds {kinds[0]}. {remedy}")
     if is_zoned(fitted) and is_zoned(column):
         return column.dt.tz_convert(fitted.dt.tz)
-    return column.astype(float) if fitted.dtype.kind == "f" and column.dtype.kind in "iu" else column
+    if fitted.dtype.kind == "f" and column.dtype.kind in "iu":
+        return column.astype(float)
+    return column
 
 
 def with_fitted_labels(column: "Series", fitted: "Series") -> "Series":
@@ -163,6 +171,7 @@ def with_fitted_labels(column: "Series", fitted: "Series") -> "Series":
 
 
 def _kind_of_value(column: "Series") -> str:
+    """What a column holds, in the words of a message: dates, durations, times with a zone, or neither."""
     if hasattr(column, "cat") and column.cat.categories.inferred_type.startswith("date"):
         column = as_times(column)
     if is_zoned(column):
@@ -193,20 +202,32 @@ def as_times(column: "Series") -> "Series":
 
 def require_exact(labels: Data, name: str) -> None:
     """Refuse labels that are floats too long to have kept their last digits."""
-    if labels.dtype.kind == "f" and (rounded := np.spacing(np.abs(np.asarray(labels))) > 1).any():
+    if labels.dtype.kind != "f":
+        return
+    values = np.asarray(labels)
+    is_rounded = np.spacing(np.abs(values)) > 1
+    if is_rounded.any():
         raise ValueError(
-            f"{name} holds labels as long as {np.asarray(labels)[rounded][0]:.0f} in floating point, which "
+            f"{name} holds labels as long as {values[is_rounded][0]:.0f} in floating point, which "
             "has lost their last digits. A missing value makes pandas read integers so: read the column with "
             "dtype='Int64' or dtype=str."
         )
 
 
 def closest_name(name: str, names: Sequence[str]) -> str | None:
-    """The one that ``name`` may be a misspelling of."""
+    """The one of ``names`` that ``name`` may be a misspelling of, or None."""
     folded = {other.casefold().strip(): other for other in names}
-    return next(
-        (folded[near] for near in difflib.get_close_matches(name.casefold(), folded, 1, _ALIKE)), None
-    )
+    matches = difflib.get_close_matches(name.casefold(), folded, 1, _ALIKE)
+    if not matches:
+        return None
+    return folded[matches[0]]
+
+
+def did_you_mean(name: str | None) -> str:
+    """A question to put in a message, with the space after it; or nothing, if there is no name to offer."""
+    if not name:
+        return ""
+    return f"Did you mean {name!r}? "
 
 
 def complete_rows(table: "DataFrame", columns: Sequence[str]) -> tuple[np.ndarray, str]:
@@ -240,7 +261,9 @@ def unmarked(value: Data) -> Data:
         return value.values
     if not hasattr(value, "cat"):
         return value
-    return value.astype(object if value.hasnans else value.cat.categories.dtype)
+    if value.hasnans:
+        return value.astype(object)
+    return value.astype(value.cat.categories.dtype)
 
 
 def has_rows(value: Data) -> bool:
@@ -249,6 +272,7 @@ def has_rows(value: Data) -> bool:
 
 
 def is_categorical(value: Data) -> bool:
+    """Whether a value holds labels: anything but numbers, times and durations."""
     return isinstance(value, Factor) or value.dtype.kind not in "iufMm"
 
 
@@ -262,7 +286,10 @@ def as_numbers(value: Data) -> np.ndarray:
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
-        what = f"column {value.name!r}" if hasattr(value, "name") else "the argument"
+        if hasattr(value, "name"):
+            what = f"column {value.name!r}"
+        else:
+            what = "the argument"
         raise ValueError(
             f"{what} must hold numbers ({error}). Convert it, as pandas.to_numeric does."
         ) from None
@@ -282,6 +309,7 @@ def labels_of(value: Data, name: str = "it") -> tuple[list[Hashable], np.ndarray
         labels = read_labels(values, None, name)
         return labels.levels, labels.codes.numpy()
     codes, distinct = import_pandas().factorize(values)
-    levels, position = distinct.tolist(), {level: j for j, level in enumerate(value.levels)}
+    levels = distinct.tolist()
+    position = {level: j for j, level in enumerate(value.levels)}
     order = np.argsort([position.get(level, len(position)) for level in levels], kind="stable")
     return [levels[j] for j in order], order.argsort()[codes]

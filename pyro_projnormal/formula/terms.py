@@ -39,9 +39,13 @@ class GroupTerm:
     group: Term
 
     def __str__(self) -> str:
-        return (
-            f"{' + '.join(term_name(term) if term else '1' for term in self.terms)} | {term_name(self.group)}"
-        )
+        names = []
+        for term in self.terms:
+            if term:
+                names.append(term_name(term))
+            else:
+                names.append("1")
+        return f"{' + '.join(names)} | {term_name(self.group)}"
 
 
 @dataclass(frozen=True)
@@ -61,8 +65,11 @@ class Formula:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have a ``form``, which is "angle" where no function is called."""
-        if (form := state.pop("form", None)) is not None:
-            state["response_function"] = None if form == "angle" else form
+        form = state.pop("form", None)
+        if form == "angle":
+            state["response_function"] = None
+        elif form is not None:
+            state["response_function"] = form
         vars(self).update(state)
 
     @cached_property
@@ -95,13 +102,14 @@ class Formula:
         """The formula for a table. A dot is all its columns but the response, groups and ``reserved``."""
         used = {*columns_in(*self.response), *self.groups, *reserved}
         others = [name for name in columns if name not in used]
-        formula = read_formula(
-            self.text, {self.response_function or "": ""}, TermReader(set(columns), others)
-        )
-        return replace(formula, text=replace_dot(self.text, f"({' + '.join(f'`{n}`' for n in others)})"))
+        reader = TermReader(set(columns), others)
+        formula = read_formula(self.text, {self.response_function or "": ""}, reader)
+        written_out = " + ".join(f"`{name}`" for name in others)
+        return replace(formula, text=replace_dot(self.text, f"({written_out})"))
 
 
 def _added_columns(*parts: Expression) -> Iterator[str]:
+    """The columns that stand in these expressions alone, or in sums and differences."""
     for part in parts:
         if isinstance(part, ColumnName):
             yield part.name
@@ -110,6 +118,7 @@ def _added_columns(*parts: Expression) -> Iterator[str]:
 
 
 def term_name(term: Term) -> str:
+    """A term as a formula writes it, such as ``wind:species``."""
     return ":".join(map(str, term)) or "Intercept"
 
 
@@ -139,30 +148,49 @@ def parse_formula(text: str, response_functions: Mapping[str, str] | None = None
 def read_formula(text: str, response_functions: Mapping[str, str], reader: "TermReader") -> Formula:
     """The formula that ``reader`` makes of the text."""
     try:
-        tree = parse(text) if not text.lstrip().startswith("~") else None
-        if tree is None or tree.sign != "~":
-            raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ terms'.")
-        left, right = tree.children
-        function = left.value if left.kind == "call" and left.value in response_functions else None
-        if left.kind == "infix" or left[:2] == ("call", "cbind"):
-            raise ValueError(
-                f"The response must be {' or '.join(['one column', *response_functions.values()])}. "
-                "Arithmetic goes inside I(), and a column name that holds a sign goes in `backquotes`."
-            )
-        response = tuple(reader.expression(part) for part in (left.children if function else [left]))
+        left, right = _sides(text)
+        function, response = _read_response(left, response_functions, reader)
         terms, bars = reader.side(right)
         group_terms = tuple(_group_terms(bars, reader))
     except RecursionError:
         raise _too_deep() from None
     if not terms:
         raise ValueError(f"The formula {text!r} has no fixed term. Keep the intercept, or add a term.")
-    for part in set(response).intersection(itertools.chain(*terms)):
-        raise ValueError(f"{part} is on both sides of the formula. Take it off the right.")
+    variables = set(itertools.chain(*terms))
+    for part in response:
+        if part in variables:
+            raise ValueError(f"{part} is on both sides of the formula. Take it off the right.")
     return Formula(text, function, response, terms, group_terms)
 
 
+def _sides(text: str) -> tuple[Node, ...]:
+    """The syntax of the left side and of the right."""
+    if not text.lstrip().startswith("~"):
+        tree = parse(text)
+        if tree.sign == "~":
+            return tree.children
+    raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ terms'.")
+
+
+def _read_response(
+    left: Node, response_functions: Mapping[str, str], reader: "TermReader"
+) -> tuple[str | None, tuple[Expression, ...]]:
+    """The response function that the left side calls, if any, and the expression of each of its columns."""
+    if left.kind == "infix" or (left.kind == "call" and left.value == "cbind"):
+        raise ValueError(
+            f"The response must be {' or '.join(['one column', *response_functions.values()])}. "
+            "Arithmetic goes inside I(), and a column name that holds a sign goes in `backquotes`."
+        )
+    if left.kind == "call" and left.value in response_functions:
+        return left.value, tuple(reader.expression(part) for part in left.children)
+    return None, (reader.expression(left),)
+
+
 def _group_terms(bars: list[Node], reader: "TermReader") -> Iterator[GroupTerm]:
-    """A term that an earlier bracket gave to the same group is left out, so no intercept is fitted twice."""
+    """The group terms of these bars. A double bar makes one for each of its terms.
+
+    A term that an earlier bar gave to the same group is left out, so that no intercept is fitted twice.
+    """
     seen = set()
     for bar in bars:
         terms, nested = reader.side(bar.children[0])
@@ -171,8 +199,11 @@ def _group_terms(bars: list[Node], reader: "TermReader") -> Iterator[GroupTerm]:
         for group in reader.operand(bar.children[1]):
             new = [term for term in terms if (frozenset(term), frozenset(group)) not in seen]
             seen |= {(frozenset(term), frozenset(group)) for term in new}
-            blocks = [[term] for term in new] if bar.sign == "||" else [new]
-            yield from (GroupTerm(tuple(block), group) for block in blocks if block)
+            if bar.sign == "||":
+                for term in new:
+                    yield GroupTerm((term,), group)
+            elif new:
+                yield GroupTerm(tuple(new), group)
 
 
 class TermReader:
@@ -184,18 +215,25 @@ class TermReader:
     """
 
     def __init__(self, columns: Collection[str] | None = None, dot: Sequence[str] = (".",)) -> None:
-        self._columns, self._dot = columns, dot
+        self._columns = columns
+        self._dot = dot
         self.intercept = True
         self.bars: list[Node] = []
 
     def side(self, node: Node) -> tuple[tuple[Term, ...], list[Node]]:
         """The terms of a right side or of what precedes a bar, and its group terms."""
-        self.intercept, self.bars = True, []
+        self.intercept = True
+        self.bars = []
         terms = self.terms(node)
-        return tuple(sorted([()] * self.intercept + terms, key=len)), self.bars
+        if self.intercept:
+            terms = [(), *terms]
+        return tuple(sorted(terms, key=len)), self.bars
 
     def terms(self, node: Node, added: bool = True) -> list[Term]:
-        """The terms of a node. At any depth, a 0 or a 1 sets the intercept; a minus sign swaps the two."""
+        """The terms of a node, which is ``added`` or is taken away.
+
+        At any depth, a 1 gives the formula an intercept and a 0 removes it. A minus sign swaps the two.
+        """
         if node.kind == "literal" and node.value in (0, 1):
             self.intercept = added == bool(node.value)
             return []
@@ -207,12 +245,15 @@ class TermReader:
         if node.sign in ("+", "-"):
             return self.sum(node, added)
         if node.sign == "**":
-            base, power = self.operand(node.children[0], added), node.children[1]
+            base = self.operand(node.children[0], added)
+            power = node.children[1]
             if (len(base) < 2 and self._is_final(base)) or not _is_count(power):
                 raise ValueError("In a formula, (a + b)**2 means interactions. For a square, write I(x**2).")
             return self.power(base, int(power.value))
         if node.sign in (":", "*", "/") or (node.sign == "%in%" and self.is_nesting(node.children[1])):
-            return self.product(node.value, *(self.operand(child, added) for child in node.children))
+            left = self.operand(node.children[0], added)
+            right = self.operand(node.children[1], added)
+            return self.product(node.value, left, right)
         return [(variable,) for variable in self._variables_of(node)]
 
     def operand(self, node: Node, added: bool = True) -> list[Term]:
@@ -229,6 +270,7 @@ class TermReader:
         return terms or [(_DOT,)]
 
     def sum(self, node: Node, added: bool) -> list[Term]:
+        """The terms of ``a + b - c``, taken from left to right."""
         found: dict[frozenset, Term] = {}
         for sign, part in summands(node):
             terms = self.terms(part, added == (sign == "+"))
@@ -243,14 +285,21 @@ class TermReader:
         return list(found.values())
 
     def product(self, sign: str, left: list[Term], right: list[Term]) -> list[Term]:
-        """``a/b`` nests b in all of a, and ``a %in% b`` nests a in all of b."""
-        first = [tuple(itertools.chain(*left))] if sign == "/" else left
-        second = [tuple(itertools.chain(*right))] if sign == "%in%" else right
-        _require_few(len(first) * len(second), _MAX_PAIRS)
-        margins = {"*": left + right, "/": left}.get(sign, [])
-        return distinct(itertools.chain(margins, (a + b for a in first for b in second)))
+        """The terms of a product. ``a/b`` nests b in all of a, and ``a %in% b`` nests a in all of b."""
+        main_terms = []
+        if sign == "*":
+            main_terms = left + right
+        elif sign == "/":
+            main_terms = left
+            left = [tuple(itertools.chain(*left))]
+        elif sign == "%in%":
+            right = [tuple(itertools.chain(*right))]
+        _require_few(len(left) * len(right), _MAX_PAIRS)
+        interactions = (first + second for first, second in itertools.product(left, right))
+        return distinct(itertools.chain(main_terms, interactions))
 
     def power(self, base: list[Term], exponent: int) -> list[Term]:
+        """The terms of ``base``, and their interactions up to the order ``exponent``."""
         terms = base
         for _ in range(min(exponent, len(base)) - 1):
             terms = self.product(":", base, terms)
@@ -258,32 +307,44 @@ class TermReader:
 
     def is_nesting(self, right: Node) -> bool:
         """Whether ``%in%`` has terms on its right, as against the values that a test looks for."""
-        return right.kind != "literal" and (right.kind != "call" or bool(columns_in(self.expression(right))))
+        if right.kind == "call":
+            return bool(columns_in(self.expression(right)))
+        return right.kind != "literal"
 
     def expression(self, node: Node, depth: int = 0) -> Expression:
         """What a node computes. ``depth`` counts the calls and operators around it."""
         self.check(node, depth)
         kind, value, children = node
-        if kind == "brackets" or (node[:2] == ("prefix", "+") and children[0].kind == "literal"):
+        is_plus_before_literal = kind == "prefix" and value == "+" and children[0].kind == "literal"
+        if kind == "brackets" or is_plus_before_literal:
             return self.expression(children[0], depth)
         if kind == "literal":
             return Constant(value)
+        if kind == "word" and depth:
+            return self._word(value)
         if kind in ("word", "name"):
-            return self._word(value) if kind == "word" and depth else ColumnName(value)
-        if (kind, value) == ("call", "Q") and [child.kind for child in children] == ["literal"]:
+            return ColumnName(value)
+        if kind == "call" and value == "Q" and [child.kind for child in children] == ["literal"]:
             return ColumnName(str(children[0].value))
         if kind == "keyword" or node.sign in ("~", "||") or (node.sign == "|" and not depth):
             raise _misplaced(node.sign or "=")
-        require_function(name := _SIGNS.get(value, value) if kind == "prefix" else value)
-        arguments = [self.expression(child, depth + 1) for child in children if child.kind != "keyword"]
-        keywords = [
-            (c.value, self._option(c.children[0], depth + 1)) for c in children if c.kind == "keyword"
-        ]
-        if len(dict(keywords)) < len(keywords):
-            raise ValueError(f"{name}() is given one argument twice.")
-        return Call(name, tuple(arguments), tuple(keywords))
+        name = value
+        if kind == "prefix":
+            name = _SIGNS.get(value, value)
+        require_function(name)
+        arguments = []
+        keywords = {}
+        for child in children:
+            if child.kind != "keyword":
+                arguments.append(self.expression(child, depth + 1))
+            elif child.value in keywords:
+                raise ValueError(f"{name}() is given one argument twice.")
+            else:
+                keywords[child.value] = self._option(child.children[0], depth + 1)
+        return Call(name, tuple(arguments), tuple(keywords.items()))
 
     def check(self, node: Node, depth: int) -> None:
+        """Refuse a node that is nested too deeply, or that chains comparisons."""
         if depth > _MAX_DEPTH:
             raise _too_deep()
         if node.sign in COMPARISONS and node.children[0].sign in COMPARISONS:
@@ -305,7 +366,9 @@ class TermReader:
             raise ValueError(f"Leave out {word}: a factor's levels are always compared with its first.")
         if re.fullmatch(r"\d+L", word):
             return Constant(int(word[:-1]))
-        return Constant(_UNRESERVED[word]) if word in _UNRESERVED else ColumnName(word)
+        if word in _UNRESERVED:
+            return Constant(_UNRESERVED[word])
+        return ColumnName(word)
 
     def _option(self, node: Node, depth: int) -> Expression:
         """The value of a keyword, where T and F are never columns."""
@@ -314,22 +377,24 @@ class TermReader:
         return self.expression(node, depth)
 
     def _variables_of(self, node: Node) -> list[Expression]:
-        found: list[Expression]
-        if node[:2] == ("word", "."):
-            if not (found := [ColumnName(name) for name in self._dot]):
+        """The variable that a node stands for, or for a dot, each of its columns."""
+        if node.kind == "word" and node.value == ".":
+            if not self._dot:
                 raise ValueError("The table has no other column for the dot in the formula to stand for.")
-        elif not columns_in(*(found := [self.expression(node)])):
+            return [ColumnName(name) for name in self._dot]
+        variable = self.expression(node)
+        if not columns_in(variable):
             raise ValueError(
-                f"{found[0]} is not a term: it uses no column. Arithmetic goes inside I(), as in I(2 * x)."
+                f"{variable} is not a term: it uses no column. Arithmetic goes inside I(), as in I(2 * x)."
             )
-        return found
+        return [variable]
 
     def _is_final(self, terms: list[Term]) -> bool:
         """Whether these terms hold no dot that is still to be expanded."""
         return self._columns is not None or _DOT not in itertools.chain(*terms)
 
     def _note_absent(self, term: Term) -> None:
-        """R ignores the removal of a term that is not there, which is often meant as a subtraction."""
+        """Report that a term is taken away which is not there. R ignores that, but it is often a slip."""
         if self._columns is None:
             return
         message = (
@@ -356,17 +421,20 @@ def distinct(terms: Iterable[Term]) -> list[Term]:
     """Each term as it is first written, with each of its variables once."""
     first: dict[frozenset, Term] = {}
     for term in terms:
-        if (key := frozenset(term)) not in first:
+        key = frozenset(term)
+        if key not in first:
             first[key] = tuple(dict.fromkeys(term))
             _require_few(len(first))
     return list(first.values())
 
 
 def _is_count(node: Node) -> bool:
+    """Whether a node is a whole number of at least 1."""
     return isinstance(node.value, int | float) and node.value >= 1 and node.value % 1 == 0
 
 
 def _require_few(count: int, limit: int = MAX_COLUMNS) -> None:
+    """Refuse to expand a formula into more terms than the limit."""
     if count > limit:
         raise ValueError(
             f"The formula expands to over {MAX_COLUMNS:,} terms, which is the limit. Use interactions of a "
@@ -375,6 +443,7 @@ def _require_few(count: int, limit: int = MAX_COLUMNS) -> None:
 
 
 def _too_deep() -> ValueError:
+    """The error for a formula that is nested beyond ``_MAX_DEPTH``."""
     return ValueError(
         f"The formula nests its terms or its arithmetic too deeply: the limit is {_MAX_DEPTH} levels. "
         "Compute that part as a column of the table."
@@ -382,6 +451,7 @@ def _too_deep() -> ValueError:
 
 
 def _misplaced(sign: str) -> ValueError:
+    """The error for an operator that has no meaning where it stands."""
     return ValueError(
         f"Cannot read the formula: {sign!r} has no meaning where it is. A group term is added by itself, "
         "in brackets, as in 'y ~ x + (1 + x | group)', and 'or' goes inside I(), as in I(a | b)."
