@@ -25,19 +25,22 @@ class _Support(Constraint):
     """A set defined by y'By, where ``B=None`` stands for the identity."""
 
     event_dim = 1
+    # For error messages: the set in words, and the remedy for a row outside it. Each is without B, then with.
     _words: tuple[str, str]
     _remedies: tuple[str, str]
 
     def __init__(self, B: Tensor | None = None) -> None:
         if not isinstance(B, Tensor | None):
             B = in_column_order(B, None, "B", axes=2)
-        self.B = B = None if B is None else as_float(B, "B")
-        if B is not None and is_eager() and (B.dim() < 2 or B.shape[-1] != B.shape[-2]):
-            raise ValueError(f"B must have shape (..., n, n), not {tuple(B.shape)}.")
+        if B is not None:
+            B = as_float(B, "B")
+            if is_eager() and (B.dim() < 2 or B.shape[-1] != B.shape[-2]):
+                raise ValueError(f"B must have shape (..., n, n), not {tuple(B.shape)}.")
+        self.B = B
         super().__init__()
 
     def _radius(self, value: Tensor) -> Tensor:
-        """sqrt(y'By). With a B that can cancel, so it is taken in float64."""
+        """sqrt(y'By). With a B the terms of that sum can cancel, so it is taken in float64."""
         if self.B is None:
             return torch.linalg.vector_norm(
                 value.detach().to(torch.promote_types(value.dtype, torch.float32)), dim=-1
@@ -52,8 +55,8 @@ class _Support(Constraint):
         index = first_index(outside)
         point = value.detach().expand(*outside.shape, -1)[index]
         radius = float(self._radius(value)[index])
-        kind = self.B is not None
-        remedy = self._remedies[kind]
+        has_B = self.B is not None
+        remedy = self._remedies[has_B]
         if not point.isfinite().all():
             fault = "holds NaN or infinity"
             remedy = "Drop it, or mask it and pass validate_args=False."
@@ -63,7 +66,7 @@ class _Support(Constraint):
         else:
             fault = f"has radius {radius:.6g}, which differs from 1 by {abs(radius - 1):.3g}"
         raise ValueError(
-            f"{name_row(name, index, row)} is not in the support, {self._words[kind]}: it {fault} "
+            f"{name_row(name, index, row)} is not in the support, {self._words[has_B]}: it {fault} "
             f"({int(outside.sum())} of {outside.numel()} are outside). {remedy}"
         )
 
@@ -75,11 +78,17 @@ class ellipsoid(_Support):
     _remedies = ("Scale the rows with pn.normalize(x).", "Scale the rows with pn.normalize(x, B).")
 
     def check(self, value: Tensor) -> Tensor:
-        rounding = 2 * torch.finfo(value.dtype).eps if value.is_floating_point() else 0
+        """Whether each row's radius is 1, to within the tolerance."""
+        if value.is_floating_point():
+            rounding = 2 * torch.finfo(value.dtype).eps
+        else:
+            rounding = 0
         return (self._radius(value) - 1).abs() <= max(_RADIUS_TOLERANCE, rounding)
 
     def __repr__(self) -> str:
-        return "Sphere()" if self.B is None else f"Ellipsoid(B of shape {tuple(self.B.shape)})"
+        if self.B is None:
+            return "Sphere()"
+        return f"Ellipsoid(B of shape {tuple(self.B.shape)})"
 
 
 class open_ellipsoid(_Support):
@@ -92,10 +101,13 @@ class open_ellipsoid(_Support):
     )
 
     def check(self, value: Tensor) -> Tensor:
+        """Whether each row lies strictly inside."""
         return slack(value.detach(), self.B) > 0
 
     def __repr__(self) -> str:
-        return "OpenBall()" if self.B is None else f"OpenEllipsoid(B of shape {tuple(self.B.shape)})"
+        if self.B is None:
+            return "OpenBall()"
+        return f"OpenEllipsoid(B of shape {tuple(self.B.shape)})"
 
 
 sphere = ellipsoid()

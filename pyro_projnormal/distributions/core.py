@@ -72,7 +72,10 @@ class ProjectedNormalBase(TorchDistribution):
                 raise ValueError(f"{type(self).__name__} needs {name}, but it is None.")
         tensors = parameters.read({name: value for name, value in arguments.items() if value is not None})
         batch_shape, event_shape = parameters.infer_shapes({name: t.shape for name, t in tensors.items()})
-        validate = self._validate_args if validate_args is None else validate_args
+        if validate_args is None:
+            validate = self._validate_args
+        else:
+            validate = validate_args
         if validate and is_eager():
             for name in tensors.keys() - {"c"}:
                 parameters.require_valid(name, tensors[name])
@@ -84,19 +87,27 @@ class ProjectedNormalBase(TorchDistribution):
         self._B = tensors.get("B")
         self._c = tensors.get("c")
         # An instance lists only the forms that it holds, so that looping over them builds no large matrix.
-        held = (*tensors, *parameters.DENSE_FORMS) if isinstance(self._covariance, Dense) else tensors
+        held = list(tensors)
+        if isinstance(self._covariance, Dense):
+            held += parameters.DENSE_FORMS
         self.arg_constraints = {k: v for k, v in type(self).arg_constraints.items() if k in held}
         super().__init__(batch_shape, event_shape, validate_args=False)
         self._validate_args = validate
 
     def _require_positive_c(self, c: Tensor) -> None:
+        """Raise unless every c is positive and finite, and name the family that has c = 0."""
         bad = ~((c > 0) & c.isfinite())
-        if bad.any():
-            index = first_index(bad)
-            raise ValueError(
-                f"{name_row('c', index)} must be positive and finite, but is {c[index]:.6g}. "
-                f"For c = 0, use {'ProjectedNormalB' if self.has_B else 'ProjectedNormal'}."
-            )
+        if not bad.any():
+            return
+        index = first_index(bad)
+        if self.has_B:
+            on_surface = "ProjectedNormalB"
+        else:
+            on_surface = "ProjectedNormal"
+        raise ValueError(
+            f"{name_row('c', index)} must be positive and finite, but is {c[index]:.6g}. "
+            f"For c = 0, use {on_surface}."
+        )
 
     @classmethod
     def infer_shapes(  # type: ignore[override]
@@ -111,11 +122,15 @@ class ProjectedNormalBase(TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
-        batch_shape, old = torch.Size(batch_shape), self.batch_shape
+        batch_shape = torch.Size(batch_shape)
+        old = self.batch_shape
         pairs = zip(reversed(old), reversed(batch_shape), strict=False)
         if len(batch_shape) < len(old) or any(size not in (1, wanted) for size, wanted in pairs):
             raise ValueError(f"Cannot expand batch shape {tuple(old)} to {tuple(batch_shape)}.")
-        new = self.__new__(type(self)) if _instance is None else _instance
+        if _instance is None:
+            new = self.__new__(type(self))
+        else:
+            new = _instance
         new.__dict__.update(self.__dict__, _batch_shape=batch_shape)
         return new
 
@@ -138,9 +153,11 @@ class ProjectedNormalBase(TorchDistribution):
     # The parameters of x.
 
     def _view(self, tensor: Tensor, event_dim: int) -> Tensor:
+        """A parameter with ``event_dim`` dimensions of its own, expanded to the batch shape."""
         return tensor.expand(self.batch_shape + tensor.shape[tensor.dim() - event_dim :])
 
     def _form(self, kind: type[_Form], name: str) -> _Form:
+        """The form that holds Σ, which must be of this kind to have the parameter ``name``."""
         if not isinstance(self._covariance, kind):
             raise AttributeError(f"This distribution was not given {name}. Read covariance_matrix instead.")
         return self._covariance
@@ -186,12 +203,16 @@ class ProjectedNormalBase(TorchDistribution):
     @property
     def B(self) -> Tensor:
         """The matrix in the denominator: the identity, in a family without one."""
-        return self._view(identity(self.event_shape[0], self._loc) if self._B is None else self._B, 2)
+        if self._B is None:
+            return self._view(identity(self.event_shape[0], self._loc), 2)
+        return self._view(self._B, 2)
 
     @property
     def c(self) -> Tensor:
         """The constant in the denominator: 0, in a family without one."""
-        return self._view(self._loc.new_zeros(()) if self._c is None else self._c, 0)
+        if self._c is None:
+            return self._view(self._loc.new_zeros(()), 0)
+        return self._view(self._c, 0)
 
     # Sampling and scoring.
 
@@ -212,7 +233,8 @@ class ProjectedNormalBase(TorchDistribution):
             self._validate_sample(value)
         else:
             require_shape(self, value)
-        parts, dtype = parts_of(self), self._loc.dtype
+        parts = parts_of(self)
+        dtype = self._loc.dtype
         if value.dtype != dtype:
             value = value.to(torch.promote_types(value.dtype, dtype))
             if value.dtype != dtype:
@@ -223,9 +245,12 @@ class ProjectedNormalBase(TorchDistribution):
         if shape and (result.dim() < len(shape) or result.shape[-len(shape) :] != shape):
             result = result + result.new_zeros(shape)
         # NUTS gives its latents the dtype of the log density, so float64 data must not promote it.
-        return result if result.dtype == dtype else result.to(dtype)
+        if result.dtype == dtype:
+            return result
+        return result.to(dtype)
 
     def _validate_sample(self, value: Tensor) -> None:
+        """Raise unless the rows have the right shape and lie in the support."""
         require_shape(self, value)
         if is_eager():
             self.support.require(value, "value")  # type: ignore[union-attr]
@@ -233,6 +258,7 @@ class ProjectedNormalBase(TorchDistribution):
     # The moments of y. They are small differences when y is concentrated, so they are taken in float64.
 
     def _result(self, tensor: Tensor, event_dim: int) -> Tensor:
+        """A result in the parameters' dtype, expanded to the batch shape."""
         return self._view(tensor.to(self._loc.dtype), event_dim)
 
     def _check_expansion(self) -> None:
@@ -271,19 +297,21 @@ class ProjectedNormalBase(TorchDistribution):
         On the sphere with one scale a row it is μ / ‖μ‖. Otherwise it takes a search in one variable, and
         for a Σ that is not diagonal, or with a B, an eigendecomposition.
         """
-        loc, form, B, c = parts = parts_of(self)
+        parts = parts_of(self)
+        loc, form, B, c = parts
         if c is None and B is not None:
             raise NotImplementedError(
                 "No method is sure to find the highest peak on an ellipsoid. "
                 "For a central point of the support, use pn.normalize(d.loc, d.B)."
             )
-        x = (
-            loc
-            if c is None and isinstance(form, (Isotropic, Identity))
-            else mode_before_normalising(*parts.widened()).to(loc.dtype)
-        )
+        if c is None and isinstance(form, (Isotropic, Identity)):
+            x = loc
+        else:
+            x = mode_before_normalising(*parts.widened()).to(loc.dtype)
         with without_autocast(x):
-            return self._view(to_surface(x, None) if c is None else to_interior(x, B, c), 1)
+            if c is None:
+                return self._view(to_surface(x, None), 1)
+            return self._view(to_interior(x, B, c), 1)
 
     def moments(self, method: Literal["taylor", "exact"] = "taylor") -> Moments:
         """The mean and covariance of y.
@@ -294,10 +322,12 @@ class ProjectedNormalBase(TorchDistribution):
         """
         if method not in ("taylor", "exact"):
             raise ValueError(f"method must be 'taylor' or 'exact', not {method!r}.")
+        loc, form, B, c = parts_of(self).widened()
         if method == "taylor":
             self._check_expansion()
-        loc, form, B, c = parts_of(self).widened()
-        mean, covariance = (taylor_moments if method == "taylor" else exact_moments)(loc, form.dense(), B, c)
+            mean, covariance = taylor_moments(loc, form.dense(), B, c)
+        else:
+            mean, covariance = exact_moments(loc, form.dense(), B, c)
         return Moments(self._result(mean, 1), self._result(covariance, 2))
 
     def entropy(self) -> Tensor:
@@ -321,7 +351,8 @@ def parts_of(distribution: ProjectedNormalBase) -> Parts:
 
 def require_shape(distribution: ProjectedNormalBase, value: Tensor) -> None:
     """Raise unless ``value`` is a tensor of rows that broadcast against the distribution."""
-    batch_shape, event_shape = distribution.batch_shape, distribution.event_shape
+    batch_shape = distribution.batch_shape
+    event_shape = distribution.event_shape
     if not isinstance(value, Tensor):
         raise ValueError(f"value must be a tensor, not {type(value).__name__}. Use torch.as_tensor.")
     shape = value.shape

@@ -36,8 +36,11 @@ class CountDistribution(TorchDistribution):
     ) -> None:
         if quadrature not in ("adaptive", "fast"):
             raise ValueError(f"quadrature must be 'adaptive' or 'fast', not {quadrature!r}.")
-        self._direction, self.quadrature = direction, quadrature
-        if (rank := self._gaussian()[2].shape[-1]) > self.max_rank:
+        self._direction = direction
+        self.quadrature = quadrature
+        _, _, factor = self._gaussian()
+        rank = factor.shape[-1]
+        if rank > self.max_rank:
             raise ValueError(
                 f"cov_factor has rank {rank}, but the largest rank supported is {self.max_rank}: "
                 "the cost of log_prob grows exponentially with it. Use fewer columns."
@@ -71,7 +74,10 @@ class CountDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger ``batch_shape``. No parameter is copied."""
-        new = self.__new__(type(self)) if _instance is None else _instance
+        if _instance is None:
+            new = self.__new__(type(self))
+        else:
+            new = _instance
         new.__dict__.update(self.__dict__, _batch_shape=self._drive.expand(batch_shape).batch_shape)
         return new
 
@@ -120,7 +126,7 @@ class CountDistribution(TorchDistribution):
         return loc, form.scale.square(), loc.new_zeros(loc.shape[-1], 0)
 
     def _score(self, value: Tensor, *poisson: Tensor) -> Tensor:
-        """``counts_log_prob``, with its checks and this batch shape."""
+        """The log probability of each row. ``poisson`` is empty, or holds pool, c and the gain's variance."""
         require_shape(self, value)
         if self._validate_args and is_eager():
             self._validate_sample(value)
@@ -132,6 +138,7 @@ class CountDistribution(TorchDistribution):
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
     def _validate_sample(self, value: Tensor) -> None:
+        """Raise unless every entry is a whole number of at least 0."""
         bad = ~constraints.nonnegative_integer.check(value)
         if bad.any():
             index = first_index(bad)

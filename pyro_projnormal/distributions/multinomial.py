@@ -54,7 +54,10 @@ class ProjectedNormalMultinomial(CountDistribution):
         validate_args: bool | None = None,
         quadrature: Quadrature = "adaptive",
     ) -> None:
-        validate = self._validate_args if validate_args is None else validate_args
+        if validate_args is None:
+            validate = self._validate_args
+        else:
+            validate = validate_args
         direction = ProjectedNormal(
             loc, scale=scale, cov_factor=cov_factor, cov_diag=cov_diag, validate_args=validate
         )
@@ -95,14 +98,16 @@ class ProjectedNormalMultinomial(CountDistribution):
         y = self.direction.sample(tuple(sample_shape))
         n = y.shape[-1]
         # Halve the neurons again and again, and divide each group's count binomially between its halves.
-        levels = [torch.nn.functional.pad(widen(y).square(), (0, (1 << (n - 1).bit_length()) - n))]
+        power_of_two = 2 ** (n - 1).bit_length()
+        levels = [torch.nn.functional.pad(widen(y).square(), (0, power_of_two - n))]
         while levels[-1].shape[-1] > 1:
             levels.append(levels[-1].unflatten(-1, (-1, 2)).sum(-1))
         whole = levels.pop()
         counts = self._total.to(whole).unsqueeze(-1).expand_as(whole)
         for halves in reversed(levels):
             left = torch.binomial(counts, (halves[..., ::2] / whole).nan_to_num())
-            counts, whole = torch.stack([left, counts - left], -1).flatten(-2), halves
+            counts = torch.stack([left, counts - left], -1).flatten(-2)
+            whole = halves
         return counts[..., :n].to(y.dtype).contiguous()
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -114,6 +119,7 @@ class ProjectedNormalMultinomial(CountDistribution):
         return self._score(value)
 
     def _validate_sample(self, value: Tensor) -> None:
+        """Raise unless each row holds counts that add up to at most ``total_count``."""
         super()._validate_sample(value)
         fault = "adds up to more than total_count. Pass total_count=counts.sum(-1)."
         refuse_rows(widen(value).sum(-1) > self._total, "value", fault)

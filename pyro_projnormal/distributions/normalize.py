@@ -27,9 +27,14 @@ def normalize(x: Data, B: Data = None, c: Data = 0.0) -> Tensor:
         >>> pn.normalize([[3.0, 4.0]])
         tensor([[0.6000, 0.8000]])
     """
-    tensors = parameters.read({"x": x, "c": c} | ({} if B is None else {"B": B}))
+    given = {"x": x, "c": c}
+    if B is not None:
+        given["B"] = B
+    tensors = parameters.read(given)
     parameters.infer_shapes({name: tensor.shape for name, tensor in tensors.items()}, vector="x")
-    x, B, c = tensors["x"], tensors.get("B"), tensors["c"]
+    x = tensors["x"]
+    B = tensors.get("B")
+    c = tensors["c"]
     size = x.detach().abs().amax(-1)
     if is_validation_enabled() and is_eager():
         refuse_rows(~(c >= 0) | c.isinf(), "c", "must be finite and at least 0.")
@@ -57,7 +62,8 @@ def _normalize(x: Tensor, B: Tensor | None, c: Tensor, size: Tensor) -> Tensor:
     # A true division, where ``to_surface`` has a quicker product, so that (3, 4) gives (0.6, 0.8) exactly.
     rays = torch.where(on_surface.unsqueeze(-1), scaled, 1.0)
     if B is not None:  # x'Bx can cancel.
-        rays, B = widen(rays), widen(B)
+        rays = widen(rays)
+        B = widen(B)
     y = torch.where(on_surface.unsqueeze(-1), (rays / quadratic(rays, B).sqrt().unsqueeze(-1)).to(x), inside)
     return torch.where(usable.unsqueeze(-1), y, x)
 
@@ -86,7 +92,8 @@ def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
     """
     events = {"rows": "n", "A": "nn", "base": "nn"}
     rows, A, base = in_one_order({"rows": rows, "A": A, "base": base}, events).values()
-    A, rows = at_least_float32(as_float(A, "A")), as_float(rows, "rows")
+    A = at_least_float32(as_float(A, "A"))
+    rows = as_float(rows, "rows")
     if rows.dim() == 0 or rows.numel() == 0 or A.shape[-2:] != rows.shape[-1:] * 2:
         raise ValueError(
             f"A must have shape (..., n, n) and rows (..., n), not {tuple(A.shape)} and {tuple(rows.shape)}."
@@ -94,12 +101,18 @@ def enclose(A: Data, rows: Data, *, base: Data = None) -> Tensor:
     refuse_rows(rows.isinf().any(-1), "rows", "is infinite, so no ellipsoid holds it. Drop that row.")
     rows = rows.reshape(-1, rows.shape[-1]).to(A.dtype)
     rows = torch.where(rows.isnan().any(-1, keepdim=True), 0.0, rows)
+    if base is not None:
+        base = as_float(base, "base")
     with without_autocast(A):
-        return _enclose(A, rows, None if base is None else as_float(base, "base"))
+        return _enclose(A, rows, base)
 
 
 def _enclose(A: Tensor, rows: Tensor, base: Tensor | None) -> Tensor:
-    per_row = A if A.dim() == 2 else A.unsqueeze(-3)
+    """``enclose`` for checked tensors, with a margin so that rounding leaves no row on the edge."""
+    if A.dim() == 2:
+        per_row = A
+    else:
+        per_row = A.unsqueeze(-3)
     reach = quadratic(rows, per_row)
     reach = reach + edge_margin(rows, per_row)
     if base is None:

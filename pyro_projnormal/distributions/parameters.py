@@ -23,7 +23,12 @@ from ..maths import (
 
 DENSE_FORMS = ("covariance_matrix", "scale_tril", "precision_matrix")
 _FORMS = (*DENSE_FORMS, "scale", "cov_factor")
-_EVENT_SHAPES = dict.fromkeys((*DENSE_FORMS, "B"), "nn") | {
+# A letter for each dimension of a parameter, after its batch dimensions. k is the rank of W.
+_EVENT_SHAPES = {
+    "covariance_matrix": "nn",
+    "scale_tril": "nn",
+    "precision_matrix": "nn",
+    "B": "nn",
     "loc": "n",
     "x": "n",
     "scale": "n",
@@ -41,13 +46,14 @@ def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
 
     Arguments that carry names are put in the order of the first, which holds the vectors.
     """
-    if (tensors := _read_plain(given)) is not None:
+    tensors = _read_plain(given)
+    if tensors is not None:
         return tensors
     given = in_one_order(given, _EVENT_SHAPES)
     arrays = {name: as_float(value, name) for name, value in given.items() if _has_own_dtype(value)}
     # As in torch, a scalar does not promote a vector.
-    leaders = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
-    dtype = _working_dtype(leaders)
+    vectors = [array for array in arrays.values() if array.dim()] or [torch.empty(0)]
+    dtype = _working_dtype(vectors)
     if dtype not in _WORKING_DTYPES:
         raise ValueError(f"Tensors must be float32 or float64, not {dtype}. Cast them with .float().")
     tensors = {}
@@ -60,10 +66,10 @@ def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
                 f"{name} is a list of tensors, which would lose their gradients. Use torch.stack."
             )
         if isinstance(value, list | tuple) and value and getattr(value[0], "shape", ()):
-            tensors[name] = as_float(value, name).to(leaders[0].device, dtype)
+            tensors[name] = as_float(value, name).to(vectors[0].device, dtype)
             continue
         try:
-            tensors[name] = torch.tensor(value, dtype=dtype, device=leaders[0].device)
+            tensors[name] = torch.tensor(value, dtype=dtype, device=vectors[0].device)
         except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{name} must be a tensor or numbers, not {reprlib.repr(value)}.") from None
     return tensors
@@ -71,19 +77,26 @@ def read(given: Mapping[str, Data]) -> dict[str, Tensor]:
 
 def _read_plain(given: Mapping[str, Data]) -> dict[str, Tensor] | None:
     """``read`` for floating tensors and Python numbers, quickly and in steps that a compiler can follow."""
-    leaders = []
+    vectors = []
     for value in given.values():
         if isinstance(value, Tensor) and value.dtype.is_floating_point and value.layout == torch.strided:
-            leaders += [value] if value.dim() else []
+            if value.dim():
+                vectors.append(value)
         elif not isinstance(value, (int, float)):
             return None
-    if not leaders or (dtype := _working_dtype(leaders)) not in _WORKING_DTYPES:
+    if not vectors:
+        return None
+    dtype = _working_dtype(vectors)
+    if dtype not in _WORKING_DTYPES:
         return None
     tensors = {}
     for name, value in given.items():
         if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=dtype, device=leaders[0].device)
-        tensors[name] = value if value.dtype == dtype else value.to(dtype)
+            value = torch.tensor(value, dtype=dtype, device=vectors[0].device)
+        if value.dtype == dtype:
+            tensors[name] = value
+        else:
+            tensors[name] = value.to(dtype)
     return tensors
 
 
@@ -91,8 +104,11 @@ def _working_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
     """The dtype that they promote to. Under autocast, half precision is computed in float32."""
     dtype = tensors[0].dtype
     for tensor in tensors:
-        dtype = dtype if tensor.dtype == dtype else torch.promote_types(dtype, tensor.dtype)
-    return torch.float32 if dtype not in _WORKING_DTYPES and under_autocast(tensors[0]) else dtype
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    if dtype not in _WORKING_DTYPES and under_autocast(tensors[0]):
+        return torch.float32
+    return dtype
 
 
 def _has_own_dtype(value: object) -> bool:
@@ -110,10 +126,12 @@ def infer_shapes(shapes: Mapping[str, tuple[int, ...]], vector: str = "loc") -> 
 def _work_out_shapes(
     items: Iterable[tuple[str, tuple[int, ...]]], vector: str
 ) -> tuple[torch.Size, torch.Size]:
+    """``infer_shapes`` for pairs of a name and a shape, which can be the key of a cache."""
     shapes = dict(items)
     _require_one_form(shapes)
 
     def refuse(reason: str) -> ValueError:
+        """The error for this reason, with every shape that was given."""
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         return ValueError(f"{reason} The shapes given are: {listed}.")
 
@@ -127,13 +145,19 @@ def _work_out_shapes(
         pattern = _EVENT_SHAPES[name]
         split = max(len(shape) - len(pattern), 0)
         event = tuple(shape[split:])
-        expected = (n, *event[1:2]) if pattern == "nk" else (n,) * len(pattern)
+        if pattern == "nk":
+            expected: tuple[int, ...] = (n, *event[1:2])
+        else:
+            expected = (n,) * len(pattern)
         shared = name in ("scale", "cov_diag") and event in ((), (1,))
         if not shared and (len(event) != len(pattern) or event != expected):
             wanted = ", ".join(pattern).replace("n", str(n))
             reason = f"{name} must have shape (..., {wanted}) to broadcast against {vector}."
             if name in ("scale", "cov_diag"):
-                rows = shape if broadcasts(shape, shapes[vector][:-1]) else shapes[vector][:-1]
+                if broadcasts(shape, shapes[vector][:-1]):
+                    rows = shape
+                else:
+                    rows = shapes[vector][:-1]
                 reason += f" For one {name} a row, give it shape {(*rows, 1)}, as {name}.unsqueeze(-1) does."
             raise refuse(reason)
         own = tuple(shape[:split])
@@ -155,6 +179,7 @@ def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
 
 
 def _require_one_form(names: Collection[str]) -> None:
+    """Raise unless these arguments give Σ in at most one form, and give the whole of it."""
     forms = [name for name in _FORMS if name in names]
     if "cov_diag" in names and "cov_factor" not in names:
         forms.append("cov_diag")
@@ -181,12 +206,14 @@ def covariance_form(tensors: Mapping[str, Tensor]) -> Covariance:
         return LowRank(tensors["cov_factor"], diag.expand(*diag.shape[:-1], n))
     if "scale" in tensors:
         scale = tensors["scale"]
-        return Diagonal(scale) if scale.dim() and scale.shape[-1] > 1 else Isotropic(scale, n)
+        if scale.dim() and scale.shape[-1] > 1:
+            return Diagonal(scale)
+        return Isotropic(scale, n)
     return Identity(torch.ones(n, dtype=loc.dtype, device=loc.device))
 
 
 def _cholesky(matrix: Tensor) -> Tensor:
-    """In a recorded graph, one matrix that is not positive definite scores NaN and does not stop the rest."""
+    """The Cholesky factor. In a recorded graph, a matrix that has none scores NaN and does not raise."""
     if not torch.compiler.is_compiling() and is_recording():
         return torch.linalg.cholesky_ex(matrix).L
     return torch.linalg.cholesky(matrix)
@@ -200,15 +227,18 @@ def form_to_state(form: Covariance) -> dict[str, Tensor | None]:
         return {"cov_factor": form.factor, "cov_diag": form.diag}
     if isinstance(form, Identity):
         return {}
+    if isinstance(form, Isotropic):
+        return {"scale": form.sigma}
     assert isinstance(form, Diagonal)
-    return {"scale": form.sigma if isinstance(form, Isotropic) else form.scale}
+    return {"scale": form.scale}
 
 
 def form_from_state(state: dict[str, Tensor] | Covariance, loc: Tensor) -> Covariance:
     """Undo ``form_to_state``. Older pickles hold the form itself, with one scale expanded to n."""
+    if isinstance(state, Diagonal) and state.scale.stride(-1) == 0:
+        return Isotropic(state.scale[..., :1], loc.shape[-1])
     if isinstance(state, Covariance):
-        expanded = isinstance(state, Diagonal) and state.scale.stride(-1) == 0
-        return Isotropic(state.scale[..., :1], loc.shape[-1]) if expanded else state  # type: ignore[attr-defined]
+        return state
     if "scale_tril" in state:
         return Dense(state["scale_tril"], state["covariance_matrix"])
     return covariance_form({"loc": loc, **state})
@@ -220,6 +250,7 @@ def require_valid(name: str, value: Tensor) -> None:
     event_dim = min(len(_EVENT_SHAPES[name]), value.dim())
 
     def require(good: Tensor, fault: str) -> None:
+        """Raise unless ``good`` holds everywhere, and name the first batch entry where it does not."""
         if not good.all():
             index = first_index(~good)[: value.dim() - event_dim]
             raise ValueError(f"{name_row(name, index)} {fault}")

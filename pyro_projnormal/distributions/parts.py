@@ -39,12 +39,18 @@ class Parts(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
         """Apply a cast, or ``detach``, to every tensor."""
-        B, c = (None if tensor is None else function(tensor) for tensor in (self.B, self.c))
-        return Parts(function(self.loc), self.covariance.map(function), B, c)
+        loc, covariance, B, c = self
+        if B is not None:
+            B = function(B)
+        if c is not None:
+            c = function(c)
+        return Parts(function(loc), covariance.map(function), B, c)
 
     def widened(self) -> "Parts":
         """The same in float64, on every device that has it."""
-        return self if self.loc.dtype == torch.float64 else self.map(widen)
+        if self.loc.dtype == torch.float64:
+            return self
+        return self.map(widen)
 
     def log_density(self, y: Tensor, batch_dim: int) -> Tensor:
         """The log density at y. ``batch_dim`` is the most batch dimensions that y or any parameter has.
@@ -58,12 +64,17 @@ class Parts(NamedTuple):
             return interior_log_density(y, loc, covariance, B, c)
 
         def on_plain_tensors(unwrap: Callable[[Tensor, int], Tensor]) -> Tensor:
+            """The log density, with the mapped dimension of each tensor moved in front of its batch."""
             parts = Parts(
                 unwrap(loc, batch_dim + 1),
                 covariance.rebuild(lambda tensor, event_dim: unwrap(tensor, batch_dim + event_dim)),
-                None if B is None else unwrap(B, batch_dim + 2),
-                None if c is None else unwrap(c, batch_dim),
+                None,
+                None,
             )
+            if B is not None:
+                parts = parts._replace(B=unwrap(B, batch_dim + 2))
+            if c is not None:
+                parts = parts._replace(c=unwrap(c, batch_dim))
             return parts.log_density(unwrap(y, batch_dim + 1), batch_dim + 1)
 
         return call_outside_vmap(on_plain_tensors, batch_dim)
@@ -71,7 +82,8 @@ class Parts(NamedTuple):
     def divergence_from_uniform(self) -> Tensor:
         """KL(y ‖ uniform) on a surface, in float64."""
         loc, covariance, B, _ = self.widened()
-        if B is not None or (standardised := covariance.standardise(loc)) is None:
+        standardised = covariance.standardise(loc)
+        if B is not None or standardised is None:
             # TraceMeanField_ELBO takes this error as its cue to estimate the divergence by sampling.
             raise NotImplementedError(
                 "On a surface, the entropy and the KL divergence to the uniform are exact only for a "
@@ -84,7 +96,9 @@ class Parts(NamedTuple):
         """The y that standard normal noise, of shape ``(..., n)``, gives."""
         with without_autocast(noise):
             x = self.covariance.draw(noise, self.loc)
-            return to_surface(x, self.B) if self.c is None else to_interior(x, self.B, self.c)
+            if self.c is None:
+                return to_surface(x, self.B)
+            return to_interior(x, self.B, self.c)
 
     def to_noise(self, y: Tensor) -> Tensor:
         """Noise that gives y. On a surface a whole ray does, and this is a typical point of it."""
@@ -94,4 +108,5 @@ class Parts(NamedTuple):
                 x = y * typical_radius(y, self.loc, self.covariance).unsqueeze(-1)
             else:
                 x = from_interior(y, self.B, self.c)
-            return self.covariance.whiten(x - self.loc)[0][0]
+            (noise,), _ = self.covariance.whiten(x - self.loc)
+            return noise

@@ -67,7 +67,10 @@ class ProjectedNormalPoisson(CountDistribution):
         validate_args: bool | None = None,
         quadrature: Quadrature = "adaptive",
     ) -> None:
-        validate = self._validate_args if validate_args is None else validate_args
+        if validate_args is None:
+            validate = self._validate_args
+        else:
+            validate = validate_args
         direction = ProjectedNormal(
             loc, scale=scale, cov_factor=cov_factor, cov_diag=cov_diag, validate_args=validate
         )
@@ -102,7 +105,8 @@ class ProjectedNormalPoisson(CountDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw counts."""
         with torch.no_grad():
-            (loc, diag, factor), shape = self._gaussian(), self._extended_shape(tuple(sample_shape))
+            loc, diag, factor = self._gaussian()
+            shape = self._extended_shape(tuple(sample_shape))
             x = loc + diag.sqrt() * loc.new_empty(shape).normal_()
             x = widen(x + matvec(factor, loc.new_empty(*shape[:-1], factor.shape[-1]).normal_()))
             variance = widen(self.gain_variance).expand(shape[:-1])
@@ -122,6 +126,7 @@ class ProjectedNormalPoisson(CountDistribution):
         return self._score(value, pool / exposure, c / exposure, gain_variance)
 
     def _validate_sample(self, value: Tensor) -> None:
+        """Raise unless every entry is a count, or NaN for one that was not recorded."""
         super()._validate_sample(value.masked_fill(value.isnan(), 0))
 
     def _circuit(self) -> list[Tensor]:
@@ -142,7 +147,8 @@ class ProjectedNormalPoisson(CountDistribution):
     def variance(self) -> Tensor:
         """The variance of each count, exactly: its mean, plus the variance of its rate."""
         mean, variance = share_moments(*self._circuit())
-        exposure, gain = self.exposure.unsqueeze(-1), self.gain_variance.unsqueeze(-1)
+        exposure = self.exposure.unsqueeze(-1)
+        gain = self.gain_variance.unsqueeze(-1)
         of_rate = variance + gain * (variance + mean.square())
         return (exposure * (mean + exposure * of_rate)).to(exposure.dtype)
 
@@ -150,7 +156,8 @@ class ProjectedNormalPoisson(CountDistribution):
     def covariance_matrix(self) -> Tensor:
         """The covariance of the counts, exactly. It is not Σ."""
         mean, covariance = share_covariance(*self._circuit())
-        exposure, gain = self.exposure[..., None, None], self.gain_variance[..., None, None]
+        exposure = self.exposure[..., None, None]
+        gain = self.gain_variance[..., None, None]
         of_rates = covariance + gain * (covariance + mean.unsqueeze(-1) * mean.unsqueeze(-2))
         return (exposure * (mean.diag_embed() + exposure * of_rates)).to(exposure.dtype)
 
@@ -168,5 +175,8 @@ def _read(value: Tensor | float, name: str, like: Tensor, validate: bool) -> Ten
             raise ValueError(f"{name} must be a tensor or numbers, not {reprlib.repr(value)}.") from None
     if validate or not isinstance(value, Tensor):
         good = ProjectedNormalPoisson.arg_constraints[name].check(tensor) & tensor.isfinite()
-        refuse_rows(~good, name, f"must be finite and {'above 0' if name == 'exposure' else 'at least 0'}.")
+        if name == "exposure":
+            refuse_rows(~good, name, "must be finite and above 0.")
+        else:
+            refuse_rows(~good, name, "must be finite and at least 0.")
     return tensor

@@ -12,24 +12,32 @@ from .constraints import ellipsoid, open_ellipsoid
 
 
 class _OntoSupport(Transform):
+    """A map from real vectors onto one of the supports. Two are equal if their B is."""
+
     domain = real_vector
 
     def __init__(self, support: ellipsoid | open_ellipsoid, cache_size: int = 0) -> None:
         super().__init__(cache_size=cache_size)
-        self.codomain = self._support = support
+        self.codomain = support
+        self._support = support
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, type(self)):
             return False
-        mine, theirs = self._support.B, other._support.B
+        mine = self._support.B
+        theirs = other._support.B
         return mine is theirs or (mine is not None and theirs is not None and torch.equal(mine, theirs))
 
     def with_cache(self, cache_size: int = 1) -> "_OntoSupport":
+        """The same map, which remembers its last input and output."""
         return type(self)(self._support, cache_size)
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
+        """The shape of the result, which broadcasts the input against the batch of B."""
         B = self._support.B
-        return torch.Size(shape) if B is None else torch.broadcast_shapes(shape, B.shape[:-1])
+        if B is None:
+            return torch.Size(shape)
+        return torch.broadcast_shapes(shape, B.shape[:-1])
 
     inverse_shape = forward_shape
 
@@ -38,10 +46,12 @@ class SurfaceTransform(_OntoSupport):
     """y = x / sqrt(x'Bx). It is many-to-one, and a point of the surface is its own preimage."""
 
     def _call(self, x: Tensor) -> Tensor:
+        """Scale x onto the surface."""
         with without_autocast(x):
             return to_surface(x, self._support.B)
 
     def _inverse(self, y: Tensor) -> Tensor:
+        """A copy of y, which is one of the points that map to it."""
         return y.expand(self.inverse_shape(y.shape)).clone()  # A parameter made from it is trained in place.
 
 
@@ -51,20 +61,24 @@ class InteriorTransform(_OntoSupport):
     bijective = True
 
     def _call(self, x: Tensor) -> Tensor:
+        """Map x inside the ellipsoid."""
         with without_autocast(x):
             return to_interior(x, self._support.B, 1.0)
 
     def _inverse(self, y: Tensor) -> Tensor:
+        """x = y / sqrt(1 − y'By)."""
         if is_validation_enabled() and is_eager():  # A row outside has no preimage. A NaN row stays NaN.
             self._support.require(y.nan_to_num(0.0), "the value to unconstrain")
         return from_interior(y, self._support.B, 1.0)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        """log |det dy/dx| = −(n/2 + 1) log(1 + x'Bx)."""
         with without_autocast(x):
             return -(x.shape[-1] / 2 + 1) * quadratic(x, self._support.B).log1p()
 
 
 def _no_bijection(support: ellipsoid) -> Transform:
+    """What ``biject_to`` does for a surface: raise an error that says what to use instead."""
     # Not a NotImplementedError, which Pyro would answer by recommending its own isotropic reparameteriser.
     raise ValueError(
         f"No bijection maps real vectors onto {support}, so NUTS and Pyro's autoguides cannot take a latent "

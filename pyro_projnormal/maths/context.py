@@ -1,6 +1,6 @@
-"""What surrounds a computation: autocast, the default device, and the context of a hand-written backward pass."""
+"""What surrounds a computation: autocast, the default device, and a hand-written backward pass."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Protocol
@@ -17,9 +17,11 @@ class Context(Protocol):
     needs_input_grad: tuple[bool, ...]
     saved_tensors: tuple[Tensor, ...]  # None, where None was saved
 
-    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+    def save_for_backward(self, *tensors: Tensor | None) -> None:
+        """Keep these tensors, as ``saved_tensors``."""
 
-    def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+    def mark_non_differentiable(self, *tensors: Tensor) -> None:
+        """Say that these outputs have no gradient."""
 
 
 @contextmanager
@@ -37,18 +39,36 @@ def default_device(device: torch.device | str) -> Iterator[None]:
 
 def under_autocast(like: Tensor) -> bool:
     """Whether ``torch.autocast`` is on for the device of ``like``."""
-    device = "cpu" if like.is_cpu else like.device.type  # Building a ``torch.device`` takes far longer.
-    return (device == "cpu" or torch.amp.is_autocast_available(device)) and torch.is_autocast_enabled(device)
+    if like.is_cpu:  # Building a ``torch.device`` takes far longer than this test.
+        return torch.is_autocast_enabled("cpu")
+    device = like.device.type
+    return torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     """Suspend ``torch.autocast``, whose half-precision products would put draws off their support."""
-    return torch.autocast(like.device.type, enabled=False) if under_autocast(like) else nullcontext()
+    if under_autocast(like):
+        return torch.autocast(like.device.type, enabled=False)
+    return nullcontext()
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:
     """Under autocast, half precision is taken as float32. Anything else is left as it is."""
-    return tensor.float() if tensor.element_size() < 4 and under_autocast(tensor) else tensor
+    if tensor.element_size() < 4 and under_autocast(tensor):
+        return tensor.float()
+    return tensor
+
+
+def spread_gradients(gradients: Iterable[Tensor | None], needed: Iterable[bool]) -> list[Tensor | None]:
+    """Spread the gradients of the ``needed`` inputs over all the inputs, with None for each of the others."""
+    remaining = iter(gradients)
+    spread: list[Tensor | None] = []
+    for need in needed:
+        if need:
+            spread.append(next(remaining))
+        else:
+            spread.append(None)
+    return spread
 
 
 def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
@@ -56,6 +76,7 @@ def in_full_precision(backward: Callable[..., Gradients]) -> Callable[..., Gradi
 
     @wraps(backward)
     def run(ctx: Context, grad: Tensor, *rest: Tensor) -> Gradients:
+        """The backward pass, with autocast off."""
         if not under_autocast(grad):
             return backward(ctx, grad, *rest)
         with without_autocast(grad):

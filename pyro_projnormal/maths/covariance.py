@@ -80,42 +80,58 @@ class Dense(Covariance):
         return not is_eager() or n <= 64 or vectors.numel() > n * n
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return L⁻¹v for each argument v, and ½ log det Σ."""
         lower = self.lower
         half_log_det = diagonal(lower).log().sum(-1)
         if not vectors:
             return [], half_log_det
-        if lower.dim() > 2 or any(map(self.inverts_for, vectors)):
-            inverse, product = invert_lower(lower), matvec if lower.dim() > 2 else matvec_by_columns
-            return [product(inverse, v) for v in vectors], half_log_det
+        if lower.dim() > 2:
+            inverse = invert_lower(lower)
+            return [matvec(inverse, v) for v in vectors], half_log_det
+        if any(map(self.inverts_for, vectors)):
+            inverse = invert_lower(lower)
+            return [matvec_by_columns(inverse, v) for v in vectors], half_log_det
         columns = [v.reshape(-1, v.shape[-1]).T for v in vectors]
         solved = [torch.linalg.solve_triangular(lower, v, upper=False) for v in columns]
         return [w.T.reshape(v.shape) for w, v in zip(solved, vectors, strict=True)], half_log_det
 
     def colour(self, noise: Tensor) -> Tensor:
+        """Return L noise."""
         return matvec(self.lower, noise)
 
     def draw(self, noise: Tensor, loc: Tensor) -> Tensor:
+        """Return loc + L noise, in one operation where the shapes allow."""
         if self.lower.dim() == 2 and loc.dim() == 1 and noise.dtype == loc.dtype and is_eager():
             return torch.nn.functional.linear(noise, self.lower, loc)
         return super().draw(noise, loc)
 
     def cholesky(self) -> Tensor:
+        """Return L."""
         return self.lower
 
     def dense(self) -> Tensor:
-        return self.lower @ self.lower.mT if self.matrix is None else self.matrix
+        """Return Σ, as it was given or else as LL'."""
+        if self.matrix is None:
+            return self.lower @ self.lower.mT
+        return self.matrix
 
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Σv, the diagonal of Σ and the diagonal of ΣΣ."""
         return dense_products(self.dense(), vector)
 
     def precisions(self) -> Tensor:
+        """Return the diagonal of Σ⁻¹."""
         return invert_lower(self.lower).square().sum(-2)
 
     def scales(self) -> Tensor:
+        """Return the diagonal of L: each entry's standard deviation, given the entries before it."""
         return diagonal(self.lower)
 
     def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Dense":
-        return Dense(function(self.lower, 2), None if self.matrix is None else function(self.matrix, 2))
+        """Return the same form, with the function applied to L and to Σ."""
+        if self.matrix is None:
+            return Dense(function(self.lower, 2))
+        return Dense(function(self.lower, 2), function(self.matrix, 2))
 
 
 def dense_products(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -130,26 +146,33 @@ class Diagonal(Covariance):
         self.scale = scale
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return v / scale for each argument v, and ½ log det Σ."""
         inverse = self.scale.reciprocal()
         return [v * inverse for v in vectors], self.scale.log().sum(-1)
 
     def colour(self, noise: Tensor) -> Tensor:
+        """Return scale · noise."""
         return noise * self.scale
 
     def dense(self) -> Tensor:
+        """Return Σ as a matrix."""
         return torch.diag_embed(self.scale.square())
 
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Σv, the diagonal of Σ and the diagonal of ΣΣ."""
         variance = self.scale.square()
         return variance * vector, variance, variance.square()
 
     def precisions(self) -> Tensor:
+        """Return 1 / scale²."""
         return self.scale.square().reciprocal()
 
     def scales(self) -> Tensor:
+        """Return the standard deviations."""
         return self.scale
 
     def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Diagonal":
+        """Return the same form, with the function applied to the scale."""
         return Diagonal(function(self.scale, 1))
 
 
@@ -161,16 +184,20 @@ class Isotropic(Diagonal):
         self.sigma = sigma
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return v / σ for each argument v, and n log σ."""
         log_sigma = self.sigma.log().reshape(self.sigma.shape[:-1])  # vmap cannot squeeze a scalar.
         return [v / self.sigma for v in vectors], log_sigma * self.scale.shape[-1]
 
     def colour(self, noise: Tensor) -> Tensor:
+        """Return σ noise."""
         return noise * self.sigma
 
     def standardise(self, loc: Tensor) -> Tensor:
+        """Return μ / σ."""
         return loc / self.sigma
 
     def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Isotropic":
+        """Return the same form, with the function applied to σ."""
         return Isotropic(function(self.sigma, 1), self.scale.shape[-1])
 
 
@@ -178,15 +205,19 @@ class Identity(Diagonal):
     """Σ = I, which needs no arithmetic. ``scale`` is n ones."""
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return the vectors as they are, and 0."""
         return list(vectors), self.scale.new_zeros(())
 
     def colour(self, noise: Tensor) -> Tensor:
+        """Return the noise as it is."""
         return noise
 
     def standardise(self, loc: Tensor) -> Tensor:
+        """Return μ."""
         return loc
 
     def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "Identity":
+        """Return the same form, with the function applied to its ones."""
         return Identity(function(self.scale, 1))
 
 
@@ -219,31 +250,39 @@ class LowRank(Covariance):
         return inverse, up, down * inverse.unsqueeze(-2), half_log_det
 
     def whiten(self, *vectors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return each argument times the inverse square root of Σ, and ½ log det Σ."""
         *whitener, half_log_det = self.whitener()
         return [low_rank_product(v, *whitener) for v in vectors], half_log_det
 
     def colour(self, noise: Tensor) -> Tensor:
+        """Return the noise times the square root of Σ."""
         scale, scaled, _, shifted = self._parts()
         return low_rank_product(noise, scale, self.factor, shifted @ scaled.mT)
 
     def dense(self) -> Tensor:
+        """Return D + WW' as a matrix."""
         return self.factor @ self.factor.mT + torch.diag_embed(self.diag)
 
     def products(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factor, diag = self.factor, self.diag
+        """Return Σv, the diagonal of Σ and the diagonal of ΣΣ, with no n x n matrix."""
+        factor = self.factor
+        diag = self.diag
         shared = dot(factor, factor)
         product = diag * vector + matvec(factor, matvec(factor.mT, vector))
         return product, diag + shared, diag * (diag + 2 * shared) + dot(factor @ (factor.mT @ factor), factor)
 
     def precisions(self) -> Tensor:
+        """Return the diagonal of Σ⁻¹, by the Woodbury identity."""
         _, scaled, lower, _ = self._parts()
         explained = torch.linalg.solve_triangular(lower, scaled.mT, upper=False).square().sum(-2)
         return (1 - explained) / self.diag
 
     def scales(self) -> Tensor:
+        """Return the square roots of D."""
         return self.diag.sqrt()
 
     def rebuild(self, function: Callable[[Tensor, int], Tensor]) -> "LowRank":
+        """Return the same form, with the function applied to W and to D."""
         return LowRank(function(self.factor, 2), function(self.diag, 1))
 
 

@@ -22,12 +22,15 @@ LOG_2PI = math.log(2 * math.pi)
 
 def surface_log_density(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None) -> Tensor:
     """The log density against surface area, at the point where the ray through y meets the surface."""
-    if B is None and (result := minibatch_log_density(y, loc, covariance, _on_any_surface)) is not None:
-        return result
+    if B is None:
+        result = minibatch_log_density(y, loc, covariance, _on_any_surface)
+        if result is not None:
+            return result
     return _on_any_surface(y, loc, covariance, B)
 
 
 def _on_any_surface(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | None = None) -> Tensor:
+    """``surface_log_density`` in torch, for any batch, device and B."""
     q, normal = _quadratic_and_normal(y, B)
     valid = _positive_unless_all(q)
     if valid is not None:
@@ -36,26 +39,37 @@ def _on_any_surface(y: Tensor, loc: Tensor, covariance: Covariance, B: Tensor | 
 
     if _needs_float64(y, loc, covariance):
         wide = widen(y)
-        wide_q = squared_length(wide) if B is None else widen(q)
+        if B is None:
+            wide_q = squared_length(wide)
+        else:
+            wide_q = widen(q)
         result = log_ray_integral(wide, widen(loc), covariance.map(widen), wide_q, B is None).to(y.dtype)
     else:
         result = log_ray_integral(y, loc, covariance, q, B is None)
     if B is not None:
         result = result.sub((dot(normal, normal) / q).log(), alpha=0.5)
-    return result if valid is None else torch.where(valid, result, -math.inf)
+    if valid is None:
+        return result
+    return torch.where(valid, result, -math.inf)
 
 
 def _quadratic_and_normal(y: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
-    return (squared_length(y), y) if B is None else quadratic_and_normal(y, B)
+    """y'By and By, by the quicker sum of squares where B is the identity."""
+    if B is None:
+        return squared_length(y), y
+    return quadratic_and_normal(y, B)
 
 
 def _needs_float64(y: Tensor, loc: Tensor, covariance: Covariance) -> bool:
-    """In float32 the error grows with ‖μ‖/σ. Below n = 8 and past 50, it nears 1e-4 of the value."""
+    """Whether float32 is too coarse: below n = 8, its error nears 1e-4 of the value once μ/σ passes 50."""
     if y.dtype != torch.float32 or int(y.shape[-1]) >= 8:
         return False
     if not is_eager():
         return True
-    ratios = loc.detach() if isinstance(covariance, Identity) else loc.detach() / covariance.scales().detach()
+    if isinstance(covariance, Identity):
+        ratios = loc.detach()
+    else:
+        ratios = loc.detach() / covariance.scales().detach()
     low, high = extremes(ratios)
     return low < -50 or high > 50
 
@@ -66,7 +80,10 @@ def interior_log_density(
     """The log density against volume: the Gaussian's at x = y sqrt(c/s), with s = 1 − y'By."""
     n = int(y.shape[-1])
     s, well_inside = slack_and_clearance(y, B)
-    valid = None if well_inside else _positive_unless_all(s)
+    if well_inside:
+        valid = None
+    else:
+        valid = _positive_unless_all(s)
     if valid is not None:
         y = torch.where(valid.unsqueeze(-1), y, 0.0)
         s = slack(y, B)
@@ -74,7 +91,9 @@ def interior_log_density(
     # x − μ cancels when μ is long, so it takes the float64 of s.
     gaussian = log_gaussian(y, (s / c).rsqrt().unsqueeze(-1), loc, covariance)
     result = gaussian + ((c.log() - LOG_2PI) * (n / 2)).sub(s.log(), alpha=n / 2 + 1).to(y.dtype)
-    return result if valid is None else torch.where(valid, result, -math.inf)
+    if valid is None:
+        return result
+    return torch.where(valid, result, -math.inf)
 
 
 def typical_radius(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:

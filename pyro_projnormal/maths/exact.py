@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from ..data import is_eager, widen
-from .context import Context, Gradients
+from .context import Context, Gradients, spread_gradients
 from .linalg import diagonal, dot, invert_lower, matvec, row_sums
 from .moments import Moments
 
@@ -37,7 +37,8 @@ _WORTH_DROPPING = 4000
 # The error falls as exp(−π²/step), and is about 1e-13 at 0.3. The nodes take t E[q] from 1e-17 to 1e22.
 _STEP = 0.25
 _U = _STEP * np.arange(-22, 95)
-_LEFT, _RIGHT = np.exp(-_U - 2), np.exp((_U - 10) / 4)
+_LEFT = np.exp(-_U - 2)
+_RIGHT = np.exp((_U - 10) / 4)
 _NODES = np.exp(_U - _LEFT + _RIGHT)
 _WEIGHTS = _STEP * (1 + _LEFT + _RIGHT / 4)
 
@@ -69,7 +70,9 @@ def exact_mean(loc: Tensor, covariance: Tensor, B: Tensor | None = None, c: Tens
     root, loc, covariance, c = _without_B(loc, covariance, B, c)
     nodes = integrand(loc, covariance, c)
     mean = matvec(nodes.basis, _mean(nodes).whole)
-    return (mean if root is None else matvec(invert_lower(root).mT, mean)).to(dtype)
+    if root is not None:
+        mean = matvec(invert_lower(root).mT, mean)
+    return mean.to(dtype)
 
 
 def expected_log_denominator(loc: Tensor, covariance: Tensor, B: Tensor | None, c: Tensor | None) -> Tensor:
@@ -103,7 +106,10 @@ def _without_B(
     loc: Tensor, covariance: Tensor, B: Tensor | None, c: Tensor | None
 ) -> tuple[Tensor | None, Tensor, Tensor, Tensor | None]:
     """The R in B = RR', the mean and covariance of R'x, and c, all in float64."""
-    loc, covariance, c = widen(loc), widen(covariance), None if c is None else widen(c)
+    loc = widen(loc)
+    covariance = widen(covariance)
+    if c is not None:
+        c = widen(c)
     if B is None:
         return None, loc, covariance, c
     B = widen(B)
@@ -119,7 +125,9 @@ def _congruent(basis: Tensor, matrix: Tensor) -> Tensor:
 
 def _outer_sum(a: Tensor, b: Tensor, pooled: bool) -> Tensor:
     """The sum of ab' over the nodes, and if ``pooled`` over the last batch dimension too."""
-    return (a.flatten(-3, -2).mT @ b.flatten(-3, -2)).unsqueeze(-3) if pooled else a.mT @ b
+    if pooled:
+        return (a.flatten(-3, -2).mT @ b.flatten(-3, -2)).unsqueeze(-3)
+    return a.mT @ b
 
 
 class Integrand(NamedTuple):
@@ -146,33 +154,41 @@ def integrand(loc: Tensor, covariance: Tensor, c: Tensor | None) -> Integrand:
     values = values.clamp(min=0)
     loc = matvec(basis.mT, loc)
     change = None
+    variances = values
     if covariance.requires_grad or not is_eager():
         change = basis.mT @ (covariance - covariance.detach()) @ basis
-    mean_q = torch.addcmul(values if change is None else values + diagonal(change), loc, loc).sum(-1)
+        variances = values + diagonal(change)
+    mean_q = torch.addcmul(variances, loc, loc).sum(-1)
     if c is not None:
         mean_q = mean_q + c
 
     t, weights = rule(mean_q)
-    mu, rates = loc.unsqueeze(-2), (values + values).unsqueeze(-2)
+    mu = loc.unsqueeze(-2)
+    rates = (values + values).unsqueeze(-2)
     if is_eager() and t.numel() * loc.shape[-1] > _WORTH_DROPPING:
         with torch.no_grad():
             count = _nodes_needed(t, mu, rates, c, mean_q)
-        t, weights = t[..., :count], weights[:count]
+        t = t[..., :count]
+        weights = weights[:count]
     column = t.unsqueeze(-1)
     a = column * rates
     k = (1 + a).reciprocal()
     log_det = row_sums(a.log1p())
-    m = unperturbed = k * mu
+    m = k * mu
     shift = -(a * m)
     twice_excess = row_sums(a) - log_det
     if change is not None:
-        gain, entries = -2 * column * k, diagonal(change).unsqueeze(-2)
-        correction = gain * times(unperturbed + gain * times(m, change), change)
-        m, shift = m + correction, shift + correction
+        gain = -2 * column * k
+        entries = diagonal(change).unsqueeze(-2)
+        correction = gain * times(m + gain * times(m, change), change)
+        m = m + correction
+        shift = shift + correction
         curvature = dot(times(gain, change.square()), gain) / 2
         log_det = log_det - dot(gain, entries) - curvature
         twice_excess = twice_excess + 2 * t * dot(a * k, entries) + curvature
-    exponent = dot(m, mu) if c is None else dot(m, mu) + c.unsqueeze(-1)
+    exponent = dot(m, mu)
+    if c is not None:
+        exponent = exponent + c.unsqueeze(-1)
     mass = weights * torch.addcmul(log_det * -0.5, t, exponent, value=-1).exp()
     excess = torch.addcmul(twice_excess * 0.5, t, dot(shift, mu), value=-1)
     return Integrand(basis, loc, values, change, mean_q, t, mass, excess, a, k, m, shift)
@@ -183,16 +199,22 @@ def _nodes_needed(t: Tensor, mu: Tensor, rates: Tensor, c: Tensor | None, mean_q
     stride = 6
     coarse = t[..., ::stride]
     growth = 1 + coarse.unsqueeze(-1) * rates
-    exponent = row_sums(mu * mu / growth) + (0 if c is None else c.unsqueeze(-1))
+    exponent = row_sums(mu * mu / growth)
+    if c is not None:
+        exponent = exponent + c.unsqueeze(-1)
     log_z = -0.5 * row_sums(growth.log()) - coarse * exponent
     gone = log_z + (coarse * mean_q.unsqueeze(-1)).log() < _NEGLIGIBLE
     matters = (~gone).reshape(-1, gone.shape[-1]).any(0).nonzero()
-    return stride * (int(matters[-1]) + 1) if len(matters) else t.shape[-1]
+    if len(matters):
+        return stride * (int(matters[-1]) + 1)
+    return t.shape[-1]
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``, with no copy of a matrix that the batch shares."""
-    return rows @ matrix if matrix.dim() == 2 else torch.einsum("...ti,...ij->...tj", rows, matrix)
+    if matrix.dim() == 2:
+        return rows @ matrix
+    return torch.einsum("...ti,...ij->...tj", rows, matrix)
 
 
 class _Mean(NamedTuple):
@@ -206,6 +228,7 @@ class _Mean(NamedTuple):
 
 
 def _mean(nodes: Integrand) -> _Mean:
+    """E[y] in the eigenbasis: its limit as Σ → 0, plus the departure from that by quadrature."""
     weights = (nodes.mass * root_weights(nodes.t)).unsqueeze(-1)
     lost = -torch.expm1(-nodes.excess).unsqueeze(-1)
     departure = (weights.mT @ torch.addcmul(nodes.shift, lost, nodes.loc.unsqueeze(-2))).squeeze(-2)
@@ -214,33 +237,46 @@ def _mean(nodes: Integrand) -> _Mean:
 
 
 def _moments(nodes: Integrand, mean: _Mean, shares: Tensor | None) -> tuple[Tensor, Tensor]:
-    pooled, mu, k = shares is not None, nodes.loc.unsqueeze(-2), nodes.k
-    weights, departure = (nodes.mass * nodes.t).unsqueeze(-1), mean.departure.unsqueeze(-2)
+    """E[y] and the covariance of y, in the original basis. ``shares`` is as in ``moments_to_fit``."""
+    pooled = shares is not None
+    mu = nodes.loc.unsqueeze(-2)
+    k = nodes.k
+    weights = (nodes.mass * nodes.t).unsqueeze(-1)
+    departure = mean.departure.unsqueeze(-2)
     if shares is not None:
-        weights, departure = weights * shares[:, None, None], departure * shares[:, None, None]
+        weights = weights * shares[:, None, None]
+        departure = departure * shares[:, None, None]
     # Both aa' − bb' below are taken as the symmetric part of (a − b)(a + b)'.
     drop = torch.expm1(nodes.excess * -0.5).unsqueeze(-1) * mu
     result = _outer_sum(weights * (nodes.shift - drop), nodes.m + (mu + drop), pooled)
     result = result - _outer_sum(departure, (mean.limit + mean.whole).unsqueeze(-2), pooled)
 
     variances = (weights.mT @ k).squeeze(-2) * nodes.values
-    result = result + torch.diag_embed(variances.sum(-2, keepdim=True) if pooled else variances)
+    if pooled:
+        variances = variances.sum(-2, keepdim=True)
+    result = result + torch.diag_embed(variances)
     if nodes.change is not None:
-        weighted, scaled = weights * k, k.unsqueeze(-1) * nodes.change.unsqueeze(-3)
+        weighted = weights * k
+        scaled = k.unsqueeze(-1) * nodes.change.unsqueeze(-3)
         inner = (2 * nodes.t.unsqueeze(-1) * weighted).unsqueeze(-2)
         second = torch.einsum("...til,...tjl->...ij", scaled * inner, scaled)
-        result = result + nodes.change * _outer_sum(weighted, k, pooled)
-        result = result - (second.sum(-3, keepdim=True) if pooled else second)
+        if pooled:
+            second = second.sum(-3, keepdim=True)
+        result = result + nodes.change * _outer_sum(weighted, k, pooled) - second
     return matvec(nodes.basis, mean.whole), _congruent(nodes.basis, result)
 
 
 class _ExactMoments(torch.autograd.Function):
-    """The moments for B = I. Only a gradient's own graph takes the expansion, which costs n times more."""
+    """The moments for B = I, with a hand-written gradient.
+
+    The expansion in Δ costs n times more, and is used only when a second derivative is wanted.
+    """
 
     @staticmethod
     def forward(
         ctx: Context, loc: Tensor, covariance: Tensor, c: Tensor | None, shares: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        """E[y] and the covariance of y."""
         nodes = integrand(loc, covariance, c)
         mean = _mean(nodes)
         ctx.save_for_backward(loc, covariance, c, shares, *mean, *nodes)
@@ -248,20 +284,24 @@ class _ExactMoments(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, of_mean: Tensor, of_covariance: Tensor) -> Gradients:
+        """The gradients in μ, Σ and c."""
         loc, covariance, c, shares, *saved = ctx.saved_tensors
         needed = ctx.needs_input_grad[:3]
         if not torch.is_grad_enabled():
-            mean, nodes = _Mean(*saved[: len(_Mean._fields)]), Integrand(*saved[len(_Mean._fields) :])
+            mean = _Mean(*saved[: len(_Mean._fields)])
+            nodes = Integrand(*saved[len(_Mean._fields) :])
             found = _pull_back(nodes, mean, shares, of_mean, of_covariance)
-            return *(grad if need else None for grad, need in zip(found, needed, strict=True)), None
+            return *spread_gradients(compress(found, needed), needed), None
         # Views keep the arguments apart, where one was computed from another.
-        loc, covariance = loc.view_as(loc), covariance.view_as(covariance)
-        c = c if c is None else c.view_as(c)
+        loc = loc.view_as(loc)
+        covariance = covariance.view_as(covariance)
+        if c is not None:
+            c = c.view_as(c)
         nodes = integrand(loc, covariance, c)
         wanted = list(compress((loc, covariance, c), needed))
         results = _moments(nodes, _mean(nodes), shares)
-        grads = iter(torch.autograd.grad(results, wanted, (of_mean, of_covariance), create_graph=True))
-        return *(next(grads) if need else None for need in needed), None
+        grads = torch.autograd.grad(results, wanted, (of_mean, of_covariance), create_graph=True)
+        return *spread_gradients(grads, needed), None
 
 
 def _pull_back(
@@ -272,36 +312,46 @@ def _pull_back(
     They follow from d log Z = 2t² m'dΣ m − t (tr(K dΣ) + 2 m'dμ + dc), dm = K (dμ − 2t dΣ m) and
     d(KΣ) = K dΣ K. Those in μ and c vanish with Σ, so like the moments they are summed as departures.
     """
-    pooled, k, m, shift, t = shares is not None, nodes.k, nodes.m, nodes.shift, nodes.t.unsqueeze(-1)
-    g, G = matvec(nodes.basis.mT, of_mean), _congruent(nodes.basis.mT, of_covariance)
-    weights, whole, departure = nodes.mass.unsqueeze(-1) * t, mean.whole, mean.departure
+    pooled = shares is not None
+    k = nodes.k
+    m = nodes.m
+    shift = nodes.shift
+    t = nodes.t.unsqueeze(-1)
+    g = matvec(nodes.basis.mT, of_mean)
+    G = _congruent(nodes.basis.mT, of_covariance)
+    weights = nodes.mass.unsqueeze(-1) * t
+    whole = mean.whole
+    departure = mean.departure
     if shares is not None:
-        weights, whole, departure = (
-            weights * shares[:, None, None],
-            whole * shares[:, None],
-            departure * shares[:, None],
-        )
+        weights = weights * shares[:, None, None]
+        whole = whole * shares[:, None]
+        departure = departure * shares[:, None]
     of_limit = g.sub(matvec(G, departure), alpha=2)
     linear = mean.weights * g.sub(matvec(G, whole), alpha=2).unsqueeze(-2)
 
     # For each node: the gradients in m and in log Z, and how far each is from its limit.
-    square, bend = weights * times(m, G), weights * times(shift, G)
+    square = weights * times(m, G)
+    bend = weights * times(shift, G)
     of_m = linear.add(square, alpha=2)
     through_m = dot(linear + square, m).unsqueeze(-1)
     of_variances = weights * dot(k, (diagonal(G) * nodes.values).unsqueeze(-2)).unsqueeze(-1)
-    kept, moved = 1 - mean.lost, dot(of_m - bend, shift).unsqueeze(-1)
+    kept = 1 - mean.lost
+    moved = dot(of_m - bend, shift).unsqueeze(-1)
     of_log_z = t * (through_m + of_variances)
     beyond_limit = t * of_variances.addcmul(kept, moved).addcmul(mean.lost, through_m)
     in_limit = t * kept * (through_m - moved)
 
     terms = (mean.lost.addcmul(nodes.a, k, value=-1) * of_m).addcmul(kept, bend, value=2)
     terms = terms.addcmul(beyond_limit, m, value=-2).addcmul(in_limit, shift, value=-2)
-    radial, unit = dot(of_limit, mean.limit).unsqueeze(-1), nodes.mean_q.rsqrt().unsqueeze(-1)
+    radial = dot(of_limit, mean.limit).unsqueeze(-1)
+    unit = nodes.mean_q.rsqrt().unsqueeze(-1)
     grad_loc = terms.sum(-2).addcmul(of_limit.addcmul(mean.limit, radial, value=-1), unit)
     grad_c = -beyond_limit.sum(-2).addcmul(radial, unit * unit, value=0.5).squeeze(-1)
 
     pull = t * (of_log_z * m).addcmul(k, of_m, value=-1)
     grad = (G * _outer_sum(weights * k, k, pooled)).add(_outer_sum(pull, m, pooled), alpha=2)
     trace = (of_log_z.mT @ k).squeeze(-2)
-    grad = grad - torch.diag_embed(trace.sum(-2, keepdim=True) if pooled else trace)
+    if pooled:
+        trace = trace.sum(-2, keepdim=True)
+    grad = grad - torch.diag_embed(trace)
     return matvec(nodes.basis, grad_loc), _congruent(nodes.basis, grad), grad_c

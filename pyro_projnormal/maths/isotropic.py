@@ -41,12 +41,15 @@ def isotropic_moments(loc: Data, scale: Data) -> Moments:
     """
     loc, scale = in_one_order({"loc": loc, "scale": scale}, {"loc": "n", "scale": ""}).values()
     loc = at_least_float32(as_float(loc, "loc"))
-    dtype, loc = loc.dtype, widen(loc)
+    dtype = loc.dtype
+    loc = widen(loc)
     variance = _read_scale(scale, loc).square()
-    n, square = loc.shape[-1], dot(loc, loc)
+    n = loc.shape[-1]
+    square = dot(loc, loc)
     mean_q = square + n * variance
     t, weights = rule(mean_q)
-    rate, square = 2 * t * variance.unsqueeze(-1), square.unsqueeze(-1)
+    rate = 2 * t * variance.unsqueeze(-1)
+    square = square.unsqueeze(-1)
     log_k = -rate.log1p()
     k = log_k.exp()
     mass = weights * (n / 2 * log_k - t * k * square).exp()
@@ -64,7 +67,10 @@ def _read_scale(scale: Data, loc: Tensor) -> Tensor:
     """σ, with the batch shape of ``loc``."""
     if loc.dim() == 0 or loc.shape[-1] < 2:
         raise ValueError(f"loc must have shape (..., n) with n ≥ 2, not {tuple(loc.shape)}.")
-    sigma = loc.new_tensor(scale) if isinstance(scale, int | float) else as_float(scale, "scale").to(loc)
+    if isinstance(scale, int | float):
+        sigma = loc.new_tensor(scale)
+    else:
+        sigma = as_float(scale, "scale").to(loc)
     shape = tuple(sigma.shape)
     per_coordinate = sigma.dim() >= loc.dim() and shape[-1] == loc.shape[-1]
     if sigma.dim() >= loc.dim() and shape[-1] == 1:
@@ -102,6 +108,7 @@ def divergence_from_uniform(loc: Tensor) -> Tensor:
 
 @constant_when_compiled
 def _divergence_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The cubic pieces of R for this n, as a tensor."""
     return torch.as_tensor(_divergence_coefficients(n), dtype=dtype, device=device)
 
 
@@ -110,6 +117,7 @@ def _divergence_coefficients(n: int) -> np.ndarray:
     """The cubic pieces of R. It is interpolated as R(v)/v, so that a small divergence keeps its digits."""
 
     def quotient(v: np.ndarray) -> np.ndarray:
+        """R(v) / v."""
         return (_divergence(np.sqrt(n * v / (1 - v)), n) + (n - 1) / 2 * np.log1p(-v)) / v
 
     domain = [0, 1]
@@ -125,7 +133,8 @@ def _divergence(length: np.ndarray, n: int) -> np.ndarray:
     """
     length = length[:, None]
     s = np.log(np.tan(np.arctan2(math.sqrt(n), length) / 2)) + np.arange(-40, 40, 0.125) / math.sqrt(n - 1)
-    sine, cosine = 1 / np.cosh(s), -np.tanh(s)
+    sine = 1 / np.cosh(s)
+    cosine = -np.tanh(s)
     log_density = log_radial_in_numpy(length * cosine, n) - (length * sine) ** 2 / 2
     weights = softmax(log_density + (n - 1) * np.log(sine), axis=-1)
     return (weights * (log_density + log_sphere_area(n))).sum(-1)

@@ -12,7 +12,8 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """``matrix @ v`` for each vector, with batch dimensions broadcast."""
     if matrix.dtype != vectors.dtype:
         dtype = torch.promote_types(matrix.dtype, vectors.dtype)
-        matrix, vectors = matrix.to(dtype), vectors.to(dtype)
+        matrix = matrix.to(dtype)
+        vectors = vectors.to(dtype)
     if matrix.dim() == 2:
         return torch.nn.functional.linear(vectors, matrix)
     return torch.einsum("...ij,...j->...i", matrix, vectors)
@@ -24,7 +25,10 @@ def matvec_by_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
     ``matrix`` is one matrix, or ``(groups, n, n)`` if the vectors broadcast to ``(groups, rows, n)``.
     """
     if matrix.dim() == 3:
-        rows = vectors.shape[-2] if vectors.dim() > 1 else 1
+        if vectors.dim() > 1:
+            rows = vectors.shape[-2]
+        else:
+            rows = 1
         return torch.bmm(matrix, vectors.expand(len(matrix), rows, -1).mT).mT
     if vectors.dim() == 1:
         return matrix.mv(vectors)
@@ -74,7 +78,9 @@ def extremes(values: Tensor) -> tuple[float, float]:
         return math.nan, math.nan
     if not values.dim():
         return values.item(), values.item()
-    low, high = (values.detach() if values.requires_grad else values).aminmax()
+    if values.requires_grad:
+        values = values.detach()
+    low, high = values.aminmax()
     return low.item(), high.item()
 
 
@@ -82,10 +88,13 @@ def outer_sum(a: Tensor, b: Tensor) -> Tensor:
     """The sum of ab' over all the rows of two tensors of one shape."""
     if a.dim() == 1:
         return torch.outer(a, b)
-    return a.t().mm(b) if a.dim() == 2 else outer_sum(_as_rows(a), _as_rows(b))
+    if a.dim() == 2:
+        return a.t().mm(b)
+    return outer_sum(_as_rows(a), _as_rows(b))
 
 
 def _as_rows(vectors: Tensor) -> Tensor:
+    """The vectors as one matrix, with all their batch dimensions joined."""
     return vectors.reshape(vectors.shape[:-1].numel(), vectors.shape[-1])
 
 
@@ -101,7 +110,10 @@ def quadratic(x: Tensor, B: Tensor | None) -> Tensor:
 
 def quadratic_and_normal(x: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:
     """x'Bx, and the normal Bx to the ellipsoid through x."""
-    normal = x if B is None else matvec(B, x)
+    if B is None:
+        normal = x
+    else:
+        normal = matvec(B, x)
     return dot(x, normal), normal
 
 

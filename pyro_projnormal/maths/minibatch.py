@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dtrtri
 from torch import Tensor
 
 from ..data import is_batched_gradient, is_eager
-from .context import Gradients, in_full_precision
+from .context import Gradients, in_full_precision, spread_gradients
 from .covariance import Covariance, Dense, Diagonal, Identity
 from .radial import radial_by_table_in_numpy
 
@@ -38,15 +38,21 @@ def minibatch_log_density(y: Tensor, loc: Tensor, form: Covariance, general: _Ge
     if isinstance(form, Diagonal) and form.scale.shape in shapes:
         parameter = form.scale
     elif isinstance(form, Dense) and form.lower.dim() == 2 and max(rows, n) * n * n <= _MOST_STEPS:
-        parameter = form.lower if form.matrix is None else form.matrix
+        if form.matrix is None:
+            parameter = form.lower
+        else:
+            parameter = form.matrix
     else:
         return None
     with np.errstate(all="ignore"):
-        terms = _Terms(_array(y), _array(loc), form)
-    return None if terms.value is None else _Attach.apply(y, loc, parameter, terms, general)
+        terms = _NumpyRay(_array(y), _array(loc), form)
+    if terms.value is None:
+        return None
+    return _Attach.apply(y, loc, parameter, terms, general)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
+    """A tensor as a float64 array."""
     return tensor.numpy(force=True).astype(np.float64, copy=False)
 
 
@@ -55,47 +61,66 @@ def _row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a * b).sum(-1, keepdims=True)
 
 
-class _Terms:
+class _NumpyRay:
     """The log density ``value`` as a column, which is None if a row is off the table, and its gradients."""
 
     def __init__(self, y: np.ndarray, loc: np.ndarray, form: Dense | Diagonal) -> None:
-        self.y, self.form, n = y, form, y.shape[1]
+        self.y = y
+        self.form = form
+        n = y.shape[1]
         if isinstance(form, Identity):
-            u, w, half_log_det = y, loc, 0.0
+            u = y
+            w = loc
+            half_log_det = 0.0
         elif isinstance(form, Diagonal):
             self.inverse = 1 / _array(form.scale)
-            u, w = y * self.inverse, loc * self.inverse
+            u = y * self.inverse
+            w = loc * self.inverse
             half_log_det = -np.log(self.inverse).sum(-1, keepdims=True)
         else:
             lower = _array(form.lower)
             self.inverse = dtrtri(lower, lower=True)[0]
-            u, w, half_log_det = y @ self.inverse.T, loc @ self.inverse.T, np.log(lower.diagonal()).sum()
-        self.w, self.q, self.length = w, _row_dots(y, y), np.sqrt(_row_dots(u, u))
+            u = y @ self.inverse.T
+            w = loc @ self.inverse.T
+            half_log_det = np.log(lower.diagonal()).sum()
+        self.w = w
+        self.q = _row_dots(y, y)
+        self.length = np.sqrt(_row_dots(u, u))
         self.direction = u / self.length
         alpha = _row_dots(self.direction, w)
         self.residual = w - alpha * self.direction
         log_integral, self.slope, self.mean_radius = radial_by_table_in_numpy(alpha, n)
         value = log_integral - _row_dots(self.residual, self.residual) / 2 - half_log_det
         value += n * np.log(np.sqrt(self.q) / self.length)
-        self.value = value if np.isfinite(value.sum()) else None
+        self.value = None
+        if np.isfinite(value.sum()):
+            self.value = value
 
     def gradients(self, grad: np.ndarray, needs_y: bool, needs_form: bool) -> list[np.ndarray | None]:
         """Pull the column ``grad`` back to y, μ, and the tensor that gives Σ."""
-        form, w, n = self.form, self.w, self.y.shape[1]
+        form = self.form
+        w = self.w
+        n = self.y.shape[1]
         of_w = grad * (self.slope * self.direction - self.residual)
-        of_w = of_w if w.ndim == 2 else of_w.sum(0)
-        of_y = of_form = None
+        if w.ndim != 2:
+            of_w = of_w.sum(0)
+        of_y = None
+        of_form = None
         if needs_y or needs_form:
             of_u = grad * (self.mean_radius * self.residual - n * self.direction)  # times ‖u‖
         if needs_y:
             of_y = self._unwhiten(of_u / self.length) + n * grad / self.q * self.y
         if needs_form and isinstance(form, Diagonal):
-            by_row = of_u * self.direction + grad + (of_w * w if w.ndim == 2 else 0)
+            by_row = of_u * self.direction + grad
             if w.ndim == 1:  # One μ and one scale serve every row.
-                by_row = by_row.sum(0) + of_w * w
-            of_form = -by_row * self.inverse
+                by_row = by_row.sum(0)
+            of_form = -(by_row + of_w * w) * self.inverse
         elif needs_form and isinstance(form, Dense):
-            total = of_u.T @ self.direction + (of_w.T @ w if w.ndim == 2 else of_w[:, None] * w)
+            total = of_u.T @ self.direction
+            if w.ndim == 2:
+                total += of_w.T @ w
+            else:
+                total += of_w[:, None] * w
             total.flat[:: n + 1] += grad.sum()
             total = self.inverse.T @ total
             if form.matrix is None:
@@ -109,7 +134,9 @@ class _Terms:
         """From the gradient in a whitened vector to that in the vector."""
         if isinstance(self.form, Identity):
             return grad
-        return grad * self.inverse if isinstance(self.form, Diagonal) else grad @ self.inverse
+        if isinstance(self.form, Diagonal):
+            return grad * self.inverse
+        return grad @ self.inverse
 
 
 class _Attach(torch.autograd.Function):
@@ -117,30 +144,44 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, y: Tensor, loc: Tensor, parameter: Tensor, terms: _Terms, general: _General
+        ctx: Any, y: Tensor, loc: Tensor, parameter: Tensor, terms: _NumpyRay, general: _General
     ) -> Tensor:
+        """The value that NumPy computed, as a tensor."""
         ctx.save_for_backward(y, loc, parameter)
-        ctx.terms, ctx.general = terms, general
+        ctx.terms = terms
+        ctx.general = general
         assert terms.value is not None
         return torch.from_numpy(terms.value[:, 0]).to(y.dtype)
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Any, grad: Tensor) -> Gradients:
-        inputs, needed, recorded = ctx.saved_tensors, ctx.needs_input_grad[:3], torch.is_grad_enabled()
+        """The gradients in y, μ and the tensor that gives Σ: from NumPy, unless they need a graph."""
+        needed = ctx.needs_input_grad[:3]
+        recorded = torch.is_grad_enabled()
+        inputs = ctx.saved_tensors  # Reading them raises if one has been changed in place.
         if not recorded and is_eager(grad) and not is_batched_gradient(grad):
-            found = ctx.terms.gradients(_array(grad)[:, None], needed[0], needed[2])
-            # torch casts each to its input's dtype, and sums it to its shape.
-            return *(None if g is None else torch.from_numpy(g) for g in found), None, None
+            # torch casts each gradient to its input's dtype, and sums it to its shape.
+            gradients: list[Tensor | None] = [None] * 5
+            for i, array in enumerate(ctx.terms.gradients(_array(grad)[:, None], needed[0], needed[2])):
+                if array is not None:
+                    gradients[i] = torch.from_numpy(array)
+            return tuple(gradients)
         with torch.enable_grad():
             # Views keep the arguments apart, where one was computed from another.
-            y, loc, parameter = inputs = [tensor.view_as(tensor) for tensor in inputs]
+            inputs = [tensor.view_as(tensor) for tensor in inputs]
+            y, loc, parameter = inputs
             value = ctx.general(y, loc, _with_parameter(ctx.terms.form, parameter))
-        grads = iter(torch.autograd.grad(value, list(compress(inputs, needed)), grad, create_graph=recorded))
-        return *(next(grads) if need else None for need in needed), None, None
+        found = torch.autograd.grad(value, list(compress(inputs, needed)), grad, create_graph=recorded)
+        return *spread_gradients(found, needed), None, None
 
 
 def _with_parameter(form: Dense | Diagonal, parameter: Tensor) -> Covariance:
+    """The same form of Σ, rebuilt from ``parameter`` so that a gradient can reach that."""
+    if isinstance(form, Identity):
+        return form
     if isinstance(form, Diagonal):
-        return form if isinstance(form, Identity) else Diagonal(parameter)
-    return Dense(parameter) if form.matrix is None else Dense(torch.linalg.cholesky(parameter), parameter)
+        return Diagonal(parameter)
+    if form.matrix is None:
+        return Dense(parameter)
+    return Dense(torch.linalg.cholesky(parameter), parameter)

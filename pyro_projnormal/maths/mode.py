@@ -20,6 +20,7 @@ from .covariance import Covariance, Diagonal
 from .linalg import invert_lower, matvec
 from .radial import radial
 
+# Each halves the bracket, so this many reach the precision of float64.
 _BISECTIONS = 60
 
 
@@ -29,7 +30,10 @@ def mode_before_normalising(loc: Tensor, form: Covariance, B: Tensor | None, c: 
         variances = form.scale.square()
         return form.scale * _solve(loc / form.scale, variances.detach(), partial(torch.mul, variances), c)
     lower = form.cholesky()
-    matrix = lower.mT @ lower if B is None else lower.mT @ B @ lower
+    if B is None:
+        matrix = lower.mT @ lower
+    else:
+        matrix = lower.mT @ B @ lower
     # The eigenbasis is held constant, since it has no derivative at tied eigenvalues.
     values, basis = torch.linalg.eigh(matrix.detach())
     w = matvec(basis.mT, matvec(invert_lower(lower), loc))
@@ -38,24 +42,31 @@ def mode_before_normalising(loc: Tensor, form: Covariance, B: Tensor | None, c: 
 
 def _solve(w: Tensor, values: Tensor, times_A: Callable[[Tensor], Tensor], c: Tensor | None) -> Tensor:
     """u, in a basis where A is diagonal with these ``values``. A is scaled so that the largest is 1."""
-    n, info = w.shape[-1], torch.finfo(w.dtype)
+    n = w.shape[-1]
+    info = torch.finfo(w.dtype)
     largest, axis = values.max(-1, keepdim=True)
-    values, c = values / largest, None if c is None else c.unsqueeze(-1) / largest
+    values = values / largest
+    fixed_c = None
+    if c is not None:
+        c = c.unsqueeze(-1) / largest
+        fixed_c = c.detach()
     # If w has no part along the widest axis, two peaks can tie (the "hard case"). A tiny part picks one.
     tiny = info.tiny**0.2
     widest = torch.arange(n, device=w.device) == axis
     w = torch.where(widest & (w.abs() < tiny), w + 2 * tiny, w)
-    fixed_w, fixed_c = w.detach(), None if c is None else c.detach()
+    fixed_w = w.detach()
 
     # Bisect in log δ, where δ = 1 − λ. The bracket follows from ‖u‖ ≤ ‖w‖ + sqrt(n + 2).
     low = (_inner(fixed_w.abs(), widest) / (_inner(fixed_w, fixed_w).sqrt() + math.sqrt(n + 2))).log()
     high = torch.zeros_like(low)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        multiplier, pivots = -middle.expm1(), (1 - values) + middle.exp() * values
+        multiplier = -middle.expm1()
+        pivots = (1 - values) + middle.exp() * values
         u = fixed_w / pivots
         beyond = _residual(u, fixed_w, values * u, multiplier, fixed_c) > 0
-        low, high = torch.where(beyond, middle, low), torch.where(beyond, high, middle)
+        low = torch.where(beyond, middle, low)
+        high = torch.where(beyond, high, middle)
 
     # Newton steps on both equations leave the value alone, and each makes one more derivative exact.
     pivots = pivots.clamp(min=math.sqrt(info.eps))
@@ -66,7 +77,8 @@ def _solve(w: Tensor, values: Tensor, times_A: Callable[[Tensor], Tensor], c: Te
         u = u - (error - error.detach()) / pivots
         error = _residual(u, w, times_A(u) / largest, multiplier, c)
         step = (error - error.detach()) / slope
-        u, multiplier = u - step * tangent, multiplier - step
+        u = u - step * tangent
+        multiplier = multiplier - step
     return u
 
 
@@ -85,12 +97,15 @@ def _residual_slope(
     """The derivative of ``_residual`` in λ, as u moves along the curve."""
     if c is not None:
         return _inner(u, Au) + c + 2 * multiplier * _inner(Au, tangent)
-    n, length = u.shape[-1], _inner(u, u).sqrt()
-    alpha, of_length = _inner(u, w) / length, _inner(u, tangent) / length
+    n = u.shape[-1]
+    length = _inner(u, u).sqrt()
+    alpha = _inner(u, w) / length
+    of_length = _inner(u, tangent) / length
     _, slope, mean_radius = radial(alpha, n + 1)
     variance = n + 1 - mean_radius * slope  # of the radius, which is the derivative of its mean in α
     return of_length - variance * (_inner(w, tangent) - alpha * of_length) / length
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product over the last dimension, which is kept with size 1."""
     return (a * b).sum(-1, keepdim=True)

@@ -15,7 +15,8 @@ from .linalg import diagonal, dot, matvec, quadratic, quadratic_and_normal, symm
 
 # In the norm that gives the surface radius 1: the longest second-order term that is trusted, and an error
 # that is not worth a warning. docs/accuracy.md gives the errors with and without the warning.
-_LONGEST_CORRECTION, _NEGLIGIBLE = 0.22, 0.01
+_LONGEST_CORRECTION = 0.22
+_NEGLIGIBLE = 0.01
 
 
 class Moments(NamedTuple):
@@ -39,7 +40,7 @@ class Moments(NamedTuple):
         return self.covariance + self.mean[..., :, None] * self.mean[..., None, :]
 
 
-class _Terms(NamedTuple):
+class _TaylorTerms(NamedTuple):
     """What both moments are made of, for B = I. The denominator is d = x'x + c."""
 
     loc: Tensor
@@ -61,19 +62,25 @@ def taylor_variance(loc: Tensor, covariance: Covariance, B: Tensor | None, c: Te
     """The diagonal of the Taylor covariance, which can be negative. It forms no n x n matrix per row."""
     if B is None:
         terms = _terms(loc, covariance.products(loc), c)
-        mean, variance, square_diagonal = _expanded_mean(terms), terms.variance, terms.square_diagonal
+        mean = _expanded_mean(terms)
+        variance = terms.variance
+        square_diagonal = terms.square_diagonal
         of_cov, of_square, partner = _second_moment_weights(terms)
     else:
         matrix = covariance.dense()
         mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
-        variance, square_diagonal = diagonal(matrix), dot(matrix @ B, matrix)
+        variance = diagonal(matrix)
+        square_diagonal = dot(matrix @ B, matrix)
     return of_cov * variance + of_square * square_diagonal + 2 * loc * partner - mean.square()
 
 
 def taylor_moments(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> Moments:
     """The mean and covariance of y, for the covariance ``matrix`` of x."""
     mean, of_cov, of_square, partner = _expand(loc, matrix, B, c)
-    square = matrix @ matrix if B is None else matrix @ B @ matrix
+    if B is None:
+        square = matrix @ matrix
+    else:
+        square = matrix @ B @ matrix
     loc, partner, mean = torch.broadcast_tensors(loc, partner, mean)
     # μp' + pμ' − E[y]E[y]', as one product.
     low_rank = torch.stack([loc, partner, mean], dim=-1) @ torch.stack([partner, loc, -mean], dim=-2)
@@ -87,9 +94,15 @@ def taylor_has_failed(loc: Tensor, covariance: Covariance, B: Tensor | None, c: 
     The exact mean does neither. It is near that point, and μ'B E[y] ≥ 0, since that is the slope along μ of
     E sqrt(x'Bx + c), which is even and convex in μ.
     """
-    trace = covariance.products(loc)[1].sum(-1) if B is None else (covariance.dense() * B).sum((-2, -1))
-    mean, (square, normal) = taylor_mean(loc, covariance, B, c), quadratic_and_normal(loc, B)
-    correction = mean - loc * (square + (trace if c is None else trace + c)).rsqrt().unsqueeze(-1)
+    if B is None:
+        trace = covariance.products(loc)[1].sum(-1)
+    else:
+        trace = (covariance.dense() * B).sum((-2, -1))
+    mean = taylor_mean(loc, covariance, B, c)
+    square, normal = quadratic_and_normal(loc, B)
+    if c is not None:
+        trace = trace + c
+    correction = mean - loc * (square + trace).rsqrt().unsqueeze(-1)
     is_far = quadratic(correction, B).sqrt() > _LONGEST_CORRECTION
     return is_far | (dot(mean, normal) < -_NEGLIGIBLE * square.sqrt())
 
@@ -105,16 +118,17 @@ def _expand(loc: Tensor, matrix: Tensor, B: Tensor | None, c: Tensor | None) -> 
     return matvec(back, mean), a, b, matvec(back, partner)
 
 
-def _terms(loc: Tensor, products: tuple[Tensor, Tensor, Tensor], c: Tensor | None) -> _Terms:
+def _terms(loc: Tensor, products: tuple[Tensor, Tensor, Tensor], c: Tensor | None) -> _TaylorTerms:
+    """The mean and variance of the denominator, from μ and the covariance's ``products`` with it."""
     cov_loc, variance, square_diagonal = products
     d_mean = torch.addcmul(variance, loc, loc).sum(-1, keepdim=True)
     if c is not None:
         d_mean = d_mean + c.unsqueeze(-1)
     d_variance = (2 * square_diagonal.sum(-1) + 4 * dot(loc, cov_loc)).unsqueeze(-1)
-    return _Terms(loc, cov_loc, variance, square_diagonal, d_mean, d_variance)
+    return _TaylorTerms(loc, cov_loc, variance, square_diagonal, d_mean, d_variance)
 
 
-def _expanded_mean(terms: _Terms) -> Tensor:
+def _expanded_mean(terms: _TaylorTerms) -> Tensor:
     """Expand x_i / sqrt(x_i² + z_i) about the means of x_i and of z_i = d − x_i²."""
     loc, cov_loc, variance, square_diagonal, d_mean, d_variance = terms
     loc_squared = loc * loc
@@ -126,7 +140,7 @@ def _expanded_mean(terms: _Terms) -> Tensor:
     return (loc + correction / denominator.square()) * denominator.rsqrt()
 
 
-def _second_moment_weights(terms: _Terms) -> tuple[Tensor, Tensor, Tensor]:
+def _second_moment_weights(terms: _TaylorTerms) -> tuple[Tensor, Tensor, Tensor]:
     """The scalars a, b and the vector p in E[yy'] ≈ aΣ + bΣΣ + μp' + pμ'."""
     inverse = terms.d_mean.reciprocal()
     inverse_squared = inverse * inverse

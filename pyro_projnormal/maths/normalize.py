@@ -25,12 +25,16 @@ def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
     """
     dtype = x.dtype
     if B is not None:  # x'Bx can cancel, by as much as the condition number of B.
-        dtype, x, B = torch.promote_types(x.dtype, B.dtype), widen(x), widen(B)
+        dtype = torch.promote_types(x.dtype, B.dtype)
+        x = widen(x)
+        B = widen(B)
     if is_eager():
         y, square = _divide(x, B, None)
         low, high = extremes(square)
         if low > 1 / _LARGEST_SQUARE and high < _LARGEST_SQUARE:
-            return y if B is None else y.to(dtype)
+            if B is None:
+                return y
+            return y.to(dtype)
     size = x.detach().abs().amax(-1, keepdim=True)
     origin = size == 0
     return _divide(torch.where(origin, 1.0, x) / torch.where(origin, 1.0, size), B, None)[0].to(dtype)
@@ -38,15 +42,15 @@ def to_surface(x: Tensor, B: Tensor | None) -> Tensor:
 
 def to_interior(x: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:
     """Map x into y'By < 1, and strictly so after rounding, however small c is."""
-    c = c if isinstance(c, Tensor) else x.new_full((), c)
+    if not isinstance(c, Tensor):
+        c = x.new_full((), c)
     if is_eager():
         y, square = _divide(x, B, c)
         if B is None:
             size = extremes(square)[1]
         else:  # A quick bound on |x|'|B||x|.
-            size = (
-                max(value * value for value in extremes(x)) * torch.linalg.vector_norm(B.detach(), 1).item()
-            )
+            largest_square = max(value * value for value in extremes(x))
+            size = largest_square * torch.linalg.vector_norm(B.detach(), 1).item()
         if size < _LARGEST_SQUARE and size * _relative_error(x) < extremes(c)[0]:
             return y
     unit = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
@@ -59,12 +63,22 @@ def _divide(x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tens
     shared = B is None or (B.dim() == 2 and B.dtype == x.dtype)
     if shared and is_eager(x, B, c) and x.numel() > _WORTH_A_WRITTEN_PASS:
         return _Divide.apply(x, B, c)
-    square = (x * (x if B is None else matvec(B, x))).sum(-1, keepdim=True)
-    return x * (square if c is None else square + (c.unsqueeze(-1) if c.dim() else c)).rsqrt(), square
+    if B is None:
+        square = (x * x).sum(-1, keepdim=True)
+    else:
+        square = (x * matvec(B, x)).sum(-1, keepdim=True)
+    if c is None:
+        return x * square.rsqrt(), square
+    if c.dim():
+        c = c.unsqueeze(-1)
+    return x * (square + c).rsqrt(), square
 
 
 def _factor(square: Tensor, c: Tensor | None) -> Tensor:
-    return (square if c is None else square + c).rsqrt().unsqueeze(-1)
+    """1 / sqrt(x'Bx + c) as a column, given x'Bx."""
+    if c is not None:
+        square = square + c
+    return square.rsqrt().unsqueeze(-1)
 
 
 class _Divide(torch.autograd.Function):
@@ -72,31 +86,46 @@ class _Divide(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Context, x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tensor]:
-        normal = x if B is None else matvec(B, x)
+        """y and x'Bx."""
+        if B is None:
+            normal = x
+        else:
+            normal = matvec(B, x)
         products = x * normal
         square = row_sums(products)
         factor = _factor(square, c)
         ctx.save_for_backward(x, B, c, factor, normal)
         ctx.mark_non_differentiable(square)
-        fits = factor.shape[:-1] == square.shape
-        return torch.mul(x, factor, out=products if fits else None), square
+        if factor.shape[:-1] == square.shape:  # Then y has the shape of the products, and takes their memory.
+            return torch.mul(x, factor, out=products), square
+        return x * factor, square
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Context, grad: Tensor, _: Tensor) -> Gradients:
+        """The gradients in x, B and c."""
         x, B, c, factor, normal = ctx.saved_tensors
-        if torch.is_grad_enabled():  # For a second derivative, these need a graph of their own.
-            square, normal = quadratic_and_normal(x, None if B is None else (B + B.T) / 2)
+        recording = torch.is_grad_enabled()
+        if recording:  # For a second derivative, these need a graph of their own.
+            if B is not None:
+                B = (B + B.T) / 2
+            square, normal = quadratic_and_normal(x, B)
             factor = _factor(square, c)
         weight = dot(grad, x).unsqueeze(-1) * factor.pow(3)
-        scaled = grad * factor
+
         needs_x, needs_B, needs_c = ctx.needs_input_grad
-        subtract = scaled.addcmul if torch.is_grad_enabled() else scaled.addcmul_
-        return (
-            subtract(normal, weight, value=-1) if needs_x else None,
-            outer_sum(x * weight, x.expand_as(grad)) * -0.5 if needs_B else None,
-            weight.squeeze(-1) * -0.5 if needs_c else None,
-        )
+        grad_x = None
+        grad_B = None
+        grad_c = None
+        if needs_x and recording:
+            grad_x = (grad * factor).addcmul(normal, weight, value=-1)
+        elif needs_x:
+            grad_x = (grad * factor).addcmul_(normal, weight, value=-1)
+        if needs_B:
+            grad_B = outer_sum(x * weight, x.expand_as(grad)) * -0.5
+        if needs_c:
+            grad_c = weight.squeeze(-1) * -0.5
+        return grad_x, grad_B, grad_c
 
 
 def edge_margin(x: Tensor, B: Tensor | None) -> Tensor:
@@ -127,14 +156,17 @@ def slack(y: Tensor, B: Tensor | None) -> Tensor:
 
 def slack_and_clearance(y: Tensor, B: Tensor | None) -> tuple[Tensor, bool]:
     """``slack``, and whether every row is known to lie well inside."""
-    B = None if B is None else widen(B)
+    if B is not None:
+        B = widen(B)
     s = 1 - quadratic(widen(y), B)
     if not is_eager():
         return s, False
     low, high = extremes(s)
     if low >= _NEAR_EDGE and high < math.inf:
         return s, True
-    return _refined(s, y, B) if y.dtype == torch.float64 else s, False
+    if y.dtype == torch.float64:
+        s = _refined(s, y, B)
+    return s, False
 
 
 def _refined(s: Tensor, y: Tensor, B: Tensor | None) -> Tensor:

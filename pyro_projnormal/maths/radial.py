@@ -24,11 +24,22 @@ from .linalg import extremes
 # Enough for R to 1e-13 and its slope to 1e-9 at n = 2, where it is least smooth.
 PIECES = 4096
 _DEGREE = 80
-# The two grids of ``radial_by_table``: the pieces per unit, and the ends. Either leaves the slope an error
-# below 1e-9 of itself. The first is in α: below it, the mean radius α + slope would cancel in float32. The
-# second is in sign(α) log(1 + |α|). It runs from α = −1e9, past which log M is a parabola to rounding, to
+
+
+class _Grid(NamedTuple):
+    """Evenly spaced knots: how many pieces there are to a unit, and the two ends."""
+
+    rate: int
+    start: int
+    stop: int
+
+
+# The two grids of ``radial_by_table``. Either leaves the slope an error below 1e-9 of itself.
+# This one is in α. Below its start, the mean radius α + slope would cancel in float32.
+_LINEAR_GRID = _Grid(rate=256, start=-16, stop=112)
+# This one is in sign(α) log(1 + |α|). It runs from α = −1e9, past which log M is a parabola to rounding, to
 # 2e17, past which y spreads less than float64 can resolve.
-_LINEAR_GRID, _LOG_GRID = (256, -16, 112), (1024, -21, 40)
+_LOG_GRID = _Grid(rate=1024, start=-21, stop=40)
 
 
 class Radial(NamedTuple):
@@ -47,9 +58,12 @@ class Radial(NamedTuple):
 
 def radial(alpha: Tensor, n: int) -> Radial:
     """Evaluate the radial integral in n dimensions, with no cancellation at either sign of α."""
-    build = _cached_constants if allows_custom_backward() else _constants
     n = operator.index(n)  # Under a tracer this fixes n, for which the table is built.
-    table, size, twice_size, four_size, pieces = build(n, alpha.dtype, alpha.device)
+    if allows_custom_backward():
+        constants = _cached_constants(n, alpha.dtype, alpha.device)
+    else:
+        constants = _constants(n, alpha.dtype, alpha.device)
+    table, size, twice_size, four_size, pieces = constants
     s_squared = torch.addcmul(four_size, alpha, alpha)
     inverse_s = s_squared.rsqrt()
     # m = max(α, 0) + 2n/(s + |α|). Taking |α| from the same relu keeps every derivative right at α = 0.
@@ -79,19 +93,20 @@ def radial_by_table(alpha: Tensor, n: int) -> Radial:
     """
     if is_recording():
         origin, table = _results(n, _LOG_GRID, alpha.dtype, alpha.device)
-        position = origin.add(alpha.abs().add_(1).log_().copysign_(alpha), alpha=_LOG_GRID[0])
+        position = origin.add(alpha.abs().add_(1).log_().copysign_(alpha), alpha=_LOG_GRID.rate)
         piece = position.long().clamp_(0, table.shape[1] - 1)  # NaN casts to an arbitrary integer.
         knot, value, slope, square, cube = _columns(table, piece, 5)
     else:
         low, high = extremes(alpha)
-        if not _LINEAR_GRID[1] < low <= high < _LINEAR_GRID[2]:
+        if not _LINEAR_GRID.start < low <= high < _LINEAR_GRID.stop:
             return radial(alpha, n)
         origin, table = _results(n, _LINEAR_GRID, alpha.dtype, alpha.device)
-        piece = origin.add(alpha.flatten(), alpha=_LINEAR_GRID[0]).int()
+        piece = origin.add(alpha.flatten(), alpha=_LINEAR_GRID.rate).int()
         columns = [row.index_select(0, piece) for row in table]  # More steps than one gather, but quicker.
-        knot, value, slope, square, cube = (
-            columns if alpha.dim() == 1 else [c.view_as(alpha) for c in columns]
-        )
+        if alpha.dim() == 1:
+            knot, value, slope, square, cube = columns
+        else:
+            knot, value, slope, square, cube = [c.view_as(alpha) for c in columns]
     t = alpha - knot
     # Horner's rule, for the cubic and then for its derivative.
     value = value.addcmul(slope.addcmul_(square.addcmul_(cube, t), t), t)
@@ -115,9 +130,7 @@ def radial_by_table_in_numpy(alpha: np.ndarray, n: int) -> tuple[np.ndarray, ...
 
 
 @lru_cache(maxsize=16)
-def _results(
-    n: int, grid: tuple[int, int, int], dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
+def _results(n: int, grid: _Grid, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The index of α = 0, and each piece's knot and coefficients. They take up to 2.5 MB and 20 ms.
 
     A piece's slope is the parabola through ``radial``'s at its ends and its middle. No values are subtracted,
@@ -128,13 +141,18 @@ def _results(
         knots = torch.arange(start * rate, stop * rate + 2, device="cpu").double() / rate
         if grid is _LOG_GRID:
             knots = knots.abs().expm1().copysign(knots).float().double()  # Exact in either dtype.
-        (value, slope, _), width = radial(knots, n), knots.diff()
-        first, middle, last = slope[:-1], radial(knots[:-1] + width / 2, n).slope, slope[1:]
+        value, slope, _ = radial(knots, n)
+        width = knots.diff()
+        first = slope[:-1]
+        middle = radial(knots[:-1] + width / 2, n).slope
+        last = slope[1:]
         square = (4 * middle - 3 * first - last) / (2 * width)
         cube = (first - 2 * middle + last) * 2 / (3 * width**2)
         table = torch.stack([knots[:-1], value[:-1], first, square, cube])
         if grid is _LOG_GRID:  # Its two ends serve every α beyond them.
-            table[3, 0], table[4, 0], table[2:, -1] = -0.5, 0, 0
+            table[3, 0] = -0.5
+            table[4, 0] = 0
+            table[2:, -1] = 0
         return torch.tensor(-start * rate, dtype=dtype, device=device), table.to(device, dtype)
 
 
@@ -153,6 +171,7 @@ def look_up(table: Tensor, position: Tensor) -> tuple[Tensor, tuple[Tensor, ...]
 
 @constant_when_compiled
 def _remainder_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The cubic pieces of R for this n, as a tensor."""
     return torch.as_tensor(_coefficients(n), dtype=dtype, device=device)
 
 
@@ -164,12 +183,14 @@ def _constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor
 
 @lru_cache(maxsize=64)
 def _cached_constants(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """``_constants``, made once, as ordinary tensors that no recording or inference mode has touched."""
     with torch.inference_mode(False), outside_recording():
         return _constants(n, dtype, device)
 
 
 @lru_cache(maxsize=64)
 def _coefficients(n: int) -> np.ndarray:
+    """The cubic pieces of R, with the Gaussian's normalising constant included."""
     return cubic_pieces(_remainder_series(n) - (n - 1) / 2 * math.log(math.tau))
 
 
@@ -177,7 +198,8 @@ def cubic_pieces(series: Chebyshev) -> np.ndarray:
     """One column of Hermite coefficients per piece of the domain, and a last column that serves its end."""
     low, high = series.domain
     knots = np.linspace(low, high, PIECES + 1)
-    value, slope = series(knots), series.deriv()(knots) * (high - low) / PIECES
+    value = series(knots)
+    slope = series.deriv()(knots) * (high - low) / PIECES
     rise = np.diff(value)
     square = np.append(3 * rise - 2 * slope[:-1] - slope[1:], 0)
     cube = np.append(slope[:-1] + slope[1:] - 2 * rise, 0)
@@ -194,6 +216,7 @@ def log_radial_in_numpy(alpha: np.ndarray, n: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def _remainder_series(n: int) -> Chebyshev:
+    """R(τ) as a Chebyshev series."""
     return Chebyshev.interpolate(_remainder, _DEGREE, args=(n,))
 
 

@@ -15,7 +15,7 @@ from .linalg import dot, squared_length
 from .radial import Radial, radial, radial_by_table
 
 
-class Terms(NamedTuple):
+class RayTerms(NamedTuple):
     """What the gradient is made of.
 
     Attributes:
@@ -33,32 +33,41 @@ class Terms(NamedTuple):
 
 def ray(
     u: Tensor, w: Tensor, q: Tensor, integral: Callable[[Tensor, int], Radial] = radial, unit: bool = False
-) -> tuple[Tensor, Terms]:
+) -> tuple[Tensor, RayTerms]:
     """The log integral. ``unit`` says that q is u'u, so that the two lengths cancel."""
     n = int(u.shape[-1])
-    square = q if unit else squared_length(u)
+    if unit:
+        square = q
+    else:
+        square = squared_length(u)
     inverse_length = square.rsqrt()
     direction = u * inverse_length.unsqueeze(-1)
-    alpha = direction @ w if w.dim() == 1 else dot(direction, w)
+    if w.dim() == 1:
+        alpha = direction @ w
+    else:
+        alpha = dot(direction, w)
     # The residual's squared length is ‖w‖² − α², without the cancellation.
     residual = torch.addcmul(w, direction, alpha.unsqueeze(-1), value=-1)
     log_integral, slope, mean_radius = integral(alpha, n)
     value = log_integral.sub(squared_length(residual), alpha=0.5)
     if not unit:
         value = value.add((q / square).log(), alpha=n / 2)
-    return value, Terms(direction, residual, inverse_length, slope, mean_radius)
+    return value, RayTerms(direction, residual, inverse_length, slope, mean_radius)
 
 
-def gradient_in_u(grad: Tensor, terms: Terms) -> Tensor:
+def gradient_in_u(grad: Tensor, terms: RayTerms) -> Tensor:
     """Pull ``grad``, the gradient in the result of ``ray``, back to u at a fixed q."""
-    direction, weight = terms.direction, (grad * terms.inverse_length).unsqueeze(-1)
+    direction = terms.direction
+    weight = (grad * terms.inverse_length).unsqueeze(-1)
     result = terms.residual * (weight * terms.mean_radius.unsqueeze(-1))
     return result.addcmul_(direction, weight, value=-direction.shape[-1]).sum_to_size(direction.shape)
 
 
-def gradient_in_w(grad: Tensor, shape: torch.Size, terms: Terms) -> Tensor:
+def gradient_in_w(grad: Tensor, shape: torch.Size, terms: RayTerms) -> Tensor:
     """Pull ``grad`` back to w, which has this shape."""
-    direction, residual, along = terms.direction, terms.residual, grad * terms.slope
+    direction = terms.direction
+    residual = terms.residual
+    along = grad * terms.slope
     if len(shape) == 1 and direction.dim() == 2 and grad.shape == direction.shape[:1]:
         return torch.addmv(direction.t().mv(along), residual.t(), grad.contiguous(), alpha=-1)
     return (
@@ -72,9 +81,16 @@ def gradient_in_q(grad: Tensor, q: Tensor, n: int) -> Tensor:
 
 
 def is_short(w: Tensor, u: Tensor, q: Tensor) -> bool:
-    """Whether the rows u share one w, for which ``expanded_ray`` loses under 1e-5 in float32, or 1e-12."""
+    """Whether all the rows u share one w, which is short enough for ``expanded_ray``.
+
+    Its rounding error is then under 1e-5 in float32, and under 1e-12 in float64.
+    """
     shared = w.dim() == q.dim() == 1 and q.shape == u.shape[:-1] and not is_recording()
-    return shared and w.dot(w).item() < (1000 if w.dtype == torch.float64 else 25)
+    if not shared:
+        return False
+    if w.dtype == torch.float64:
+        return w.dot(w).item() < 1000
+    return w.dot(w).item() < 25
 
 
 def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[Tensor, tuple[Tensor, ...]]:
@@ -83,7 +99,10 @@ def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[T
     That cancels when w is long, but it spares most passes over the rows, here and in the gradient.
     """
     n = u.shape[-1]
-    square = q if unit else squared_length(u)
+    if unit:
+        square = q
+    else:
+        square = squared_length(u)
     inverse_length = square.rsqrt()
     alpha = u.mv(w).mul_(inverse_length)
     value, _, mean_radius = radial_by_table(alpha, n)
@@ -101,7 +120,8 @@ def expanded_gradients(
     With t = r/‖u‖, a row's gradients are E[t] u − w in w and E[t] w − E[t²] u in u, and E[r²] = α E[r] + n.
     """
     alpha, mean_radius, inverse_length = terms
-    columns, weight = u.t(), grad * inverse_length
+    columns = u.t()
+    weight = grad * inverse_length
     first = weight * mean_radius
     pull = columns.mv(first)
     grad_w = pull.addcmul(w, grad.sum(), value=-1)

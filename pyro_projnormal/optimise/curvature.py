@@ -1,7 +1,7 @@
 """Jacobians and Hessians by finite differences, which ask for no second derivative of the function.
 
-``remeasure`` takes its differences in the coordinates that the last measurement whitened, so a few calls
-see through any scaling or collinearity that the dtype can hold.
+``remeasure`` takes its differences in the coordinates that the last measurement whitened. Each call thus
+improves on the one before, and a few cope with any bad scaling or collinearity that the dtype can represent.
 """
 
 import math
@@ -22,7 +22,8 @@ _FLATTEST = 1e-4
 # Each retry shortens a step that left the domain a hundredfold, and 1e-16 is the end of float64.
 _RETRIES = 8
 # Random probes of a diagonal: with 4 a sweep, an entry is right to about a third after 3 sweeps.
-_PROBES, _SWEEPS = 4, 3
+_PROBES = 4
+_SWEEPS = 3
 
 
 def _directional_derivatives(
@@ -40,6 +41,7 @@ def jacobian(function: Residuals, x: Tensor, batch: int, step: float = 1e-6, cen
     """The transposed Jacobian: one row per entry of x. ``function`` takes ``batch`` points at a time."""
 
     def values(offsets: Tensor) -> Tensor:
+        """The function at x plus each row of offsets."""
         return torch.cat([function(points) for points in (x + offsets).split(batch)])
 
     return _directional_derivatives(values, torch.eye(len(x), dtype=x.dtype, device=x.device), step, central)
@@ -83,12 +85,16 @@ class Probe(NamedTuple):
     @property
     def step(self) -> float:
         """The step of a difference, in standard deviations. It balances rounding and truncation errors."""
-        return 0.03 if self.low_precision else 1e-5
+        if self.low_precision:
+            return 0.03
+        return 1e-5
 
     @property
     def flattest(self) -> float:
         """The least curvature that such differences tell from 0, where the diagonal is 1."""
-        return 1e-4 if self.low_precision else 1e-8
+        if self.low_precision:
+            return 1e-4
+        return 1e-8
 
     def products(self, vectors: Tensor) -> Tensor:
         """The Hessian times each row."""
@@ -96,8 +102,8 @@ class Probe(NamedTuple):
 
 
 def signs(*shape: int, like: Tensor) -> Tensor:
-    """Random ±1."""
-    return (torch.randint(2, shape) * 2 - 1).to(like)
+    """Random ±1, with the dtype and the device of ``like``."""
+    return (torch.randint(2, shape, device="cpu") * 2 - 1).to(like)
 
 
 def remeasure(probe: Probe, root: Root, split: int | None = None, least: float = 0.0) -> Root:
@@ -110,13 +116,17 @@ def remeasure(probe: Probe, root: Root, split: int | None = None, least: float =
         least: the least eigenvalue that this complement is given, in the units of ``root``.
     """
     first = root.first_dense
-    blocks = _equilibrate(probe, root) if first else ()
+    blocks: tuple[Tensor, ...] = ()
+    if first:
+        blocks = _equilibrate(probe, root)
     if not len(root.dense):
         return Root(blocks, root.dense)
     dense, matrix = _dense_hessian(probe, root)
     ridge = dense / probe.widest[first:, None]
     matrix = matrix + ridge.T @ ridge
-    cut = len(dense) if split is None else max(split - first, 0)
+    cut = len(dense)
+    if split is not None:
+        cut = max(split - first, 0)
     leading = _inverse_factor(matrix[:cut, :cut], probe.flattest, 0.0, ridge[:cut, :cut])
     coupling = leading.T @ matrix[:cut, cut:]
     trailing = _inverse_factor(
@@ -129,20 +139,22 @@ def remeasure(probe: Probe, root: Root, split: int | None = None, least: float =
 
 def _dense_hessian(probe: Probe, root: Root) -> tuple[Tensor, Tensor]:
     """The root's dense block D, and D'HD. A column that gave too long a step is shortened, and retried."""
-    first, dense = root.first_dense, root.dense
+    first = root.first_dense
+    dense = root.dense
     ends = sorted({stop - first for stop in probe.stops if stop > first} | {len(dense)})
     for _ in range(_RETRIES):
         matrix = torch.zeros_like(dense)
         for start, end in zip([0, *ends], ends, strict=False):
             vectors = torch.nn.functional.pad(dense[:end, start:end].T, (first, 0))
             rows = probe.products(vectors)[:, first:] @ dense[:end, :end]
-            matrix[start:end, :end], matrix[:start, start:end] = rows, rows[:, :start].T
+            matrix[start:end, :end] = rows
+            matrix[:start, start:end] = rows[:, :start].T
         length = matrix.diagonal().abs().sqrt()
         too_long = ~(length * probe.step < 1)
         if not too_long.any():
             return dense, (matrix + matrix.T).nan_to_num(0.0, 0.0, 0.0) / 2
         dense = dense / torch.where(too_long, length.nan_to_num(100.0, 100.0).clamp(max=1e8), 1.0)
-    return dense, torch.eye(len(dense)).to(dense)
+    return dense, torch.eye(len(dense), dtype=dense.dtype, device=dense.device)
 
 
 def _inverse_factor(matrix: Tensor, flattest: float, least: float, ridge: Tensor) -> Tensor:
@@ -152,13 +164,18 @@ def _inverse_factor(matrix: Tensor, flattest: float, least: float, ridge: Tensor
     """
     if not len(matrix):
         return matrix
-    scale = torch.ones_like(matrix[0]) if least else matrix.diagonal().abs().clamp(min=1e-300).rsqrt()
+    if least:  # That bound is in the matrix's own units.
+        scale = torch.ones_like(matrix[0])
+    else:
+        scale = matrix.diagonal().abs().clamp(min=1e-300).rsqrt()
     matrix = scale[:, None] * matrix * scale
     lower, failed = torch.linalg.cholesky_ex(matrix)
     if least or failed or lower.diagonal().min() ** 2 < flattest:
         values, basis = torch.linalg.eigh(matrix)
         rows = (basis * values.abs().clamp(min=max(flattest, least)).sqrt()).T
-        upper = torch.linalg.qr(torch.cat([rows, ridge * scale]) if failed else rows, "r").R
+        if failed:
+            rows = torch.cat([rows, ridge * scale])
+        upper = torch.linalg.qr(rows, "r").R
         lower = upper.T * upper.diagonal().sign()
     return scale[:, None] * invert_upper(lower.T)
 
@@ -169,7 +186,8 @@ def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
     This is matrix-free equilibration (Bradley and Murray 2011), by blocks: a product with random signs
     measures every block at once. It is exact for a block-diagonal Hessian, and errs on the narrow side.
     """
-    small, sweeps = Root(root.blocks, root.dense[:0, :0]), 0
+    small = Root(root.blocks, root.dense[:0, :0])
+    sweeps = 0
     longest = max(block.shape[-1] for block in small.blocks)
     count = longest * max(math.ceil(_PROBES / longest), 2)
     for _ in range(_RETRIES + _SWEEPS):
@@ -179,7 +197,8 @@ def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
         if not images.square().isfinite().all():
             small = small.scaled(torch.full_like(images[0], 0.01))
             continue
-        blocks, changes = [], []
+        blocks = []
+        changes = []
         parts = zip(small.blocks, small.by_block(images), small.by_block(probe.widest), strict=True)
         for block, image, widest in parts:
             squares, basis = torch.linalg.eigh(torch.einsum("pbi,pbj->bij", image, image))
@@ -188,7 +207,8 @@ def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
             lower = torch.linalg.cholesky_ex(basis * curvatures[:, None] @ basis.mT + ridge.mT @ ridge).L
             blocks.append(block @ invert_upper(lower.mT))
             changes.append(lower.diagonal(0, -2, -1).log().flatten())
-        small, sweeps = small._replace(blocks=tuple(blocks)), sweeps + 1
+        small = small._replace(blocks=tuple(blocks))
+        sweeps += 1
         if torch.cat(changes).abs().mean() < 0.25 or sweeps == _SWEEPS:
             break
     return small.blocks
@@ -197,7 +217,8 @@ def _equilibrate(probe: Probe, root: Root) -> tuple[Tensor, ...]:
 def _block_probes(count: int, blocks: Tensor) -> Tensor:
     """Rows that take each block's entries in turn, with random signs, and whose columns have length 1."""
     number, size = blocks.shape[:2]
-    turns = torch.eye(size).to(blocks)[torch.arange(count) % size]
+    identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device)
+    turns = identity[torch.arange(count, device=blocks.device) % size]
     return (signs(count, number, 1, like=blocks) * (turns / turns.norm(dim=0))[:, None]).flatten(1)
 
 
@@ -208,7 +229,8 @@ def is_block_diagonal(probe: Probe, root: Root) -> bool:
     halves = [
         (signs(len(block), 1, like=block) > 0).expand(block.shape[:2]).flatten() for block in root.blocks
     ]
-    moved, first = torch.cat(halves), root.first_dense
+    moved = torch.cat(halves)
+    first = root.first_dense
     vector = torch.nn.functional.pad(moved * signs(first, like=root.dense), (0, len(root.dense)))
     image = root.rmatvec(probe.products(root.matvec(vector[None])))[0, :first]
     return bool(image[~moved].norm() < probe.flattest * image[moved].norm())
@@ -221,9 +243,10 @@ def least_curvatures(probe: Probe, root: Root, count: int) -> tuple[Tensor, Tens
     """
     like = root.diagonal()
     width = min(_PROBES, len(like))
-    basis = images = like.new_zeros(0, len(like))
+    basis = like.new_zeros(0, len(like))
+    images = like.new_zeros(0, len(like))
     vectors = signs(width, len(like), like=like)
-    # Each call of the function is dear, so the subspace grows by a few vectors at a time.
+    # Each call of the function is costly, so the subspace grows by a few vectors at a time.
     while len(basis) + width <= min(4 * count + 8, len(like)):
         vectors = vectors + 1e-6 * torch.randn_like(vectors)  # Carries on, should the subspace close early.
         for _ in range(2):

@@ -27,7 +27,9 @@ class Root(NamedTuple):
 
         By default every entry is a block of its own.
         """
-        runs = [run for run in ([(len(diagonal), 1)] if runs is None else runs) if run[0] * run[1]]
+        if runs is None:
+            runs = [(len(diagonal), 1)]
+        runs = [(count, size) for count, size in runs if count and size]
         lengths = [count * size for count, size in runs]
         *parts, rest = diagonal.split([*lengths, len(diagonal) - sum(lengths)])
         blocks = tuple(part.reshape(run).diag_embed() for part, run in zip(parts, runs, strict=True))
@@ -67,7 +69,9 @@ class Root(NamedTuple):
 
     def scaled(self, factors: Tensor) -> "Root":
         """Each column times a factor."""
-        parts = self.by_block(factors) if self.blocks else []
+        if not self.blocks:
+            return Root((), self.dense * factors)
+        parts = self.by_block(factors)
         blocks = tuple(block * part[:, None] for block, part in zip(self.blocks, parts, strict=True))
         return Root(blocks, self.dense * factors[self.first_dense :])
 
@@ -94,4 +98,5 @@ def _times(blocks: Tensor, vectors: Tensor) -> Tensor:
 
 def invert_upper(upper: Tensor) -> Tensor:
     """The inverses of upper triangular matrices."""
-    return torch.linalg.solve_triangular(upper, torch.eye(upper.shape[-1]).to(upper), upper=True)
+    identity = torch.eye(upper.shape[-1], dtype=upper.dtype, device=upper.device)
+    return torch.linalg.solve_triangular(upper, identity, upper=True)

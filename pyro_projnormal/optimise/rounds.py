@@ -60,21 +60,32 @@ def minimise_in_rounds(
         squares: if the value is ½‖r‖², the function r and how many points it takes at a time. A round then
             opens with Levenberg-Marquardt steps, which measure the curvature in place of ``curvature``.
     """
-    x, value, used, stalls, number = start, math.inf, 0, 0, 0
+    x = start
+    value = math.inf
+    used = 0
+    stalls = 0
+    number = 0
     while True:
+        before = x
         preconditioner: Tensor | Root | None = None
-        before, end = x, None
+        end = None
         if squares is not None and used < max_iterations:
+            residuals, batch = squares
             limit = min(_MARQUARDT_STEPS, max_iterations - used)
             end, preconditioner = least_squares(
-                squares[0], x, batch=squares[1], tolerance=tolerance, max_iterations=limit
+                residuals, x, batch=batch, tolerance=tolerance, max_iterations=limit
             )
-            x, used = end.x, used + end.iterations
+            x = end.x
+            used += end.iterations
         elif used < max_iterations:
             preconditioner = curvature(x, number)
+
         # L-BFGS takes over from Levenberg-Marquardt only once that has slowed down.
         if end is None or not (end.converged or end.iterations == _MARQUARDT_STEPS):
-            limit = min(steps(number) if callable(steps) else steps, max_iterations - used)
+            if callable(steps):
+                limit = min(steps(number), max_iterations - used)
+            else:
+                limit = min(steps, max_iterations - used)
             end = minimise(
                 objective,
                 x,
@@ -86,11 +97,21 @@ def minimise_in_rounds(
                 first_step=first_step,
             )
             used += end.iterations
-            stalls += not end.iterations or (not end.converged and end.iterations < limit)
-        distance = float((end.x - before).abs().max()) if len(x) else 0.0
+            if end.iterations == 0 or (not end.converged and end.iterations < limit):
+                stalls += 1
+
+        distance = 0.0
+        if len(x):
+            distance = float((end.x - before).abs().max())
         if math.isfinite(end.value) and settled(Round(number, end, value - end.value, distance)):
-            message = end.message if end.converged else "converged"
-            return Minimum(end.x, end.value, True, used, message)
+            if not end.converged:
+                end = end._replace(converged=True, message="converged")
+            return end._replace(iterations=used)
         if stalls == _STALLS or used >= max_iterations or not math.isfinite(end.value):
             return end._replace(iterations=used)
-        x, value, number = end.x if recentre is None else recentre(end.x), end.value, number + 1
+
+        x = end.x
+        if recentre is not None:
+            x = recentre(x)
+        value = end.value
+        number += 1

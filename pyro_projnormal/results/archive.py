@@ -53,31 +53,43 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _replacing(target: Path) -> Iterator[BinaryIO]:
+    """``replacing`` for a resolved path, with errors that do not yet name it."""
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, f"the folder {target.parent} does not exist. Create it.")
-    old = target.stat() if os.path.lexists(target) else None
-    if old is not None and not stat.S_ISREG(old.st_mode):
-        error = IsADirectoryError if target.is_dir() else OSError
-        raise error("it is not an ordinary file. Give the name of a file.")
-    # A rename asks nothing of the file that it replaces, and root is allowed to write to any file.
-    if old is not None and not (old.st_mode & 0o222 and os.access(target, os.W_OK)):
-        raise PermissionError(errno.EACCES, "the file is read-only. Make it writable, or use another name.")
+    old = None
+    mode = 0o666
+    if os.path.lexists(target):
+        old = target.stat()
+        _require_replaceable(target, old)
+        mode = 0o600  # The old file may be private, so the new one is until it takes the old permissions.
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    mode = 0o666 if old is None else 0o600  # What replaces a private file is private from its first byte.
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if old is not None:
-            for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
+        if old is not None and hasattr(os, "chown"):
+            for owner in (old.st_uid, -1):
                 with suppress(OSError):  # Only root may give a file away; others can still keep its group.
                     os.chown(partial, owner, old.st_gid)
+        if old is not None:
             os.chmod(partial, stat.S_IMODE(old.st_mode))
         os.replace(partial, target)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _require_replaceable(target: Path, status: os.stat_result) -> None:
+    """Refuse to replace anything but an ordinary file that may be written to."""
+    not_a_file = "it is not an ordinary file. Give the name of a file."
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(not_a_file)
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(not_a_file)
+    # A rename asks nothing of the file that it replaces, and root is allowed to write to any file.
+    if not (status.st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "the file is read-only. Make it writable, or use another name.")
 
 
 def write_archive(
@@ -150,9 +162,13 @@ def _take_apart(label: Data) -> tuple:
         return "pandas timedelta", int(label.asm8.view("i8")), label.unit
     if isinstance(label, dt.datetime):
         zone = getattr(label.tzinfo, "key", None)
-        return "timestamp" if is_a(label, "pandas", "Timestamp") else "datetime", label.isoformat(), zone
-    if isinstance(label, dt.date | dt.time):
-        return "date" if isinstance(label, dt.date) else "time", label.isoformat()
+        if is_a(label, "pandas", "Timestamp"):
+            return "timestamp", label.isoformat(), zone
+        return "datetime", label.isoformat(), zone
+    if isinstance(label, dt.date):
+        return "date", label.isoformat()
+    if isinstance(label, dt.time):
+        return "time", label.isoformat()
     if isinstance(label, dt.timedelta):
         return "timedelta", label.days, label.seconds, label.microseconds
     if isinstance(label, bytes):
@@ -161,8 +177,10 @@ def _take_apart(label: Data) -> tuple:
         return "frozenset", *label
     if isinstance(label, Enum):
         return "enum", type(label).__module__, type(label).__qualname__, label.name
+    if isinstance(label, PurePath):
+        return "path", str(label)
     for kind, cls in _FROM_TEXT.items():
-        if isinstance(label, PurePath if cls is Path else cls):
+        if isinstance(label, cls):
             return kind, str(label)
     raise ValueError(
         f"The label {label!r} is a {type(label).__name__}, which cannot be read back without running its "
@@ -171,21 +189,28 @@ def _take_apart(label: Data) -> tuple:
 
 
 def _pandas() -> Data:
+    """The pandas module, or an error that says how to install it."""
     return import_extra("pandas", "pandas", "Reading a file whose labels are pandas objects")
 
 
 def _datetime(text: str, zone: str | None) -> dt.datetime:
+    """A datetime from its ISO text, in the named time zone if it had one."""
     moment = dt.datetime.fromisoformat(text)
-    return moment if zone is None else moment.astimezone(ZoneInfo(zone))
+    if zone is None:
+        return moment
+    return moment.astimezone(ZoneInfo(zone))
 
 
 def _timestamp(text: str, zone: str | None) -> Hashable:
+    """A pandas ``Timestamp`` from its ISO text, in the named time zone if it had one."""
     moment = _pandas().Timestamp(text)
-    return moment if zone is None else moment.tz_convert(zone)
+    if zone is None:
+        return moment
+    return moment.tz_convert(zone)
 
 
 def _member(module: str, qualified_name: str, member: str) -> Enum:
-    """Only a class that is already loaded is looked up: a file never causes an import."""
+    """A member of an enumeration whose class is already loaded. A file never causes an import."""
     found: Data = sys.modules.get(module)
     for part in qualified_name.split("."):
         found = getattr(found, "__dict__", {}).get(part)
@@ -194,8 +219,16 @@ def _member(module: str, qualified_name: str, member: str) -> Enum:
     return found[member]
 
 
-_FROM_TEXT: dict[str, type] = {"float": float, "complex": complex, "decimal": Decimal, "fraction": Fraction}
-_FROM_TEXT |= {"uuid": uuid.UUID, "path": Path}
+# The kinds of label that are stored as their ``str``.
+_FROM_TEXT: dict[str, type] = {
+    "float": float,
+    "complex": complex,
+    "decimal": Decimal,
+    "fraction": Fraction,
+    "uuid": uuid.UUID,
+    "path": Path,
+}
+# For each kind of label, what makes it from its parts.
 _BUILDERS: dict[str, Callable[..., Hashable]] = {
     **_FROM_TEXT,
     "interval": lambda left, right, closed: _pandas().Interval(left, right, closed),

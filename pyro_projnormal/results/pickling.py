@@ -52,7 +52,8 @@ class Picklable:
     def __deepcopy__(self, memo: dict) -> Self:
         state = self._to_state()
         shared = {key: state.pop(key) for key in self._user_code if key in state}
-        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate = object.__new__(type(self))
+        memo[id(self)] = duplicate
         duplicate._from_state(copy.deepcopy(state, memo) | shared, self._format_version)
         return duplicate
 
@@ -66,6 +67,7 @@ def newer_format(subject: str, version: int, newest: int) -> ValueError:
 
 
 def _can_pickle(value: object) -> bool:
+    """Whether pickle accepts this value. It refuses a lambda or a local function, for example."""
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):

@@ -62,12 +62,12 @@ def test_the_fast_density_is_the_distribution_s(n, log_length):
     torch.manual_seed(0)
     loc = pn.normalize(torch.randn(3, n)) * 10**log_length
     y = torch.cat([pn.ProjectedNormal(loc).sample(), -pn.normalize(loc)])
-    joint = em.Isotropic(loc[None], torch.zeros(1, 3)).log_joint(y)[0].T
+    joint = em.IsotropicMixtures(loc[None], torch.zeros(1, 3)).log_joint(y)[0].T
     torch.testing.assert_close(
         joint + math.log(3), pn.ProjectedNormal(loc).log_prob(y[:, None]), atol=1e-7, rtol=1e-12
     )
     covariance = torch.eye(n) + torch.rand(3, 1, 1)
-    joint = em.Elliptical(loc[None], torch.zeros(1, 3), covariance[None]).log_joint(y)[0].T
+    joint = em.EllipticalMixtures(loc[None], torch.zeros(1, 3), covariance[None]).log_joint(y)[0].T
     torch.testing.assert_close(
         joint + math.log(3), pn.ProjectedNormal(loc, covariance).log_prob(y[:, None]), atol=1e-5, rtol=1e-10
     )

@@ -48,7 +48,8 @@ class EvenMoments(NamedTuple):
         """The tables for these whole numbers."""
         largest = int(counts.max())
         if largest < _COMMON:
-            distinct, rows = tuple(range(1 << largest.bit_length())), counts
+            distinct = tuple(range(2 ** largest.bit_length()))
+            rows = counts
         else:
             values, rows = counts.long().unique(return_inverse=True)
             distinct = tuple(values.tolist())
@@ -74,6 +75,7 @@ class EvenMoments(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _joined_pieces(counts: tuple[int, ...], width: int) -> np.ndarray:
+    """The cubics of these counts side by side, as floats of ``width`` bytes."""
     return np.concatenate([_pieces(k) for k in counts], axis=1, dtype=f"f{width}")
 
 
@@ -86,7 +88,8 @@ def _pieces(k: int) -> np.ndarray:
     alpha = np.sqrt(growth / k)[:, None]
     # The trapezoid rule over |x| = |α + Z|. The peak is 0.7 to 1 wide, so these steps reach rounding error.
     x = (np.round(alpha + np.sqrt(alpha**2 + 8 * k)) + np.arange(-16, 17)) / 2
-    positive, x = x > 0, np.maximum(x, 0.5)
+    positive = x > 0
+    x = np.maximum(x, 0.5)
     exponent = 2 * k * np.log(x) - (x - alpha) ** 2 / 2
     weights = np.exp(exponent - exponent[:, 16:17]) * (1 + np.exp(-2 * alpha * x)) * positive
     value = exponent[:, 16] + np.log(weights.sum(1))
@@ -111,7 +114,7 @@ class Gamma(NamedTuple):
     squared_norm: Tensor  # shape / mean − γ
 
 
-class Trials(NamedTuple):
+class CountRows(NamedTuple):
     """Rows of counts with their parameters.
 
     Attributes:
@@ -140,11 +143,16 @@ class Trials(NamedTuple):
         factor: Tensor,
         counts: Tensor,
         poisson: tuple[Tensor, Tensor, Tensor] | None,
-    ) -> "Trials":
+    ) -> "CountRows":
         """From rows x n counts, which may hold NaN, and for Poisson counts from b, c and v."""
-        k, unrecorded, pool = counts.unsqueeze(1), None, None
-        if (gaps := k.isnan()).any():
-            k, twice_variance, unrecorded = k.nan_to_num(0), twice_variance * ~gaps, twice_variance * gaps
+        k = counts.unsqueeze(1)
+        unrecorded = None
+        pool = None
+        gaps = k.isnan()
+        if gaps.any():
+            k = k.nan_to_num(0)
+            unrecorded = twice_variance * gaps
+            twice_variance = twice_variance * ~gaps
         total = k.sum(-1)
         if poisson is not None:
             b, c, v = poisson
@@ -157,13 +165,14 @@ class Trials(NamedTuple):
                 total = torch.where(total > 0, total, (1 / (1 + unseen)).clamp(min=1e-3).to(total))
         return cls(loc, twice_variance, factor, k, total, EvenMoments.of(k), pool)
 
-    def select(self, rows: Tensor | slice) -> "Trials":
+    def select(self, rows: Tensor | slice) -> "CountRows":
         """Some of the rows."""
         loc, twice_variance, factor, counts, total = (tensor[rows] for tensor in self[:5])
         moments = self.moments._replace(offsets=self.moments.offsets[rows])
-        return Trials(
-            loc, twice_variance, factor, counts, total, moments, self.pool and self.pool.select(rows)
-        )
+        pool = None
+        if self.pool is not None:
+            pool = self.pool.select(rows)
+        return CountRows(loc, twice_variance, factor, counts, total, moments, pool)
 
     def drives(self, z: Tensor) -> Tensor:
         """m at factors of shape rows x nodes x rank."""
@@ -205,12 +214,15 @@ class Evaluation(NamedTuple):
     h: Tensor
 
 
-def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
+def evaluate(trials: CountRows, points: Tensor, order: int) -> Evaluation:
     """Evaluate with derivatives up to ``order``, at ``points`` of shape rows x nodes x (1 + rank)."""
-    w, z, k = points[..., 0], points[..., 1:], trials.counts
+    w = points[..., 0]
+    z = points[..., 1:]
+    k = trials.counts
     m = trials.drives(z)
     beta = w.exp().unsqueeze(-1) * trials.twice_variance
-    h, half = beta + 1, k + 0.5
+    h = beta + 1
+    half = k + 0.5
     m_over_h = m / h
     a = m.mul_(m_over_h)
     q = (a * k).add_(1)
@@ -221,7 +233,9 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
         return Evaluation(value, (), (), h)
 
     xi_a = torch.div(k, q, out=q)
-    g_aa = (derivatives[1] - derivatives[0]).mul_(xi_a).mul_(xi_a) if order == 2 else None
+    g_aa = None
+    if order == 2:
+        g_aa = (derivatives[1] - derivatives[0]).mul_(xi_a).mul_(xi_a)
     g_a = derivatives[0].mul_(xi_a)
     pull = torch.sub(g_a, beta, alpha=0.5).mul_(2)  # 2G' − β
     lift = g_a.add_(0.5)  # G' + ½
@@ -236,7 +250,7 @@ def evaluate(trials: Trials, points: Tensor, order: int) -> Evaluation:
     return Evaluation(value, slopes, (in_m, bend.mul_(m_over_h).mul_(-2), in_w), h)
 
 
-def newton_terms(trials: Trials, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def newton_terms(trials: CountRows, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """f, its gradient, and the negative of its Hessian, at one point per row."""
     value, (by_m, by_beta), (in_m, mixed, in_w), h = evaluate(trials, point.unsqueeze(1), 2)
     factor = trials.factor
@@ -247,11 +261,13 @@ def newton_terms(trials: Trials, point: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return value[:, 0] + _add_weight(trials, point, gradient, precision), gradient, precision
 
 
-def _add_weight(trials: Trials, point: Tensor, gradient: Tensor, precision: Tensor) -> Tensor:
+def _add_weight(trials: CountRows, point: Tensor, gradient: Tensor, precision: Tensor) -> Tensor:
     """Add the weight's gradient and Gauss-Newton matrix in place, and return its value."""
     pool = trials.pool
-    has_gaps = pool is not None and pool.unrecorded is not None
-    m = trials.drives(point[:, None, 1:]) if has_gaps else trials.loc
+    if pool is not None and pool.unrecorded is not None:
+        m = trials.drives(point[:, None, 1:])
+    else:
+        m = trials.loc
     value, slope, curvature, constant = trials.weight(point[:, :1], m)
     gradient[:, :1] += slope
     if pool is None or pool.unrecorded is None:
@@ -266,9 +282,10 @@ def _add_weight(trials: Trials, point: Tensor, gradient: Tensor, precision: Tens
     return value[:, 0]
 
 
-def expected_curvature(trials: Trials, point: Tensor) -> Tensor:
+def expected_curvature(trials: CountRows, point: Tensor) -> Tensor:
     """The Gauss-Newton matrix from each count's mean and variance. It is positive definite everywhere."""
-    factor, m = trials.factor, trials.drives(point[:, None, 1:])
+    factor = trials.factor
+    m = trials.drives(point[:, None, 1:])
     beta = point[:, :1, None].exp() * trials.twice_variance
     power = m.square() + 1
     weight = beta / (power / 2 + beta * (power - 0.5))  # β² over the variance of the count
@@ -277,9 +294,10 @@ def expected_curvature(trials: Trials, point: Tensor) -> Tensor:
     return _precision((weight * power.square()).sum(-1) / 4 + by_total, products)
 
 
-def regress_on_factors(trials: Trials) -> Tensor:
+def regress_on_factors(trials: CountRows) -> Tensor:
     """A rough z: one Gauss-Newton step from 0, on residuals that are compressed to the scale of √k."""
-    loc, factor = trials.loc, trials.factor
+    loc = trials.loc
+    factor = trials.factor
     power = loc.square().add_(1)
     t, shape, squared_norm = trials.gamma(loc)
     mean = power * trials.twice_variance * (t / 2).unsqueeze(-1)

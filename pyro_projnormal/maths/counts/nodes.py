@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ...data import widen
 from ..linalg import diagonal, dot, invert_lower
-from .integrand import Trials, expected_curvature, newton_terms, regress_on_factors
+from .integrand import CountRows, expected_curvature, newton_terms, regress_on_factors
 
 # In place of an order: the rule whose nodes are the two ends of each axis, with no grid between them.
 SIGMA_POINTS = 0
+# The most steps of Newton's method toward a peak.
 _MOST_STEPS = 60
 # The longest step, in log t or in prior standard deviations: the integrand is far from quadratic beyond.
 _LONGEST_STEP = 2.0
@@ -52,15 +53,15 @@ class Peaks(NamedTuple):
         return Peaks(*(tensor[rows] for tensor in self))
 
 
-def nearest_peak(trials: Trials) -> Peaks:
+def nearest_peak(trials: CountRows) -> Peaks:
     """The peak that is uphill from a linear estimate of z, to within a fraction of its width."""
-    start = regress_on_factors(trials)
-    return Peaks(
-        *(tensor.unsqueeze(1) for tensor in _newton(trials, _with_w(trials, start.unsqueeze(1))[:, 0], 0.3))
-    )
+    z = regress_on_factors(trials)
+    start = _with_w(trials, z.unsqueeze(1))[:, 0]
+    peak = _newton(trials, start, tolerance=0.3)
+    return Peaks(*(tensor.unsqueeze(1) for tensor in peak))
 
 
-def all_peaks(trials: Trials) -> Peaks:
+def all_peaks(trials: CountRows) -> Peaks:
     """The distinct peaks that are uphill from z = 0 and from both ends of each principal axis of W.
 
     Only x² is seen, so where the factors can change the sign of x there can be several. And under a
@@ -69,9 +70,11 @@ def all_peaks(trials: Trials) -> Peaks:
     count, rank = trials.factor.shape[:2]
     axes = 1.5 * torch.linalg.eigh(trials.factor @ trials.factor.mT).eigenvectors.mT
     starts = _with_w(trials, torch.cat([axes.new_zeros(count, 1, rank), axes, -axes], 1))
-    if (pool := trials.pool) is not None:
+    pool = trials.pool
+    if pool is not None:
         w = ((1 - pool.b * pool.total) / pool.c).log()  # The unseen count then makes up the total.
-        if (far := (w > starts[:, :1, 0] + 1) & (pool.c > _LEAST_CONSTANT)).any():
+        far = (w > starts[:, :1, 0] + 1) & (pool.c > _LEAST_CONSTANT)
+        if far.any():
             extra = starts[:, :1].clone()
             extra[..., 0] = w.where(far, extra[..., 0])
             starts = torch.cat([starts, extra], 1)
@@ -93,22 +96,21 @@ def all_peaks(trials: Trials) -> Peaks:
     return peaks.select((rows, order[:, : int((~dropped).sum(-1).max())]))
 
 
-def _with_w(trials: Trials, z: Tensor) -> Tensor:
+def _with_w(trials: CountRows, z: Tensor) -> Tensor:
     """Points (w, z) from rows x starts x rank factors, each with a typical w."""
     return torch.cat([trials.gamma(trials.drives(z)).mean.log().unsqueeze(-1), z], -1)
 
 
-def _newton(trials: Trials, anchor: Tensor, tolerance: float) -> Peaks:
+def _newton(trials: CountRows, anchor: Tensor, tolerance: float) -> Peaks:
     """Newton's method from each row's ``anchor``. The last step gains less than ``tolerance``."""
     anchor = anchor.clone()
     count, size = anchor.shape
     floor = _LEAST_CURVATURE * torch.eye(size, dtype=anchor.dtype, device=anchor.device)
-    step, best, gain = (
-        torch.zeros_like(anchor),
-        anchor.new_full((count,), -torch.inf),
-        anchor.new_zeros(count),
-    )
-    lower, active = floor.repeat(count, 1, 1), torch.arange(count, device=anchor.device)
+    step = torch.zeros_like(anchor)
+    best = anchor.new_full((count,), -torch.inf)
+    gain = anchor.new_zeros(count)
+    lower = floor.repeat(count, 1, 1)
+    active = torch.arange(count, device=anchor.device)
     for _ in range(_MOST_STEPS):
         point = anchor[active] + step[active]
         value, gradient, precision = newton_terms(trials, point)
@@ -122,21 +124,26 @@ def _newton(trials: Trials, anchor: Tensor, tolerance: float) -> Peaks:
         better = value >= best[active]
         if not better.all():
             worse = active[~better]
-            step[worse], gain[worse] = step[worse] / 3, gain[worse] / 3
+            step[worse] = step[worse] / 3
+            gain[worse] = gain[worse] / 3
             point, value, root, move, gradient = (v[better] for v in (point, value, root, move, gradient))
         rows = active[better]
-        anchor[rows], best[rows], lower[rows], step[rows] = point, value, root, move
+        anchor[rows] = point
+        best[rows] = value
+        lower[rows] = root
+        step[rows] = move
         gain[rows] = dot(gradient, move) / 2
 
         going = (gain[active] > tolerance).nonzero()[:, 0]
         if not len(going):
             break
         if len(going) < len(active):
-            active, trials = active[going], trials.select(going)
+            active = active[going]
+            trials = trials.select(going)
     return Peaks(anchor + step, lower, best + gain)
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """Nodes u and weights, with ∫ g(u) du ≈ (2π)^(d/2) Σ weight · g(u).
 
     Attributes:
@@ -152,34 +159,39 @@ class Rule(NamedTuple):
     log_weight: Tensor
 
 
-def gaussian_rule(order: int, size: int, like: Tensor) -> Rule:
+def gaussian_rule(order: int, size: int, like: Tensor) -> QuadratureRule:
     """Gauss-Hermite with ``order`` nodes on each of ``size`` axes, or else ``SIGMA_POINTS``."""
     levels, level, rest, log_weight = (torch.as_tensor(v, device=like.device) for v in _rule(order, size))
-    return Rule(levels.to(like), level, rest.to(like), log_weight.to(like))
+    return QuadratureRule(levels.to(like), level, rest.to(like), log_weight.to(like))
 
 
 @lru_cache(maxsize=64)
 def _rule(order: int, size: int) -> tuple[np.ndarray, ...]:
+    """The fields of a ``QuadratureRule`` as arrays, which are made once for each order and size."""
     if order == SIGMA_POINTS:
-        nodes, log_weight = math.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]), np.zeros(2 * size)
+        nodes = math.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
+        log_weight = np.zeros(2 * size)
     else:
         axis, weights = np.polynomial.hermite_e.hermegauss(order)
         axis = (axis - axis[::-1]) / 2
-        nodes, log_weight = np.zeros((1, 0)), np.zeros(1)
+        nodes = np.zeros((1, 0))
+        log_weight = np.zeros(1)
         for _ in range(size):
             # The corners of the grid hold most of its nodes, and less mass than the rule's own error.
             i, j = np.nonzero((nodes**2).sum(1)[:, None] + axis**2 < min(14 + 2 * size + order, 42))
-            nodes, log_weight = np.column_stack([nodes[i], axis[j]]), log_weight[i] + np.log(weights[j])
+            nodes = np.column_stack([nodes[i], axis[j]])
+            log_weight = log_weight[i] + np.log(weights[j])
     log_weight += (nodes**2).sum(1) / 2
     if order > 4:
         # An integrand that needs many nodes has heavy tails. A sinh takes the outer nodes twice as far.
         rate = min(order / 40, 0.45)
-        nodes, log_weight = np.sinh(rate * nodes) / rate, log_weight + np.log(np.cosh(rate * nodes)).sum(1)
+        log_weight = log_weight + np.log(np.cosh(rate * nodes)).sum(1)
+        nodes = np.sinh(rate * nodes) / rate
     log_weight -= np.log(np.exp(log_weight - (nodes**2).sum(1) / 2).sum())
     return *np.unique(nodes[:, 0], return_inverse=True), nodes[:, 1:], log_weight
 
 
-class Frame(NamedTuple):
+class NodeMap(NamedTuple):
     """The map from u to (w, z) under which the integrand near one peak per row is nearly Gaussian.
 
     z is linear in u. Given z, t E‖x‖² is nearly a ratio of two gamma variables, so w follows that law's
@@ -201,19 +213,24 @@ class Frame(NamedTuple):
     log_volume: Tensor
 
     @classmethod
-    def around(cls, trials: Trials, peak: Peaks, levels: Tensor) -> "Frame":
-        """The frame of one peak for each row."""
-        centre, factor, scales = peak.point.unsqueeze(1), trials.factor, diagonal(peak.lower)
+    def around(cls, trials: CountRows, peak: Peaks, levels: Tensor) -> "NodeMap":
+        """The map about one peak for each row."""
+        centre = peak.point.unsqueeze(1)
+        factor = trials.factor
+        scales = diagonal(peak.lower)
         m = trials.drives(centre[..., 1:])
         power = m.square() + 1
-        weight, shape = trials.twice_variance / dot(power, trials.twice_variance).unsqueeze(-1), trials.total
+        weight = trials.twice_variance / dot(power, trials.twice_variance).unsqueeze(-1)
+        shape = trials.total
         if trials.pool is not None:  # w follows ‖x‖² only as far as the counts outweigh the weight on t.
             _, slope, of_weight, _ = trials.weight(centre[..., 0], m)
             beta = centre[..., :1].exp() * trials.twice_variance
-            of_counts, shape = dot(power, beta / (2 + 4 * beta)), (slope + of_weight).maximum(shape)
+            of_counts = dot(power, beta / (2 + 4 * beta))
+            shape = (slope + of_weight).maximum(shape)
             weight *= (of_counts / (of_counts + of_weight.relu())).unsqueeze(-1)
         products = torch.cat([2 * m, factor], 1).mul_(weight) @ factor.mT
-        shape, curvature = widen(shape), widen(scales[:, :1]).square()
+        shape = widen(shape)
+        curvature = widen(scales[:, :1]).square()
         if trials.pool is not None:  # That shape is only an estimate, and must leave room for the curvature.
             shape = shape.maximum(curvature / _MOST_CURVATURE)
         inverse = _invert_deviance(widen(levels), shape, curvature)
@@ -223,9 +240,10 @@ class Frame(NamedTuple):
             centre, invert_lower(peak.lower)[:, 1:], products[:, :1], products[:, 1:], shift, log_volume
         )
 
-    def nodes(self, rule: Rule, which: slice) -> tuple[Tensor, Tensor]:
+    def nodes(self, rule: QuadratureRule, which: slice) -> tuple[Tensor, Tensor]:
         """Some nodes of the rule, as rows x nodes x (1 + rank), and their log weights."""
-        points, level = rule.rest[which] @ self.axes, rule.level[which]
+        points = rule.rest[which] @ self.axes
+        level = rule.level[which]
         delta = points[..., 1:]
         linear = dot(delta, self.slope)
         points[..., 0] += self.shift[:, level] + linear - (linear + dot(delta @ self.curve, delta)).log1p()
@@ -235,7 +253,8 @@ class Frame(NamedTuple):
 def _invert_deviance(u: Tensor, total: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """The w at which N/p · log(1 − p + p eʷ) − Nw = u²/2, and log dw/du. The curvature at 0 is N(1 − p)."""
     rest = (curvature / total).clamp(max=_MOST_CURVATURE)
-    p, scale = 1 - rest, (total * rest).rsqrt()
+    p = 1 - rest
+    scale = (total * rest).rsqrt()
     middle = u == 0
     u = torch.where(middle, 1.0, u)
     w = scale * u

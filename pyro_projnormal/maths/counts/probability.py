@@ -8,14 +8,14 @@ for Poisson counts b, c and v.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ...data import in_func_transform, widen
 from ..context import Context, without_autocast
-from .integrand import Trials
+from .integrand import CountRows
 from .quadrature import LOG_ROOT_TAU, Integral, integrate, integrate_adaptively, integrate_fast
 from .totals import log_gain_moment, log_silence
 
@@ -24,16 +24,20 @@ T = TypeVar("T")
 # Rows x neurons handled at a time, which bounds the memory.
 _CHUNK = 1 << 17
 # Below this total, rounding in float32 costs less than the fast rule's own error, and halves the time.
-_LARGEST_NARROW = 3000
+_LARGEST_TOTAL_IN_FLOAT32 = 3000
 # The fast rule takes about as long as this many plain operations on the parameters.
 _FAST_PASSES = 12
 # The relative step of the central difference that turns the gradient into a Hessian-vector product.
 _STEP = 1e-5
+# Poisson counts have this many parameters after those of the Gaussian: b, c and v.
+_POOL_PARAMETERS = 3
 # The integral needs a gain variance and a constant above 0. What is added to them moves log P by this much.
 _FLOOR = {torch.float32: 1e-4, torch.float64: 1e-6}
-# Above this gain variance, a silent trial's t is too often too small for any rule. A pool with this share
-# takes that part into a closed form, and moves log P by the share over the variance.
-_WIDEST_GAIN, _LEAST_SHARE = 4, 1e-3
+# Above this gain variance, a trial with no spike has much of its mass at a t that is too small for any rule.
+_WIDEST_GAIN = 4
+# Such a trial is given a pool with at least this share of the denominator, which puts that mass in a closed
+# form. It moves log P by the share over the gain variance.
+_LEAST_SHARE = 1e-3
 
 
 def counts_log_prob(
@@ -56,7 +60,9 @@ def counts_log_prob(
     """
     dtype = loc.dtype
     if not fast or torch.finfo(dtype).bits < 32:
-        loc, variance, factor = widen(loc), widen(variance), widen(factor)
+        loc = widen(loc)
+        variance = widen(variance)
+        factor = widen(factor)
     parts = [
         loc,
         variance,
@@ -67,14 +73,21 @@ def counts_log_prob(
     parameters = torch.cat([part.expand(*batch, -1) for part in parts], -1)
     wanted = torch.is_grad_enabled() and (parameters.requires_grad or in_func_transform())
     options = _Options(bool(poisson), fast, dtype == torch.float64, wanted)
+    counts = counts.detach().to(loc.dtype).expand(*batch, -1)
     with without_autocast(loc):
-        return _LogProb.apply(parameters, counts.detach().to(loc.dtype).expand(*batch, -1), options)[0].to(
-            dtype
-        )
+        value, _ = _LogProb.apply(parameters, counts, options)
+        return value.to(dtype)
 
 
-class _Standardised(NamedTuple):
-    """Rows in the units of the integrand, with what leads back from them.
+def _gaussian_part(rows: Tensor, n: int, pooled: bool) -> Tensor:
+    """A view of the entries for μ, D and W in rows of parameters or gradients, as rows x (2 + rank) x n."""
+    if pooled:
+        rows = rows[:, :-_POOL_PARAMETERS]
+    return rows.unflatten(1, (-1, n))
+
+
+class _StandardisedRows(NamedTuple):
+    """Rows in the units of the integrand, with the scales that convert its gradient back.
 
     Attributes:
         trials: the rows. For Poisson counts the unit b E‖x‖² + c is 1, so that t is near the gain.
@@ -83,37 +96,49 @@ class _Standardised(NamedTuple):
         by_unit: for Poisson counts, the gradient of the log of that unit. Its entry for c is 1 over it.
     """
 
-    trials: Trials
+    trials: CountRows
     inverse: Tensor
     rate: Tensor
     by_unit: Tensor | None
 
     @classmethod
-    def of(cls, parameters: Tensor, counts: Tensor, pooled: bool) -> "_Standardised":
+    def of(cls, parameters: Tensor, counts: Tensor, pooled: bool) -> "_StandardisedRows":
+        """Standardise a parameter vector and the counts of each row. ``pooled`` means Poisson counts."""
         n = counts.shape[-1]
-        gaussian = parameters[:, : -3 if pooled else None].unflatten(1, (-1, n))
-        inverse, rate, by_unit, poisson = gaussian[:, 1:2].rsqrt(), 2 * gaussian[:, 1:2], None, None
+        gaussian = _gaussian_part(parameters, n, pooled)
+        inverse = gaussian[:, 1:2].rsqrt()
+        rate = 2 * gaussian[:, 1:2]
+        by_unit = None
+        poisson = None
         if pooled:
-            (b, c, v), squares = parameters[:, -3:].split(1, -1), gaussian.square()
+            b, c, v = parameters[:, -_POOL_PARAMETERS:].split(1, -1)
+            squares = gaussian.square()
             squares[:, 1] = gaussian[:, 1]
             squared_norm = squares.sum((1, 2)).unsqueeze(-1)
             unit = torch.addcmul(c, b, squared_norm)
             by_unit = parameters * (2 * b)
-            by_unit[:, n : 2 * n], by_unit[:, -3:-2], by_unit[:, -2], by_unit[:, -1] = b, squared_norm, 1, 0
+            by_unit[:, n : 2 * n] = b
+            by_unit[:, -3:-2] = squared_norm
+            by_unit[:, -2] = 1
+            by_unit[:, -1] = 0
             by_unit /= unit
             rate /= unit.unsqueeze(-1)
-            total, expected = widen(counts.nansum(-1, keepdim=True)), squared_norm / unit
+            total = widen(counts.nansum(-1, keepdim=True))
+            expected = squared_norm / unit
             floor = _FLOOR[parameters.dtype] / (total + (total - expected).abs() + 10)
             b = widen(b)
-            if (wide := (v > _WIDEST_GAIN) & (total == 0)).any():
+            wide = (v > _WIDEST_GAIN) & (total == 0)
+            if wide.any():
                 b = torch.where(wide, b.maximum(_LEAST_SHARE / (1 + widen(expected))), b)
             poisson = b, widen(c / unit).maximum(floor.square()), v + floor
-        trials = Trials.of(gaussian[:, :1] * inverse, rate, gaussian[:, 2:] * inverse, counts, poisson)
+        trials = CountRows.of(gaussian[:, :1] * inverse, rate, gaussian[:, 2:] * inverse, counts, poisson)
         return cls(trials, inverse, rate, by_unit)
 
     def log_prob(self, integral: Integral) -> Integral:
         """Add the terms that the integrand leaves out, and take the gradient back to the parameters."""
-        trials, (value, gradient), pool = self.trials, integral, self.trials.pool
+        trials = self.trials
+        value, gradient = integral
+        pool = self.trials.pool
         value = widen(value) + (trials.counts * widen(self.rate).log()).sum((1, 2)) + LOG_ROOT_TAU
         if gradient is not None:
             self._unstandardise(gradient)
@@ -135,8 +160,9 @@ class _Standardised(NamedTuple):
 
     def _unstandardise(self, gradient: Tensor) -> None:
         """Apply the chain rule in place, with the derivative of Σ k log(rate) added."""
-        trials, pool = self.trials, self.trials.pool
-        by = gradient[:, : -3 if pool else None].unflatten(1, (-1, self.rate.shape[-1]))
+        trials = self.trials
+        pool = self.trials.pool
+        by = _gaussian_part(gradient, self.rate.shape[-1], pool is not None)
         by_log_rate = torch.addcmul(trials.counts, by[:, 1:2], self.rate)
         by_log_inverse = (by[:, 2:] * trials.factor).sum(1, keepdim=True).addcmul_(by[:, :1], trials.loc)
         by[:, 1:2] = torch.sub(by_log_rate, by_log_inverse, alpha=0.5).mul_(self.inverse)
@@ -156,16 +182,26 @@ class Batching(Protocol):
 
 def batch_first(info: Batching, dims: Sequence[int | None], arguments: Sequence[T]) -> list[T]:
     """The arguments of a call under ``vmap``, as those of a plain call with one more batch dimension."""
-
-    def moved(tensor: Tensor, dim: int | None) -> Tensor:
-        return tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-
-    pairs = zip(arguments, dims, strict=True)
-    return [moved(value, dim) if isinstance(value, Tensor) else value for value, dim in pairs]  # type: ignore[misc]
+    moved: list[Any] = []
+    for value, dim in zip(arguments, dims, strict=True):
+        if not isinstance(value, Tensor):
+            moved.append(value)
+        elif dim is None:
+            moved.append(value.expand(info.batch_size, *value.shape))
+        else:
+            moved.append(value.movedim(dim, 0))
+    return moved
 
 
 class _Options(NamedTuple):
-    """Whether: the counts are Poisson; the rule is fast; the result is float64; a gradient is wanted."""
+    """How to compute the probability.
+
+    Attributes:
+        pooled: whether the counts are Poisson, and not multinomial.
+        fast: whether to use the fast rule, and not the adaptive one.
+        precise: whether the result is to be in float64.
+        wanted: whether to compute the gradient along with the value.
+    """
 
     pooled: bool
     fast: bool
@@ -174,6 +210,7 @@ class _Options(NamedTuple):
 
 
 def _flat(tensor: Tensor) -> Tensor:
+    """The tensor with all its batch dimensions joined into one."""
     return tensor.reshape(-1, tensor.shape[-1])
 
 
@@ -185,11 +222,11 @@ def _are_counts(rows: Tensor) -> Tensor:
 
 def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor | slice]:
     """The rows that have anything to integrate, some at a time. Both tensors have one batch dimension."""
-    usable = (
-        (~counts.isnan() if pooled else counts > 0).any(-1)
-        & parameters.sum(-1).isfinite()
-        & _are_counts(counts)
-    )
+    if pooled:
+        informative = ~counts.isnan()
+    else:  # Given a total of 0, the counts have probability 1.
+        informative = counts > 0
+    usable = informative.any(-1) & parameters.sum(-1).isfinite() & _are_counts(counts)
     size = max(_CHUNK // counts.shape[-1], 1)
     if usable.all():
         yield from (slice(start, start + size) for start in range(0, len(counts), size))
@@ -198,11 +235,15 @@ def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor
 
 
 class _CountContext(Context, Protocol):
+    """The ``ctx`` of the functions below, which also support forward-mode differentiation."""
+
     options: _Options
 
-    def save_for_forward(self, *tensors: Tensor) -> None: ...
+    def save_for_forward(self, *tensors: Tensor) -> None:
+        """Keep these tensors for ``jvp``."""
 
-    def set_materialize_grads(self, value: bool) -> None: ...
+    def set_materialize_grads(self, value: bool) -> None:
+        """Choose whether an absent gradient arrives as zeros or as None."""
 
 
 class _BatchedFunction(torch.autograd.Function):
@@ -210,6 +251,7 @@ class _BatchedFunction(torch.autograd.Function):
 
     @classmethod
     def vmap(cls, info: Batching, dims: tuple[int | None, ...], *arguments: object) -> tuple[object, int]:
+        """Apply the function once, with the mapped dimension first."""
         return cls.apply(*batch_first(info, dims, arguments)), 0
 
 
@@ -218,44 +260,59 @@ class _LogProb(_BatchedFunction):
 
     @staticmethod
     def forward(parameters: Tensor, counts: Tensor, options: _Options) -> tuple[Tensor, Tensor]:
-        (pooled, fast, precise, wanted), rows, flat_counts = options, _flat(parameters), _flat(counts)
+        """The log probability of each row, and its gradient, or zeros if that is not wanted."""
+        rows = _flat(parameters)
+        flat_counts = _flat(counts)
         value = 0 * widen(rows.sum(-1))  # NaN where a parameter is not finite.
         value.masked_fill_(~_are_counts(flat_counts), -math.inf)
-        gradient = torch.zeros_like(rows if wanted else value)
-        if (flat_counts.nansum(-1) >= _LARGEST_NARROW).any():
-            rows, flat_counts = widen(rows), widen(flat_counts)
-        for which in _chunks(rows, flat_counts, pooled):
-            chunk = _Standardised.of(rows[which], flat_counts[which], pooled)
-            found = chunk.log_prob(
-                integrate_fast(chunk.trials, wanted)
-                if fast
-                else integrate_adaptively(chunk.trials, wanted, precise)[0]
-            )
+        if options.wanted:
+            gradient = torch.zeros_like(rows)
+            gradient_shape = parameters.shape
+        else:
+            gradient = torch.zeros_like(value)
+            gradient_shape = counts.shape[:-1]
+        if (flat_counts.nansum(-1) >= _LARGEST_TOTAL_IN_FLOAT32).any():
+            rows = widen(rows)
+            flat_counts = widen(flat_counts)
+
+        for which in _chunks(rows, flat_counts, options.pooled):
+            chunk = _StandardisedRows.of(rows[which], flat_counts[which], options.pooled)
+            if options.fast:
+                integral = integrate_fast(chunk.trials, options.wanted)
+            else:
+                integral, _ = integrate_adaptively(chunk.trials, options.wanted, options.precise)
+            found = chunk.log_prob(integral)
             value[which] = found.value.to(value)
             if found.gradient is not None:
                 gradient[which] = found.gradient.to(gradient)
-        return value.view(counts.shape[:-1]), gradient.view(parameters.shape if wanted else counts.shape[:-1])
+        return value.view(counts.shape[:-1]), gradient.view(gradient_shape)
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+        """Save the inputs and the gradient."""
         parameters, counts, ctx.options = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
         # Inference budgets its evaluations by the size of what autograd saves. A view, which takes no memory,
         # stands for the passes that the quadrature made.
-        passes = _FAST_PASSES << (0 if ctx.options.fast else parameters.shape[-1] // counts.shape[-1])
+        passes = _FAST_PASSES
+        if not ctx.options.fast:  # The adaptive rule's cost about doubles with each column of W.
+            passes *= 2 ** (parameters.shape[-1] // counts.shape[-1])
         ctx.save_for_backward(parameters, counts, output[1], parameters.expand(passes, *parameters.shape))
         ctx.save_for_forward(parameters, counts, output[1])
 
     @staticmethod
     def _saved(ctx: _CountContext) -> tuple[Tensor, Tensor, Tensor, _Options]:
-        (parameters, counts, gradient, *_), options = ctx.saved_tensors, ctx.options
+        """The arguments of ``_Gradient``. The gradient is computed now if the forward pass left it out."""
+        parameters, counts, gradient, *_ = ctx.saved_tensors
+        options = ctx.options
         if not options.wanted:
             gradient = _LogProb.apply(parameters.detach(), counts, options._replace(wanted=True))[1]
         return parameters, counts, gradient, options
 
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        """The gradient in the parameters."""
         if grad is None:
             return None, None, None
         gradient = _Gradient.apply(*_LogProb._saved(ctx))
@@ -263,6 +320,7 @@ class _LogProb(_BatchedFunction):
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
+        """The derivative along ``tangent``."""
         return _Dot.apply(tangent, _Gradient.apply(*_LogProb._saved(ctx))), None
 
 
@@ -275,21 +333,25 @@ class _Dot(_BatchedFunction):
 
     @staticmethod
     def forward(first: Tensor, second: Tensor) -> Tensor:
+        """The inner product of each pair of rows."""
         return widen((first * second).sum(-1))
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
+        """Save both factors."""
         ctx.save_for_backward(*inputs)
         ctx.save_for_forward(*inputs)
 
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient in each factor."""
         first, second = ctx.saved_tensors
         grad = grad.to(first).unsqueeze(-1)
         return grad * second, grad * first
 
     @staticmethod
     def jvp(ctx: _CountContext, of_first: Tensor, of_second: Tensor) -> Tensor:
+        """The derivative, by the product rule."""
         first, second = ctx.saved_tensors
         return widen((of_first * second + first * of_second).sum(-1))
 
@@ -299,20 +361,24 @@ class _Gradient(_BatchedFunction):
 
     @staticmethod
     def forward(parameters: Tensor, counts: Tensor, gradient: Tensor, options: _Options) -> Tensor:
+        """A copy of the gradient."""
         return gradient.clone()
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
+        """Save the parameters and the counts."""
         ctx.options = inputs[3]
         ctx.save_for_backward(*inputs[:2])
         ctx.save_for_forward(*inputs[:2])
 
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """The Hessian times ``grad``. It is symmetric, so this is the same as ``jvp``."""
         return _Gradient.jvp(ctx, grad), None, None, None
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> Tensor:
+        """The Hessian times ``tangent``."""
         return _HessianProduct.apply(*ctx.saved_tensors, tangent, ctx.options)
 
 
@@ -321,8 +387,13 @@ class _HessianProduct(_BatchedFunction):
 
     @staticmethod
     def forward(parameters: Tensor, counts: Tensor, direction: Tensor, options: _Options) -> Tensor:
+        """The Hessian of each row's log probability, times that row's direction."""
         rows, counts, directions = (_flat(widen(tensor)) for tensor in (parameters, counts, direction))
-        n, pooled, result = counts.shape[-1], options.pooled, torch.zeros_like(rows)
+        n = counts.shape[-1]
+        pooled = options.pooled
+        result = torch.zeros_like(rows)
+
+        # The step is relative to a natural unit of each parameter: σ for μ and W, and σ² for D.
         units = rows[:, n : 2 * n].sqrt().repeat(1, rows.shape[1] // n + 1)[:, : rows.shape[1]]
         units[:, n : 2 * n] = rows[:, n : 2 * n]
         if pooled:
@@ -339,13 +410,13 @@ class _HessianProduct(_BatchedFunction):
         if pooled:  # Neither step may take b, c or v below 0.
             rows = torch.cat([rows[:, :-3], rows[:, -3:].fmax((steps * directions[:, -3:]).abs())], -1)
         for which in _chunks(rows[moving], counts[moving], pooled):
-            anchor = _Standardised.of(rows[moving[which]], counts[moving[which]], pooled).trials
+            anchor = _StandardisedRows.of(rows[moving[which]], counts[moving[which]], pooled).trials
             peaks, orders = integrate_adaptively(anchor, False, options.precise)[1]
             for order in orders.unique().tolist():
                 chosen = (orders == order).nonzero()[:, 0]
                 here = moving[which][chosen]
                 for step in (steps[here], -steps[here]):
-                    moved = _Standardised.of(rows[here] + step * directions[here], counts[here], pooled)
+                    moved = _StandardisedRows.of(rows[here] + step * directions[here], counts[here], pooled)
                     integral = integrate(
                         moved.trials, anchor.select(chosen), peaks.select(chosen), order, True
                     )
@@ -356,10 +427,12 @@ class _HessianProduct(_BatchedFunction):
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: Tensor) -> None:
+        """Save nothing, as this has no derivative."""
         pass
 
     @staticmethod
     def backward(ctx: _CountContext, *_: Tensor) -> tuple[Tensor | None, ...]:
+        """Refuse a third derivative."""
         raise NotImplementedError("The probability of counts has first and second derivatives only.")
 
     jvp = backward

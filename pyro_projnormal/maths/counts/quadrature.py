@@ -12,21 +12,24 @@ from torch import Tensor
 
 from ...data import warn_caller, widen
 from ..linalg import diagonal
-from .integrand import Trials, evaluate
-from .nodes import SIGMA_POINTS, Frame, Peaks, all_peaks, gaussian_rule, nearest_peak
+from .integrand import CountRows, evaluate
+from .nodes import SIGMA_POINTS, NodeMap, Peaks, all_peaks, gaussian_rule, nearest_peak
 from .totals import Pool, log_silence, log_weight
 
 # Every integral here leaves out this constant.
 LOG_ROOT_TAU = math.log(math.tau) / 2
+# The nodes on each axis of the rules that are tried in turn. Each has about half as many again as the last.
 _ORDERS = (2, 3, 4, 6, 9, 14, 21, 32, 48, 72, 108, 162)
 # Elements in one pass over the integrand: its temporaries then stay in the cache.
 _BLOCK = 1 << 16
 # How closely two orders must agree. The higher is then several times closer to the truth.
-_USUAL, _FINE = 2e-3, 2e-7
+_USUAL = 2e-3
+_FINE = 2e-7
 # From one order to the next, the error is taken to fall to no less than this fraction.
 _FASTEST_FALL = 0.2
 # Where there are so few outcomes and neurons, probabilities get added up, so the fine tolerance holds.
-_FEW_OUTCOMES, _FEW_NEURONS = 10_000, 10
+_FEW_OUTCOMES = 10_000
+_FEW_NEURONS = 10
 # In float64 any row goes on toward the fine tolerance while nodes x neurons is below this, as it is cheap.
 _CHEAP = 3000
 # Factors that rival loc fold the integrand into lobes, which rules below this order agree in missing.
@@ -34,7 +37,8 @@ _LEAST_FOLDED = 14
 # Below this ‖μ/σ‖², x can be near 0 and escape the pool, which makes a lobe too.
 _WEAK_DRIVE = 30
 # No rule is larger than this, and a result that is still this unsure comes with a warning.
-_MOST_NODES, _DOUBTFUL = 500_000, 0.02
+_MOST_NODES = 500_000
+_DOUBTFUL = 0.02
 
 
 class Integral(NamedTuple):
@@ -51,19 +55,26 @@ class Plan(NamedTuple):
     orders: Tensor
 
 
-def integrate_fast(trials: Trials, gradient: bool) -> Integral:
+def integrate_fast(trials: CountRows, gradient: bool) -> Integral:
     """One peak, and 2 + 2 · rank sigma points."""
     return integrate(trials, trials, nearest_peak(trials), SIGMA_POINTS, gradient)
 
 
-def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
+def integrate_adaptively(trials: CountRows, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
     """Every peak, to a tolerance. ``precise`` says that the result is wanted in float64."""
-    peaks, (count, rank, n) = all_peaks(trials), trials.factor.shape
-    total, pool = trials.total[:, 0], trials.pool
+    peaks = all_peaks(trials)
+    count, rank, n = trials.factor.shape
+    total = trials.total[:, 0]
+    pool = trials.pool
     log_outcomes = (total + n).lgamma() - (total + 1).lgamma() - math.lgamma(n)
     few = (log_outcomes < math.log(_FEW_OUTCOMES)) & (n <= _FEW_NEURONS)
     folded = 2 * trials.factor.square().sum(-1).sum(-1) > trials.loc.square().sum((1, 2))
-    fine = _USUAL / 4 if pool is not None else _FINE if precise else 500 * _FINE
+    if pool is not None:
+        fine = _USUAL / 4
+    elif precise:
+        fine = _FINE
+    else:
+        fine = 500 * _FINE
     # For a silent trial the integral is added to this chance. Its error counts by its part in the sum.
     log_silent = torch.full_like(total, -math.inf)
     if pool is not None:
@@ -73,13 +84,18 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     value = integrate(trials, trials, peaks, _ORDERS[0], False).value
     # Low orders can agree by chance, so the first pair must also agree with Laplace's approximation.
     change = (value - peaks.log_mass.logsumexp(-1)).abs()
-    gradients = _empty_gradient(trials) if gradient else None
+    gradients = None
+    if gradient:
+        gradients = _empty_gradient(trials)
     active = torch.arange(count, device=value.device)
     orders = torch.zeros_like(active)
     for order in _ORDERS[1:]:
         if order > _ORDERS[1]:
             nodes = len(gaussian_rule(order, 1 + rank, value).level)
-            usual = fine if precise and nodes * n <= _CHEAP else _USUAL
+            if precise and nodes * n <= _CHEAP:
+                usual = fine
+            else:
+                usual = _USUAL
             unsettled = change[active] > torch.where(few[active], fine, usual)
             active = active[unsettled | (folded[active] & (order <= _LEAST_FOLDED))]
             if not len(active) or nodes > _MOST_NODES:
@@ -87,10 +103,15 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
         rows = trials.select(active)
         result = integrate(rows, rows, peaks.select(active), order, gradient)
         gap = (result.value.logaddexp(log_silent[active]) - value[active].logaddexp(log_silent[active])).abs()
-        # The weight of Poisson counts can have a shoulder, so a sudden agreement is not trusted at any order.
-        carried_fraction = 1 if order == _ORDERS[1] else 0 if pool is None else _FASTEST_FALL
+        if order == _ORDERS[1]:
+            carried_fraction = 1.0
+        elif pool is None:
+            carried_fraction = 0.0
+        else:  # The weight of Poisson counts can have a shoulder, so a sudden agreement is never trusted.
+            carried_fraction = _FASTEST_FALL
         change[active] = torch.maximum(gap, carried_fraction * change[active])
-        value[active], orders[active] = result.value, order
+        value[active] = result.value
+        orders[active] = order
         if gradients is not None and result.gradient is not None:
             gradients[active] = result.gradient
     if (change > _DOUBTFUL).any():
@@ -102,7 +123,7 @@ def integrate_adaptively(trials: Trials, gradient: bool, precise: bool) -> tuple
     return Integral(value, gradients), Plan(peaks, orders)
 
 
-def integrate(trials: Trials, anchor: Trials, peaks: Peaks, order: int, gradient: bool) -> Integral:
+def integrate(trials: CountRows, anchor: CountRows, peaks: Peaks, order: int, gradient: bool) -> Integral:
     """Apply one rule to ``trials``, at nodes placed around the ``peaks`` of ``anchor``.
 
     The two differ only in finite differences of the gradient, where the nodes must stay fixed.
@@ -119,28 +140,37 @@ def integrate(trials: Trials, anchor: Trials, peaks: Peaks, order: int, gradient
 
 
 def _over_one_peak(
-    trials: Trials, anchor: Trials, peaks: Peaks, index: int, order: int, gradient: bool
+    trials: CountRows, anchor: CountRows, peaks: Peaks, index: int, order: int, gradient: bool
 ) -> Integral:
+    """The part of the integral that belongs to each row's peak of this index, a block at a time."""
     count, rank, n = trials.factor.shape
     rule = gaussian_rule(order, 1 + rank, trials.loc)
-    frame = Frame.around(anchor, Peaks(*(tensor[:, index] for tensor in peaks)), rule.levels)
+    node_map = NodeMap.around(anchor, Peaks(*(tensor[:, index] for tensor in peaks)), rule.levels)
     shared = bool(peaks.height[:, 1:].isfinite().any())
     log_mass = peaks.log_mass.logsumexp(-1, keepdim=True)
     width = min(len(rule.level), max(_BLOCK // n, 1))
     height = max(_BLOCK // (width * n), 1)
-    result = Integral(trials.loc.new_empty(count), _empty_gradient(trials) if gradient else None)
+    result = Integral(trials.loc.new_empty(count), None)
+    if gradient:
+        result = Integral(result.value, _empty_gradient(trials))
     # Placing the nodes does not cost by the neuron, so it takes more rows at a time.
     for group in _slices(count, height * max(n // 4, 1)):
         for nodes in _slices(len(rule.level), width):
-            points, offset = Frame(*(tensor[group] for tensor in frame)).nodes(rule, nodes)
+            points, offset = NodeMap(*(tensor[group] for tensor in node_map)).nodes(rule, nodes)
             if shared:
                 offset += _log_share(peaks.select(group), points, trials.pool is not None)[:, index]
-            scale = None if order == SIGMA_POINTS else offset + (math.log(len(rule.level)) - log_mass[group])
+            if order == SIGMA_POINTS:
+                scale = None
+            else:
+                scale = offset + (math.log(len(rule.level)) - log_mass[group])
             weight, by_weight = _weight(trials.select(group), points, scale, gradient)
             offset += weight
             for block in _slices(len(points), height):
                 rows = slice(group.start + block.start, group.start + block.stop)
-                derivatives = [tensor[block] for tensor in by_weight] if gradient else None
+                if gradient:
+                    derivatives = [tensor[block] for tensor in by_weight]
+                else:
+                    derivatives = None
                 centre = peaks.point[rows, :1]  # One for all the peaks, whose control variates then add up.
                 part = _sum(trials.select(rows), points[block], offset[block], centre, derivatives)
                 if nodes.start:
@@ -153,6 +183,7 @@ def _over_one_peak(
 
 
 def _slices(count: int, size: int) -> list[slice]:
+    """Consecutive slices of at most this size, which cover ``range(count)``."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
@@ -161,20 +192,28 @@ def _log_share(peaks: Peaks, points: Tensor, by_w: bool) -> Tensor:
 
     Its tails are a Student's, so that a narrow peak beside a wide one hands over gradually.
     """
-    first = 0 if by_w else 1
+    if by_w:
+        first = 0
+        height = peaks.height
+    else:  # Leave out the first coordinate, w, and integrate over it.
+        first = 1
+        height = peaks.height - diagonal(peaks.lower)[..., 0].log()
     delta = points[:, None, :, first:] - peaks.point[:, :, None, first:]
     distance = (delta @ peaks.lower[..., first:, first:]).square().sum(-1)
-    height = peaks.height if by_w else peaks.height - diagonal(peaks.lower)[..., 0].log()
     return (height.unsqueeze(-1) - 10 * (distance / 20).log1p()).log_softmax(1)
 
 
-def _empty_gradient(trials: Trials) -> Tensor:
+def _empty_gradient(trials: CountRows) -> Tensor:
+    """Room for each row's gradient: in μ, D and W, and for Poisson counts in b, c and v."""
     count, rank, n = trials.factor.shape
-    return trials.loc.new_empty(count, (2 + rank) * n + (0 if trials.pool is None else 3))
+    width = (2 + rank) * n
+    if trials.pool is not None:
+        width += 3
+    return trials.loc.new_empty(count, width)
 
 
 def _weight(
-    trials: Trials, points: Tensor, scale: Tensor | None, gradient: bool
+    trials: CountRows, points: Tensor, scale: Tensor | None, gradient: bool
 ) -> tuple[Tensor, list[Tensor]]:
     """The weight on t at each node, and the derivatives that ``log_weight`` gives.
 
@@ -182,13 +221,19 @@ def _weight(
     """
     if trials.pool is None:
         return trials.total * points[..., 0], []
-    m = trials.loc if trials.pool.unrecorded is None else trials.drives(points[..., 1:])
-    log_rest = None if scale is None else evaluate(trials, points, 0).value + scale
+    if trials.pool.unrecorded is None:
+        m = trials.loc
+    else:
+        m = trials.drives(points[..., 1:])
+    if scale is None:
+        log_rest = None
+    else:
+        log_rest = evaluate(trials, points, 0).value + scale
     return log_weight(trials.pool, points[..., 0], m, log_rest, gradient)
 
 
 def _sum(
-    trials: Trials, points: Tensor, offset: Tensor, centre: Tensor, by_weight: list[Tensor] | None
+    trials: CountRows, points: Tensor, offset: Tensor, centre: Tensor, by_weight: list[Tensor] | None
 ) -> Integral:
     """Add up the nodes, whose log weights are ``offset``. Without ``by_weight`` there is no gradient."""
     found = evaluate(trials, points, int(by_weight is not None))
@@ -196,8 +241,10 @@ def _sum(
     value = terms.logsumexp(-1)
     if by_weight is None:
         return Integral(value, None)
-    (by_m, by_beta), pool = found.slopes, trials.pool
-    weights, t = terms.softmax(-1).unsqueeze(1), points[..., 0].exp().unsqueeze(1)
+    by_m, by_beta = found.slopes
+    pool = trials.pool
+    weights = terms.softmax(-1).unsqueeze(1)
+    t = points[..., 0].exp().unsqueeze(1)
     by_variance = (weights * t) @ by_beta.div_(found.h) * (trials.twice_variance > 0)
     by_pool = []
     if pool is not None:

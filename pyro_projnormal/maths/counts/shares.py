@@ -44,22 +44,32 @@ def _nodes(
     The tilted covariance is then worked out once for all of them.
     """
     trace = pool * (diag.sum(-1) + factor.square().sum((-2, -1)))
-    scale = mean_q = (pool * dot(loc, loc) + trace + c).detach()
-    shape = (1,) * (mean_q.dim() - trace.dim()) + trace.shape
-    if is_eager() and (dims := [dim for dim, size in enumerate(shape) if size < mean_q.shape[dim]]):
-        largest = mean_q.amax(dims, keepdim=True)
-        scale = largest if (largest < _WIDEST_RATIO * mean_q).all() else mean_q
-    return *rule(scale), mean_q
+    mean_q = (pool * dot(loc, loc) + trace + c).detach()
+    scale = mean_q
+    if is_eager():
+        shape = (1,) * (mean_q.dim() - trace.dim()) + trace.shape
+        shared_dims = [dim for dim, size in enumerate(shape) if size < mean_q.shape[dim]]
+        if shared_dims:
+            largest = mean_q.amax(shared_dims, keepdim=True)
+            if (largest < _WIDEST_RATIO * mean_q).all():
+                scale = largest
+    t, weights = rule(scale)
+    return t, weights, mean_q
 
 
 def _tilt(loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float, c: Tensor | float) -> _Tilted:
-    pool, c = (value if isinstance(value, Tensor) else loc.new_tensor(value) for value in (pool, c))
+    """The tilted Gaussian at each node that matters, by the Woodbury identity."""
+    if not isinstance(pool, Tensor):
+        pool = loc.new_tensor(pool)
+    if not isinstance(c, Tensor):
+        c = loc.new_tensor(c)
     t, weights, mean_q = _nodes(loc, diag, factor, pool, c)
     t = t.unsqueeze(-1)
     rate = 2 * t * pool[..., None, None]
     b = rate * diag.unsqueeze(-2)
     h = 1 + b
-    gain, columns = rate / h, factor.mT.unsqueeze(-3)
+    gain = rate / h
+    columns = factor.mT.unsqueeze(-3)
     weighted = columns * gain.unsqueeze(-2)
     lower = torch.linalg.cholesky(identity(factor.shape[-1], loc) + weighted @ columns.mT)
     inverse = invert_lower(lower)
@@ -71,7 +81,8 @@ def _tilt(loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float, c: Te
     if is_eager() and log_z.numel():
         gone = log_z + 2 * (t[..., 0] * mean_q.unsqueeze(-1)).log() < _NEGLIGIBLE
         count = int((~gone).reshape(-1, count).any(0).nonzero().max()) + 1
-    t, h = t[..., :count, :], h[..., :count, :]
+    t = t[..., :count, :]
+    h = h[..., :count, :]
     scale = t.sqrt() / h
     factor = (inverse[..., :count, :, :] @ columns) * scale.unsqueeze(-2)
     m = loc.unsqueeze(-2) * scale
@@ -83,6 +94,7 @@ def _tilt(loc: Tensor, diag: Tensor, factor: Tensor, pool: Tensor | float, c: Te
 
 
 def _with_variance(x: _Tilted) -> Shares:
+    """The mean and variance of each share, from the second and fourth moments of the tilted Gaussian."""
     mean = (x.mass @ x.power)[..., 0, :]
     fourth = torch.addcmul(-2 * x.variance.square(), x.power, torch.add(x.power, x.variance, alpha=4))
     return Shares(mean, ((x.mass @ fourth)[..., 0, :] - mean.square()).clamp(min=0))

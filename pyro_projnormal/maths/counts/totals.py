@@ -23,11 +23,13 @@ _LARGE_UNSEEN = 100
 # The error in the integral, in nats, that approximating W may bring.
 _TOLERANCE = 3e-4
 # Laplace's method takes at most this many steps. The fast form stops at one that gains less than this.
-_NEWTON_STEPS, _SMALL_GAIN = 12, 0.1
+_NEWTON_STEPS = 12
+_SMALL_GAIN = 0.1
 # The log of the factor by which aliases of the unseen count are damped. Rounding grows by as much.
 _DAMPING = 10
 # The most terms in one sum, and the most terms x unrecorded neurons held at a time.
-_MOST_TERMS, _BLOCK = 1 << 16, 1 << 18
+_MOST_TERMS = 1 << 16
+_BLOCK = 1 << 18
 
 
 class Pool(NamedTuple):
@@ -48,7 +50,16 @@ class Pool(NamedTuple):
     def select(self, rows: Tensor | slice | tuple[Tensor, ...]) -> "Pool":
         """Index every tensor alike."""
         total, b, c, v = (tensor[rows] for tensor in self[:4])
-        return Pool(total, b, c, v, None if self.unrecorded is None else self.unrecorded[rows])
+        if self.unrecorded is None:
+            return Pool(total, b, c, v, None)
+        return Pool(total, b, c, v, self.unrecorded[rows])
+
+    def at_each_node(self, shape: torch.Size) -> "Pool":
+        """The same parameters, expanded to rows x nodes."""
+        total, b, c, v = (tensor.expand(shape) for tensor in self[:4])
+        if self.unrecorded is None:
+            return Pool(total, b, c, v, None)
+        return Pool(total, b, c, v, self.unrecorded.expand(*shape, -1))
 
 
 class Weight(NamedTuple):
@@ -92,7 +103,8 @@ def gamma_given_norm(pool: Pool, squared_norm: Tensor) -> tuple[Tensor, Tensor]:
     total, b, c, v, _ = pool
     d = torch.addcmul(c, b, squared_norm)
     e = torch.addcmul(d, v, squared_norm)
-    b_over_d, rest = b / d, (1 + total * v) * c / (d * e)
+    b_over_d = b / d
+    rest = (1 + total * v) * c / (d * e)
     mean = torch.addcmul(rest, total, b_over_d)
     return mean, mean.square() / (mean * b_over_d + rest * (b + v) / e)
 
@@ -102,9 +114,12 @@ def _saddlepoint(t: Tensor, total: Tensor, b: Tensor, c: Tensor, v: Tensor) -> W
 
     With Stirling's error taken out, this is exact where exp W is a gamma density: at b = 0 and at c = 0.
     """
-    both, shape = b + v, 1 + total * v
-    lead, scaled = shape * c, t / both
-    square, linear = scaled * b, scaled * v * c - total * b
+    both = b + v
+    shape = 1 + total * v
+    lead = shape * c
+    scaled = t / both
+    square = scaled * b
+    linear = scaled * v * c - total * b
     size = linear.abs() + torch.addcmul(linear.square(), square, lead, value=4).sqrt()
     positive = linear > 0
     e = torch.where(positive, 2 * lead, size) / torch.where(positive, size, 2 * square)  # D + vS
@@ -119,19 +134,26 @@ def _saddlepoint(t: Tensor, total: Tensor, b: Tensor, c: Tensor, v: Tensor) -> W
 
 def unrecorded_moments(unrecorded: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the unrecorded neurons' ‖x‖² given m = E x/σ, and its squared coefficient of variation."""
-    squares, tiny = m.square(), torch.finfo(unrecorded.dtype).tiny ** 0.25
+    squares = m.square()
+    tiny = torch.finfo(unrecorded.dtype).tiny ** 0.25
     mean = widen((unrecorded * (squares + 1)).sum(-1)) / 2 + tiny
     return mean, (widen((unrecorded.square() * (squares + 0.5)).sum(-1)) / mean.square()).clamp(min=1e-12)
 
 
 def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> Weight:
     """W by the saddlepoint, and by Laplace's method over a gamma law for the unrecorded neurons' ‖x‖²."""
-    (total, b, c, v, unrecorded), t = pool, widen(w).exp()
+    total, b, c, v, unrecorded = pool
+    t = widen(w).exp()
     if unrecorded is None:
         return _saddlepoint(t, total, b, c, v)
 
+    if fast:
+        enough = _SMALL_GAIN
+    else:
+        enough = _TOLERANCE
     mean, variation = unrecorded_moments(unrecorded, m)
-    added, log_ratio = b * mean, torch.zeros_like(t)
+    added = b * mean
+    log_ratio = torch.zeros_like(t)
     for left in reversed(range(_NEWTON_STEPS)):  # On the log of that ‖x‖² over its mean.
         ratio = log_ratio.exp()
         found = _saddlepoint(t, total, b, torch.addcmul(c, added, ratio), v)
@@ -139,7 +161,7 @@ def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> W
         gradient = slope + (1 - ratio) / variation
         step = (gradient / (curvature + slope.neg().relu() + ratio / variation)).clamp(-2, 1)
         gain = gradient * step / 2
-        if not left or not (gain > (_SMALL_GAIN if fast else _TOLERANCE)).any():
+        if not left or not (gain > enough).any():
             break
         log_ratio = log_ratio + step.detach()
     widening = variation * curvature
@@ -151,7 +173,8 @@ def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> W
 
 def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
     """W's slope and curvature in a relative change of the unrecorded ‖x‖². W − Nw is a function of tc."""
-    part, slope = 1 - pool.c / weight.constant, weight.slope - pool.total
+    part = 1 - pool.c / weight.constant
+    slope = weight.slope - pool.total
     return part * slope, part.square() * (weight.curvature + slope).relu()
 
 
@@ -173,8 +196,10 @@ def log_weight(
     if fast and bool((pool.total > 0).all()):
         return value, derivatives
 
-    w, m, weight = w.detach(), m.detach(), Weight(*(tensor.detach() for tensor in weight))
-    pool = Pool(*(None if x is None else x.expand(*w.shape, *x.shape[2:]) for x in pool))  # type: ignore[arg-type]
+    w = w.detach()
+    m = m.detach()
+    weight = Weight(*(tensor.detach() for tensor in weight))
+    pool = pool.at_each_node(w.shape)
     unseen_rate = w.exp() * weight.constant / pool.b
     unseen = (weight.slope - pool.total + unseen_rate).relu()
     error = ((pool.total == 0) & (unseen < _LARGE_UNSEEN)).to(w)
@@ -192,7 +217,10 @@ def log_weight(
         m = w.unsqueeze(-1)  # Any tensor that can be indexed by point.
     tilt = (unseen + 0.5) / unseen_rate
     tilt, first, terms = _window(pool.select(points), *(x[points] for x in (w, m, unseen, tilt)))
-    width = 1 if pool.unrecorded is None else max(int((pool.unrecorded[:, 0] > 0).sum(-1).max()), 1)
+    if pool.unrecorded is None:
+        width = 1
+    else:
+        width = max(int((pool.unrecorded[:, 0] > 0).sum(-1).max()), 1)
     for count in terms[terms <= _MOST_TERMS].unique().long().tolist():
         for chosen in (terms == count).nonzero()[:, 0].split(max(_BLOCK // (count * width), 1)):
             here = points[0][chosen], points[1][chosen]
@@ -219,7 +247,9 @@ def _leaves(pool: Pool, w: Tensor, m: Tensor, gradient: bool) -> tuple[list[Tens
 
 def _with_gradient(value: Tensor, leaves: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """The value, and its derivatives in w, b, c and v; then in m and ``unrecorded``, if there is one."""
-    derivatives = torch.autograd.grad(value.sum(), leaves, materialize_grads=True) if leaves else ()
+    if not leaves:
+        return value.detach(), []
+    derivatives = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
     return value.detach(), [derivative.contiguous() for derivative in derivatives]
 
 
@@ -241,15 +271,18 @@ def _window(pool: Pool, w: Tensor, m: Tensor, unseen: Tensor, tilt: Tensor) -> t
     """
     t = w.exp()
     if pool.unrecorded is None:
-        mean = variance = tilt * t * pool.c / pool.b
+        mean = tilt * t * pool.c / pool.b
+        variance = mean
         tail = torch.zeros_like(t)
     else:
         burst = t.unsqueeze(-1) * pool.unrecorded
         tilt = tilt.minimum(1 + 0.75 / burst.amax(-1))  # Short of the generating function's pole.
         h = 1 + burst * (1 - tilt.unsqueeze(-1))
-        burst, a = tilt.unsqueeze(-1) * burst / h, m.square() / h
+        burst = tilt.unsqueeze(-1) * burst / h
+        a = m.square() / h
         mean = tilt * t * pool.c / pool.b + (burst * (1 + a)).sum(-1) / 2
-        variance, tail = mean + (burst.square() * (0.5 + a)).sum(-1), burst.amax(-1)
+        variance = mean + (burst.square() * (0.5 + a)).sum(-1)
+        tail = burst.amax(-1)
     first = (mean.minimum(unseen) - 7.5 * variance.sqrt()).floor().relu()
     total = pool.total + unseen + 1
     by_law = mean + 6 * variance.sqrt() + 12 * tail
@@ -275,15 +308,15 @@ def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tens
     if pool.unrecorded is not None:
         width = int((pool.unrecorded > 0).sum(-1).max())
         unrecorded, columns = pool.unrecorded.topk(width)
-        bursts, squares = (t * unrecorded).T, widen(m.gather(-1, columns)).square().T
+        bursts = (t * unrecorded).T
+        squares = widen(m.gather(-1, columns)).square().T
         for burst, square in zip(bursts.unsqueeze(-1), squares.unsqueeze(-1), strict=True):
-            real, imaginary = 1 + burst * gap.real, burst * gap.imag
+            real = 1 + burst * gap.real
+            imaginary = burst * gap.imag
             size = real.square() + imaginary.square()
             log_modulus = size.log() / 2 + square * (1 - real / size)
-            log_pgf = (
-                log_pgf
-                - torch.complex(log_modulus, (imaginary / real).atan() + square * imaginary / size) / 2
-            )
+            phase = (imaginary / real).atan() + square * imaginary / size
+            log_pgf = log_pgf - torch.complex(log_modulus, phase) / 2
     log_scale = log_pgf[:, :1].real.detach()
     tilted = torch.fft.irfft((log_pgf + torch.complex(-log_scale, angle * first)).exp(), terms)
 
@@ -291,9 +324,8 @@ def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tens
     start = counts[:, :1].clamp(min=1)
     log_start = log_gain_moment(start, v) - start * (b + v).log() + log_silence(b, v) - start.lgamma()
     ratios = torch.where(counts > 0, (1 / counts.clamp(min=1) + v) / (b + v), 1.0).log()
-    log_terms = (ratios.cumsum(-1) - ratios - (first + steps) * tilt.log()).masked_fill(
-        counts == 0, -math.inf
-    )
+    log_terms = ratios.cumsum(-1) - ratios - (first + steps) * tilt.log()
+    log_terms = log_terms.masked_fill(counts == 0, -math.inf)
     largest = log_terms.detach().amax(-1, keepdim=True)
     log_sum = (tilted * (log_terms - largest).exp()).sum(-1, keepdim=True).clamp(min=1e-15).log()
     return (log_sum + largest + log_scale + log_start - log_gain_moment(total, v))[:, 0] + pool.total * w

@@ -23,6 +23,7 @@ COLLAPSED = MAX_CONCENTRATION / 10
 _FLAT = 1e-8
 # So many numbers at a time stay in the processor's cache, which halves the time of a pass.
 _CHUNK = 2**15
+# The most steps that finish a start: by L-BFGS for an isotropic mixture, and by EM for an elliptical one.
 _LBFGS_STEPS = 1000
 _FINAL_EM_STEPS = 100
 
@@ -35,7 +36,7 @@ class WeightedRows(NamedTuple):
     counts: Tensor
 
     @property
-    def unit(self) -> float:
+    def row_weight(self) -> float:
         """The weight of one observed row, which is more than 1 in a subsample."""
         return float(self.weights.sum() / self.counts.sum())
 
@@ -55,7 +56,7 @@ class Statistics(NamedTuple):
     second: Tensor  # What the spread is estimated from, which depends on the kind.
 
 
-class Isotropic(NamedTuple):
+class IsotropicMixtures(NamedTuple):
     """Mixtures with Σ = I, where log p = log M(α) − ½(‖μ‖² − α²) for α = μ'y and the radial integral M.
 
     So a step is two matrix products, with no tensor of rows by components by n.
@@ -68,7 +69,8 @@ class Isotropic(NamedTuple):
     def from_responsibilities(cls, data: WeightedRows, responsibilities: Tensor) -> Self:
         """Match each component's mean resultant length ρ: ‖μ‖² ≈ (n − 1) ρ² / (1 − ρ²)."""
         shares, mean = _shares_and_means(data, responsibilities)
-        mass, variance = shares.sum(-1), (1 - dot(mean, mean)).clamp(min=MAX_CONCENTRATION**-2)
+        mass = shares.sum(-1)
+        variance = (1 - dot(mean, mean)).clamp(min=MAX_CONCENTRATION**-2)
         # One row's worth of the pooled variance keeps a cluster of one row from starting as a point.
         pooled = (mass * variance).sum(-1, keepdim=True) / mass.sum(-1, keepdim=True)
         variance = variance + pooled / (1 + responsibilities.sum(-1))
@@ -116,16 +118,17 @@ class Isotropic(NamedTuple):
         return joint, alpha, slope, across
 
     def statistics(self, data: WeightedRows) -> Statistics:
-        """``second`` holds Σ w c d log M / dα and Σ w (1 − c²), for c = cos(y, μ)."""
+        """The E step. ``second`` holds Σ w c d log M / dα and Σ w (1 − c²), for c = cos(y, μ)."""
         joint, alpha, slope, across = self._terms(data.rows)
         score, counts, shares = _normalise(joint, data)
-        slope, length = slope * shares, self.concentration()
+        slope = slope * shares
+        length = self.concentration()
         first = torch.addcmul(slope, shares, alpha) @ data.rows
         second = [(slope * alpha).sum(-1) / length, (across * shares).sum(-1) / length.square()]
         return Statistics(score, shares.sum(-1), counts, first, torch.stack(second, -1))
 
     def m_step(self, sums: Statistics) -> Self:
-        """The length of μ moves to the geometric mean of itself and the root of its score equation.
+        """The M step. The length of μ moves to the geometric mean of itself and its score equation's root.
 
         That is exact in one step for a concentrated component, where the mean of x would need thousands.
         """
@@ -135,9 +138,14 @@ class Isotropic(NamedTuple):
         direction = torch.nn.functional.normalize(sums.first, dim=-1, eps=1e-300)
         return type(self)(direction * length[..., None], sums.mass.log())
 
-    def converge(self, data: WeightedRows) -> tuple["Isotropic", Statistics, bool]:
-        """Finish one start by L-BFGS in EM's own metric, since EM alone crawls where components overlap."""
-        n, total = data.rows.shape[1], float(data.weights.sum())
+    def converge(self, data: WeightedRows) -> tuple["IsotropicMixtures", Statistics, bool]:
+        """Finish one start by L-BFGS, since EM alone is slow where components overlap.
+
+        The preconditioner is the information of the complete data, in which a gradient step is an EM step.
+        It returns the mixture, its statistics, and whether it converged.
+        """
+        n = data.rows.shape[1]
+        total = float(data.weights.sum())
         length = self.loc.norm(dim=-1, keepdim=True)
         direction = self.loc / length
         across = (total * self.logits.softmax(-1)[..., None]).clamp(min=1e-3).rsqrt()
@@ -145,31 +153,38 @@ class Isotropic(NamedTuple):
         latest: dict[bytes, Statistics] = {}
 
         def precondition(z: Tensor) -> Tensor:
+            """Scale a step in (μ, logit) by the standard errors along each μ and across it."""
             step = across * z[..., :n] + (along - across) * dot(z[..., :n], direction)[..., None] * direction
             return torch.cat([step, across * z[..., n:]], -1)
 
-        def at(z: Tensor) -> Isotropic:
+        def at(z: Tensor) -> IsotropicMixtures:
+            """The mixture at a preconditioned step from the start."""
             step = precondition(z.view(1, -1, n + 1))
-            return Isotropic(self.loc + step[..., :n], self.logits + step[..., n])
+            return IsotropicMixtures(self.loc + step[..., :n], self.logits + step[..., n])
 
         def sums_at(z: Tensor) -> Statistics:
-            if (key := z.cpu().numpy().tobytes()) not in latest:
+            """The E step there. The last one is kept, as the start and the end are each asked for twice."""
+            key = z.cpu().numpy().tobytes()
+            if key not in latest:
                 latest.clear()
                 latest[key] = e_step(data, at(z))
             return latest[key]
 
         def objective(z: Tensor) -> tuple[float, Tensor]:
+            """The negative log-likelihood, and its gradient by Fisher's identity."""
             here = at(z)
-            sums, size = sums_at(z), here.concentration()
+            sums = sums_at(z)
+            size = here.concentration()
             if size.max() > MAX_CONCENTRATION:
                 return torch.inf, z
             if size.max() > COLLAPSED:  # The start is lost, and a gradient of 0 ends its search at once.
                 return -float(sums.log_likelihood), torch.zeros_like(z)
-            unit, (outward, scatter) = here.loc / size[..., None], sums.second.unbind(-1)
+            axis = here.loc / size[..., None]
+            outward, scatter = sums.second.unbind(-1)
             # The part along μ comes from its own sums, where the mean of x less μ would cancel.
-            radial = outward - size * scatter - dot(sums.first, unit)
+            radial = outward - size * scatter - dot(sums.first, axis)
             of_logits = sums.mass - total * here.logits.softmax(-1)
-            gradient = torch.cat([sums.first + radial[..., None] * unit, of_logits[..., None]], -1)
+            gradient = torch.cat([sums.first + radial[..., None] * axis, of_logits[..., None]], -1)
             return -float(sums.log_likelihood), -precondition(gradient).flatten()
 
         start = self.loc.new_zeros(self.logits.numel() * (n + 1))
@@ -181,7 +196,7 @@ class Isotropic(NamedTuple):
         return at(end.x), sums_at(end.x), end.converged
 
 
-class Elliptical(NamedTuple):
+class EllipticalMixtures(NamedTuple):
     """Mixtures with a full Σ, whose M step is the mean and covariance of x. They find long clusters."""
 
     loc: Tensor
@@ -192,7 +207,8 @@ class Elliptical(NamedTuple):
     def from_responsibilities(cls, data: WeightedRows, responsibilities: Tensor) -> Self:
         """The moments of y, with an average variance put along the mean, and one row's worth everywhere."""
         shares, mean = _shares_and_means(data, responsibilities)
-        mass, n = shares.sum(-1), mean.shape[-1]
+        mass = shares.sum(-1)
+        n = mean.shape[-1]
         second = (shares @ outer(data.rows, data.rows).flatten(1) / mass[..., None]).unflatten(-1, (n, n))
         level = ((1 - dot(mean, mean)).clamp(min=MAX_CONCENTRATION**-2) / (n - 1))[..., None, None]
         ridge = level * identity(n, mean) / (1 + responsibilities.sum(-1))[..., None, None]
@@ -210,9 +226,11 @@ class Elliptical(NamedTuple):
 
     @staticmethod
     def fewest_rows(n: int) -> int:
+        """A component with fewer rows than this has collapsed."""
         return n + 3
 
     def concentration(self) -> Tensor:
+        """The inverse of each component's narrowest angular spread."""
         return concentration_of(self.loc, self.covariance)
 
     def broadened(self) -> Self:
@@ -226,7 +244,8 @@ class Elliptical(NamedTuple):
 
     def _terms(self, rows: Tensor, products: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log p(y, component), E[r | y] and E[r² | y], given each row's flattened yy'."""
-        n, eye = rows.shape[1], identity(rows.shape[1], rows)
+        n = rows.shape[1]
+        eye = identity(rows.shape[1], rows)
         lower, failed = torch.linalg.cholesky_ex(self.covariance)
         lower = torch.where(failed[..., None, None] > 0, eye, lower)
         precision = torch.cholesky_inverse(lower)
@@ -241,25 +260,30 @@ class Elliptical(NamedTuple):
         return joint, mean * inverse_length, (alpha * mean).add_(n).mul_(inverse_length.square())
 
     def statistics(self, data: WeightedRows) -> Statistics:
-        """``second`` holds Σ w E[xx' | y], flattened."""
+        """The E step. ``second`` holds Σ w E[xx' | y], flattened."""
         products = outer(data.rows, data.rows).flatten(1)
         joint, length, square = self._terms(data.rows, products)
         score, counts, shares = _normalise(joint, data)
-        first, second = length.mul_(shares) @ data.rows, square.mul_(shares) @ products
+        first = length.mul_(shares) @ data.rows
+        second = square.mul_(shares) @ products
         return Statistics(score, shares.sum(-1), counts, first, second)
 
     def m_step(self, sums: Statistics) -> Self:
-        mass, n = sums.mass[..., None], self.loc.shape[-1]
-        loc, second = sums.first / mass, (sums.second / mass).unflatten(-1, (n, n))
+        """The M step: each component's share of the rows, and the mean and covariance of its x."""
+        mass = sums.mass[..., None]
+        n = self.loc.shape[-1]
+        loc = sums.first / mass
+        second = (sums.second / mass).unflatten(-1, (n, n))
         ridge = 1e-14 * dot(loc, loc)[..., None, None] * identity(n, loc)  # Above the rounding of μμ'.
         return type(self)(loc, sums.mass.log(), second - outer(loc, loc) + ridge)
 
-    def converge(self, data: WeightedRows) -> tuple["Elliptical", Statistics, bool]:
+    def converge(self, data: WeightedRows) -> tuple["EllipticalMixtures", Statistics, bool]:
         """More EM. These mixtures serve only as starts, so they need not reach the optimum."""
-        return *run_em(data, self, _FINAL_EM_STEPS, 100 * data.tolerance, -math.inf), False
+        mixtures, sums = run_em(data, self, _FINAL_EM_STEPS, 100 * data.tolerance, -math.inf)
+        return mixtures, sums, False
 
 
-Mixtures = TypeVar("Mixtures", Isotropic, Elliptical)
+Mixtures = TypeVar("Mixtures", IsotropicMixtures, EllipticalMixtures)
 _Batch = TypeVar("_Batch", bound=tuple)
 
 
@@ -284,7 +308,8 @@ def run_em(
     ``floor``.
     """
     moving = torch.arange(len(mixtures.loc), device=mixtures.loc.device)
-    mixtures, sums = select(mixtures, moving), e_step(data, mixtures)
+    sums = e_step(data, mixtures)
+    mixtures = select(mixtures, moving)  # This copies them, as the loop writes in place.
     for _ in range(steps):
         step = select(mixtures, moving).m_step(select(sums, moving))
         new = e_step(data, step)
@@ -293,7 +318,8 @@ def run_em(
             whole[moving] = part
         hopeful = new.log_likelihood + steps * change > floor
         bounded = step.concentration().amax(-1) < MAX_CONCENTRATION / 2
-        if not len(moving := moving[(change > tolerance) & hopeful & bounded]):
+        moving = moving[(change > tolerance) & hopeful & bounded]
+        if not len(moving):
             break
     return mixtures, sums
 
@@ -303,11 +329,13 @@ def concentration_of(loc: Tensor, covariance: Tensor) -> Tensor:
     direction = torch.nn.functional.normalize(loc + 1e-100, dim=-1, eps=1e-300)
     across = identity(loc.shape[-1], loc) - outer(direction, direction)
     variances = torch.linalg.eigvalsh((across @ covariance @ across).nan_to_num(0.0, 0.0, 0.0))
-    least, most = variances[..., 1], variances[..., -1]
+    least = variances[..., 1]
+    most = variances[..., -1]
     return torch.where(least > _FLAT * most.abs(), loc.norm(dim=-1) / least.sqrt(), MAX_CONCENTRATION)
 
 
 def _chunk_rows(mixtures: Mixtures) -> int:
+    """How many rows to take at a time, for this many starts and components."""
     return max(_CHUNK // mixtures.logits.numel(), 256)
 
 

@@ -15,9 +15,9 @@ from ...distributions import constraints, parts_of
 from ...fitting import FittedRows, max_likelihood, progress_bar
 from ...maths import to_surface
 from ...results import FitWarning
-from .em import Isotropic, WeightedRows, concentration_of
+from .em import IsotropicMixtures, WeightedRows, concentration_of
 from .result import MixtureFit, Solution
-from .search import Optimum, Search, refit_from
+from .search import Optimum, SwapSearch, refit_from
 from .structured import Components, converge, fewest_rows, fit_structured, from_responsibilities
 
 # The most numbers of components that one call compares.
@@ -56,51 +56,84 @@ def fit_mixture(
         >>> pn.fit_mixture(y, range(1, 3)).proportions
         tensor([0.5833, 0.4167])
     """
-    counts, seed = _read_counts(components), require_count("seed", seed, 0)
+    counts = _read_counts(components)
+    seed = require_count("seed", seed, 0)
+    solutions: dict[int, Solution | None] = {}
+    tied = {}
     with torch.inference_mode(False), torch.no_grad(), progress_bar("fit_mixture", progress) as tick:
-        table = read_rows(data, beside=weights, distinct=True)
-        frequencies = torch.ones_like(table.values[:, 0]) if weights is None else read_weights(weights, table)
-        rows, frequencies = table.values, frequencies.to(table.values)
-        if not (kept := frequencies > 0).any():
-            raise ValueError("weights are all 0. Give some rows a positive weight.")
-        constraints.sphere.require(
-            rows if kept.all() else torch.where(kept[:, None], rows, rows.shape[1] ** -0.5), "data"
-        )
-        if not kept.all():
-            rows, frequencies = rows[kept], frequencies[kept]
-        rows.div_(rows.norm(dim=-1, keepdim=True))
-        if not isinstance(covariance, str) or covariance != "isotropic":
-            # This refuses an unknown structure, and rows that no component could fit, in the usual words.
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                max_likelihood(rows.to(table.dtype), covariance=covariance, max_iterations=0, progress=False)
-        scale = min(float(frequencies.mean()), 1.0)  # Weights that are shares still count a row as a row.
-        sample, solutions, tied = _distinct_rows(rows, frequencies / scale), {}, {}
+        fitted, dtype = _read_data(data, weights, covariance)
+        scale = min(float(fitted.weights.mean()), 1.0)  # Weights that are shares still count a row as a row.
+        sample = _distinct_rows(fitted.rows, fitted.weights / scale)
         for count in counts:
-            one, tied[count] = _solve(sample, count, covariance, table.dtype, seed, tick)
-            solutions[count] = one and one._replace(log_likelihood=one.log_likelihood * scale)
-    found = [solution for solution in solutions.values() if solution is not None]
+            solution, tied[count] = _solve(sample, count, covariance, dtype, seed, tick)
+            if solution is not None:
+                solution = solution._replace(log_likelihood=solution.log_likelihood * scale)
+            solutions[count] = solution
+
+    rows = fitted.rows
+    found = {count: solution for count, solution in solutions.items() if solution is not None}
     if not found:
         raise ValueError(
             f"With {' or '.join(map(str, counts))} component(s), every start collapsed: a component closed "
             f"in on tied rows, or on fewer than {fewest_rows(covariance, rows.shape[1])} of the {len(rows)}. "
             "Use fewer components or a simpler covariance, or jitter rounded data."
         )
-    total, (size, notes) = float(frequencies.sum()), _sample_size(frequencies)
-    bics = {count: solution and solution.criteria(total, size)[1] for count, solution in solutions.items()}
-    best = min(found, key=lambda solution: solution.criteria(total, size)[1])
-    step = grid_step(torch.atan2(rows[:, 1], rows[:, 0]), math.tau) if rows.shape[1] == 2 else None
+    total = float(fitted.weights.sum())
+    size, size_notes = _sample_size(fitted.weights)
+    scores = {count: solution.criteria(total, size)[1] for count, solution in found.items()}
+    bics = {count: scores.get(count) for count in counts}
+    best = found[min(scores, key=lambda count: scores[count])]
+
+    step = None
+    if rows.shape[1] == 2:
+        step = grid_step(torch.atan2(rows[:, 1], rows[:, 0]), math.tau)
     best.cautions.extend(_tie_cautions(sample, step, best, bics, tied))
-    best.cautions.extend(_rounding_cautions(step, best) + notes * (len(counts) > 1))
+    best.cautions.extend(_rounding_cautions(step, best))
+    # The sample size is worth a warning only where BIC has made a choice with it.
+    if len(counts) > 1:
+        best.cautions.extend(size_notes)
     if best.cautions:
         warn_caller(" ".join(best.cautions), FitWarning)
-    best.cautions.extend(notes * (len(counts) == 1))
-    fitted = FittedRows(rows, frequencies, torch.zeros_like(frequencies, dtype=torch.long), table.columns)
+    if len(counts) == 1:
+        best.cautions.extend(size_notes)
     return MixtureFit(best, covariance, fitted, bics, size)
 
 
+def _read_data(data: Data, weights: Data, covariance: str | int) -> tuple[FittedRows, torch.dtype]:
+    """The rows of positive weight, as checked unit vectors in float64, and the dtype for the results."""
+    table = read_rows(data, beside=weights, distinct=True)
+    rows = table.values
+    if weights is None:
+        frequencies = torch.ones_like(rows[:, 0])
+    else:
+        frequencies = read_weights(weights, table).to(rows)
+    kept = frequencies > 0
+    if not kept.any():
+        raise ValueError("weights are all 0. Give some rows a positive weight.")
+    if kept.all():
+        constraints.sphere.require(rows, "data")
+    else:
+        # A unit vector stands in for each row of weight 0, so that an error gives the user's row number.
+        constraints.sphere.require(torch.where(kept[:, None], rows, rows.shape[1] ** -0.5), "data")
+        rows = rows[kept]
+        frequencies = frequencies[kept]
+    rows.div_(rows.norm(dim=-1, keepdim=True))
+    if not isinstance(covariance, str) or covariance != "isotropic":
+        # This refuses an unknown structure, and rows that no component could fit, in the usual words.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            max_likelihood(rows.to(table.dtype), covariance=covariance, max_iterations=0, progress=False)
+    one_group = torch.zeros_like(frequencies, dtype=torch.long)
+    return FittedRows(rows, frequencies, one_group, table.columns), table.dtype
+
+
 def _read_counts(components: object) -> list[int]:
-    listed = components.tolist() if hasattr(components, "tolist") else components
-    listed = listed if isinstance(listed, Iterable) else [listed]
+    """The distinct numbers of components to try, in increasing order."""
+    if hasattr(components, "tolist"):
+        listed = components.tolist()
+    else:
+        listed = components
+    if not isinstance(listed, Iterable):
+        listed = [listed]
     counts: list[Data] = list(itertools.islice(listed, _MOST_CANDIDATES + 1))
     if len(counts) > _MOST_CANDIDATES:
         raise ValueError(f"components may list at most {_MOST_CANDIDATES} numbers. Try range(1, 6) first.")
@@ -130,11 +163,13 @@ def _sample_size(weights: Tensor) -> tuple[float, list[str]]:
 def _distinct_rows(rows: Tensor, weights: Tensor) -> WeightedRows:
     """Each distinct row once, so that rounded data cost no more than their table of frequencies."""
     # Sorting one number for each row is far quicker than sorting the rows.
-    keys, index = (rows @ torch.arange(2, rows.shape[1] + 2).to(rows).log()).unique(return_inverse=True)
+    irrational = torch.arange(2, rows.shape[1] + 2, dtype=rows.dtype, device=rows.device).log()
+    keys, index = (rows @ irrational).unique(return_inverse=True)
     if len(keys) < len(rows):
         distinct = rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, index, rows)
         if (distinct[index] - rows).abs().max() < 1e-12:
-            rows, weights = distinct, torch.zeros_like(keys).index_add_(0, index, weights)
+            rows = distinct
+            weights = torch.zeros_like(keys).index_add_(0, index, weights)
     return WeightedRows(rows, weights, weights)
 
 
@@ -145,27 +180,34 @@ def _tie_cautions(
     bics: dict[int, float | None],
     tied: dict[int, float],
 ) -> list[str]:
-    """Ties can hide a cluster from the chosen mixture, or keep the next larger one out of the comparison.
+    """A caution if identical rows hide a cluster from the chosen mixture, or ruled out the next larger one.
 
     The second counts only if the ties exceed, by three standard errors, what rounding to ``step`` radians
     would make of the chosen mixture.
     """
     chosen = len(best.proportions)
     larger = min((count for count in bics if count > chosen), default=chosen)
-    share = tied[chosen] if tied[chosen] > 0.5 / chosen else 0.0
-    if not share and bics[larger] is None and tied[larger] > 0.5 / larger:
+    if tied[chosen] > 0.5 / chosen:
+        share = tied[chosen]
+    elif bics[larger] is None and tied[larger] > 0.5 / larger:
+        share = tied[larger]
         peak = best.distribution().log_prob(data.rows.to(best.proportions)).max()
         expected = (step or 0.0) * math.exp(peak)
-        share = tied[larger] * (tied[larger] > expected + 3 * math.sqrt(expected / data.counts.sum()))
-    text = (
+        if not share > expected + 3 * math.sqrt(expected / data.counts.sum()):
+            return []
+    else:
+        return []
+    return [
         f"{share:.0%} of the rows are identical, and no component can describe them, so the fit may miss "
         "that cluster. Fit without them, or jitter rounded data."
-    )
-    return [text] if share else []
+    ]
 
 
 def _rounding_cautions(step: float | None, solution: Solution) -> list[str]:
-    """The likelihood treats angles as exact, so it favours a component that is narrower than their grid."""
+    """A caution if a component is narrower than the grid that the angles were rounded to.
+
+    The likelihood treats angles as exact, and so favours such a component.
+    """
     if step is None:
         return []
     loc, form, _, _ = parts_of(solution.distribution().component_distribution).widened()
@@ -185,36 +227,45 @@ def _solve(
     seed: int,
     tick: Callable[[], object],
 ) -> tuple[Solution | None, float]:
-    """The best mixture of ``count`` components, or None if every start collapses; and ``Search.tied``."""
+    """The best mixture of ``count`` components, or None if every start collapses.
+
+    It also returns the largest share of the rows that are identical and drew a component onto them.
+    """
     needed = count * fewest_rows(covariance, data.rows.shape[1])
     if count > 1 and (needed > round(float(data.counts.sum())) or count > len(data.rows)):
         return None, 0.0
     generator = torch.Generator().manual_seed(seed)
-    search = Search(Isotropic, data, count, generator, tick)
+    search = SwapSearch(IsotropicMixtures, data, count, generator, tick)
     optimum = search.run()
     if covariance == "isotropic":
         solution = _isotropic_solution(optimum, dtype)
     else:
         end = fit_structured(data, search, optimum.mixture, covariance, dtype, generator, tick)
         solution = _structured_solution(end, dtype)
-    return solution and solution._replace(set_aside=search.any_collapsed), search.tied
+    if solution is not None:
+        solution = solution._replace(set_aside=search.any_collapsed)
+    return solution, search.tied
 
 
-def _isotropic_solution(optimum: Optimum[Isotropic], dtype: torch.dtype) -> Solution | None:
+def _isotropic_solution(optimum: Optimum[IsotropicMixtures], dtype: torch.dtype) -> Solution | None:
+    """An optimum of isotropic components as a ``Solution``, or None if one has collapsed."""
     if not optimum.sound:
         return None
-    loc, logits = optimum.mixture.loc[0], optimum.mixture.logits[0]
+    loc = optimum.mixture.loc[0]
+    logits = optimum.mixture.logits[0]
     each = [{"loc": to_surface(one, None), "scale": 1 / one.norm()} for one in loc]
     return _solution(each, logits, loc.numel(), optimum, dtype)
 
 
 def _structured_solution(end: Components | None, dtype: torch.dtype) -> Solution | None:
+    """An optimum of structured components as a ``Solution``, or None if one has collapsed."""
     if end is None or not end.sound:
         return None
     parameters = sum(fit.num_parameters for fit in end.fits)
     solution = _solution([fit.params for fit in end.fits], end.logits, parameters, end, dtype)
     order = end.logits.argsort(descending=True, stable=True).tolist()
-    if singular := [position for position, k in enumerate(order) if end.fits[k].edges]:
+    singular = [position for position, k in enumerate(order) if end.fits[k].edges]
+    if singular:
         solution.cautions.append(
             f"The components {singular} have a singular covariance, as is common for concentrated rows. "
             "For a fit clear of that edge, use covariance='esag' or 'isotropic'."
@@ -234,8 +285,10 @@ def _solution(
     params = {
         name: torch.stack([torch.atleast_1d(one[name]) for one in each])[order].to(dtype) for name in each[0]
     }
-    remedy = "The mixture did not converge. Use fewer components, or a simpler covariance."
-    proportions, cautions = logits.softmax(-1)[order].to(dtype), [] if end.converged else [remedy]
+    proportions = logits.softmax(-1)[order].to(dtype)
+    cautions = []
+    if not end.converged:
+        cautions.append("The mixture did not converge. Use fewer components, or a simpler covariance.")
     return Solution(
         params, proportions, end.log_likelihood, parameters + len(each) - 1, end.converged, cautions
     )
@@ -243,10 +296,12 @@ def _solution(
 
 def mixture_refitter(mixture: MixtureFit) -> Callable[[Tensor], dist.MixtureSameFamily]:
     """A function that fits other unit vectors, from ``mixture``. A collapse raises a ``ValueError``."""
-    covariance, rows, dtype = mixture.covariance, mixture.fitted.rows, mixture.proportions.dtype
+    covariance = mixture.covariance
+    rows = mixture.fitted.rows
+    dtype = mixture.proportions.dtype
     if covariance == "isotropic":
         loc = mixture.params["loc"].to(rows) / mixture.params["scale"]
-        isotropic = Isotropic(loc[None], mixture.proportions.to(rows).log()[None])
+        isotropic = IsotropicMixtures(loc[None], mixture.proportions.to(rows).log()[None])
     else:
         fitted = _distinct_rows(rows, mixture.fitted.weights)
         start = from_responsibilities(
@@ -254,6 +309,7 @@ def mixture_refitter(mixture: MixtureFit) -> Callable[[Tensor], dist.MixtureSame
         )
 
     def refit_to(rows: Tensor) -> dist.MixtureSameFamily:
+        """The mixture that is fitted to these unit vectors."""
         data = _distinct_rows(rows, torch.ones_like(rows[:, 0]))
         if covariance == "isotropic":
             solution = _isotropic_solution(refit_from(data, isotropic), dtype)

@@ -38,6 +38,7 @@ class Solution(NamedTuple):
     set_aside: bool = False
 
     def distribution(self) -> dist.MixtureSameFamily:
+        """The mixture as a Pyro distribution."""
         arguments: dict[str, Data] = self.params
         return dist.MixtureSameFamily(dist.Categorical(self.proportions), ProjectedNormal(**arguments))
 
@@ -81,14 +82,27 @@ class MixtureFit(Picklable):
         bics: dict[int, float | None],
         size: float,
     ) -> None:
-        self._solution, self.covariance, self.fitted, self.bics = solution, covariance, fitted, bics
-        self.params, self.proportions, self.log_likelihood, self.num_parameters, self.converged, *_ = solution
-        self.distribution, self._size = solution.distribution(), size
+        self._solution = solution
+        self.covariance = covariance
+        self.fitted = fitted
+        self.bics = bics
+        self.params = solution.params
+        self.proportions = solution.proportions
+        self.log_likelihood = solution.log_likelihood
+        self.num_parameters = solution.num_parameters
+        self.converged = solution.converged
+        self.distribution = solution.distribution()
+        self._size = size
         self.components = len(self.proportions)
         self.columns: list[Hashable] | None = fitted.columns
         self.aic, self.bic = solution.criteria(float(fitted.weights.sum()), size)
-        note = ["Starts in which a component collapsed onto a few rows were set aside."] * solution.set_aside
-        self.message = " ".join(["Converged."] * self.converged + solution.cautions + note)
+        sentences = []
+        if solution.converged:
+            sentences.append("Converged.")
+        sentences += solution.cautions
+        if solution.set_aside:
+            sentences.append("Starts in which a component collapsed onto a few rows were set aside.")
+        self.message = " ".join(sentences)
 
     def predict_proba(self, data: Data) -> Tensor:
         """The probability that each row came from each component, of shape ``(rows, components)``."""
@@ -103,6 +117,7 @@ class MixtureFit(Picklable):
         return self._joint(data).logsumexp(-1).to(self.proportions.dtype)
 
     def _joint(self, data: Data) -> Tensor:
+        """log p(y, component) for a user's rows, of shape ``(rows, components)``."""
         rows = read_rows(data, columns=self.columns, width=self.params["loc"].shape[-1]).values
         constraints.sphere.require(rows, "data")
         arguments: list[dict[str, Data]] = [
@@ -117,7 +132,8 @@ class MixtureFit(Picklable):
         Args:
             unit: of the directions on the circle: ``"deg"``, ``"rad"``, or the length of a turn, such as 24.
         """
-        total, turn = float(self.fitted.weights.sum()), full_turn(unit)
+        total = float(self.fitted.weights.sum())
+        turn = full_turn(unit)
         loc, form, _, _ = parts_of(self.distribution.component_distribution).widened()
         means = exact_mean(loc, form.dense())
         table: dict[str, list[str]] = {
@@ -126,21 +142,21 @@ class MixtureFit(Picklable):
             "rows": [f"{share * total:.1f}" for share in self.proportions],
         }
         if loc.shape[-1] == 2:
-            decimals, sign = max(3 - math.floor(math.log10(turn)), 0), "°" if unit == "deg" else ""
+            decimals = max(3 - math.floor(math.log10(turn)), 0)
+            if unit == "deg":
+                sign = "°"
+            else:
+                sign = ""
             angles = (round(math.atan2(y, x) / math.tau % 1 * turn, decimals) % turn for x, y in means)
             table["direction"] = [f"{angle:.{decimals}f}{sign}" for angle in angles]
         elif loc.shape[-1] <= _WIDEST_SHOWN:
-            for j, values in enumerate(to_surface(means, None).T):
-                table[f"mean[{self.columns[j] if self.columns else j}]"] = [
-                    f"{value:.3f}" for value in values
-                ]
+            names = self.columns or range(loc.shape[-1])
+            for name, values in zip(names, to_surface(means, None).T, strict=True):
+                table[f"mean[{name}]"] = [f"{value:.3f}" for value in values]
         table["resultant length"] = [f"{length:.4f}" for length in means.norm(dim=-1)]
         tables = [format_table(table, right=list(table))]
         if len(self.bics) > 1:
-            scores = ["collapsed" if bic is None else f"{bic:.2f}" for bic in self.bics.values()]
-            marks = ["chosen" * (count == self.components) for count in self.bics]
-            choice = {"components": list(map(str, self.bics)), "BIC": scores, "": marks}
-            tables.append(format_table(choice, right=["components", "BIC"]))
+            tables.append(format_table(self._bic_columns(), right=["components", "BIC"]))
         return format_summary(
             f"A mixture of {self.components}, covariance={self.covariance!r}",
             Verdict("mle", self.converged, 0, self.message),
@@ -151,6 +167,21 @@ class MixtureFit(Picklable):
             *tables,
         )
 
+    def _bic_columns(self) -> dict[str, list[str]]:
+        """The BIC of each number of components as the columns of a table, with a mark at the chosen one."""
+        columns: dict[str, list[str]] = {"components": [], "BIC": [], "": []}
+        for count, bic in self.bics.items():
+            columns["components"].append(str(count))
+            if bic is None:
+                columns["BIC"].append("collapsed")
+            else:
+                columns["BIC"].append(f"{bic:.2f}")
+            if count == self.components:
+                columns[""].append("chosen")
+            else:
+                columns[""].append("")
+        return columns
+
     def __repr__(self) -> str:
         return (
             f"MixtureFit(components={self.components}, covariance={self.covariance!r}, "
@@ -158,10 +189,16 @@ class MixtureFit(Picklable):
         )
 
     def _to_state(self) -> State:
+        """The arguments of the constructor, with named tuples as plain ones."""
         parts = {"solution": tuple(self._solution), "fitted": tuple(self.fitted)}
         return parts | {"covariance": self.covariance, "bics": self.bics, "size": self._size}
 
     def _from_state(self, state: State, version: int) -> None:
-        solution, fitted = Solution(*state["solution"]), FittedRows(*state["fitted"])
-        size = state["size"] if version > 1 else float(fitted.weights.sum())
+        """Rebuild the fit. Version 1 had no ``size``, and took the sum of the weights for it."""
+        solution = Solution(*state["solution"])
+        fitted = FittedRows(*state["fitted"])
+        if version > 1:
+            size = state["size"]
+        else:
+            size = float(fitted.weights.sum())
         MixtureFit.__init__(self, solution, state["covariance"], fitted, state["bics"], size)

@@ -15,8 +15,8 @@ from torch.distributions import Distribution
 from ...distributions import ProjectedNormalBase, parts_of
 from ...fitting import Fit, FitWarning, coordinates_about, max_likelihood, read_structure, refit
 from ...optimise import minimise, objective_of
-from .em import Elliptical, Isotropic, WeightedRows, concentration_of
-from .search import Search, collapsed, kmeans_starts
+from .em import EllipticalMixtures, IsotropicMixtures, WeightedRows, concentration_of
+from .search import SwapSearch, collapsed, kmeans_starts
 
 # How many optima of each kind serve as starts, and how many tries of k-means.
 _OPTIMA = 3
@@ -54,15 +54,16 @@ def log_joint(distributions: Sequence[Distribution], logits: Tensor, rows: Tenso
 
 def fit_structured(
     data: WeightedRows,
-    search: Search[Isotropic],
-    best: Isotropic,
+    search: SwapSearch[IsotropicMixtures],
+    best: IsotropicMixtures,
     covariance: str | int,
     dtype: torch.dtype,
     generator: torch.Generator,
     tick: Callable[[], object],
 ) -> Components | None:
     """The best sound fit from the starts that follow an isotropic ``search``, which found ``best``."""
-    sample, ends = search.sample, list[Components]()
+    sample = search.sample
+    ends: list[Components] = []
     for responsibilities in _starts(search, best, generator, tick):
         tick()
         try:
@@ -72,16 +73,22 @@ def fit_structured(
         rival = max((end.log_likelihood for end in ends if end.sound), default=-math.inf)
         ends.append(converge(sample, start, covariance, 100 * sample.tolerance, rival))
     for end in sorted(ends, key=lambda end: end.log_likelihood, reverse=True):
-        if end.sound and (end := converge(data, end, covariance, 10 * data.tolerance)).sound:
-            return end
+        if end.sound:
+            finished = converge(data, end, covariance, 10 * data.tolerance)
+            if finished.sound:
+                return finished
     return None
 
 
 def _starts(
-    search: Search[Isotropic], best: Isotropic, generator: torch.Generator, tick: Callable[[], object]
+    search: SwapSearch[IsotropicMixtures],
+    best: IsotropicMixtures,
+    generator: torch.Generator,
+    tick: Callable[[], object],
 ) -> list[Tensor]:
     """Distinct responsibilities for the rows of the search, the most promising first."""
-    sample, count = search.sample, best.logits.numel()
+    sample = search.sample
+    count = best.logits.numel()
     mixtures = [best, *(optimum.mixture for optimum in search.optima[:_OPTIMA])]
     starts = [mixture.log_joint(sample.rows)[0].softmax(0) for mixture in mixtures]
     axes = min(sample.rows.shape[1], _AXES, len(sample.rows) // (_ROWS_PER_AXIS * count))
@@ -90,7 +97,9 @@ def _starts(
         # Projected onto a subspace and normalised, a mixture of projected normals is still one.
         basis = torch.linalg.svd(sample.rows * sample.weights.sqrt()[:, None], full_matrices=False).Vh[:axes]
         rows = torch.nn.functional.normalize(sample.rows @ basis.T + 1e-100, dim=-1, eps=1e-300)
-        elliptical = Search(Elliptical, sample._replace(rows=rows), count, generator, tick, gain=0.2)
+        elliptical = SwapSearch(
+            EllipticalMixtures, sample._replace(rows=rows), count, generator, tick, gain=0.2
+        )
         elliptical.run(starts)
         found = [optimum.mixture for optimum in elliptical.optima[:_OPTIMA] if optimum.sound]
         starts = [mixture.log_joint(rows)[0].softmax(0) for mixture in found] + starts
@@ -124,7 +133,9 @@ def converge(
 
     A start stops early if it collapses, or cannot reach the log-likelihood ``rival``.
     """
-    fits, logits, score = start.fits, start.logits, -math.inf
+    fits = start.fits
+    logits = start.logits
+    score = -math.inf
     fewest = fewest_rows(covariance, data.rows.shape[1])
     for _ in range(_ROUNDS):
         distributions, logits = _descend_jointly(data, fits, logits, tolerance)
@@ -140,14 +151,17 @@ def converge(
             return Components(fits, logits, score, False, False)
         logits = (responsibilities @ data.weights).log()
         distributions = [at(origin) for origin, at in map(coordinates_about, fits)]
-        before, score = score, float(log_joint(distributions, logits, data.rows).logsumexp(0) @ data.weights)
-        sound, change = not _any_collapsed(data, distributions, logits, fewest), abs(score - before)
+        before = score
+        score = float(log_joint(distributions, logits, data.rows).logsumexp(0) @ data.weights)
+        sound = not _any_collapsed(data, distributions, logits, fewest)
+        change = abs(score - before)
         if not sound or change < tolerance or score + _ROUNDS * change < rival:
             return Components(fits, logits, score, sound, change < tolerance)
     return Components(fits, logits, score, True, False)
 
 
 def _weights(data: WeightedRows, responsibilities: Tensor) -> Tensor:
+    """The weight of each row in each component's M step."""
     return responsibilities * (responsibilities > _NEGLIGIBLE) * data.weights
 
 
@@ -160,10 +174,12 @@ def _descend_jointly(
     units = (data.weights.sum() * logits.softmax(-1)).rsqrt()
 
     def mixture_at(x: Tensor) -> tuple[list[ProjectedNormalBase], Tensor]:
+        """The components and the logits that a flat vector stands for."""
         *parts, shift = x.split(sizes)
         return [at(part) for at, part in zip(charts, parts, strict=True)], logits + shift
 
     def loss(x: Tensor) -> Tensor:
+        """The negative log-likelihood of the mixture."""
         return -log_joint(*mixture_at(x), data.rows).logsumexp(0) @ data.weights
 
     objective = objective_of(loss, torch.linalg.LinAlgError)
@@ -182,7 +198,8 @@ def _any_collapsed(
 
     A spike holds a tenth of a component's rows in one point, five standard deviations from any other.
     """
-    n, joint = data.rows.shape[1], log_joint(distributions, logits, data.rows)
+    n = data.rows.shape[1]
+    joint = log_joint(distributions, logits, data.rows)
     counts = joint.softmax(0) * data.counts
     concentration = [concentration_of(loc, form.dense()) for loc, form, *_ in map(parts_of, distributions)]
     heights, peaks = (joint - logits.log_softmax(-1)[:, None]).max(1)
