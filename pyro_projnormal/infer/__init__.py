@@ -1,6 +1,7 @@
 """Pyro inference: reparameterisation, the warm start, the guides, and a posterior in one call."""
 
 from .algorithms import ConditionalGaussian, fit_variational
+from .diagonal import DiagonalFit, fit_from_diagonal
 from .draws import Posterior
 from .guides import MLEGuide, SVIGuide
 from .init import InitStrategy, WarmStartWarning, init_to_moment_match
@@ -10,6 +11,7 @@ from .reparam import ProjectedNormalReparam, reparam
 
 __all__ = [
     "ConditionalGaussian",
+    "DiagonalFit",
     "FlatLoss",
     "InitStrategy",
     "MLEGuide",
@@ -18,6 +20,7 @@ __all__ = [
     "ProjectedNormalReparam",
     "SVIGuide",
     "WarmStartWarning",
+    "fit_from_diagonal",
     "fit_variational",
     "init_to_moment_match",
     "isolated",

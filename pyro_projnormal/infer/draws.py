@@ -2,43 +2,31 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
-import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.infer import config_enumerate, infer_discrete
 from torch import Tensor
 
 from ..data import is_deterministic, warn_caller
-from ..results import Picklable, State, by_chain, describe_draws, interval_levels, parameter_table, to_arviz
+from ..results import Picklable, State, Verdict, by_chain, describe_draws, interval_levels, parameter_table, to_arviz
 from .algorithms import mixing
+from .inference import Inference
 from .model import (
-    Coordinates,
     Minibatch,
+    Pointwise,
     Program,
     Run,
     Site,
     borrowed_store,
     collect,
     isolated,
-    log_likelihoods,
+    observed_data,
+    pointwise_log_likelihood,
     site_values,
     sites,
 )
-
-
-class Inference(NamedTuple):
-    """What a method hands back: draws of a program's coordinates, and how far to trust them."""
-
-    program: Program
-    draws: Coordinates
-    num_samples: int
-    num_chains: int
-    converged: bool
-    message: str
-    steps: int
-    diagnostics: dict[str, float]
 
 
 class Posterior(Picklable):
@@ -48,13 +36,16 @@ class Posterior(Picklable):
         samples: the continuous latent sites and the deterministic ones, by name, draws first. Chains follow
             one another, and ``"map"`` gives one draw.
         params: the fitted values of the model's ``pyro.param``s.
-        method: ``"svi"``, ``"hmc"``, ``"nuts"`` or ``"map"``.
-        converged: whether the fit can be trusted.
+        method: the one that was asked for: ``"svi"``, ``"hmc"``, ``"nuts"`` or ``"map"``.
+        ran: which of those made the draws. The default, ``"svi"``, usually goes on to ``"hmc"``.
+        converged: whether the fit passed the checks of what ran.
         message: why, and if not, the remedy. It says so if the draws are from an approximation.
         diagnostics: after chains, the largest ``r_hat`` and the least bulk ``ess`` and ``ess_tail`` of the
             draws that were kept, as ArviZ gives them, and the run's ``divergences``. For ``"svi"``, the
             variational fit's ``pareto_k`` and ``kl``, a low estimate of its distance from the posterior in
             nats, and after chains the share of their draws that ``escaped`` its 90% intervals.
+        sample_stats: after chains, whether each draw is ``diverging``, and after HMC also its ``energy``,
+            ``lp``, ``acceptance_rate``, ``step_size`` and ``n_steps``, draws first.
         steps: how many the fit took, over all chains.
         num_chains: how many chains the draws are laid out as.
     """
@@ -62,27 +53,48 @@ class Posterior(Picklable):
     _format_version = 2
     _user_code = ("_model", "_arguments")
 
-    def __init__(self, program: Program, method: str, inference: Inference) -> None:
-        fitted, draws, self._count, self.num_chains = inference[:4]
-        self.converged, self.message, self.steps, self.diagnostics = inference[4:]
-        self.method, self._model, self._arguments = method, program.model, (program.args, program.kwargs)
-        self.samples = site_values(fitted, draws, self._count, _reported(fitted, program))
-        self._latents = [name for name in program.coordinates if name not in program.missing]
+    def __init__(self, program: Program, inference: Inference, verdict: Verdict) -> None:
+        fitted = inference.program
+        self.samples = site_values(fitted, inference.draws, inference.num_samples, _reported(fitted, program))
         self.params = fitted.param_values()
+        self.method = verdict.method
+        self.ran = verdict.ran
+        self.converged = verdict.converged
+        self.message = verdict.message
+        self.steps = verdict.steps
+        self.diagnostics = inference.diagnostics
+        self.sample_stats = inference.sample_stats
+        self.num_chains = inference.num_chains
+        self._count = inference.num_samples
+        self._model = program.model
+        self._arguments = (program.args, program.kwargs)
+        self._latents = [name for name in program.coordinates if name not in program.missing]
         self._unconstrained_params = {name: x.detach().clone() for name, x in fitted.params.items()}
-        self._observed = {
-            name: program.first.sites[name]["value"].detach().clone()
-            for name in _observed(program)
-            if len(program.batches) == 1
-        }
+        self._observed = observed_data(program)
         self._fingerprint = self._first_log_density(program)
 
+    @property
+    def verdict(self) -> Verdict:
+        """``method``, ``converged``, ``steps``, ``message`` and ``ran`` together. It prints as a heading."""
+        return Verdict(self.method, self.converged, self.steps, self.message, self.ran)
+
+    @property
+    def exact(self) -> bool:
+        """Whether Markov chains made the draws, and passed their diagnostics."""
+        return self.verdict.exact
+
     def __repr__(self) -> str:
-        return f"Posterior({self.method}, {self._count} draws of {', '.join(self.samples)}. {self.message})"
+        return f"Posterior({self.ran}, {self._count} draws of {', '.join(self.samples)}. {self.message})"
 
     def _from_state(self, state: State, version: int) -> None:
-        absent_in_version_1 = {"_arguments": None, "_latents": [*state["samples"]]}
-        super()._from_state(absent_in_version_1 | state, version)
+        """Fill in what earlier releases did not keep."""
+        ran = state["method"]
+        if "log_density" in state["diagnostics"]:
+            ran = "map"
+        elif ran == "svi" and "r_hat" in state["diagnostics"]:
+            ran = "hmc"
+        absent = {"_arguments": None, "_latents": [*state["samples"]], "ran": ran, "sample_stats": {}}
+        super()._from_state(absent | state, version)
 
     def summary(self, prob: float = 0.9, max_rows: int = 12) -> str:
         """A table of each element's mean, standard deviation and central interval, under the verdict.
@@ -104,7 +116,7 @@ class Posterior(Picklable):
                     "tail ESS": sizes[1].round(),
                 }
         shapes = {name: draws.shape[1:] for name, draws in self.samples.items()}
-        title = f"Posterior by {self.method}, {self._count} draws. {self.message}"
+        title = f"Posterior by {self.ran}, {self._count} draws. {self.message}"
         return "\n".join([title, *parameter_table("site", shapes, statistics, max_rows)])
 
     @contextmanager
@@ -120,6 +132,9 @@ class Posterior(Picklable):
 
         Observed sites are drawn afresh, so the data may be passed or left out. Discrete latent sites are
         drawn from their posterior given any data that are passed. It draws from torch's random state.
+
+        Every continuous latent keeps its fitted draws, those of a path or a field too. So this is neither a
+        forecast nor kriging: for those, draw the new latents given the fitted ones.
         """
         if self._model is None:
             raise ValueError(f"predict needs the model, {_NOT_PICKLED}")
@@ -141,15 +156,20 @@ class Posterior(Picklable):
             return collect(program, run_at, latents, self._count, names)
 
     def to_arviz(self) -> Any:
-        """The draws, the observed sites and the log-likelihood of each observation, for ArviZ.
+        """The draws, their sample statistics, the observed sites and each observation's log-likelihood.
 
         It gives an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x, and needs the ``arviz``
         extra. The log-likelihoods are computed now, from the model and the arguments that it was fitted on.
         """
+        pointwise = self._pointwise()
+        for caution in pointwise.cautions:
+            warn_caller(caution)
         return to_arviz(
             self.samples,
             num_chains=self.num_chains,
-            log_likelihood=self._log_likelihoods(),
+            log_likelihood=pointwise.log_likelihood,
+            counted=pointwise.counted,
+            sample_stats=self.sample_stats,
             observed_data=self._observed,
         )
 
@@ -161,35 +181,16 @@ class Posterior(Picklable):
             run = program.run_given({name: x[0] for name, x in self.samples.items()}, program.batches[0])
             return float(program.negative_log_joint(run))
 
-    def _log_likelihoods(self) -> dict[str, Tensor]:
-        """By observed site, draws first, without masked rows. It warns of any that cannot be given."""
+    def _pointwise(self) -> Pointwise:
+        """The log-likelihood of each observation at each draw, or only a caution if it cannot be had."""
         if self._model is None or self._arguments is None:
-            warn_caller(f"{_LEFT_OUT}: it needs the model and its arguments, {_NOT_PICKLED}", UserWarning)
-            return {}
+            return Pointwise({}, {}, [f"{_LEFT_OUT}: it needs the model and its arguments, {_NOT_PICKLED}"])
         with self._running(*self._arguments) as program:
-            now, then = self._first_log_density(program), self._fingerprint
+            now = self._first_log_density(program)
+            then = self._fingerprint
             if now is not None and then is not None and abs(now - then) > 1e-4 * (1 + abs(then)):
-                warn_caller(f"{_LEFT_OUT}: the model or its data have changed. Fit again.", UserWarning)
-                return {}
-            names = [name for name in _observed(program) if _is_pointwise(program, name)]
-            if tied := [name for name in _observed(program) if name not in names]:
-                warn_caller(
-                    f"{_LEFT_OUT} for {tied}, whose rows share a discrete latent or a subsampled loop.",
-                    UserWarning,
-                )
-
-            def run_at(draw: dict[str, Tensor], batch: Minibatch) -> Run:
-                run = program.run_given(draw, batch)
-                terms = {name: log_likelihoods(run, name) for name in names}
-                run.sites = {
-                    name: run.sites[name] | {"fn": dist.Delta(x), "value": x} for name, x in terms.items()
-                }
-                return run
-
-            latents = {name: x for name, x in self.samples.items() if name in program.coordinates}
-            found = collect(program, run_at, latents, self._count, names)
-        counted = {name: (x != 0).any(0) for name, x in found.items()}
-        return {name: x if counted[name].all() else x[:, counted[name]] for name, x in found.items()}
+                return Pointwise({}, {}, [f"{_LEFT_OUT}: the model or its data have changed. Fit again."])
+            return pointwise_log_likelihood(program, self.samples, self._count)
 
 
 _LEFT_OUT = "The log-likelihood is left out"
@@ -207,23 +208,6 @@ def _reported(fitted: Program, original: Program) -> list[str]:
         return names
     plain = Run(fitted.coordinates).call(fitted.model, fitted.args, fitted.kwargs).sites
     return [name for name in names if plain[name]["value"].shape == found[name]["value"].shape]
-
-
-def _is_pointwise(program: Program, name: str) -> bool:
-    """Whether every run has this observed site, and each of its rows a log-likelihood of its own."""
-    loops = (frame for frame in program.first.sites[name]["cond_indep_stack"] if not frame.vectorized)
-    is_whole = all(frame.size == (frame.full_size or frame.size) for frame in loops)
-    return is_whole and log_likelihoods(program.first, name) is not None
-
-
-def _observed(program: Program) -> list[str]:
-    """The sites that hold data."""
-    return [
-        name
-        for name, site in program.first.sites.items()
-        if site["is_observed"] and name not in program.coordinates
-        if not (is_deterministic(site) or sites.is_factor(site))
-    ]
 
 
 class _Replicate(Run):

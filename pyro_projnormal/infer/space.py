@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,14 @@ from .model import (
     site_values,
     sites,
 )
+
+
+class Gradient(NamedTuple):
+    """A batched potential, and how it is computed."""
+
+    potential: BatchPotential
+    is_replayed: bool
+    is_compiled: bool
 
 
 class SamplingSpace:
@@ -72,12 +81,14 @@ class SamplingSpace:
             parts.append(draws[:, torch.arange(size) % draws.shape[1]].to(self.draws))
         return self.draws[:count].where(self._is_standard | self._is_angle, torch.cat(parts, 1))
 
-    def potential(self, count: int) -> BatchPotential:
-        """The potential and its gradient at so many positions at once, by replay if the model allows that."""
+    def gradient(self, count: int, compile: bool) -> Gradient:
+        """The potential and its gradient at so many positions at once, as fast as the model allows."""
         direct = self._rescaling.pull_back(lambda x: self._loss.around(self._origin, x)[:2])
         example = self.draws.mean(0).repeat(count, 1)
         direct(example)  # This finds out whether the model vectorises, and fills any cache.
-        replay = replayed(direct, example, self.draws[:count]) if self._loss.program.vectorises else None
+        replay = None
+        if self._loss.program.vectorises:
+            replay = replayed(direct, example, self.draws[:count])
 
         def guarded(positions: Tensor) -> tuple[Tensor, Tensor]:
             try:
@@ -86,7 +97,7 @@ class SamplingSpace:
                 return direct(positions)
             return values, gradients
 
-        return guarded
+        return Gradient(guarded, replay is not None, False)
 
     def coordinates(self, positions: Tensor) -> tuple[Program, Coordinates]:
         """A program, and its coordinates by site at these positions."""

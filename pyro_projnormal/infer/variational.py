@@ -1,154 +1,244 @@
-"""The variational fit of a model from its warm start, and how far it can be trusted."""
+"""The third step of ``posterior``: an approximation, and the one driver that trains a variational one."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .algorithms import ConditionalGaussian, fit_variational, pareto_k, random_like
-from .init import Start, gradient_cost
+from ..optimise import Minimum
+from .algorithms import ConditionalGaussian, Gaussian, fit_variational, pareto_k, random_like
+from .cost import Budget, Cost, Plan
+from .init import Start, find_mode
 from .model import FlatLoss
+from .settings import Settings
 
-# The numbers that a step may handle before they cost more than Python's overhead does, and that the
-# diagnostics may handle.
-_STEP_WORK, _CHECK_WORK = 300_000, 6e7
-# Above this, importance weights have no usable mean (Vehtari et al. 2024).
-_PARETO_K = 0.7
-# Nats that a usable fit may miss by. The first is a spread some 30% off. The second is what a Gaussian loses
-# on the length of a latent direction, which nothing depends on.
-_KL_A_COORDINATE, _KL_A_DIRECTION = 0.1, 0.4
+# The most pairs of opposite draws in a step. More lower its noise too little to pay.
+_MOST_PAIRS = 8
+# The steps that are averaged between checks of the progress. It is twice this with few draws in a step.
+_WINDOW = 25
+# The importance weights take about this many seconds, but there are at least so many of them.
+_CHECK_SECONDS = 0.3
+_FEWEST_WEIGHTS = 100
+# Draws are made about this many numbers at a time, to keep the temporaries small.
+_CHUNK = 1_000_000
 
 
 class Approximation(NamedTuple):
-    """A variational posterior over a start's latent coordinates.
+    """A law over the latent coordinates that stands in for the posterior.
 
     Attributes:
+        kind: "map" for all mass at the mode, "start" for the warm start's Gaussian, or "svi" if trained.
+        size: the number of coordinates.
         draw: gives so many draws, one to a row, and their log densities up to a constant.
-        problem: why its training did not converge, or "" if it did.
+        problem: why its optimiser did not converge, or "" if it did.
+        refit: for a trained one, ``refit(tilt, generator, max_steps)`` trains on from its optimum, with
+            ``tilt @ x`` added to the log density.
     """
 
-    start: Start
+    kind: str
+    size: int
     draw: Callable[[int], tuple[Tensor, Tensor]]
     steps: int = 0
     problem: str = ""
+    refit: "Callable[[Tensor, torch.Generator, int], Approximation] | None" = None
 
-    def diagnostics(self, most: int) -> dict[str, float]:
-        """Pareto k and a low estimate of the KL divergence from the posterior, by at most so many draws."""
-        loss = self.start.potential
-        x, count = loss.flatten(), int(min(max(_CHECK_WORK / gradient_cost(loss), 100), most))
-        parts = (self.draw(rows) for rows in _in_chunks(count, loss.latents))
-        weights = torch.cat([-loss.values(x, draws - x[: loss.latents]) - own for draws, own in parts])
-        kl = float(weights.logsumexp(0) - weights.mean()) - math.log(count)
-        return {"pareto_k": pareto_k(weights), "kl": kl}
+    def in_chunks(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The results of ``draw`` for so many draws in all, a few at a time."""
+        step = max(_CHUNK // max(self.size, 1), 1)
+        for first in range(0, count, step):
+            yield self.draw(min(step, count - first))
 
     def sample(self, count: int) -> Tensor:
         """Draws, one to a row."""
-        return torch.cat([self.draw(rows)[0] for rows in _in_chunks(count, self.start.potential.latents)])
-
-    def verdict(self, diagnostics: dict[str, float], directions: int, is_fixed: bool) -> tuple[bool, str]:
-        """Whether it is usable, and a message.
-
-        Args:
-            directions: how many latent vectors count only by their angle.
-            is_fixed: whether the model has one fixed density, as chains need.
-        """
-        k, kl, size = diagnostics["pareto_k"], diagnostics["kl"], self.start.potential.latents
-        if self.problem:
-            return False, self.problem
-        # k grows with the number of coordinates even where each is fitted well, and can miss a curved valley.
-        usable = kl <= _KL_A_COORDINATE * size + _KL_A_DIRECTION * directions
-        if not usable:
-            trust = (
-                f"It is poor, about {kl:.2g} nats from the posterior, so its intervals may be far too narrow"
-            )
-        elif k > _PARETO_K:
-            trust = (
-                "Its centres should hold, but its intervals may be too narrow, those of scales most of all"
-            )
-        else:
-            trust = "Its centres and intervals should be close to the posterior's"
-        remedy = "Use method='hmc' for the exact posterior"
-        if not is_fixed:
-            remedy += ", once the model draws no random numbers of its own"
-        return usable, f"This is a variational approximation. {trust} (Pareto k is {k:.2f}). {remedy}."
+        return torch.cat([draws for draws, _ in self.in_chunks(count)])
 
 
-def gaussian_approximation(start: Start, generator: torch.Generator) -> Approximation:
-    """The warm start's own variational Gaussian."""
+def approximate(
+    start: Start, plan: Plan, settings: Settings, generator: torch.Generator, tick: Callable[[], object]
+) -> Approximation:
+    """The approximation that the plan calls for. It also fits the model's params."""
+    if not (plan.sampler or plan.is_variational):
+        return _mode(start, settings, tick)
     assert start.gaussian is not None
-    mean, offsets = start.gaussian.loc[: start.potential.latents], start.gaussian.whitening()
+    if not (plan.is_variational or (plan.sampler == "hmc" and start.program.trainable)):
+        return _untrained(start.gaussian, start.potential.latents, generator)
+    family = ConditionalGaussian(
+        [start.state[name].numel() for name in start.roles.order],
+        sum(start.state[name].numel() for name in start.roles.hyperparameters),
+        start.gaussian.wide_directions()[0],
+    )
+    objective = _objective(start.potential, plan.cost)
+    return train(objective, start.gaussian, family, generator, settings.max_steps, plan.budget, tick)
+
+
+def _mode(start: Start, settings: Settings, tick: Callable[[], object]) -> Approximation:
+    """All mass at the joint mode."""
+    end = find_mode(start, settings.max_steps, tick, watch_scales=settings.init is None)
+    size = start.potential.latents
+
+    def draw(count: int) -> tuple[Tensor, Tensor]:
+        return end.x[:size].expand(count, -1), end.x.new_full((count,), -end.value)
+
+    if end.converged:
+        return Approximation("map", size, draw, end.iterations)
+    return Approximation("map", size, draw, end.iterations, end.message)
+
+
+def _untrained(gaussian: Gaussian, size: int, generator: torch.Generator) -> Approximation:
+    """The warm start's own Gaussian, which is enough for chains to start from."""
+    mean = gaussian.loc[:size]
+    offsets = gaussian.whitening()
 
     def draw(count: int) -> tuple[Tensor, Tensor]:
         noise = random_like(torch.randn, mean.expand(count, -1), generator)
         return mean + offsets(noise), -noise.square().sum(1) / 2
 
-    return Approximation(start, draw)
+    return Approximation("start", size, draw)
 
 
-def train_approximation(
-    start: Start, max_steps: int, generator: torch.Generator, tick: Callable[[], object]
+# From a vector x of latents and then params, and rows of offsets to its latents, to the potential at each.
+Potentials = Callable[[Tensor, Tensor], Tensor]
+
+
+class Objective(NamedTuple):
+    """The potential that a variational fit is trained on.
+
+    Attributes:
+        exact: on all the rows. It is not differentiated.
+        estimator: given a generator, makes an unbiased and differentiable estimate, as from minibatches.
+        particles: the draws in each step, an even number.
+        window: the steps that are averaged, between checks of the progress.
+        commit: called with the x at which the fit ends.
+    """
+
+    exact: Potentials
+    estimator: Callable[[torch.Generator], Potentials]
+    particles: int
+    window: int
+    commit: Callable[[Tensor], None] = lambda x: None
+
+
+def train(
+    objective: Objective,
+    gaussian: Gaussian,
+    family: ConditionalGaussian,
+    generator: torch.Generator,
+    max_steps: int,
+    budget: Budget,
+    tick: Callable[[], object],
 ) -> Approximation:
-    """Refine the warm start's Gaussian, and the model's params, by stochastic gradients of the ELBO."""
-    loss, gaussian = start.potential, start.gaussian
-    assert gaussian is not None
-    size, offsets = loss.latents, gaussian.whitening()
-    family = ConditionalGaussian(
-        [start.state[name].numel() for name in start.roles.order],
-        sum(start.state[name].numel() for name in start.roles.hyperparameters),
-        gaussian.wide_directions()[0],
-    )
-    each = gradient_cost(loss) / len(loss.batches)
-    together = int(min(max(_STEP_WORK / (2 * each), 1), len(loss.batches)))
-    particles = 2 * int(min(max(_STEP_WORK / (2 * each * together), 1), 8)) if loss.program.vectorises else 2
-    minibatches = _minibatches(loss, together, generator)
+    """Train the family, and any params, by stochastic gradients of the ELBO.
+
+    Args:
+        gaussian: where it starts, and the units that it moves in. A diagonal is enough.
+    """
+    size = family.size
+    offsets = gaussian.whitening()
 
     def centre(params: Tensor) -> Tensor:
         return gaussian.loc + gaussian.root.matvec(pad(params, (size, 0)))
 
-    def estimate(z: Tensor, params: Tensor) -> Tensor:
-        tick()
-        x, moves = centre(params), offsets(z)
-        values, by_move, by_centre = next(minibatches).around(x.detach(), moves.detach())
-        return values + ((moves - moves.detach()) * by_move).sum(1) + (x - x.detach()) @ by_centre / len(z)
+    def fit(first: Tensor | None, tilt: Tensor, generator: torch.Generator, max_steps: int) -> Approximation:
+        from_minibatch = objective.estimator(generator)
 
-    end = fit_variational(
-        lambda z, params: loss.values(centre(params), offsets(z)),
-        family,
-        torch.zeros_like(gaussian.loc[size:]),
-        generator=generator,
-        estimate=estimate,
-        particles=particles,
-        window=max(50 if particles < 8 else 25, math.ceil(len(loss.batches) / together)),
-        max_steps=max_steps,
-    )
-    fitted, x = family.unpack(end.x[: family.num_parameters]), centre(end.x[family.num_parameters :])
-    loss.commit(x)
+        def tilted(potentials: Potentials, z: Tensor, params: Tensor) -> Tensor:
+            moves = offsets(z)
+            return potentials(centre(params), moves) - moves @ tilt
 
-    def draw(count: int) -> tuple[Tensor, Tensor]:
-        z = family.transform(fitted, random_like(torch.randn, x[:size].expand(count, -1), generator))
-        return x[:size] + offsets(z), family.log_prob(fitted, z)
+        def estimate(z: Tensor, params: Tensor) -> Tensor:
+            tick()
+            return tilted(from_minibatch, z, params)
 
-    problem = f"The fit {end.message}. Make every support hold the data wherever the latents are."
+        end = fit_variational(
+            lambda z, params: tilted(objective.exact, z, params),
+            family,
+            torch.zeros_like(gaussian.loc[size:]),
+            generator=generator,
+            estimate=estimate,
+            particles=objective.particles,
+            window=objective.window,
+            max_steps=max_steps,
+            start=first,
+            stop=budget.is_out_of_time,
+        )
+        fitted = family.unpack(end.x[: family.num_parameters])
+        x = centre(end.x[family.num_parameters :])
+        objective.commit(x)
+
+        def draw(count: int) -> tuple[Tensor, Tensor]:
+            z = family.transform(fitted, random_like(torch.randn, x[:size].expand(count, -1), generator))
+            return x[:size] + offsets(z), family.log_prob(fitted, z)
+
+        return Approximation("svi", size, draw, end.iterations, _problem(end), partial(fit, end.x))
+
+    return fit(None, torch.zeros_like(gaussian.loc[:size]), generator, max_steps)
+
+
+def _problem(end: Minimum) -> str:
+    """Why training did not converge and what to do, or "" if it did."""
+    if end.converged:
+        return ""
     if end.message == "reached max_iterations":
-        problem = f"The fit had not converged in {end.iterations} steps. Raise max_steps."
-    return Approximation(start, draw, end.iterations, "" if end.converged else problem)
+        return f"The fit had not converged in {end.iterations} steps. Raise max_steps."
+    if end.message == "was stopped":
+        return f"The fit had not converged when its time ran out, after {end.iterations} steps. Raise max_seconds."
+    return f"The fit {end.message}. Make every support hold the data wherever the latents are."
 
 
-def _in_chunks(count: int, size: int) -> list[int]:
-    """Counts of rows that add up to ``count``, few enough at a time to keep the temporaries small."""
-    step = max(1_000_000 // max(size, 1), 1)
-    return [min(step, count - first) for first in range(0, count, step)]
+def _objective(loss: FlatLoss, cost: Cost) -> Objective:
+    """A program's potential, with as many minibatches and draws in a step as its overhead leaves free."""
+    batches = len(loss.batches)
+    free_pairs = cost.free_points() * batches / 2
+    together = int(min(max(free_pairs, 1), batches))
+    pairs = int(min(max(free_pairs / together, 1), _MOST_PAIRS))
+    if not loss.program.vectorises:
+        together = 1
+        pairs = 1
+    window = _WINDOW
+    if 2 * pairs < _MOST_PAIRS:
+        window *= 2
+
+    def estimator(generator: torch.Generator) -> Potentials:
+        minibatches = _minibatches(loss, together, generator)
+
+        def estimate(x: Tensor, moves: Tensor) -> Tensor:
+            values, by_move, by_centre = next(minibatches).around(x.detach(), moves.detach())
+            # These terms are 0, and carry the gradients.
+            through_moves = ((moves - moves.detach()) * by_move).sum(1)
+            through_centre = (x - x.detach()) @ by_centre / len(moves)
+            return values + through_moves + through_centre
+
+        return estimate
+
+    return Objective(loss.values, estimator, 2 * pairs, max(window, math.ceil(batches / together)), loss.commit)
 
 
 def _minibatches(loss: FlatLoss, together: int, generator: torch.Generator) -> Iterator[FlatLoss]:
     """The loss on a few minibatches at a time, each once in an epoch. A random model gets new seeds."""
-    batches, seeds = loss.batches, itertools.count(len(loss.batches))
+    batches = loss.batches
+    seeds = itertools.count(len(batches))
     while True:
-        order = torch.randperm(len(batches), generator=generator)
+        order = torch.randperm(len(batches), generator=generator, device=generator.device)
         for chunk in order.tensor_split(math.ceil(len(batches) / together)):
             chosen = [batches[index] for index in chunk.tolist()]
-            yield loss.over([b if b.seed is None else b._replace(seed=next(seeds)) for b in chosen])
+            if chosen[0].seed is not None:
+                chosen = [batch._replace(seed=next(seeds)) for batch in chosen]
+            yield loss.over(chosen)
+
+
+def importance_check(approximation: Approximation, loss: FlatLoss, cost: Cost, most: int) -> dict[str, float]:
+    """Pareto k and a low estimate of the KL divergence from the posterior, by at most so many draws."""
+    each = cost.interpreted(2) - cost.interpreted(1)
+    count = int(min(max(_CHECK_SECONDS / each, _FEWEST_WEIGHTS), most))
+    x = loss.flatten()
+    parts = []
+    for draws, log_densities in approximation.in_chunks(count):
+        parts.append(-loss.values(x, draws - x[: loss.latents]) - log_densities)
+    log_weights = torch.cat(parts)
+    kl = float(log_weights.logsumexp(0) - log_weights.mean()) - math.log(count)
+    return {"pareto_k": pareto_k(log_weights), "kl": kl}

@@ -29,16 +29,31 @@ class FitWarning(UserWarning):
 
 
 class Verdict(NamedTuple):
-    """How a fit was made and whether to trust it. ``message`` gives the reason and, if need be, a remedy."""
+    """How a fit was made and whether to trust it.
+
+    Attributes:
+        method: the method that was asked for.
+        message: the reason and, if need be, a remedy.
+        ran: what made the result, if that may differ from ``method``, as "hmc" does after "svi".
+    """
 
     method: str
     converged: bool
     steps: int
     message: str
+    ran: str = ""
+
+    @property
+    def exact(self) -> bool:
+        """Whether Markov chains made the result, and passed their diagnostics."""
+        return self.converged and (self.ran or self.method) in ("hmc", "nuts")
 
     def __str__(self) -> str:
-        method = _METHODS.get(self.method, self.method)
-        return f"Fitted by {method}{'' if self.converged else ', and NOT CONVERGED'}. {self.message}".strip()
+        name = self.ran or self.method
+        heading = f"Fitted by {_METHODS.get(name, name)}"
+        if not self.converged:
+            heading += ", and NOT CONVERGED"
+        return f"{heading}. {self.message}".strip()
 
     def warn_unless_converged(self) -> None:
         """Give the message as a ``FitWarning``, at the user's line."""

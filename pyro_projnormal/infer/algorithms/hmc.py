@@ -20,12 +20,28 @@ class State(NamedTuple):
     potential: Tensor
     gradient: Tensor
 
+    def select(self, chains: Tensor) -> "State":
+        """The state of the chains with these indices."""
+        return State(self.position[chains], self.potential[chains], self.gradient[chains])
 
-class Info(NamedTuple):
-    """For each chain, the probability with which its proposal was accepted, and whether it diverged."""
+
+class Transition(NamedTuple):
+    """What happened to each chain in one step.
+
+    Attributes:
+        acceptance: the probability with which its proposal was accepted.
+        outside: whether the proposal had no density, in which case it also counts as divergent.
+        energy: the Hamiltonian where the step ended.
+        proposal: the position at the end of its path.
+        velocity: its velocity there, in the coordinates that the metric whitens.
+    """
 
     acceptance: Tensor
     divergent: Tensor
+    outside: Tensor
+    energy: Tensor
+    proposal: Tensor
+    velocity: Tensor
 
 
 class Metric(NamedTuple):
@@ -50,7 +66,8 @@ class Metric(NamedTuple):
 
 def random_like(sampler: Callable, like: Tensor, generator: torch.Generator) -> Tensor:
     """Draws from ``torch.rand`` or ``torch.randn``, which are the same on every device."""
-    return sampler(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+    draws = sampler(like.shape, generator=generator, dtype=like.dtype, device=generator.device)
+    return draws.to(like.device)
 
 
 def hmc_step(
@@ -60,22 +77,29 @@ def hmc_step(
     step_sizes: Tensor,
     num_steps: int,
     generator: torch.Generator,
-) -> tuple[State, Info]:
+) -> tuple[State, Transition]:
     """Draw momenta, take ``num_steps`` leapfrog steps at each chain's step size, and accept or reject."""
     noise = random_like(torch.randn, state.position, generator)
     step = step_sizes[:, None] * metric.scale
-    across, along = metric.directions.T * (metric.widths**2 - 1), metric.directions
+    along = metric.directions
+    across = along.T * (metric.widths**2 - 1)
     # The momentum is held times the metric's scale, which the steps then carry.
     momentum = metric.stretched(noise, -1).addcmul_(step, state.gradient, value=-0.5)
     position = state.position
     for remaining in reversed(range(num_steps)):
-        velocity = momentum.addmm(momentum @ across, along) if len(along) else momentum
+        velocity = momentum
+        if len(along):
+            velocity = momentum.addmm(momentum @ across, along)
         position = position.addcmul(step, velocity)
         value, gradient = potential(position)
-        momentum.addcmul_(step, gradient, value=-1.0 if remaining else -0.5)
+        if remaining:
+            momentum.addcmul_(step, gradient, value=-1.0)
+    momentum.addcmul_(step, gradient, value=-0.5)
 
-    kinetic = (metric.stretched(momentum, 1).square() - noise.square()).sum(1) / 2
-    error = (value - state.potential + kinetic).nan_to_num(torch.inf, torch.inf, torch.inf)
+    velocity = metric.stretched(momentum, 1)
+    energy_before = state.potential + noise.square().sum(1) / 2
+    energy_after = value + velocity.square().sum(1) / 2
+    error = (energy_after - energy_before).nan_to_num(torch.inf, torch.inf, torch.inf)
     acceptance = (-error).exp().clamp(max=1)
     accepted = random_like(torch.rand, acceptance, generator) < acceptance
     new = State(
@@ -83,4 +107,5 @@ def hmc_step(
         value.where(accepted, state.potential),
         gradient.where(accepted[:, None], state.gradient),
     )
-    return new, Info(acceptance, error > _DIVERGENT)
+    energy = energy_after.where(accepted, energy_before)
+    return new, Transition(acceptance, error > _DIVERGENT, ~value.isfinite(), energy, position, velocity)

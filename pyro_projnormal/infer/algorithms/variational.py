@@ -110,6 +110,8 @@ def fit_variational(
     particles: int = 16,
     window: int = 25,
     max_steps: int = 10_000,
+    start: Tensor | None = None,
+    stop: Callable[[], bool] = lambda: False,
 ) -> Minimum:
     """Maximise the ELBO. The result's ``x`` holds the family's parameters, and then the model's.
 
@@ -118,8 +120,12 @@ def fit_variational(
         estimate: an unbiased estimate of ``target``, as from a minibatch. Only this is differentiated.
         particles: the draws for each gradient. They come in opposite pairs, whose noise mostly cancels.
         window: the steps that are averaged, between checks of the progress.
+        start: the ``x`` of an earlier fit, to go on from.
+        stop: asked before each step whether to end there.
     """
     sizes = [family.num_parameters, len(params)]
+    if start is None:
+        start = pad(params, (family.num_parameters, 0))
 
     def paired(count: int) -> Tensor:
         half = random_like(torch.randn, params.new_empty((count + 1) // 2, family.size), generator)
@@ -132,15 +138,17 @@ def fit_variational(
         return (density(z, theirs) + family.log_prob(family.unpack(own.detach()), z)).mean()
 
     def gradient(x: Tensor) -> Tensor:
-        value = loss(x := x.detach().requires_grad_(), paired(particles), estimate or target)
+        x = x.detach().requires_grad_()
+        value = loss(x, paired(particles), estimate or target)
         return torch.autograd.grad(value, x)[0] + 0 * value.detach()  # NaN if the loss is not finite.
 
     fixed = paired(particles**2 // 2 + 2)
     return minimise_noisily(
         gradient,
         lambda x: float(loss(x, fixed, target)),
-        pad(params, (family.num_parameters, 0)),
+        start,
         window=window,
         gain=0.03 + family.size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
         max_iterations=max_steps,
+        stop=stop,
     )

@@ -11,7 +11,7 @@ from .noncentring import GaussianLikelihood, scale_of
 from .pointwise import observed_data, pointwise_log_likelihood
 from .priors import draw_coordinates, typical_value
 from .program import Program
-from .replay import count_work, replayed, replayed_with_gradient
+from .replay import replayed, replayed_with_gradient, tensors_in
 from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
 from .sites import Site
 from .validation import first_invalid, require_shapes
@@ -30,7 +30,6 @@ __all__ = [
     "cautions_about",
     "collect",
     "constrain_site",
-    "count_work",
     "draw_coordinates",
     "find_label_symmetry",
     "first_invalid",
@@ -48,6 +47,7 @@ __all__ = [
     "scale_of",
     "site_values",
     "sites",
+    "tensors_in",
     "typical_value",
     "unblocked",
     "validates",

@@ -37,30 +37,6 @@ class _Operation(NamedTuple):
         return self.function.__name__.partition(".")[0]
 
 
-class Work(NamedTuple):
-    """What a function costs: its primitive operations, and about how many numbers they pass over."""
-
-    operations: int
-    elements: float
-
-
-def count_work(function: Callable[[], object]) -> Work:
-    """Call the function, and count its work. Unlike a time, that is the same on every run."""
-    sizes = []
-
-    def count(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
-        if not operation.is_view and (tensors := [*tensors_in([result, args])]):
-            name = operation.__name__.partition(".")[0]
-            is_lookup = name in ("gather", "index", "index_select", "take", "embedding")
-            size = max(tensor.numel() for tensor in (tensors[:1] if is_lookup else tensors))
-            is_cubic = name.endswith(("mm", "solve")) or "linalg" in name
-            sizes.append(size * (1 + is_cubic * min(tensors[-1].shape[-2:], default=0) / 10))
-
-    with OperationWatcher(count):
-        function()
-    return Work(len(sizes), sum(sizes))
-
-
 def replayed(function: Function, example: Tensor, other: Tensor) -> Function | None:
     """A faster equal of ``function`` for inputs shaped like ``example``, or None if it cannot be recorded.
 
