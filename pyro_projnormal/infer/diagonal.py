@@ -194,7 +194,9 @@ def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batch
     return Objective(exact, estimator, particles, batches * math.ceil(_WINDOW / batches))
 
 
-def _minibatches(rows: int, batches: int, like: Tensor, generator: torch.Generator) -> Iterator[Tensor | None]:
+def _minibatches(
+    rows: int, batches: int, like: Tensor, generator: torch.Generator
+) -> Iterator[Tensor | None]:
     """The indices of each minibatch in turn, epoch after epoch. One that holds every row is None."""
     while True:
         if batches == 1:

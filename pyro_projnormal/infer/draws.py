@@ -10,7 +10,16 @@ from pyro.infer import config_enumerate, infer_discrete
 from torch import Tensor
 
 from ..data import is_deterministic, warn_caller
-from ..results import Picklable, State, Verdict, by_chain, describe_draws, interval_levels, parameter_table, to_arviz
+from ..results import (
+    Picklable,
+    State,
+    Verdict,
+    by_chain,
+    describe_draws,
+    interval_levels,
+    parameter_table,
+    to_arviz,
+)
 from .algorithms import mixing
 from .inference import Inference
 from .model import (

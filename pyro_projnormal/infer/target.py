@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .init import Start, gaussian_start, given_start, point_start, require_support
 from .model import (
     RADIAL_SD,
+    Coordinates,
     Program,
     cautions_about,
     first_invalid,
@@ -14,7 +15,6 @@ from .model import (
     require_shapes,
     sites,
 )
-from .model import Coordinates
 from .reparam import reparam
 from .settings import Settings
 
@@ -51,7 +51,9 @@ def read_target(model: Callable, args: tuple, kwargs: dict, settings: Settings, 
     if is_validated:
         require_shapes(program)
     watched = settings.monitor or [name for name in program.coordinates if name not in program.missing]
-    return Target(program, is_fixed, is_validated, watched, cautions_about(program), gradient_caution(program))
+    return Target(
+        program, is_fixed, is_validated, watched, cautions_about(program), gradient_caution(program)
+    )
 
 
 def _require_fittable(program: Program, settings: Settings, is_fixed: bool) -> None:

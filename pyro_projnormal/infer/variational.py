@@ -186,7 +186,7 @@ def _problem(end: Minimum) -> str:
     if end.message == "reached max_iterations":
         return f"The fit had not converged in {end.iterations} steps. Raise max_steps."
     if end.message == "was stopped":
-        return f"The fit had not converged when its time ran out, after {end.iterations} steps. Raise max_seconds."
+        return f"The fit had not converged in {end.iterations} steps, when time ran out. Raise max_seconds."
     return f"The fit {end.message}. Make every support hold the data wherever the latents are."
 
 
@@ -215,7 +215,9 @@ def _objective(loss: FlatLoss, cost: Cost) -> Objective:
 
         return estimate
 
-    return Objective(loss.values, estimator, 2 * pairs, max(window, math.ceil(batches / together)), loss.commit)
+    return Objective(
+        loss.values, estimator, 2 * pairs, max(window, math.ceil(batches / together)), loss.commit
+    )
 
 
 def _minibatches(loss: FlatLoss, together: int, generator: torch.Generator) -> Iterator[FlatLoss]:

@@ -61,7 +61,9 @@ def judge_unchecked(approximation: Approximation) -> Verdict:
         f"Converged in {approximation.steps} steps, to a variational approximation. It was not checked "
         "against the exact posterior, and its intervals may be too narrow."
     )
-    return Verdict("svi", not approximation.problem, approximation.steps, approximation.problem or report, "svi")
+    return Verdict(
+        "svi", not approximation.problem, approximation.steps, approximation.problem or report, "svi"
+    )
 
 
 def _figures(chains: ChainReport) -> str:

@@ -38,6 +38,13 @@ def run(values, size, **options):
     )
 
 
+def passes(chains):
+    diagnosis = chains.diagnosis
+    return (
+        diagnosis.warmed_up and diagnosis.shortfall() <= 1 and not (diagnosis.diverges() or diagnosis.apart)
+    )
+
+
 def assert_uniform(levels):
     """The draws' true distribution function, at three levels, within 4.4 errors of 1,000 effective draws.
 
@@ -56,19 +63,19 @@ def funnel(x, sd):
 def test_a_badly_conditioned_gaussian():
     whitening = torch.linalg.qr(torch.randn(20, 20)).Q * torch.logspace(-2, 2, 20)
     chains = run(lambda x: ((x - 3) @ whitening).square().sum(1) / 2, 20)
-    assert chains.converged and chains.iterations < 300
+    assert passes(chains) and chains.iterations < 300
     assert_uniform(stats.norm.cdf((chains.draws.flatten(0, 1) - 3) @ whitening))
 
 
 def test_a_mild_funnel():
     chains = run(lambda x: funnel(x, 1.0), 5)
     x = chains.draws.flatten(0, 1)
-    assert chains.converged
+    assert passes(chains)
     assert_uniform(stats.norm.cdf(torch.cat([x[:, :1], x[:, 1:] / (x[:, :1] / 2).exp()], 1)))
 
 
 def test_a_deep_funnel_is_not_passed():
-    assert not run(lambda x: funnel(x, 3.0), 10, max_iterations=200).converged
+    assert not passes(run(lambda x: funnel(x, 3.0), 10, max_iterations=200))
 
 
 def test_a_banana():
@@ -76,13 +83,13 @@ def test_a_banana():
         return torch.stack([x[:, 0], (x[:, 1] - x[:, 0].square() / 2) / 0.5], 1)
 
     chains = run(lambda x: straight(x).square().sum(1) / 2, 2)
-    assert chains.converged
+    assert passes(chains)
     assert_uniform(stats.norm.cdf(straight(chains.draws.flatten(0, 1))))
 
 
 def test_heavy_tails():
     chains = run(lambda x: 2 * (x.square() / 3).log1p().sum(1), 4)
-    assert chains.converged
+    assert passes(chains)
     assert_uniform(stats.t(3).cdf(chains.draws.flatten(0, 1)))
 
 
@@ -91,8 +98,8 @@ def test_scouts_report_a_second_mode_only_if_it_has_mass(handicap, is_seen):
     def values(x):
         return -torch.logaddexp(-x.square().sum(1) / 2, -(x - 40).square().sum(1) / 2 - handicap)
 
-    chains = run(values, 2, scouts=40 + torch.randn(16, 2), max_iterations=150)
-    assert chains.converged != is_seen
+    chains = run(values, 2, scouts=40 + torch.randn(64, 2), max_iterations=150)
+    assert passes(chains) != is_seen
 
 
 def test_limits_are_kept():
@@ -100,8 +107,8 @@ def test_limits_are_kept():
         return x.square().sum(1) / 2
 
     cut = run(values, 3, max_iterations=10, num_samples=640)
-    assert not cut.warmed_up and not cut.converged and cut.draws.shape[:2].numel() >= 640
-    assert run(values, 3, max_gradients=50) is None
+    assert not cut.diagnosis.warmed_up and not passes(cut) and cut.draws.shape[:2].numel() >= 640
+    assert run(values, 3, gradients_left=lambda: 20, may_give_up=True) is None
 
 
 def test_the_metric_of_a_gaussian_is_exact_from_any_draws():

@@ -1,7 +1,5 @@
 """Chains on Pyro models: non-centring, the replay, label switching, and the verdict."""
 
-import importlib
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -10,7 +8,7 @@ import torch
 from scipy import stats
 
 import pyro_projnormal as pn
-from pyro_projnormal.infer import space
+from pyro_projnormal.infer import cost, space
 from pyro_projnormal.infer.model import (
     GaussianLikelihood,
     Program,
@@ -105,7 +103,7 @@ def test_a_model_that_branches_on_a_value_is_sampled_right():
 
 
 def test_a_dear_model_gets_an_approximation_that_says_so(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("pyro_projnormal.infer.posterior"), "MINUTE", 1e6)
+    monkeypatch.setattr(cost, "MINUTE", 1e-3)
     posterior = pn.posterior(conjugate, conjugate_problem()[0])
     assert posterior.diagnostics.keys() == {"pareto_k", "kl"} and posterior.num_chains == 1
     assert "approximation" in posterior.message and "method='hmc'" in posterior.message

@@ -29,6 +29,8 @@ _ROUND = 8
 _MOST_ROUNDS = 8
 # Two equal Gaussians this many standard deviations apart have a pass of some 3 nats between them.
 _DISTINCT = 5.0
+# A start that has no density moves half way to the mean at most this many times.
+_MOST_HALVINGS = 6
 
 
 class Record(NamedTuple):
@@ -83,8 +85,7 @@ class Lockstep:
         self.is_rival = torch.zeros_like(self._chains, dtype=torch.bool)
         self._path: PathLength | None = None
 
-        parts = [potential(rows) for rows in starts.split(count)]
-        rough = State(starts, torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts]))
+        rough = self._evaluated(starts)
         usable = (rough.potential + rough.gradient.square().sum(1)).isfinite().nonzero()[:, 0]
         if len(usable) < 2:
             raise ValueError("The log density or its gradient is not finite at the chains' starts.")
@@ -93,6 +94,17 @@ class Lockstep:
         self.metric = estimate_metric(rough.position, rough.gradient)
         self.state = rough.select(self._chains % len(usable))
         self.forget()
+
+    def _evaluated(self, starts: Tensor) -> State:
+        """The states at the starts. One that has no density is pulled in towards their mean until it has."""
+        for _ in range(_MOST_HALVINGS):
+            values, gradients = zip(*map(self._potential, starts.split(self.count)), strict=True)
+            state = State(starts, torch.cat(values), torch.cat(gradients))
+            is_inside = state.potential.isfinite()
+            if is_inside.all():
+                break
+            starts = starts.where(is_inside[:, None], starts.lerp(starts.mean(0), 0.5))
+        return state
 
     def forget(self) -> None:
         """Drop the draws so far."""
@@ -189,7 +201,9 @@ class Lockstep:
             can_arrive = rounds_left * fall > state.potential - home.potential
             is_moving = Heights.of(states).is_poorer_than(home) & can_arrive
             # One that is below home must settle too, as it may have fallen into a better mode.
-            is_moving |= home.is_poorer_than(Heights.of(states[-1:])._replace(error=home.error)) & (fall > home.error)
+            is_moving |= home.is_poorer_than(Heights.of(states[-1:])._replace(error=home.error)) & (
+                fall > home.error
+            )
             if not is_moving.any() or self.is_spent():
                 break
         return states

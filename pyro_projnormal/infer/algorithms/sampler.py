@@ -213,7 +213,9 @@ def _sample_until_mixed(
         iterations = math.ceil(min(run.length * growth, room))
 
 
-def _diagnosed(run: Lockstep, schedule: _Schedule, monitor: Callable[[Tensor], Tensor], warmed_up: bool) -> Chains:
+def _diagnosed(
+    run: Lockstep, schedule: _Schedule, monitor: Callable[[Tensor], Tensor], warmed_up: bool
+) -> Chains:
     """The draws that a run has kept, with their diagnostics."""
     draws = torch.stack([record.state.position for record in run.kept])
     statistics = {}

@@ -8,7 +8,7 @@ from .isolation import borrowed_store, isolated, unblocked, validates
 from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
 from .noncentring import GaussianLikelihood, scale_of
-from .pointwise import observed_data, pointwise_log_likelihood
+from .pointwise import Pointwise, observed_data, pointwise_log_likelihood
 from .priors import draw_coordinates, typical_value
 from .program import Program
 from .replay import replayed, replayed_with_gradient, tensors_in
@@ -23,6 +23,7 @@ __all__ = [
     "GaussianLikelihood",
     "LatentSite",
     "Minibatch",
+    "Pointwise",
     "Program",
     "Run",
     "Site",
