@@ -19,7 +19,7 @@ from ..optimise import Root
 from ..results import Verdict
 from .algorithms import ConditionalGaussian, Gaussian
 from .cost import open_budget
-from .model import FlatLoss, Program, Run, replayed_with_gradient, site_values, sites
+from .model import FlatLoss, Program, Run, replayed_with_gradient, site_values, sites, vectorised
 from .settings import require_seconds
 from .variational import Approximation, Objective, Potentials, train
 from .verdict import judge_unchecked
@@ -133,6 +133,14 @@ class _Priors:
         parts = [self.loss.program.potential(run), *parameters.values()]
         return torch.cat([part.to(x).flatten() for part in parts])
 
+    def packed_rows(self, points: Tensor) -> Tensor:
+        """``packed`` at each row: all at once if the program allows that, and otherwise one by one."""
+        return vectorised(
+            self.loss.program,
+            lambda: torch.func.vmap(self.packed)(points),
+            lambda: torch.stack([self.packed(x) for x in points]),
+        )
+
     def unpacked(self, row: Tensor) -> tuple[Tensor, Parameters]:
         """The potential and the parameters in a result of ``packed``."""
         parts = row[1:].split([like.numel() for like in self._like.values()])
@@ -173,7 +181,7 @@ def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batch
         examples: two sets of points, each with as many rows as a step has draws.
     """
     particles = examples.shape[1]
-    evaluate_priors = replayed_with_gradient(torch.func.vmap(priors.packed), *examples)
+    evaluate_priors = replayed_with_gradient(priors.packed_rows, *examples)
 
     def potentials(points: Tensor, index: Tensor | None) -> Tensor:
         def potential(row: Tensor) -> Tensor:

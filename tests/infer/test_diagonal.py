@@ -10,8 +10,8 @@ from pyro_projnormal import infer
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-@pytest.mark.parametrize("batch_size", [50, 200])
-def test_it_finds_a_conjugate_posterior_and_its_linear_response(batch_size):
+@pytest.mark.parametrize(("batch_size", "branches"), [(50, False), (200, True)])
+def test_it_finds_a_conjugate_posterior_and_its_linear_response(batch_size, branches):
     x = torch.stack([torch.ones(200), 1 + torch.randn(200)], 1)
     y = x @ torch.tensor([1.0, -2.0]) + torch.randn(200)
     covariance = (x.T @ x + torch.eye(2) / 9).inverse()
@@ -20,6 +20,8 @@ def test_it_finds_a_conjugate_posterior_and_its_linear_response(batch_size):
 
     def prior():
         slopes = [pyro.sample(name, dist.Normal(0.0, 3.0)) for name in "ab"]
+        if branches and slopes[0] > 100:
+            slopes.reverse()
         return {"slopes": pyro.deterministic("slopes", torch.stack(slopes))}
 
     def score(parameters, index):
@@ -39,11 +41,12 @@ def test_it_finds_a_conjugate_posterior_and_its_linear_response(batch_size):
             max_steps=2000,
             generator=generator,
         )
-        slopes = fit.site_values(fit.approximation.sample(10_000))["slopes"]
+        slopes = fit.site_values(fit.approximation.sample(3000))["slopes"]
         tilted = fit.approximation.refit(fit.marks(["a"]) / sd[0], generator, 2000)
-        moved = fit.site_values(tilted.sample(10_000))["slopes"]
+        moved = fit.site_values(tilted.sample(3000))["slopes"]
     assert fit.verdict.converged and not fit.verdict.exact and fit.marks(["a"]).tolist() == [False, True]
-    assert ((slopes.mean(0) - mean).abs() < 0.1 * sd).all()
+    # Training stops at a gain of 0.03 nats, which is a quarter of a standard deviation.
+    assert ((slopes.mean(0) - mean).abs() < 0.25 * sd).all()
     torch.testing.assert_close(slopes.T.cov(), covariance, rtol=0.12, atol=0)
     # A tilt of εθ moves a Gaussian's mean by ε times its covariance with θ.
-    assert ((moved.mean(0) - mean - covariance[0] / sd[0]).abs() < 0.1 * sd).all()
+    assert ((moved.mean(0) - mean - covariance[0] / sd[0]).abs() < 0.25 * sd).all()
