@@ -203,3 +203,25 @@ def test_any_locales_numbers_are_read_back(cents, marks, delimiter):
         columns=["n1", "n2"],
     )
     np.testing.assert_array_equal(read(table.assign(k="a").to_csv(sep=delimiter), "k")[0], values)
+
+
+@pytest.mark.parametrize("neurons", [["n1", "n2"], ["AVAL", "AVAR", "RMED"], ["speed_cell_1", "speed_cell_2"]])
+@pytest.mark.parametrize(
+    "others", [["contrast", "duration"], ["stimDur (ms)", "Contrast1", "Contrast2", "pupil_area", "RT"]]
+)
+def test_facts_about_the_trial_are_not_neurons(neurons, others):
+    counts = np.random.default_rng(0).poisson(5, (20, len(others + neurons)))
+    text = pd.DataFrame(counts, columns=others + neurons).assign(k="a").to_csv(index=False)
+    with pytest.warns(UserWarning, match="Left out these columns"):
+        responses, _ = read(text, "k")
+    assert list(responses) == neurons
+    assert set(responses.attrs["left_out"]) == set(others)
+
+
+def test_names_that_could_be_either_are_not_read_in_silence():
+    table = pd.DataFrame(np.random.default_rng(0).poisson(5, (20, 4)), columns=["n1", "n2", "wheel", "gabor"])
+    with pytest.warns(UserWarning, match=r"Read \['wheel', 'gabor'\] .* as neurons"):
+        read(table.assign(k="a").to_csv(index=False), "k")
+    worm = table.set_axis(["AVAL", "AVAR", "RMED", "RMEV"], axis=1).assign(wheel=table.wheel / 7, k="a")
+    with pytest.warns(UserWarning, match="'wheel', which holds fractions"):
+        assert list(read(worm.to_csv(index=False), "k")[0]) == ["AVAL", "AVAR", "RMED", "RMEV"]

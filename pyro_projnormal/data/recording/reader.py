@@ -12,7 +12,8 @@ import numpy as np
 from ..containers import import_extra
 from ..names import require_distinct
 from ..text import few, warn_caller
-from .layout import find_neurons, find_trials
+from .columns import find_neurons
+from .trials import find_trials
 from .sheet import Sheet, find_decimal, is_blank, parse_column, read_sheet, read_text, tidy, without_unit
 
 if TYPE_CHECKING:

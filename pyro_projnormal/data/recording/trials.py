@@ -1,4 +1,4 @@
-"""Which columns of a sheet are neurons, and which rows are trials and not units, notes or totals."""
+"""Which rows of a sheet are trials, and not units, notes or totals."""
 
 import re
 from collections import Counter
@@ -6,98 +6,13 @@ from collections import Counter
 import numpy as np
 
 from ..text import few, warn_caller
-from .sheet import Sheet, is_blank, name_key, parse_column, tidy, without_unit
+from .sheet import Sheet, parse_column, tidy
 
-_BOOKKEEPING = re.compile(
-    r"(trials?|time|timestamp|session|block|run|repeat|repetition|bin|frame|index|row|subject|animal|date"
-    r"|total|sum|mean|average)?(id|no|nr|num|number|index|idx|s|ms)?|unnamed\d+"
-)
-# With fewer rows than this, a neuron's counts might rise in equal steps by chance.
-_FEWEST_COUNTED = 12
 _SUMMARY = re.compile(
     r"\b(sub)?totals?\b|^\W*(sum|mean|average|avg|median|sd|std|stdev|sem|min|max|count)\W*$", re.I
 )
 # A trial might equal the sum of fewer rows than this by chance, so a keyword such as "Total" is then needed.
 _FEWEST_ADDED = 5
-
-
-def find_neurons(sheet: Sheet, candidates: list[int]) -> tuple[list[int], dict[str, str]]:
-    """The columns that hold responses, and why each other one was left out. A guess comes with a warning."""
-    values = {j: parse_column(sheet.cells[:, j], ".,") for j in candidates}
-    for j in candidates:
-        if np.isnan(values[j]).all():
-            values[j] = parse_column(without_unit(sheet.cells[:, j]), ".,")
-    certain: dict[int, str] = {}
-    for j in candidates:
-        numbers = values[j][~np.isnan(values[j])]
-        texts = sum(not is_blank(cell) for cell in sheet.cells[np.isnan(values[j]), j])
-        if _BOOKKEEPING.fullmatch(name_key(sheet.header[j])) and len(sheet.header[j]) != 1:
-            certain[j] = "is bookkeeping" if sheet.header[j] else "has no name"
-        elif texts and (not len(numbers) or (texts > len(numbers) and not _is_numbered(sheet.header[j]))):
-            certain[j] = "holds text"
-        elif (
-            len(numbers) >= _FEWEST_COUNTED and not _is_numbered(sheet.header[j]) and _is_row_number(numbers)
-        ):
-            certain[j] = "counts the rows"
-    rest = [j for j in candidates if j not in certain]
-    numbered = _numbered_alike({j: sheet.header[j] for j in rest})
-    signed = [j for j in rest if (values[j] < 0).any()]
-    # Most columns are neurons, so one that is unlike most is something else.
-    by_name = len(numbered) >= max(2, 2 * (len(rest) - len(numbered)))
-    guessed: dict[int, str] = {}
-    for j in rest:
-        odd_name, odd_sign = by_name and j not in numbered, j in signed and 4 * len(signed) <= len(rest)
-        if np.isnan(values[j]).all():
-            (certain if odd_name else guessed)[j] = "is empty"
-        elif odd_name:
-            (certain if odd_sign else guessed)[j] = "is not numbered as the neurons are"
-        elif odd_sign and not by_name:
-            guessed[j] = "is negative, unlike the neurons"
-    texts_only = [j for j in certain if certain[j] == "holds text" and _is_numbered(sheet.header[j])]
-    alike = {_name_pattern(sheet.header[j]) for j in numbered}
-    guessed |= {j: certain.pop(j) for j in texts_only if _name_pattern(sheet.header[j]) in alike}
-    unnamed = [j for j in certain if not sheet.header[j] and np.isfinite(values[j]).any()]
-    guessed |= {j: certain.pop(j) for j in unnamed if j > 0}
-    if guessed:
-        listed = "; ".join(f"{sheet.header[j] or j + 1!r}, which {why}" for j, why in guessed.items())
-        warn_caller(
-            f"Left out these columns of {sheet.name}: {listed}. To choose, pass `neurons` or `ignore`."
-        )
-    left_out = {sheet.header[j]: why for j, why in (certain | guessed).items() if sheet.header[j]}
-    return [j for j in rest if j not in guessed and j not in certain], left_out
-
-
-def _is_numbered(title: str) -> bool:
-    """Whether a name has a digit in it."""
-    return any(map(str.isdigit, title))
-
-
-def _name_pattern(title: str) -> str:
-    """A name with each number replaced by 0, so that "n1" and "n27" are alike."""
-    return re.sub(r"\d+", "0", title.casefold())
-
-
-def _numbered_alike(titles: dict[int, str]) -> list[int]:
-    """The columns with a number in their name, less a lone "stim2" among n1, n2, n3, ..."""
-    patterns = {j: _name_pattern(title) for j, title in titles.items() if _is_numbered(title)}
-    counts = Counter(patterns.values())
-    shared = [pattern for pattern, count in counts.items() if count > 1]
-    endings = {pattern[-2:] for pattern in shared}
-    if len(shared) > 1 and len(endings) == 1 and not shared[0][-2:-1].isalnum():  # V1_01, ..., LM_01, ...
-        return [j for j, pattern in patterns.items() if pattern[-2:] in endings]
-    if len(shared) != 1 or counts[shared[0]] < 2 * (len(counts) - 1):
-        return list(patterns)  # Several areas, or names such as 2a and 33b.
-    return [
-        j
-        for j, pattern in patterns.items()
-        if pattern[:2] == shared[0][:2] or pattern[0] == shared[0][0] == "0"
-    ]
-
-
-def _is_row_number(numbers: np.ndarray) -> bool:
-    """Whether the sorted numbers rise in equal steps. The largest is left out, as it may be a total."""
-    steps = np.diff(np.sort(numbers)[:-1])
-    return bool(steps[0] > 0 and np.allclose(steps, steps[0]))
 
 
 def find_trials(sheet: Sheet, values: np.ndarray, labels: list[int], neurons: list[int]) -> np.ndarray:
