@@ -19,7 +19,8 @@ from .timing import print_table
 class Known:
     """A stand-in for a posterior that is sure of one law for each trial."""
 
-    is_counts, columns = True, None
+    is_counts = True
+    columns = None
 
     def __init__(
         self,
@@ -28,7 +29,10 @@ class Known:
         stimuli: Sequence[Hashable],
         tuning: tuple | None = None,
     ) -> None:
-        self.law, self.family, self.responses, self.tuning = law, type(law), responses, tuning
+        self.law = law
+        self.family = type(law)
+        self.responses = responses
+        self.tuning = tuning
         self.neurons = list(range(responses.shape[1]))
         self.conditions = sorted(set(stimuli))
         self.codes = torch.tensor([self.conditions.index(stimulus) for stimulus in stimuli])
@@ -44,7 +48,8 @@ def random_circuit(seed: int) -> tuple[pn.ProjectedNormalPoisson, list[float]]:
     """6 to 15 neurons at 2 to 5 contrasts, 10 to 60 trials of each, with any pool and gain."""
     torch.manual_seed(seed)
     n, levels, repeats = (int(torch.randint(*limits, ())) for limits in ((6, 16), (2, 6), (10, 61)))
-    contrast, (pool, gain, shared) = torch.linspace(0.1, 1, levels).repeat(repeats), torch.rand(3)
+    contrast = torch.linspace(0.1, 1, levels).repeat(repeats)
+    (pool, gain, shared) = torch.rand(3)
     law = pn.ProjectedNormalPoisson(
         1 + torch.rand(n) + 5 * contrast[:, None] * torch.rand(n),
         cov_factor=0.4 * shared * (1 + torch.randn(n, 1)),
@@ -60,10 +65,12 @@ def passes(kind: str, seed: int) -> bool:
     if kind == "known parameters":
         return check_noise(Known(law, law.sample(), contrast)).passed
     if kind == "Poisson counts":
-        model, responses = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=pn.Contrast()), law.sample()
+        model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=pn.Contrast())
+        responses = law.sample()
     else:
         sphere = pn.ProjectedNormal(law.loc, cov_factor=law.cov_factor, cov_diag=law.cov_diag)
-        model, responses = pn.PopulationModel(), sphere.sample()
+        model = pn.PopulationModel()
+        responses = sphere.sample()
     return model.fit(responses, contrast, seed=seed, progress=False, num_samples=200).check().passed
 
 

@@ -40,7 +40,7 @@ from .names import (
 )
 from .recording import read_recording
 from .rows import Rows, read_rows, read_weights
-from .text import few, first_index, name_row, refuse_rows, warn_caller
+from .text import column_name, few, first_index, name_row, refuse_rows, warn_caller
 from .units import (
     AngleUnit,
     divides_turn,
@@ -66,6 +66,7 @@ __all__ = [
     "call_outside_vmap",
     "carried_unit",
     "column_items",
+    "column_name",
     "column_names",
     "column_order",
     "constant_when_compiled",

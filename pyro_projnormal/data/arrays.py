@@ -12,6 +12,7 @@ from .carried_units import carried_unit, convert, is_quantity
 from .containers import Data, column_items, in_memory, is_a, is_missing
 from .names import aligned_columns, column_names
 
+# The names of floating dtypes, widest first, and what results are returned in for each.
 _FLOATS = {"float64": torch.float64, "double": torch.float64, "float128": torch.float64}
 _FLOATS |= {"float32": torch.float32, "float": torch.float32, "float16": torch.float32}
 
@@ -23,7 +24,8 @@ def as_float(value: Data, name: str) -> Tensor:
     """
     if not isinstance(value, Tensor):
         value = _stacked(value, name, "row")
-        value = value if isinstance(value, Tensor) else _as_tensor(value, name)
+        if not isinstance(value, Tensor):
+            value = _as_tensor(value, name)
     if value.layout != torch.strided:
         value = value.to_dense()
     if value.is_floating_point():
@@ -42,6 +44,7 @@ def _stacked(data: Data, name: str, row: str) -> Data:
 
 
 def _as_tensor(value: Data, name: str) -> Tensor:
+    """A new tensor from anything but a tensor. Plain numbers and lists of them take a short cut."""
     if isinstance(value, list | tuple) and value and hasattr(value[0], "__len__"):
         plain = isinstance(value[0], list | tuple)
     else:
@@ -86,7 +89,10 @@ def read_numbers(
     if isinstance(data, Tensor):
         if data.is_complex():
             raise _not_real(name)
-        kind = torch.promote_types(data.dtype, torch.float32) if data.is_floating_point() else default
+        if data.is_floating_point():
+            kind = torch.promote_types(data.dtype, torch.float32)
+        else:
+            kind = default
         return widen(data.detach().to_dense()).clone(memory_format=torch.contiguous_format), kind
     array, dtype = _read_array(data, name, row, column)
     if sequence and column_names(data) is None:
@@ -100,23 +106,28 @@ def _read_array(data: Data, name: str, row: str, column: str) -> tuple[np.ndarra
     columns = aligned_columns(data, name)
     if columns is None:
         array = _unmasked(data, name, row, column)
-        sources = [data[0] if isinstance(data, list | tuple) and data else data]
+        sources = [data]
+        if isinstance(data, list | tuple) and data:
+            sources = [data[0]]
     elif not columns:
         return np.empty((len(data), 0)), None
     else:
-        names, sources = [title for title, _ in columns], [values for _, values in columns]
+        names = [title for title, _ in columns]
+        sources = [values for _, values in columns]
         parts = [
             _unmasked(values, name, row, column, repr(title))
             for title, values in zip(names, _in_one_unit(sources, names, name), strict=True)
         ]
-        if wide := [title for title, part in zip(names, parts, strict=True) if part.ndim != 1]:
-            raise ValueError(f"{column} {wide[0]!r} of {name} holds arrays. Pass that {column} by itself.")
+        for title, part in zip(names, parts, strict=True):
+            if part.ndim != 1:
+                raise ValueError(f"{column} {title!r} of {name} holds arrays. Pass that {column} by itself.")
         array = np.stack(parts).T
     kinds = set(map(_dtype_name, sources))
     return array, next((dtype for kind, dtype in _FLOATS.items() if kind in kinds), None)
 
 
 def _dtype_name(values: Data) -> str:
+    """The name of an array's dtype, such as "float32", in any library. Empty if it has none."""
     dtype = getattr(values, "dtype", getattr(values, "type", ""))
     dtype = getattr(dtype, "inner", dtype)  # A polars column of vectors.
     return str(getattr(dtype, "name", dtype)).lower().removesuffix("[pyarrow]").removeprefix("torch.")
@@ -125,16 +136,16 @@ def _dtype_name(values: Data) -> str:
 def _in_one_unit(parts: Sequence[Data], names: Sequence[Hashable], name: str) -> Sequence[Data]:
     """Coordinates that carry units, such as km and m, all in the unit of the first."""
     quantities = [_as_quantity(part) for part in parts]
-    units = [carried_unit(part) if is_quantity(part) else None for part in quantities]
-    if not any(units):
+    if not any(is_quantity(part) and carried_unit(part) for part in quantities):
         return parts
+    units = [carried_unit(part) for part in quantities]
     converted = []
     for title, part, unit in zip(names, quantities, units, strict=True):
         mixed = ValueError(
             f"{name} mixes units: {names[0]!r} has {units[0] or 'none'} and {title!r} has "
             f"{unit or 'none'}. Give all the coordinates one unit."
         )
-        if unit is None or units[0] is None:
+        if not is_quantity(part) or unit is None or units[0] is None:
             raise mixed
         try:
             converted.append(convert(part, units[0], name))
@@ -177,7 +188,10 @@ def _unmasked(data: Data, name: str, row: str, column: str, title: str | None = 
             raise ValueError(
                 f"{name} must be a tensor, an array, a DataFrame or lists, not {type(data).__name__}."
             )
-        items = column_items(array) if array.dtype.kind in "Mm" else data
+        if array.dtype.kind in "Mm":
+            items = column_items(array)
+        else:
+            items = data
         array = _from_objects(np.asarray(items, dtype=object), name, row, column, title)
     if np.ma.isMaskedArray(data) or is_a(data, "astropy.utils.masked", "Masked"):
         array = np.where(data.mask, np.nan, array)
@@ -190,11 +204,13 @@ def _has_mask_or_unit(item: object) -> bool:
 
 
 def _not_real(name: str) -> ValueError:
+    """The error for complex numbers."""
     return ValueError(f"{name} is complex. Pass the real and imaginary parts as two columns.")
 
 
 def _require_equal_lengths(data: Data, name: str, row: str) -> None:
-    lengths = [np.shape(item) if not isinstance(item, Tensor) else tuple(item.shape) for item in data]
+    """Refuse a list whose rows differ in shape."""
+    lengths = [tuple(np.shape(item)) for item in data]
     for i, length in enumerate(lengths):
         if length != lengths[0]:
             raise ValueError(

@@ -55,7 +55,12 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
     if is_a(data, "pynapple", "TsdFrame"):  # Its rows are always in order of time, so position pairs them.
         return list(zip(data.columns.tolist(), np.asarray(data.values).T, strict=True))
     if is_a(data, "pandas", "MultiIndex"):
-        return [(i if n is None else n, data.get_level_values(i)) for i, n in enumerate(data.names)]
+        levels = []
+        for position, name in enumerate(data.names):
+            if name is None:
+                name = position
+            levels.append((name, data.get_level_values(position)))
+        return levels
     if is_a(getattr(data, "dtype", None), "polars", "Struct"):
         data = data.struct.unnest()
     if is_a(data, "polars", "DataFrame", "LazyFrame"):
@@ -106,7 +111,10 @@ def column_items(column: Data) -> list:
     """The entries of a column as Python objects. Those that are masked become None."""
     column = in_memory(column)
     if is_a(column, "xarray", "DataArray"):
-        column = column.to_pandas() if column.ndim == 1 else column.values
+        if column.ndim == 1:
+            column = column.to_pandas()
+        else:
+            column = column.values
     if is_a(column, "pynapple", "Tsd"):
         column = np.asarray(column.values)
     if is_a(column, "astropy.time", "Time"):
@@ -125,7 +133,8 @@ def column_items(column: Data) -> list:
 def category_order(column: Data) -> list | None:
     """The categories of a column whose type puts them in an order."""
     if is_a(column, "pyarrow", "Array", "ChunkedArray") and getattr(column.type, "ordered", False):
-        column = column.combine_chunks() if hasattr(column, "chunks") else column
+        if hasattr(column, "chunks"):
+            column = column.combine_chunks()
         return column.dictionary.to_pylist()
     dtype: Data = getattr(column, "dtype", None)
     if is_a(dtype, "polars", "Enum") or (is_a(dtype, "pandas", "CategoricalDtype") and dtype.ordered):
@@ -151,4 +160,6 @@ def plain_label(label: Data) -> Hashable:
         return plain_label(label.values[()])
     if isinstance(label, Tensor | np.ndarray | np.generic):
         label = label.tolist()
-    return tuple(map(plain_label, label)) if isinstance(label, list | tuple) else label
+    if isinstance(label, list | tuple):
+        return tuple(map(plain_label, label))
+    return label

@@ -30,16 +30,19 @@ def as_data_frame(
         table = {title: column for title, column in table.items() if column.ndim}
     columns = aligned_columns(table, name)
     if columns is None and isinstance(table, Mapping):
-        for title in (title for title, column in table.items() if not is_column(column)):
-            raise ValueError(
-                f"{title!r} of {name} is not a column. Give a value for each row, in a list even for one row."
-            )
+        for title, column in table.items():
+            if not is_column(column):
+                raise ValueError(
+                    f"{title!r} of {name} is not a column. Give a value for each row, in a list even for one "
+                    "row."
+                )
     if columns is None:
         raise ValueError(
             f"{name} must be a table, such as a DataFrame or a dict of columns, not {type(table).__name__}."
         )
     require_distinct([title for title, _ in columns], name)
-    plain, carried = {}, {}
+    plain = {}
+    carried = {}
     for title, column in columns:
         unit = unit_within(column)
         if unit is not None:
@@ -52,10 +55,14 @@ def as_data_frame(
 
 
 def _plain_column(column: Data, pandas: Data) -> Data:
+    """One column as a NumPy array or, where that would lose something, as one of pandas' own arrays."""
     dtype = getattr(column, "dtype", None)
     if is_a(dtype, "pandas", "CategoricalDtype"):
-        return pandas.Categorical(column.data if is_a(column, "xarray", "DataArray") else column)
-    if (order := category_order(column)) is not None:
+        if is_a(column, "xarray", "DataArray"):
+            column = column.data
+        return pandas.Categorical(column)
+    order = category_order(column)
+    if order is not None:
         return pandas.Categorical(column_items(column), order, ordered=True)
     if isinstance(column, Tensor):
         column = column.detach().cpu().numpy()
@@ -68,13 +75,26 @@ def _plain_column(column: Data, pandas: Data) -> Data:
         if dtype.kind not in "iu":
             return np.where(column.mask, np.nan, array)
         column = np.ma.array(array, mask=column.mask)
-    items: list[Data] = [None if item is pandas.NA else item for item in column_items(column)]
+    return _from_items(column_items(column), pandas)
+
+
+def _from_items(items: list, pandas: Data) -> Data:
+    """A column from Python objects, with the dtype that pandas finds for them."""
+    items = list(items)
+    for i, item in enumerate(items):
+        if item is pandas.NA:
+            items[i] = None
     series = pandas.Series(items)
-    if series.dtype == float and series.abs().max() >= 2**53:
-        present = [item for item in items if not is_missing(item)]
-        if pandas.api.types.infer_dtype(present) == "integer":
-            whole = [None if is_missing(item) else int(item) for item in items]
-            return pandas.array(whole, dtype="Int64" if max(present) < 2**63 else "UInt64")
+    if series.dtype == float and series.abs().max() >= 2**53:  # A float would round such integers.
+        present = {i: item for i, item in enumerate(items) if not is_missing(item)}
+        if pandas.api.types.infer_dtype(list(present.values())) == "integer":
+            integers = {i: int(item) for i, item in present.items()}
+            with_gaps = [integers.get(i) for i in range(len(items))]
+            if max(integers.values()) < 2**63:
+                return pandas.array(with_gaps, dtype="Int64")
+            return pandas.array(with_gaps, dtype="UInt64")
     if series.dtype == object and pandas.api.types.infer_dtype(series) == "decimal":
         series = series.astype(float)
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy()
+    return series.array

@@ -25,7 +25,9 @@ def row_index(data: Data) -> "Index | None":
     if is_a(data, "pandas", "DataFrame", "Series"):
         return data.index
     if is_a(data, "xarray", "DataArray"):
-        return data.indexes.get(data.dims[0]) if data.ndim else None
+        if data.ndim:
+            return data.indexes.get(data.dims[0])
+        return None
     indexes = (row_index(column) for _, column in table_columns(data) or ())
     return next((index for index in indexes if index is not None), None)
 
@@ -33,12 +35,15 @@ def row_index(data: Data) -> "Index | None":
 def column_names(data: Data) -> list[Hashable] | None:
     """The names of a table's columns, or those along the last axis of a DataArray or a Series."""
     if is_a(data, "xarray", "DataArray"):
-        index = data.indexes.get(data.dims[-1]) if data.ndim else None
-        return None if index is None else index.tolist()
+        if data.ndim and data.dims[-1] in data.indexes:
+            return data.indexes[data.dims[-1]].tolist()
+        return None
     if is_a(data, "pandas", "DataFrame", "Series"):
         return data.axes[-1].tolist()
     columns = table_columns(from_records(data, "the table"))
-    return None if columns is None else [title for title, _ in columns]
+    if columns is None:
+        return None
+    return [title for title, _ in columns]
 
 
 def aligned_columns(data: Data, name: str) -> list[tuple[Hashable, Data]] | None:
@@ -47,7 +52,9 @@ def aligned_columns(data: Data, name: str) -> list[tuple[Hashable, Data]] | None
     columns = table_columns(data)
     if not columns or is_a(data, "pandas", "DataFrame"):
         return columns
-    index, (first, count) = row_index(data), (columns[0][0], len(columns[0][1]))
+    index = row_index(data)
+    first = columns[0][0]
+    count = len(columns[0][1])
     for title, column in columns:
         if len(column) != count:
             raise ValueError(
@@ -96,7 +103,10 @@ def row_order(found: "Index | None", wanted: "Index | None", name: str) -> np.nd
         found = found.reorder_levels(wanted.names)
     default = _is_default(found) or _is_default(wanted)
     unique = found.is_unique and wanted.is_unique
-    order = found.get_indexer(wanted) if unique and found.nlevels == wanted.nlevels else np.array([-1])
+    if unique and found.nlevels == wanted.nlevels:
+        order = found.get_indexer(wanted)
+    else:
+        order = np.array([-1])
     by_position = f"To pair them by position, pass {name} without its index, by .to_numpy()."
     if (order >= 0).all():
         if default:
@@ -132,11 +142,16 @@ def in_row_order(value: Data, index: "Index | None", name: str) -> Data:
     if not (is_a(value, "pandas", "DataFrame", "Series") or is_a(value, "xarray", "DataArray")):
         return value
     order = row_order(row_index(value), index, name)
-    return value if order is None else _take(value, order, 0)
+    if order is None:
+        return value
+    return _take(value, order, 0)
 
 
 def _take(value: Data, order: Sequence[int] | np.ndarray, axis: int) -> Data:
-    return value.isel({value.dims[axis]: order}) if hasattr(value, "isel") else value.take(order, axis=axis)
+    """A pandas or xarray object with the entries along one axis in this order."""
+    if hasattr(value, "isel"):
+        return value.isel({value.dims[axis]: order})
+    return value.take(order, axis=axis)
 
 
 def paired(first: Data, second: Data, name: str) -> tuple[Data, Data]:
@@ -149,9 +164,11 @@ def paired(first: Data, second: Data, name: str) -> tuple[Data, Data]:
         return first.transpose(*dims), second.transpose(*dims)
     if is_a(first, "pandas", "DataFrame") and is_a(second, "pandas", "DataFrame"):
         names = first.columns.tolist()
-        second = in_column_order(second, names, name) if set(second.columns) == set(names) else second
-    same_rank = getattr(first, "ndim", None) == getattr(second, "ndim", None)
-    return first, in_row_order(second, row_index(first), name) if same_rank else second
+        if set(second.columns) == set(names):
+            second = in_column_order(second, names, name)
+    if getattr(first, "ndim", None) == getattr(second, "ndim", None):
+        second = in_row_order(second, row_index(first), name)
+    return first, second
 
 
 def column_order(
@@ -162,11 +179,14 @@ def column_order(
         return None
     require_distinct(found, name, column)
     require_distinct(wanted, "the fitted table", column)
-    position, known = {title: j for j, title in enumerate(found)}, set(wanted)
+    position = {title: j for j, title in enumerate(found)}
+    known = set(wanted)
     faults = []
-    if lacking := [title for title in wanted if title not in position]:
+    lacking = [title for title in wanted if title not in position]
+    if lacking:
         faults.append(f"lacks the {column}s {few(lacking)}")
-    if unknown := [title for title in found if title not in known]:
+    unknown = [title for title in found if title not in known]
+    if unknown:
         faults.append(f"has the unknown {column}s {few(unknown)}")
     if faults:
         raise ValueError(
@@ -178,7 +198,8 @@ def column_order(
 
 def require_distinct(names: Iterable[Hashable], name: str, column: str = "column") -> None:
     """Refuse names that could not be matched later."""
-    if repeated := [title for title, count in Counter(names).items() if count > 1]:
+    repeated = [title for title, count in Counter(names).items() if count > 1]
+    if repeated:
         raise ValueError(f"{name} has several {column}s named {few(repeated)}. Give each its own name.")
 
 
@@ -200,20 +221,32 @@ def in_column_order(value: Data, columns: Sequence[Hashable] | None, name: str, 
         if order is None:
             return value
         table = np.stack([np.asarray(column) for _, column in aligned_columns(value, name) or ()], -1)
-        return table[np.ix_(order, order)] if axes == 2 and len(table) == len(order) else table[:, order]
+        if axes == 2 and len(table) == len(order):
+            return table[np.ix_(order, order)]
+        return table[:, order]
     for axis in range(max(len(indexes) - axes, 0), len(indexes)):
         index = indexes[axis]
         if index is None or _is_default(index):  # Such rows follow the matrix's own columns.
-            found = own if index is None or set(index) != set(own or ()) else index.tolist()
+            if index is None or set(index) != set(own or ()):
+                found = own
+            else:
+                found = index.tolist()
             if found is None or (
                 found == list(range(len(found))) and set(found) != set(columns or own or ())
             ):
                 continue
         else:
             found = index.tolist()
-        wanted = columns if columns is not None else own if set(found) == set(own or ()) else None
-        if len(found) == value.shape[axis] and (order := column_order(found, wanted, name)) is not None:
-            value = _take(value, order, axis)
+        if columns is not None:
+            wanted = columns
+        elif set(found) == set(own or ()):
+            wanted = own
+        else:
+            wanted = None
+        if len(found) == value.shape[axis]:
+            order = column_order(found, wanted, name)
+            if order is not None:
+                value = _take(value, order, axis)
     return value
 
 
@@ -227,23 +260,35 @@ def in_one_order(arguments: Mapping[str, Data], events: Mapping[str, str]) -> Ma
     first, *others = arguments
     # A factor has its coordinates down the rows. Turned, it is a table of vectors like any other.
     turned = {name for name in others if events[name] == "nk" and _is_labelled_matrix(arguments[name])}
-    values = {name: value.T if name in turned else value for name, value in arguments.items()}
+    values = dict(arguments)
+    for name in turned:
+        values[name] = values[name].T
     named = [name for name in others if events[name] in ("n", "nn") or name in turned]
     named = [name for name in named if len(column_names(values[name]) or ()) > 1]  # One column broadcasts.
     columns = next(filter(None, (column_names(values[name]) for name in named)), None)
-    vectors = values[first] = vectors_last(values[first], columns)
+    vectors = vectors_last(values[first], columns)
+    values[first] = vectors
     columns = column_names(vectors) or columns
-    index = row_index(vectors) if getattr(vectors, "ndim", 2) == 2 else None
+    if getattr(vectors, "ndim", 2) == 2:
+        index = row_index(vectors)
+    else:
+        index = None
     for name in others:
-        value, event = values[name], events[name]
+        value = values[name]
+        event = events[name]
         if name in named:
-            value = vectors_last(value, columns) if event == "n" else value
+            if event == "n":
+                value = vectors_last(value, columns)
             value = in_column_order(value, columns, name, axes=event.count("n"))
         if getattr(value, "ndim", 0) > len(event):
             value = in_row_order(value, index, name)
-        values[name] = value.T if name in turned else value
+        if name in turned:
+            values[name] = value.T
+        else:
+            values[name] = value
     return values
 
 
 def _is_labelled_matrix(value: Data) -> bool:
+    """Whether this is a DataFrame, or a DataArray of two dimensions."""
     return (is_a(value, "pandas", "DataFrame") or is_a(value, "xarray", "DataArray")) and value.ndim == 2

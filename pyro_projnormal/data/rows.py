@@ -10,6 +10,7 @@ from torch import Tensor
 from .arrays import read_numbers
 from .containers import Data, from_records, is_a
 from .names import column_names, column_order, in_row_order, require_distinct, row_index, vectors_last
+from .text import column_name
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -57,28 +58,49 @@ def read_rows(
         values = values.reshape(-1, 1)
     else:
         _require_table(tuple(values.shape), name, row, column)
-    names = None if is_a(data, "pandas", "Series") else column_names(data)
+    if is_a(data, "pandas", "Series"):
+        names = None
+    else:
+        names = column_names(data)
     if names is not None and distinct:
         require_distinct(names, name, column)
-    if (order := column_order(names, columns, name, column)) is not None:
-        values, names = values[:, order], list(columns or ())
-    width = width if columns is None else len(columns)
+    order = column_order(names, columns, name, column)
+    if order is not None:
+        values = values[:, order]
+        names = list(columns or ())
+    if columns is not None:
+        width = len(columns)
     if width not in (None, values.shape[1]):
         raise ValueError(
             f"{name} has {values.shape[1]} {column}s, but {width} were fitted. "
             f"Pass {row}s x {column}s, with the same {column}s in the same order."
         )
-    if not values.sum().isfinite() and (bad := values.isinf() if missing else ~values.isfinite()).any():
-        i, j = bad.nonzero()[0].tolist()
-        raise ValueError(
-            f"{row} {i} of {name} holds {'NaN' if values[i, j].isnan() else 'an infinite value'} in "
-            f"{column} {j if names is None else repr(names[j])} "
-            f"({int(bad.any(-1).sum())} of {len(values)} are not finite). Drop those {row}s or fill them in."
-        )
+    if not values.sum().isfinite():
+        _require_finite(values, names, missing, name, row, column)
     return Rows(values, dtype, names, row_index(data))
 
 
+def _require_finite(
+    values: Tensor, names: list[Hashable] | None, missing: bool, name: str, row: str, column: str
+) -> None:
+    """Refuse an infinite value, and NaN too unless values may be ``missing``."""
+    bad = values.isinf()
+    if not missing:
+        bad |= values.isnan()
+    if not bad.any():
+        return
+    i, j = bad.nonzero()[0].tolist()
+    fault = "an infinite value"
+    if values[i, j].isnan():
+        fault = "NaN"
+    raise ValueError(
+        f"{row} {i} of {name} holds {fault} in {column} {column_name(names, j)} "
+        f"({int(bad.any(-1).sum())} of {len(values)} are not finite). Drop those {row}s or fill them in."
+    )
+
+
 def _require_table(shape: tuple[int, ...], name: str, row: str, column: str) -> None:
+    """Refuse any shape but that of a table with a row and two columns, or more."""
     if shape[:1] == (0,):
         raise ValueError(f"{name} is empty: it has shape {shape}. Give at least one {row}.")
     if len(shape) < 2 or shape[1:] == (1,):
@@ -95,9 +117,11 @@ def _require_table(shape: tuple[int, ...], name: str, row: str, column: str) -> 
 
 def read_weights(weights: Data, rows: Rows | int, row: str = "row") -> Tensor:
     """One finite weight of at least 0 for each of the ``rows``, and in their order."""
-    count = len(rows.values) if isinstance(rows, Rows) else rows
     if isinstance(rows, Rows):
+        count = len(rows.values)
         weights = in_row_order(weights, rows.index, "weights")
+    else:
+        count = rows
     values, _ = read_numbers(weights, "weights", row)
     if values.shape != (count,):
         raise ValueError(

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 from torch import Tensor
 
@@ -19,7 +19,16 @@ def name_row(name: str, index: tuple[int, ...], word: str = "row") -> str:
     """'row 3 of name', or just the name where there are no batch dimensions."""
     if not index:
         return name
-    return f"{word} {index[0] if len(index) == 1 else index} of {name}"
+    if len(index) == 1:
+        return f"{word} {index[0]} of {name}"
+    return f"{word} {index} of {name}"
+
+
+def column_name(names: Sequence[Hashable] | None, position: int) -> str:
+    """What a message calls a column: its name if it has one, and otherwise its position."""
+    if names is None:
+        return str(position)
+    return repr(names[position])
 
 
 def refuse_rows(bad: Tensor, name: str, fault: str) -> None:
@@ -31,9 +40,11 @@ def refuse_rows(bad: Tensor, name: str, fault: str) -> None:
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

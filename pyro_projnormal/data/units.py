@@ -25,9 +25,13 @@ _OFF_GRID = 0.05
 def read_unit(unit: Data) -> AngleUnit:
     """A checked ``unit``, with any number as a plain one."""
     if isinstance(unit, str) and unit in _TURNS:
-        return "deg" if unit == "deg" else "rad"
+        if unit == "deg":
+            return "deg"
+        return "rad"
     if isinstance(unit, Real) and not isinstance(unit, bool) and 0 < float(unit) < math.inf:
-        return int(unit) if isinstance(unit, Integral) else float(unit)
+        if isinstance(unit, Integral):
+            return int(unit)
+        return float(unit)
     raise ValueError(
         f"unit must be 'deg' or 'rad', or the length of one turn, such as 24 for hours, not {unit!r}."
     )
@@ -36,7 +40,9 @@ def read_unit(unit: Data) -> AngleUnit:
 def full_turn(unit: AngleUnit) -> float:
     """The length of one turn: 360, 2π, or the number itself."""
     unit = read_unit(unit)
-    return _TURNS[unit] if isinstance(unit, str) else float(unit)
+    if isinstance(unit, str):
+        return _TURNS[unit]
+    return float(unit)
 
 
 def divides_turn(period: float, unit: AngleUnit) -> bool:
@@ -133,4 +139,6 @@ def _number_in_unit(item: Data, unit: str | float, name: str) -> Data:
 def _short_name(carried: str) -> str:
     """One name for any spelling of a unit. CF writes degrees, degree_north, degreesE and radian."""
     spelt = str(carried).strip().lower().replace("°", "deg").removeprefix("arc_").removeprefix("decimal ")
-    return spelt[:3] if spelt[:3] in _TURNS else spelt
+    if spelt[:3] in _TURNS:
+        return spelt[:3]
+    return spelt

@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..data import Data
-from ..models.population import Contrast, PopulationPosterior
+from ..models.population import Contrast, PopulationPosterior, as_row
 from ._canvas import MODEL_COLOUR
 from ._noise import two_axes
-from ._tuning import _position, _smooth_section, require_population, tuning_curves
+from ._sections import position, smooth_section
+from ._tuning import require_population, tuning_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Enough draws for a steady edge to a 90% band.
+_DRAWS = 200
 # The share is smooth in contrast, so it needs only every so many points of the curves.
-_DRAWS, _STRIDE = 200, 3
+_STRIDE = 3
 
 
 def contrast_response(
@@ -50,14 +53,21 @@ def contrast_response(
     if not contrasts:
         raise ValueError("posterior has no contrast column. Fit with pn.Contrast() in tuning.")
     names = list(posterior.columns or range(len(kinds)))
-    axis = contrasts[0] if along is None else _position(along, names, "stimulus column")
+    axis = contrasts[0]
+    if along is not None:
+        axis = position(along, names, "stimulus column")
     if axis not in contrasts:
         raise ValueError(f"along must be a contrast column: one of {[names[j] for j in contrasts]}.")
-    held = {names[j]: min(level[j] for level in posterior.conditions) for j in contrasts if j != axis}  # type: ignore[index]
-    held |= {names[_position(key, names, "stimulus column")]: value for key, value in (at or {}).items()}
-    section = _smooth_section(posterior, names[axis], held)
+    held = {}
+    for j in contrasts:
+        if j != axis:
+            held[names[j]] = min(as_row(condition)[j] for condition in posterior.conditions)
+    for key, value in (at or {}).items():
+        held[names[position(key, names, "stimulus column")]] = value
+    section = smooth_section(posterior, names[axis], held)
     assert section.stimuli is not None
-    x, shares = section.x[::_STRIDE], posterior.pool_share(section.stimuli[::_STRIDE], _DRAWS).cpu().numpy()
+    x = section.x[::_STRIDE]
+    shares = posterior.pool_share(section.stimuli[::_STRIDE], _DRAWS).cpu().numpy()
 
     curves, share = two_axes(ax, width=9.5)
     tuning_curves(posterior, neurons, prob=prob, along=names[axis], at=held, ax=curves)

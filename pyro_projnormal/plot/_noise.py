@@ -1,7 +1,6 @@
 """A posterior predictive check of a population's noise."""
 
 from collections.abc import Hashable, Sequence
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ..data import import_extra
 from ..models.population import (
+    BLANK,
     Groups,
     PopulationPosterior,
     can_measure_noise,
@@ -17,10 +17,16 @@ from ..models.population import (
     predicted_interval,
 )
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, literal
+from ._sections import place_labels
 from ._tuning import require_population
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# More points than this are drawn small, and as an image within a vector file.
+_MANY_POINTS = 300
+# Ticks with more characters than this in all would overlap, and are turned.
+_LONGEST_TICKS = 30
 
 
 def noise(
@@ -56,16 +62,18 @@ def noise(
         raise ValueError(
             "No condition has two trials, so noise cannot be told from tuning. Fit with tuning=."
         )
-    divisions = [] if by is None else [group_trials(posterior, by)]
-    first, second = two_axes(ax)
-    measured = measure(posterior, divisions, most_paired=None if by is None else 2)
     if by is None:
+        first, second = two_axes(ax)
+        measured = measure(posterior, [])
         _against_predicted(first, measured.fano_name, measured.single.fano, prob, bars=True)
         _against_predicted(second, "noise correlation", measured.single.correlation, prob, bars=False)
-    else:
-        _by_group(first, measured.fano_name, measured.group_noise[0].fano, divisions[0], prob)
-        _by_group(second, "noise correlation", measured.group_noise[0].correlation, divisions[0], prob)
-        first.legend(frameon=False, fontsize="small")
+        return first, second
+    groups = group_trials(posterior, by)
+    first, second = two_axes(ax)
+    measured = measure(posterior, [groups], most_paired=2)  # Single pairs are not drawn.
+    _by_group(first, measured.fano_name, measured.group_noise[0].fano, groups, prob)
+    _by_group(second, "noise correlation", measured.group_noise[0].correlation, groups, prob)
+    first.legend(frameon=False, fontsize="small")
     return first, second
 
 
@@ -80,35 +88,50 @@ def two_axes(ax: "Sequence[Axes] | None", width: float = 8) -> "tuple[Axes, Axes
 
 
 def _against_predicted(ax: "Axes", name: str, values: Tensor, prob: float, bars: bool) -> None:
-    """A silent neuron has no Fano factor and no correlations, and is left out."""
+    """Draw each observed value against its predicted one. A silent neuron has none, and is left out."""
     values = values[:, values[0].isfinite() & values[1:].isfinite().any(0)].cpu()
-    observed, (low, middle, high) = values[0].numpy(), predicted_interval(values, prob).numpy()
-    inside, many = (low <= observed) & (observed <= high), len(observed) > 300
-    ax.axline((middle[:1].sum(),) * 2, slope=1, color=GUIDE_COLOUR, linewidth=1, zorder=0)
+    observed = values[0].numpy()
+    low, middle, high = predicted_interval(values, prob).numpy()
+    inside = (low <= observed) & (observed <= high)
+    many = len(observed) > _MANY_POINTS
+    size = 18
+    if many:
+        size = 5
+    on_diagonal = middle[:1].sum()  # Among the points, so that the line does not widen the axes.
+    ax.axline((on_diagonal, on_diagonal), slope=1, color=GUIDE_COLOUR, linewidth=1, zorder=0)
     for which, colour, word in ((inside, MODEL_COLOUR, "inside"), (~inside, DATA_COLOUR, "outside")):
         label = f"{which.sum() / max(len(which), 1):.0%} {word} their {100 * prob:g}% interval"
-        points = ax.scatter(middle[which], observed[which], 5 if many else 18, colour, label=label)
+        points = ax.scatter(middle[which], observed[which], size, colour, label=label)
         points.set(alpha=0.7, linewidth=0, rasterized=many)
         if bars:
             ax.hlines(observed[which], low[which], high[which], color=colour, alpha=0.35, linewidth=1)
-    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-    ax.set(xlabel=f"predicted {name}", ylabel=f"observed {name}", xlim=limits, ylim=limits, aspect="equal")
+    lowest = min(ax.get_xlim()[0], ax.get_ylim()[0])
+    highest = max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.set(xlim=(lowest, highest), ylim=(lowest, highest), aspect="equal")
+    ax.set(xlabel=f"predicted {name}", ylabel=f"observed {name}")
     ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
 def _by_group(ax: "Axes", name: str, values: Tensor, groups: Groups, prob: float) -> None:
-    """Numbers are drawn to scale and joined by a line. Other labels get a tick each."""
-    labels = [label[0] if isinstance(label, tuple) and len(label) == 1 else label for label in groups.labels]
-    numeric = all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
-    x = np.array(labels if numeric else range(len(labels)), dtype=float)
+    """Draw each group's observed and predicted value. Numbers are to scale, and other labels get a tick."""
+    shown = [i for i, label in enumerate(groups.labels) if label != BLANK]
+    if place_labels([groups.labels[i] for i in shown])[1] is not None:  # Blanks have no place on a scale.
+        shown = list(range(len(groups.labels)))
+    x, ticks = place_labels([groups.labels[i] for i in shown])
     order = x.argsort()
-    x, values = x[order], values.cpu()[:, order]
+    x = x[order]
+    values = values.cpu()[:, np.array(shown)[order]]
     low, middle, high = predicted_interval(values, prob).numpy()
+    style = "_-"
+    if ticks is not None:
+        style = "_"
     ax.vlines(x, low, high, color=MODEL_COLOUR, alpha=0.4, linewidth=4)
     label = f"predicted, with {100 * prob:g}% interval"
-    ax.plot(x, middle, "_-" if numeric else "_", color=MODEL_COLOUR, markersize=9, label=label)
+    ax.plot(x, middle, style, color=MODEL_COLOUR, markersize=9, label=label)
     ax.scatter(x, values[0].numpy(), 24, DATA_COLOUR, zorder=3, label="observed")
-    if not numeric:
-        ticks = [literal(", ".join(map(str, v)) if isinstance(v, tuple) else v) for v in labels]
-        ax.set_xticks(x, ticks, rotation=90 * (sum(map(len, ticks)) > 30))
+    if ticks is not None:
+        rotation = 0
+        if sum(map(len, ticks)) > _LONGEST_TICKS:
+            rotation = 90
+        ax.set_xticks(x, [literal(tick) for tick in ticks], rotation=rotation)
     ax.set(xlabel=literal(groups.name), ylabel=f"mean {name}")

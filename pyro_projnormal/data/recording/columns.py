@@ -8,6 +8,7 @@ import numpy as np
 from ..text import few, warn_caller
 from .sheet import Sheet, is_blank, name_key, parse_column, without_unit
 
+# Names that number the trials or sum the neurons, as ``name_key`` spells them.
 _BOOKKEEPING = re.compile(
     r"(trials?|time|timestamp|session|block|run|repeat|repetition|bin|frame|index|row|subject|animal|date"
     r"|total|sum|mean|average)?(id|no|nr|num|number|index|idx|s|ms)?|unnamed\d+"
@@ -17,7 +18,18 @@ _FEWEST_COUNTED = 12
 # What labs record of a trial beside the spikes: its stimulus, its timing, and what the animal did.
 _TRIAL_WORDS = {
     *("stim", "stimulus", "condition", "contrast", "orientation", "ori", "direction", "angle", "phase"),
-    *("size", "diameter", "frequency", "freq", "sf", "tf", "coherence", "luminance", "intensity", "amplitude"),
+    *(
+        "size",
+        "diameter",
+        "frequency",
+        "freq",
+        "sf",
+        "tf",
+        "coherence",
+        "luminance",
+        "intensity",
+        "amplitude",
+    ),
     *("concentration", "dose", "target", "cue", "laser", "opto", "drug", "depth", "temperature"),
     *("duration", "dur", "exposure", "window", "onset", "offset", "start", "stop", "delay", "latency"),
     *("time", "rt", "iti", "isi", "day", "age", "mouse"),
@@ -45,9 +57,9 @@ def find_neurons(sheet: Sheet, candidates: list[int]) -> tuple[list[int], dict[s
     # Text under a name like the neurons' may be a spoilt neuron, and so may numbers under no name.
     patterns = {_name_pattern(sheet.header[j]) for j in numbered}
     for j in list(certain):
-        if certain[j] == "holds text" and _name_pattern(sheet.header[j]) in patterns:
-            guessed[j] = certain.pop(j)
-        elif j > 0 and not sheet.header[j] and np.isfinite(values[j]).any():
+        if (certain[j] == "holds text" and _name_pattern(sheet.header[j]) in patterns) or (
+            j > 0 and not sheet.header[j] and np.isfinite(values[j]).any()
+        ):
             guessed[j] = certain.pop(j)
     if guessed:
         listed = "; ".join(f"{sheet.header[j] or j + 1!r}, which {why}" for j, why in guessed.items())

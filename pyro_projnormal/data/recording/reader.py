@@ -13,8 +13,8 @@ from ..containers import import_extra
 from ..names import require_distinct
 from ..text import few, warn_caller
 from .columns import find_neurons
-from .trials import find_trials
 from .sheet import Sheet, find_decimal, is_blank, parse_column, read_sheet, read_text, tidy, without_unit
+from .trials import find_trials
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -45,8 +45,8 @@ def read_recording(
         path: a CSV or similar file, which may be gzipped, or an open file.
         conditions: the name of the label column, or several names. Case and punctuation need not match.
         neurons: the names of the neurons' columns, or patterns such as ``"VIS*"``. By default, the other
-            numeric columns, less trial numbers and the like. ``responses.attrs["left_out"]`` gives the
-            reasons, and a doubtful one comes with a warning.
+            numeric columns, less trial numbers, contrasts and the like. A doubtful one comes with a
+            warning, and ``responses.attrs["left_out"]`` gives the reasons.
         ignore: names or patterns of columns that are not neurons.
         encoding: needed only for a legacy code page, such as ``"cp1251"``.
         decimal: needed only if nothing in the file tells 1,234 from 1.234.
@@ -75,7 +75,10 @@ def read_recording(
         raise ValueError(
             f"path must name a file, not be a {type(path).__name__}. A table goes straight to fit."
         )
-    name = os.fspath(path) if isinstance(path, str | os.PathLike) else str(getattr(path, "name", "the file"))
+    if isinstance(path, str | os.PathLike):
+        name = os.fspath(path)
+    else:
+        name = str(getattr(path, "name", "the file"))
     sheet = read_sheet(read_text(path, name, encoding), name, titles)
 
     labels = [sheet.find(title) for title in titles]
@@ -93,19 +96,24 @@ def read_recording(
         chosen = {j: title for j, title in _select(sheet, neurons).items() if j not in taken}
         if not chosen:
             raise ValueError("neurons names no column beyond the labels and `ignore`. Name the responses.")
-        columns, names = list(chosen), list(chosen.values())
+        columns = list(chosen)
+        names = list(chosen.values())
     require_distinct(names, name)
 
     for j in columns:
         if np.isnan(parse_column(sheet.cells[-2:, j], ".,")).all():
             sheet.cells[:, j] = without_unit(sheet.cells[:, j])
     # Between commas, a label such as "1,2" is more likely a pair than a number.
-    mark = decimal or find_decimal(sheet, columns if sheet.delimiter == "," else columns + labels)
+    if sheet.delimiter == ",":
+        mark = decimal or find_decimal(sheet, columns)
+    else:
+        mark = decimal or find_decimal(sheet, columns + labels)
     values = np.stack([parse_column(sheet.cells[:, j], mark) for j in columns], axis=1)
     trials = find_trials(sheet, values, labels, columns)
     if not trials.any():
         raise ValueError(f"{name} has no trials under its header. Check `neurons` and `decimal`.")
-    sheet, values = sheet.rows(trials), values[trials]
+    sheet = sheet.rows(trials)
+    values = values[trials]
     for i, j in np.argwhere(np.isnan(values)):
         if not is_blank(sheet.cells[i, columns[j]]):
             raise ValueError(
@@ -120,24 +128,27 @@ def read_recording(
             for title, j in zip(titles, labels, strict=True)
         }
     )
-    return responses, table if len(titles) > 1 else table[titles[0]]
+    if len(titles) == 1:
+        return responses, table[titles[0]]
+    return responses, table
 
 
 def _names(names: str | Iterable[str]) -> list[str]:
     """One name or several, as a list of strings."""
-    return [
-        str(name) for name in (names if isinstance(names, Iterable) and type(names) is not str else [names])
-    ]
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
 def _select(sheet: Sheet, patterns: str | Sequence[str]) -> dict[int, str]:
     """The columns that these names or patterns pick, each under the name by which it was asked for."""
     chosen: dict[int, str] = {}
     for pattern in _names(patterns):
-        header = enumerate(sheet.header if set(pattern) & set("*?[") and pattern not in sheet.header else ())
-        found = {
-            j: title for j, title in header if title and fnmatch.fnmatchcase(title.lower(), pattern.lower())
-        }
+        found = {}
+        if set(pattern) & set("*?[") and pattern not in sheet.header:
+            for j, title in enumerate(sheet.header):
+                if title and fnmatch.fnmatchcase(title.lower(), pattern.lower()):
+                    found[j] = title
         if "*" in pattern and not found:
             raise ValueError(f"No column of {sheet.name} matches {pattern!r}: they are {few(sheet.header)}.")
         chosen |= found or {sheet.find(pattern): pattern}
@@ -147,7 +158,9 @@ def _select(sheet: Sheet, patterns: str | Sequence[str]) -> dict[int, str]:
 def _as_integers_if_whole(values: np.ndarray) -> np.ndarray:
     """The values as int64 if all are whole numbers, and otherwise unchanged."""
     whole = (values == np.round(values)).all() and np.abs(values).max() < 2**53
-    return values.astype(np.int64) if whole else values
+    if whole:
+        return values.astype(np.int64)
+    return values
 
 
 def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np.ndarray | list[str]:
@@ -156,7 +169,10 @@ def _read_label_column(sheet: Sheet, j: int, decimal: str, spellings: str) -> np
     counts = Counter(texts)
     for text in counts:
         if not text or (text.casefold() in _NO_LABEL and spellings != "keep"):
-            remedy = " If that is a label, pass spellings='keep'." if text else ""
+            if text:
+                remedy = " If that is a label, pass spellings='keep'."
+            else:
+                remedy = ""
             raise ValueError(f"{sheet.where(texts.index(text), j)}. Label that trial, or delete it.{remedy}")
     numbers = parse_column(np.array(texts, dtype=object), decimal)
     unread = np.flatnonzero(np.isnan(numbers)).tolist()

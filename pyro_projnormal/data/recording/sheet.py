@@ -25,10 +25,13 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
+_GZIP_MARK = b"\x1f\x8b"
+# The first bytes of files that are no text.
 _OTHER_FORMATS = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "an Excel workbook or a zip archive",
     (b"\x89HDF", b"MATLAB ", b"\x93NUMPY", b"PAR1"): "a binary file",
 }
+# Those of Windows in Western and Central Europe, Russia, China, Japan and Korea.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949")
 # What the "surrogateescape" handler makes of a byte that is not UTF-8.
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -36,6 +39,7 @@ _DELIMITERS = ",;\t| "
 # Titles and export details above the header are never longer than this.
 _HEADER_WITHIN = 200
 _BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "--", "–", "—", "."}
+# For each decimal mark, a number with an optional sign or brackets, thousands separators and an exponent.
 _NUMERALS = {
     point: re.compile(
         rf"(?P<before>[-+(]?)(?P<whole>[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+|\d*)"
@@ -43,6 +47,7 @@ _NUMERALS = {
     )
     for point, other in (".,", ",.")
 }
+# A number, and the unit or currency typed beside it.
 _WITH_UNIT = re.compile(r"[$€£]?(.*?\d) ?([$€£%°]|[^\W\d][^\d\s]*)?")
 
 
@@ -51,9 +56,14 @@ _WITH_UNIT = re.compile(r"[$€£]?(.*?\d) ?([$€£%°]|[^\W\d][^\d\s]*)?")
 
 def read_text(path: str | os.PathLike | IO, name: str, encoding: str | None) -> str:
     """The text of a file, or of an open one, whatever the locale."""
-    data = Path(path).expanduser().read_bytes() if isinstance(path, str | os.PathLike) else path.read()
+    if isinstance(path, str | os.PathLike):
+        data = Path(path).expanduser().read_bytes()
+    else:
+        data = path.read()
     if isinstance(data, bytes):
-        data = _decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data, name, encoding)
+        if data.startswith(_GZIP_MARK):
+            data = gzip.decompress(data)
+        data = _decode(data, name, encoding)
     # Marks left by joining files, the padding of fixed-width exports, and DOS's end of file.
     return re.sub("[\ufeff\0\x1a]", "", data)
 
@@ -70,7 +80,10 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
         (marked for marks, marked in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), encoding
     )
     if encoding is None and 3 * data[:200].count(0) > len(data[:200]) and b"\0\0\0" not in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+        if data[1:200:2].count(0) > data[:200:2].count(0):
+            encoding = "utf-16-le"
+        else:
+            encoding = "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -82,7 +95,8 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
 def _decode_legacy(text: str, name: str) -> str:
     """Read text that is not UTF-8 as cp1252, with a warning, if it looks Western. Otherwise refuse it."""
     cells = [cell for cell in dict.fromkeys(re.split(r'[,;\t\r\n"]', text)) if _UNDECODED.search(cell)]
-    joined, first = " ".join(cells), cells[0].encode("utf-8", "surrogateescape")
+    joined = " ".join(cells)
+    first = cells[0].encode("utf-8", "surrogateescape")
     line = len(text[: text.index(cells[0]) + 1].splitlines())
     # Other scripts are stray bytes throughout; a Western word has more plain characters than accents.
     mostly_plain = len(re.findall("[A-Za-z0-9]", joined)) >= 1.5 * len(_UNDECODED.findall(joined))
@@ -167,12 +181,17 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
     ]
     wanted = set(map(name_key, titles))
     headers = [start for start in starts if wanted <= set(map(name_key, start[2]))]
-    named = bool if headers else _is_word  # With no header, the message shows the line most like one.
-    # A title in prose may name the columns too, so spaces are the delimiter of last resort.
-    delimiter, first, header = max(
-        headers or starts,
-        key=lambda start: (start[0] != " " and len(start[2]) > 1, sum(map(named, start[2]))),
-    )
+
+    def likeness(start: tuple[str, int, list[str]]) -> tuple[bool, int]:
+        """How much a line looks like the header. Prose may name the columns too, so spaces come last."""
+        delimiter, _, cells = start
+        is_delimited = delimiter != " " and len(cells) > 1
+        if headers:
+            return is_delimited, sum(map(bool, cells))
+        return is_delimited, sum(map(_is_word, cells))
+
+    # With no header, the message shows the line most like one.
+    delimiter, first, header = max(headers or starts, key=likeness)
     if not headers:
         known = set(map(name_key, header))
         raise _no_column(name, next(title for title in titles if name_key(title) not in known), header)
@@ -184,13 +203,17 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
     }
     if not body:
         raise ValueError(f"{name} has no trials under its header, line {first}. It needs a row per trial.")
-    numbers, widths = [row[0] for row in body.values()], set(map(len, body.values()))
+    numbers = [row[0] for row in body.values()]
+    widths = set(map(len, body.values()))
     counted = any(numbers == [str(start + i) for i in range(len(numbers))] for start in (0, 1))
     if counted and widths == {len(header) + 1}:
         header = ["", *header]  # R's write.table and pandas' to_string give the row numbers no name.
     # NumPy's savetxt writes the header as a comment.
     marked = header[0] == "#" and widths == {len(header) - 1}
-    header = header[1:] if marked else [header[0].removeprefix("# "), *header[1:]]
+    if marked:
+        header = header[1:]
+    else:
+        header = [header[0].removeprefix("# "), *header[1:]]
     width = len(header)
     for line, row in body.items():
         if len(row) == width and row[-1].count(delimiter) < width - 1:
@@ -209,7 +232,10 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
 def _split(text: str, delimiter: str, name: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not blank, with its line. An unclosed quote ends them, or raises if ``strict``."""
     lines = io.StringIO(text, newline=None)
-    trimmed = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
+    if delimiter == " ":
+        trimmed = (line.strip() + "\n" for line in lines)
+    else:
+        trimmed = lines
     reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
     try:
         yield from ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
@@ -236,7 +262,10 @@ def _is_header(row: list[str], header: list[str]) -> bool:
 def _no_column(name: str, title: str, header: list[str]) -> ValueError:
     """The error for a missing column, with the nearest name."""
     near = difflib.get_close_matches(title, header, n=1)
-    hint = f"Did you mean {near[0]!r}?" if near else "Check its spelling, and that the file has a header."
+    if near:
+        hint = f"Did you mean {near[0]!r}?"
+    else:
+        hint = "Check its spelling, and that the file has a header."
     return ValueError(f"{name} has no column {title!r}: its columns are {few(header)}. {hint}")
 
 
@@ -273,14 +302,18 @@ def parse_column(cells: np.ndarray, decimals: str) -> np.ndarray:
 
 def without_unit(cells: np.ndarray) -> np.ndarray:
     """The cells without their unit, if the same one is typed beside every number."""
-    units, bare = set(), cells.copy()
+    units = set()
+    bare = cells.copy()
     for i, cell in enumerate(cells):
         if not is_blank(cell):
-            if (parts := _WITH_UNIT.fullmatch(cell.strip())) is None:
+            parts = _WITH_UNIT.fullmatch(cell.strip())
+            if parts is None:
                 continue
             units.add(parts[2])
             bare[i] = parts[1]
-    return bare if len(units) == 1 else cells
+    if len(units) == 1:
+        return bare
+    return cells
 
 
 def find_decimal(sheet: Sheet, columns: list[int]) -> str:
@@ -288,12 +321,15 @@ def find_decimal(sheet: Sheet, columns: list[int]) -> str:
     doubt = None
     for j in columns:
         joined = "".join(sheet.cells[:, j])
-        for i, cell in enumerate(sheet.cells[:, j] if "," in joined or "." in joined else ()):
+        if "," not in joined and "." not in joined:
+            continue
+        for i, cell in enumerate(sheet.cells[:, j]):
             if "," in cell or "." in cell:
                 marks = [mark for mark in ".," if not np.isnan(parse_number(cell, mark))]
                 if len(marks) == 1:
                     return marks[0]
-                doubt = doubt or ((i, j) if marks else None)
+                if marks and doubt is None:
+                    doubt = (i, j)
     # Where the comma is a decimal mark, spreadsheets choose another delimiter.
     if doubt is None or sheet.delimiter == ",":
         return "."

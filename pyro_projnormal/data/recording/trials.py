@@ -8,6 +8,7 @@ import numpy as np
 from ..text import few, warn_caller
 from .sheet import Sheet, parse_column, tidy
 
+# The words that a spreadsheet puts on a row of totals or means.
 _SUMMARY = re.compile(
     r"\b(sub)?totals?\b|^\W*(sum|mean|average|avg|median|sd|std|stdev|sem|min|max|count)\W*$", re.I
 )
@@ -24,7 +25,8 @@ def find_trials(sheet: Sheet, values: np.ndarray, labels: list[int], neurons: li
     # A trial on which nothing was recorded is still a trial.
     labelled = np.array([all(c) for c in conditions]) & ((sheet.cells != "").sum(1) > 1)
     trials = numeric | np.array([all(c) and c in seen for c in conditions]) | (inside & labelled)
-    if notes := [int(line) for line in sheet.lines[~trials & np.maximum.accumulate(numeric)]]:
+    notes = sheet.lines[~trials & np.maximum.accumulate(numeric)].tolist()
+    if notes:
         warn_caller(f"Left out the lines {few(notes)} of {sheet.name}, which hold no responses.")
 
     keywords = {i: j for i, j in _summary_keywords(sheet).items() if numeric[i]}
@@ -92,15 +94,24 @@ def _find_summaries(
     """
     sums, means = np.zeros((2, len(values)), dtype=bool)
     plain = _column_totals(np.delete(values, list(keywords), 0))
-    block = above = _column_totals(values[:0])
+    block = _column_totals(values[:0])
+    above = block
     for i, row in enumerate(values):
         own = _column_totals(row[None])
         if i in keywords or unusual[i]:
-            for totals in block, above, plain if i in keywords else plain - own:
+            others = plain
+            if i not in keywords:
+                others = plain - own
+            for totals in block, above, others:
                 is_sum, is_mean = _summarises(row, totals, i in keywords)
-                sums[i], means[i] = sums[i] or is_sum, means[i] or is_mean
+                sums[i] = sums[i] or is_sum
+                means[i] = means[i] or is_mean
         if not (sums[i] or means[i]):
-            block, above = own if sums[i - 1] or means[i - 1] else block + own, above + own
+            if sums[i - 1] or means[i - 1]:
+                block = own
+            else:
+                block = block + own
+            above = above + own
     return sums, means
 
 
@@ -112,11 +123,18 @@ def _column_totals(rows: np.ndarray) -> np.ndarray:
 def _summarises(row: np.ndarray, totals: np.ndarray, has_keyword: bool) -> tuple[bool, bool]:
     """Whether ``row`` holds the sums in ``totals``, and whether their means, up to rounding."""
     given = np.isfinite(row)
-    row, (sums, counts, nonzero) = row[given], totals[:, given]
-    if counts.max() < (2 if has_keyword else _FEWEST_ADDED) or nonzero.max() < 2:
+    row = row[given]
+    sums, counts, nonzero = totals[:, given]
+    fewest = _FEWEST_ADDED
+    if has_keyword:
+        fewest = 2
+    if counts.max() < fewest or nonzero.max() < 2:
         return False, False
     # Means are rounded, but whole numbers that are near them are too common to say anything.
-    places = 1 + sum(row != row.round(places) for places in range(1, 6)) if (row % 1).any() else 3
+    if (row % 1).any():
+        places = 1 + sum(row != row.round(places) for places in range(1, 6))
+    else:
+        places = 3
     allowed = 0.51 * 10.0**-places + 0.01 * has_keyword * np.abs(row)
     is_mean = (np.abs(row - sums / np.maximum(counts, 1)) <= allowed).all()
     return np.allclose(row, sums, rtol=0.01, atol=0), bool(is_mean)

@@ -208,7 +208,9 @@ def _reference_measure(model: PopulationModel) -> str:
     if getattr(model.family, "has_c", False):
         return "a density of rates"
     is_sphere = not isinstance(model.B, Tensor) or torch.equal(model.B, torch.eye(len(model.B)).to(model.B))
-    return "a density on the sphere" if is_sphere else "a density on an ellipsoid"
+    if is_sphere:
+        return "a density on the sphere"
+    return "a density on an ellipsoid"
 
 
 def _plain_circumstances(rows: Rows, exposure: Data, covariates: Data, pandas: Data) -> dict[str, Data]:

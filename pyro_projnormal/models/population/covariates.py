@@ -12,6 +12,7 @@ from ...data import (
     Labels,
     Rows,
     aligned_columns,
+    column_name,
     few,
     first_index,
     in_row_order,
@@ -24,7 +25,7 @@ from ...data import (
 )
 from ...fitting import Processes, read_own_labels
 from .extrapolation import warn_of_far_values
-from .stimuli import as_row, column_name, is_number
+from .stimuli import as_row, is_number
 
 # The unit of each column of covariates that has one, by name. Covariates that are no table go under None.
 Units: TypeAlias = Mapping[Hashable, str | None]

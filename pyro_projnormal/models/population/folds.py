@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from ...data import Data, Labels, Rows, few, read_labels, warn_caller
-from .stimuli import Tuning, as_row, column_name, is_blank
+from ...data import Data, Labels, Rows, column_name, few, read_labels, warn_caller
+from .stimuli import Tuning, as_row, is_blank
 
 
 def assign_folds(

@@ -5,8 +5,7 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from ...data import warn_caller
-from .stimuli import column_name
+from ...data import column_name, warn_caller
 
 # The upper tail of a neuron's counts is measured on this many.
 _TAIL = 20

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import Data, Labels, Rows, first_index, read_labels, read_rows, warn_caller
+from ...data import Data, Labels, Rows, column_name, first_index, read_labels, read_rows, warn_caller
 from ...distributions import (
     ProjectedNormalBase,
     ProjectedNormalMultinomial,
@@ -21,7 +21,7 @@ from ...maths import random_permutation
 from .covariates import Covariates, read_exposure_and_unit
 from .extrapolation import warn_of_other_exposure_unit
 from .outliers import mask_outliers as mask_outliers
-from .stimuli import Tuning, check_labels_repeat, column_name, fill_blanks, is_blank
+from .stimuli import Tuning, check_labels_repeat, fill_blanks, is_blank
 from .tuning import Basis, Spectrum, TrialDesign, build_basis
 
 Family: TypeAlias = (
@@ -326,7 +326,10 @@ def in_support(rows: Rows, family: Family, B: Tensor | None, scale: bool) -> Ten
         )
     if family.has_B and B is None:
         return values
-    B = None if B is None else B.to(values)
+    if B is None:
+        B = None
+    else:
+        B = B.to(values)
     counts = "For spike counts, use pn.ProjectedNormalPoisson, which takes silent trials."
     if scale:
         if (silent := ~values.any(-1)).any():
@@ -340,11 +343,10 @@ def in_support(rows: Rows, family: Family, B: Tensor | None, scale: bool) -> Ten
             values, "responses", "trial"
         )
     except ValueError as error:
-        raw = (
-            "For raw rates, use pn.ProjectedNormalBc with a fitted B."
-            if family.has_c
-            else "Or give the model normalize=True."
-        )
+        if family.has_c:
+            raw = "For raw rates, use pn.ProjectedNormalBc with a fitted B."
+        else:
+            raw = "Or give the model normalize=True."
         raise ValueError(f"{error} {raw} {counts}") from None
     return values
 

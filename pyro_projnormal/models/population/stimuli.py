@@ -12,6 +12,7 @@ from ...data import (
     Labels,
     aligned_columns,
     column_items,
+    column_name,
     few,
     is_a,
     is_missing,
@@ -115,13 +116,6 @@ def as_row(label: Hashable) -> tuple:
     if isinstance(label, tuple):
         return label
     return (label,)
-
-
-def column_name(names: Sequence[Hashable] | None, position: int) -> str:
-    """What a message calls a column: its name if it has one, and otherwise its position."""
-    if names is None:
-        return str(position)
-    return repr(names[position])
 
 
 def split_columns(stimuli: Labels, tuning: Tuning) -> list[list[Hashable]]:

@@ -19,9 +19,9 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from ...data import Labels, few, match_levels, warn_caller
+from ...data import Labels, column_name, few, match_levels, warn_caller
 from .extrapolation import warn_of_far_values, warn_of_other_contrast_unit
-from .stimuli import Circular, Continuous, Contrast, Kind, Tuning, column_name, is_blank, split_columns
+from .stimuli import Circular, Continuous, Contrast, Kind, Tuning, is_blank, split_columns
 from .stimuli import read_tuning as read_tuning
 
 # Stimuli column by column: each entry holds one column's value in every stimulus.
