@@ -24,7 +24,8 @@ from .timing import print_setting, print_table
 
 # Of the intercept, x and the second arm, on the two axes of loc. The mean direction is near 0°, the cut.
 BETA = np.array([[2.0, -0.4], [0.2, 0.5], [-0.5, 0.8]])
-SUBJECT_SD, ITEM_SD = 0.5, 0.3
+SUBJECT_SD = 0.5
+ITEM_SD = 0.3
 
 # Whether each interval of a study held the truth, by kind.
 Hits = dict[str, np.ndarray | bool]
@@ -39,12 +40,15 @@ class Study(NamedTuple):
 
     @property
     def formula(self) -> str:
-        return f"angle ~ x + arm + ({'1 + x' if self.slope_sd else '1'} | subject) + (1 | item)"
+        if self.slope_sd:
+            return "angle ~ x + arm + (1 + x | subject) + (1 | item)"
+        return "angle ~ x + arm + (1 | subject) + (1 | item)"
 
     def simulate(self, seed: int) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         subject, item = np.divmod(np.arange(self.subjects * self.items), self.items)
-        x, arm = rng.normal(size=len(item)), subject % 2
+        x = rng.normal(size=len(item))
+        arm = subject % 2
         x -= x.mean()
         loc = np.stack([np.ones_like(x), x, arm], 1) @ BETA
         loc += rng.normal(0, SUBJECT_SD, (self.subjects, 2))[subject]
@@ -60,8 +64,10 @@ def degrees(vectors: np.ndarray) -> np.ndarray:
 
 def between(frame: pd.DataFrame, name: str, truth: np.ndarray, turn: float | None = None) -> np.ndarray:
     """Whether each interval, in the columns ``name`` + low and high, holds the truth."""
-    low, high = frame[f"{name}low"].to_numpy(), frame[f"{name}high"].to_numpy()
-    truth = truth if turn is None else low + (truth - low) % turn
+    low = frame[f"{name}low"].to_numpy()
+    high = frame[f"{name}high"].to_numpy()
+    if turn is not None:
+        truth = low + (truth - low) % turn
     return (low <= truth) & (truth <= high)
 
 
@@ -77,7 +83,8 @@ def print_coverage(title: str, cases: dict[str, Callable[[int], Hits]], repeats:
     """
     rows = []
     for label, case in cases.items():
-        start, runs = time.process_time(), [case(seed) for seed in range(repeats)]
+        start = time.process_time()
+        runs = [case(seed) for seed in range(repeats)]
         hits = pd.DataFrame([{name: np.mean(held) for name, held in run.items()} for run in runs])
         shares = [f"{hits[name].mean():.1%} ± {100 * hits[name].sem():.1f}" for name in hits]
         rows.append([label, *shares, f"{(time.process_time() - start) / repeats:.1f}"])
@@ -88,11 +95,15 @@ def print_coverage(title: str, cases: dict[str, Callable[[int], Hits]], repeats:
 def crossed_study(study: Study, method: str, seed: int) -> Hits:
     table = study.simulate(seed)
     fit = quiet_fit(pn.Regression(study.formula, unit="deg"), table, method, seed)
-    locs, effects = BETA[0] + np.outer([0, 1], BETA[2]), fit.effects("arm")
+    locs = BETA[0] + np.outer([0, 1], BETA[2])
+    effects = fit.effects("arm")
     before, after = degrees(locs[:, None] + np.outer(table.x, BETA[1]))
     turn = np.angle(np.exp(1j * np.radians(after - before)).mean(), deg=True)
     draws = np.concatenate([v for name, v in fit.samples.items() if name.startswith("sd of")], 1)
-    sds = [SUBJECT_SD, study.slope_sd, ITEM_SD] if study.slope_sd else [SUBJECT_SD, ITEM_SD]
+    if study.slope_sd:
+        sds = [SUBJECT_SD, study.slope_sd, ITEM_SD]
+    else:
+        sds = [SUBJECT_SD, ITEM_SD]
     return {
         "coefficients": between(fit.coefficients(), "", BETA.ravel()),
         "directions": between(effects, "direction_", degrees(locs), 360),
@@ -109,16 +120,19 @@ def coverage(repeats: int, method: str) -> None:
     print_coverage("90% intervals, for subjects x items", cases, repeats)
 
 
-def rounded_study(points: int, has_resolution: bool, method: str, seed: int) -> Hits:
+def rounded_study(points: int, resolution: float | None, method: str, seed: int) -> Hits:
     """150 winds in each of 12 months, which have any direction and a concentration from 1 to 5."""
-    rng, step = np.random.default_rng(seed), 360 / points
-    direction, length = rng.uniform(0, 360, 12), rng.uniform(1, 5, 12)
+    rng = np.random.default_rng(seed)
+    step = 360 / points
+    direction = rng.uniform(0, 360, 12)
+    length = rng.uniform(1, 5, 12)
     loc = length[:, None] * pn.angles.from_angle(direction, unit="deg").numpy()
     month = np.arange(12).repeat(150)
     wind = (degrees(loc[month] + rng.normal(size=(len(month), 2))) / step).round() * step % 360
-    regression = pn.Regression("wind ~ factor(month)", "deg", resolution=step if has_resolution else None)
+    regression = pn.Regression("wind ~ factor(month)", "deg", resolution=resolution)
     fit = quiet_fit(regression, pd.DataFrame({"wind": wind, "month": month}), method, seed)
-    effects, (first, second) = fit.effects("month"), np.triu_indices(12, 1)
+    effects = fit.effects("month")
+    (first, second) = np.triu_indices(12, 1)
     return {
         "directions": between(effects, "direction_", direction, 360),
         "turns": between(fit.differences("month"), "turn_", direction[second] - direction[first], 360),
@@ -128,22 +142,26 @@ def rounded_study(points: int, has_resolution: bool, method: str, seed: int) -> 
 
 
 def rounded(repeats: int, method: str) -> None:
-    cases = {f"{points} points": partial(rounded_study, points, True, method) for points in (8, 16)}
-    cases |= {f"{k} points, no resolution, mode": partial(rounded_study, k, False, "map") for k in (8, 16)}
+    cases = {f"{points} points": partial(rounded_study, points, 360 / points, method) for points in (8, 16)}
+    cases |= {f"{k} points, no resolution, mode": partial(rounded_study, k, None, "map") for k in (8, 16)}
     print_coverage("90% intervals, for rounded winds", cases, repeats)
 
 
 def prediction_study(n: int, levels: int, method: str, seed: int) -> Hits:
     """Fit 60 rows, and predict 500. If the rows have ``levels`` of a group, each new row has a new one."""
     rng = np.random.default_rng(seed)
-    x, site = rng.normal(size=560), np.r_[np.arange(60) % max(levels, 1), 100 + np.arange(500)]
+    x = rng.normal(size=560)
+    site = np.r_[np.arange(60) % max(levels, 1), 100 + np.arange(500)]
     loc = np.c_[np.ones_like(x), x] @ np.array([[2.5, -0.4, 1.0], [0.3, 0.8, -0.4]])[:, :n]
     loc += rng.normal(0, 0.6 * (levels > 0), (600, n))[site]
     y = pn.normalize(loc + rng.normal(size=loc.shape)).numpy()
     table = pd.DataFrame({"x": x, "site": site, "lon": degrees(y), "lat": np.degrees(np.arcsin(y[:, -1]))})
-    formula = f"{'lon' if n == 2 else 'lat_lon(lat, lon)'} ~ x" + " + (1 | site)" * (levels > 0)
+    formula = {2: "lon ~ x", 3: "lat_lon(lat, lon) ~ x"}[n]
+    if levels:
+        formula += " + (1 | site)"
     fit = quiet_fit(pn.Regression(formula, unit="deg"), table[:60], method, seed)
-    new, found = table[60:], fit.prediction_intervals(table[60:])
+    new = table[60:]
+    found = fit.prediction_intervals(table[60:])
     if n == 2:
         return {"new rows": between(found, "", new.lon.to_numpy(), 360), "converged": fit.converged}
     cosines = (pn.angles.from_lat_lon(found.lat, found.lon, unit="deg").numpy() * y[60:]).sum(-1)
@@ -151,11 +169,11 @@ def prediction_study(n: int, levels: int, method: str, seed: int) -> Hits:
 
 
 def predictions(repeats: int, method: str) -> None:
-    cases = {
-        name + ", new levels" * (levels > 0): partial(prediction_study, n, levels, method)
-        for name, n in (("circle", 2), ("sphere", 3))
-        for levels in ((0,) if method == "mle" else (0, 12))
-    }
+    cases = {}
+    for name, n in ("circle", 2), ("sphere", 3):
+        cases[name] = partial(prediction_study, n, 0, method)
+        if method != "mle":
+            cases[f"{name}, new levels"] = partial(prediction_study, n, 12, method)
     print_coverage("90% prediction intervals", cases, repeats)
 
 
@@ -167,7 +185,8 @@ def start() -> None:
     rows = []
     pn.Regression("angle ~ x", unit="deg").fit(Study(8, 6).simulate(0), correct=False)
     for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25), Study(1000, 25):
-        regression, table = pn.Regression(study.formula, unit="deg"), study.simulate(0)
+        regression = pn.Regression(study.formula, unit="deg")
+        table = study.simulate(0)
         times = [time.process_time()]
         regression.fit(table, correct=False)
         times.append(time.process_time())
@@ -198,7 +217,8 @@ def cost(study: Study) -> list[object]:
     regression = pn.Regression("angle ~ x + arm + (1 | subject) + (1 | item)", unit="deg")
     regression.fit(Study(20, 5).simulate(0), correct=False)
     table = study.simulate(0)
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.process_time()
     fit = regression.fit(table, correct=False)
     seconds = time.process_time() - start
     fit.summary()
@@ -219,7 +239,8 @@ def pairs_cost(levels: int) -> list[object]:
     """Of ``differences`` between all levels, with a covariate to average over."""
     table = Study(levels, 10).simulate(0)
     fit = pn.Regression("angle ~ x + factor(subject)", unit="deg").fit(table, "map")
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.process_time()
     pairs = len(fit.differences("subject"))
     grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     return [levels, f"{pairs:,}", f"{time.process_time() - start:.1f}", f"{grown:.0f}"]

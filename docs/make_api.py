@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from types import FunctionType
 from typing import Any
 
 import pyro_projnormal as pn
@@ -57,21 +58,25 @@ def call(name: str, thing: Any) -> str:
 
 def members(cls: type) -> Iterator[str]:
     """The documented public members that this package defines. The families' shared ones are listed once."""
-    family = issubclass(cls, pn.ProjectedNormal.__base__) and cls is not pn.ProjectedNormal
-    owners = [owner for owner in cls.__mro__ if owner.__module__.startswith(pn.__name__)]
-    for name, member in {k: v for owner in reversed(owners) for k, v in vars(owner).items()}.items():
-        if not family and name[0] != "_" and isinstance(member, property | classmethod | type(members)):
+    if issubclass(cls, pn.ProjectedNormal.__base__) and cls is not pn.ProjectedNormal:
+        return
+    defined = {}
+    for owner in reversed(cls.__mro__):
+        if owner.__module__.startswith(pn.__name__):
+            defined |= vars(owner)
+    for name, member in defined.items():
+        if name[0] != "_" and isinstance(member, property | classmethod | FunctionType):
             thing = getattr(cls, name)
             if thing.__doc__:
                 yield f"**`{call('.' + name, thing)}`** {prose(thing)}"
 
 
 def entry(name: str, thing: Any) -> Iterator[str]:
-    yield from (
-        f"### `{name}`",
-        *([f"`{call(name, thing)}`"] if call(name, thing) != name else []),
-        prose(thing),
-    )
+    """The paragraphs on one public name, and on its members."""
+    yield f"### `{name}`"
+    if call(name, thing) != name:
+        yield f"`{call(name, thing)}`"
+    yield prose(thing)
     if inspect.isclass(thing):
         yield from members(thing)
     elif thing in (pn.angles, pn.plot):

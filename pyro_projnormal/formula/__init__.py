@@ -17,12 +17,13 @@ from .grid import (
 )
 from .storage import pack_design, unpack_design
 from .table import import_pandas
-from .terms import Formula, Term, bare_name, parse_formula, term_name
+from .terms import Formula, GroupTerm, Term, bare_name, parse_formula, term_name
 
 __all__ = [
     "MOST_AVERAGED",
     "Design",
     "Formula",
+    "GroupTerm",
     "Grouping",
     "Matrices",
     "Term",

@@ -155,8 +155,10 @@ def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
 def _slopes(first: Tensor, second: Tensor, start: Tensor, end: Tensor, exponent: Tensor) -> list[Tensor]:
     """The derivatives of the scaled mass in the first four arguments."""
     edges = torch.stack([start, end])
-    cos, sin = edges.cos(), edges.sin()
-    across, along = first * sin - second * cos, first * cos + second * sin
+    cos = edges.cos()
+    sin = edges.sin()
+    across = first * sin - second * cos
+    along = first * cos + second * sin
     front = along > 0
     # The flux is x's density integrated along an edge, φ(across) Φ(along). With a factor r it is the angle's.
     at_origin = (exponent - (first * first + second * second) / 2).exp() / math.tau
@@ -165,5 +167,6 @@ def _slopes(first: Tensor, second: Tensor, start: Tensor, end: Tensor, exponent:
     mills = math.sqrt(math.pi / 2) * torch.special.erfcx(-side * along / math.sqrt(2))
     flux = whole_line + side * at_origin * mills
     density = flux * along + at_origin
-    right, up = flux * sin, flux * cos
+    right = flux * sin
+    up = flux * cos
     return [right[1] - right[0], up[0] - up[1], -density[0], density[1]]

@@ -27,7 +27,8 @@ class GroupEffects:
 
     def __init__(self, grouping: Grouping, design: Design, y: Tensor, weights: Tensor) -> None:
         self._weights = weights
-        self.name, self.root = grouping.name, grouping.root
+        self.name = grouping.name
+        self.root = grouping.root
         self.codes = grouping.codes(design.table)
         self.columns = orthonormal(grouping.matrix(design.table), grouping.root)
         self.shape = (len(grouping.levels), y.shape[1], len(grouping.names))
@@ -54,14 +55,17 @@ class GroupEffects:
         A row has information 1 across loc, and about 2(n − 1)/‖loc‖² along it once that is long. So the first
         coordinate of z is reflected onto the level's mean direction, and gets an H of its own.
         """
-        n, square = self.shape[1], dot(loc, loc)
+        n = self.shape[1]
+        square = dot(loc, loc)
         directions = torch.nn.functional.normalize(loc, dim=-1)
         mean = torch.nn.functional.normalize(self.total(directions), dim=-1)
         lost = square / (square + 2 * (n - 1)) * dot(directions, mean[self.codes]).square()
         along = self.total((1 - lost)[:, None, None] * outer(self.columns, self.columns))
+        # Two kinds of coordinate: the first, along the level's mean direction, and all the others.
         self._information = torch.stack([along, self.gram], 1)
         self._kinds = (torch.arange(n) > 0).long()
         self._variances = self._information[:, self._kinds, 0]
+        # Householder's vector, with the sign that avoids cancellation.
         mean[:, 0] += torch.where(mean[:, 0] < 0, -1.0, 1.0)
         self._mirror = 2**0.5 * to_surface(mean, None)[..., None]
 
@@ -119,10 +123,16 @@ class GroupEffects:
         noise = torch.linalg.solve_triangular(lower, self._reflect(effects)[..., None], upper=False)
         sd = lower.norm(dim=-1)
         values = {self.sites[0]: sd, self.sites[2]: (self._whitening(lower) @ noise)[..., 0]}
-        return values | ({self.sites[1]: lower / sd[:, None]} if self.shape[2] > 1 else {})
+        if self.shape[2] > 1:
+            values[self.sites[1]] = lower / sd[:, None]
+        return values
 
     def shared_directions(self, fixed: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Matrices A and V with XA = ZV: a column for each vector that both X = ``fixed`` and Z can make."""
+        """The directions in which fixed and group effects trade off exactly: A and V with XA = ZV.
+
+        X is ``fixed``, and Z has this term's columns for every level. A and V have a column for each
+        vector over the rows that lies in the span of both.
+        """
         root = torch.linalg.inv(torch.linalg.cholesky(fixed.T * self._weights @ fixed)).T
         cross = torch.stack([self.total(z[:, None] * fixed) for z in self.columns.T], 1) @ root
         fitted = torch.linalg.pinv(self.gram, rtol=1e-10, hermitian=True) @ cross

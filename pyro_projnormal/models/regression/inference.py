@@ -23,14 +23,20 @@ _PRIOR_RATIO = 3.0
 _LEAST_SCALE = 3.0
 # A scale that is too small grows threefold or more each round, so these span any real concentration.
 _ROUNDS = 6
+# So one that grows by less than this factor was large enough already.
+_SETTLED = 1.5
 # In nats. The pilot need only come within the posterior's own width, and a maximum of the likelihood is good
 # to every digit that a summary prints.
-_PILOT_TOLERANCE, _MLE_TOLERANCE = 1e-3, 1e-9
+_PILOT_TOLERANCE = 1e-3
+_MLE_TOLERANCE = 1e-9
+# The most steps of L-BFGS in one round. ``pn.posterior`` goes on from wherever the last round ends.
 _STEPS = 300
 # A Hessian costs two passes over the rows for each parameter, and its square in memory.
 _LARGEST_HESSIAN = 3000
 # One Hessian resolves curvatures down to this part of its largest. What three cannot resolve is flat.
-_RESOLVED, _HESSIAN_ROUNDS = 1e-5, 3
+_RESOLVED = 1e-5
+_HESSIAN_ROUNDS = 3
+# How many gradients are taken at once.
 _HESSIAN_BATCH = 32
 # In nats. A density with no maximum leaves a Newton step half a nat or more to gain, wherever one stops.
 _SHORTFALL = 0.01
@@ -46,20 +52,31 @@ def run_pilot(
         tune_scale: whether the scale of the priors is to be found, or was given.
         flat: whether to drop the priors afterwards, and go on to the maximum of the likelihood.
     """
+    # Group effects need a second search, in the coordinates that the first one gave them.
+    least_rounds = 1
+    if model.groups:
+        least_rounds = 2
     with isolated(), torch.no_grad():
-        point, converged = _least_squares(model), False
+        point = _least_squares(model)
+        converged = False
         for number in range(_ROUNDS):
             loc = model.loc(point)
-            scale = _prior_scale(loc[informative], model.weights[informative]) if tune_scale else model.scale
-            converged = number > bool(model.groups) and scale < 1.5 * model.scale
+            if tune_scale:
+                scale = _prior_scale(loc[informative], model.weights[informative])
+            else:
+                scale = model.scale
+            converged = number >= least_rounds and scale < _SETTLED * model.scale
             model.scale = scale
             for group in model.groups:
                 group.align(loc)
             if converged:
                 break
             point = model.from_sites(_find_mode(model, model.to_sites(point), _PILOT_TOLERANCE))
-        model.flat, values = flat, model.to_sites(point)
-        return _find_mode(model, values, _MLE_TOLERANCE) if flat else values, converged
+        model.flat = flat
+        values = model.to_sites(point)
+        if flat:
+            values = _find_mode(model, values, _MLE_TOLERANCE)
+    return values, converged
 
 
 def _prior_scale(loc: Tensor, weights: Tensor) -> float:
@@ -72,22 +89,33 @@ def _prior_scale(loc: Tensor, weights: Tensor) -> float:
 
 def _least_squares(model: RegressionModel) -> Parameters:
     """Regress y on the columns, then each group term on what is left, and scale the noise to 1."""
-    rest, n, shares = model.y, model.y.shape[1], model.weights / model.weights.sum()
-    fixed = torch.linalg.lstsq(shares.sqrt()[:, None] * model.columns, shares.sqrt()[:, None] * rest).solution
-    rest, effects = rest - model.columns @ fixed, []
+    n = model.y.shape[1]
+    shares = model.weights / model.weights.sum()
+    root_shares = shares.sqrt()[:, None]
+    fixed = torch.linalg.lstsq(root_shares * model.columns, root_shares * model.y).solution
+    residuals = model.y - model.columns @ fixed
+    effects = []
     for group in model.groups:
-        ridge = group.gram + torch.eye(group.shape[2], dtype=rest.dtype)
-        effects.append(torch.linalg.solve(ridge, group.total(group.columns[..., None] * rest[:, None])).mT)
-        rest = rest - group.at_rows(effects[-1])
-    gain = ((n - 1) / (shares @ rest.square().sum(-1)).clamp(min=1e-16)).sqrt()
-    factors = [(gain * part.square().mean((0, 1)).sqrt()).clamp(min=0.1).diag() for part in effects]
+        ridge = group.gram + torch.eye(group.shape[2], dtype=residuals.dtype)
+        products = group.total(group.columns[..., None] * residuals[:, None])
+        effects.append(torch.linalg.solve(ridge, products).mT)
+        residuals = residuals - group.at_rows(effects[-1])
+    # The residuals of unit vectors lie in the n − 1 directions across the mean.
+    gain = ((n - 1) / (shares @ residuals.square().sum(-1)).clamp(min=1e-16)).sqrt()
+    factors = []
+    for part in effects:
+        deviations = gain * part.square().mean((0, 1)).sqrt()
+        factors.append(deviations.clamp(min=0.1).diag())  # A start at 0 has no logarithm.
     return Parameters(gain * fixed, model.noise.start(), factors, [gain * part for part in effects])
 
 
 def _potential(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss:
     """The negative log density over one unconstrained vector, whose ``flatten()`` is at these values."""
     program = Program(model, (), {}, values=values)
-    loss = program.negative_log_joint if model.flat else program.potential
+    if model.flat:
+        loss = program.negative_log_joint
+    else:
+        loss = program.potential
     return FlatLoss(program, dict(program.coordinates), list(program.coordinates), loss)
 
 
@@ -105,7 +133,7 @@ def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: 
     return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}
 
 
-class Draws(NamedTuple):
+class PointAndDraws(NamedTuple):
     """The point estimate and any draws, on the columns of the formula.
 
     A mode has no draws if the density has no maximum (not ``bounded``), or if Σ is ``singular`` there.
@@ -117,30 +145,33 @@ class Draws(NamedTuple):
     singular: bool = False
 
 
-def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: int) -> Draws:
+def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: int) -> PointAndDraws:
     """The posterior's own draws, or those of the normal approximation at a mode."""
-    generator, draws = torch.Generator().manual_seed(seed), model.from_sites(found.samples)
+    generator = torch.Generator().manual_seed(seed)
+    draws = model.from_sites(found.samples)
     if found.method != "map":
-        if "r_hat" not in found.diagnostics:
+        if found.ran == "svi":
             draws = _redraw_shared(model, draws, generator)
         draws = model.in_user_columns(draws)
-        return Draws(_posterior_mean(draws), draws)
-    point, mode = model.in_user_columns(draws), {name: value[0] for name, value in found.samples.items()}
+        return PointAndDraws(_posterior_mean(draws), draws)
+    point = model.in_user_columns(draws)
+    mode = {name: value[0] for name, value in found.samples.items()}
     if model.noise.size and model.noise.is_singular(model.y[0], point.free[0]):
-        return Draws(point, None, singular=True)
+        return PointAndDraws(point, None, singular=True)
     if model.groups or sum(value.numel() for value in mode.values()) > _LARGEST_HESSIAN:
-        return Draws(point, None)
+        return PointAndDraws(point, None)
     with isolated():
         about = _normal_approximation(_potential(model, mode), float(model.weights.sum()), count, generator)
     if about is None or (model.flat and model.sector and _is_separated(model, draws.take(0))):
-        return Draws(point, None, bounded=False)
-    return Draws(point, model.in_user_columns(model.from_sites(about)))
+        return PointAndDraws(point, None, bounded=False)
+    return PointAndDraws(point, model.in_user_columns(model.from_sites(about)))
 
 
 def _is_separated(model: RegressionModel, point: Parameters) -> bool:
     """Whether doubling loc loses no likelihood, as when the terms put every row inside its own sector."""
     doubled = point._replace(coefficients=2 * point.coefficients)
-    here, there = (model.weights @ model.likelihood(at).log_prob(model.y) for at in (point, doubled))
+    here = model.weights @ model.likelihood(point).log_prob(model.y)
+    there = model.weights @ model.likelihood(doubled).log_prob(model.y)
     return bool(there > here - _SHORTFALL and model.loc(point).norm(dim=-1).max() > 1)
 
 
@@ -181,8 +212,13 @@ def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.G
     are Gaussian. Drawing them from that law leaves the posterior as it is, and mends what a Gaussian guide
     gets most wrong: the width of the fixed effects, and their heavy tails when there are few levels.
     """
-    fixed, effects, count = draws.coefficients.clone(), list(draws.effects), len(model.deviations)
-    for j, group in enumerate(model.groups if count else []):
+    fixed = draws.coefficients.clone()
+    effects = list(draws.effects)
+    count = len(model.deviations)
+    if not count:
+        return draws
+    for j, group in enumerate(model.groups):
+        # A shift adds ``gained`` @ shift to the fixed effects, and takes ``lost`` @ shift from the levels'.
         gained, lost = group.shared_directions(model.columns[:, :count], generator)
         precision = torch.cholesky_inverse(draws.factors[j])
         weighted = gained / model.deviations.square()

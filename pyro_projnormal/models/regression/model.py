@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...data import Data
 from ...distributions import ProjectedNormal
-from ...formula import Design, Matrices, orthonormal, pack_design, term_name, unpack_design
-from ...maths import dot
+from ...formula import Design, Matrices, Term, orthonormal, pack_design, term_name, unpack_design
+from ...maths import default_device, dot
 from ...results import Picklable, State
 from .groups import GroupEffects
 from .noise import Noise
@@ -39,13 +39,17 @@ class Parameters(NamedTuple):
 
     @property
     def tensors(self) -> list[Tensor]:
+        """All the tensors, in one list."""
         return [self.coefficients, self.free, *self.factors, *self.effects]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parameters":
-        groups = ([*map(function, parts)] for parts in (self.factors, self.effects))
-        return Parameters(function(self.coefficients), function(self.free), *groups)
+        """Apply a function to each tensor."""
+        factors = [function(factor) for factor in self.factors]
+        effects = [function(effect) for effect in self.effects]
+        return Parameters(function(self.coefficients), function(self.free), factors, effects)
 
     def take(self, draws: int | slice | Tensor) -> "Parameters":
+        """The draws with these indices."""
         return self.map(lambda values: values[draws])
 
     def distribution(self, rows: Matrices, noise: Noise, integrate: bool = True) -> ProjectedNormal:
@@ -53,15 +57,19 @@ class Parameters(NamedTuple):
 
         That effect is Gaussian and the same in every direction, so the integral only widens x.
         """
-        loc, extra = rows.fixed @ self.coefficients, None
+        loc = rows.fixed @ self.coefficients
+        variances = []
         for (columns, codes), factor, effects in zip(rows.groups, self.factors, self.effects, strict=True):
-            new = codes < 0
-            if not new.all():
-                loc = loc + (effects[..., codes, :, :] * (columns * ~new[:, None])[:, None]).sum(-1)
-            if integrate and new.any():
-                variance = (columns @ factor).square().sum(-1) * new
-                extra = variance if extra is None else extra + variance
-        return noise.distribution(loc, self.free[..., None, :], extra)
+            is_new = codes < 0
+            if not is_new.all():
+                known_columns = columns * ~is_new[:, None]
+                loc = loc + (effects[..., codes, :, :] * known_columns[:, None]).sum(-1)
+            if integrate and is_new.any():
+                variances.append((columns @ factor).square().sum(-1) * is_new)
+        extra_variance = None
+        if variances:
+            extra_variance = torch.stack(variances).sum(0)
+        return noise.distribution(loc, self.free[..., None, :], extra_variance)
 
 
 class RegressionModel(Picklable):
@@ -88,65 +96,77 @@ class RegressionModel(Picklable):
         self, design: Design, response: Response, covariance: str | int, priors: ChosenPriors
     ) -> None:
         self._design: Design | None = design
-        self.y = y = response.y
-        self.weights, self.sector = response.weights, response.sector
+        self.y = response.y
+        self.weights = response.weights
+        self.sector = response.sector
         self._is_weighted = design.weights is not None
-        self.noise = Noise(covariance, y, self.weights)
-        self.scale, self.flat = priors.scale or 1.0, False
-        self.groups = [GroupEffects(grouping, design, y, self.weights) for grouping in design.groupings]
+        self.noise = Noise(covariance, self.y, self.weights)
+        self.scale = priors.scale or 1.0
+        self.flat = False
+        self.groups = [GroupEffects(grouping, design, self.y, self.weights) for grouping in design.groupings]
         self._group_priors = priors.groups
+
+        # R of the columns' QR decomposition, which maps coefficients to the sites. A term with a prior of the
+        # user's keeps its own coefficients, only rescaled.
         owners = design.fixed.owners  # The term of each column.
-        # A term with a prior of the user's keeps its own coefficients, only rescaled.
         has_user_prior = torch.tensor([term in priors.terms for term in owners])
-        # R of the columns' QR decomposition, which maps coefficients to the sites.
         self._root = torch.where(has_user_prior[:, None], design.root.diag().diag(), design.root)
-        self._indices = {"fixed": [j for j, term in enumerate(owners) if term not in priors.terms]}
-        self._chosen = {}  # The user's priors, by site.
+
+        # One site holds all the columns with the default prior, and each of the user's priors has its own.
+        self._indices: dict[str, list[int]] = {}  # The columns of each site.
+        self._chosen: dict[str, dist.TorchDistribution] = {}  # The user's priors, by site.
+        default_columns = [j for j, term in enumerate(owners) if term not in priors.terms]
+        if default_columns:
+            self._indices["fixed"] = default_columns
         for term, prior in priors.terms.items():
             name = f"fixed: {term_name(term)}"
             self._indices[name] = [j for j, owner in enumerate(owners) if owner == term]
-            units = self._root.diag()[self._indices[name], None]
-            try:
-                prior = prior.expand([len(units), y.shape[1]])
-            except (RuntimeError, ValueError):
-                raise ValueError(
-                    f"The prior of {term_name(term)} has shape {tuple(prior.batch_shape)}, which does not "
-                    f"broadcast to its {len(units)} column(s) by {y.shape[1]} coordinates."
-                ) from None
-            self._chosen[name] = dist.TransformedDistribution(
-                prior, [dist.transforms.AffineTransform(0.0, units)]
-            )
+            scales = self._root.diag()[self._indices[name]]
+            self._chosen[name] = _rescaled_prior(term, prior, scales, response.n)
         widths = Counter(owners)  # A term's prior variance is divided among its columns.
-        self._shares = self.y.new_tensor([widths[owners[j]] ** -0.5 for j in self._indices["fixed"]])[:, None]
-        self._indices = {name: indices for name, indices in self._indices.items() if indices}
+        self._shares = self.y.new_tensor([widths[owners[j]] ** -0.5 for j in default_columns])[:, None]
         self._order = torch.tensor([j for indices in self._indices.values() for j in indices])
         self.columns = orthonormal(design.matrix, self._root)[:, self._order]
-        self._duplicates = None if self.sector is None else find_duplicates(design, y)
-        self._leverages = None
-        if self.sector is not None and priors.scale is None and not priors.terms:
-            self._leverages = response.shares * self.columns.square().sum(-1)
 
+        self._duplicates = None
+        self._leverages = None
+        if self.sector is not None:
+            self._duplicates = find_duplicates(design, self.y)
+            if priors.scale is None and not priors.terms:
+                self._leverages = response.shares * self.columns.square().sum(-1)
+
+    @default_device("cpu")
     def __call__(self, table: Data = None, observed: bool = True) -> Tensor:
         """Run the model on the fitted rows, or draw a unit vector for each row of another ``table``.
 
         With ``observed=False`` it draws those of the fitted rows, as ``Predictive`` needs.
         """
-        if isinstance(table, bool):
-            table, observed = None, table
+        if isinstance(table, bool):  # model(False) means observed=False.
+            observed = table
+            table = None
         point = self._sample_parameters(self.flat and observed and table is None)
         # Under a plate of particles, every site comes with a dimension of size 1 in the place of the rows.
-        if (batch := point.coefficients.dim() - 2) > 0:
-            point = point.map(lambda values: values.squeeze(batch - 1))
+        batch_dims = point.coefficients.dim() - 2
+        if batch_dims:
+            point = point.map(lambda values: values.squeeze(batch_dims - 1))
         if table is not None:
             law = self.in_user_columns(point).distribution(self._matrices(table), self.noise)
             with pyro.plate("rows", law.batch_shape[-1], dim=-1):
                 return pyro.sample("y", law)
-        likelihood, scale = self.likelihood(point), self.weights if self._is_weighted else 1.0
+
+        likelihood = self.likelihood(point)
         if isinstance(likelihood, SectorLikelihood) and self._leverages is not None and not self.flat:
             log_prior = _log_spread_prior(likelihood, self._leverages)
-            pyro.factor("spread prior", log_prior[..., None] if batch else log_prior)
-        with pyro.plate("rows", len(self.y), dim=-1), poutine.scale(scale=scale):
-            return pyro.sample("y", likelihood, obs=self.y if observed else None)
+            if batch_dims:
+                log_prior = log_prior[..., None]
+            pyro.factor("spread prior", log_prior)
+        frequencies: Tensor | float = 1.0
+        if self._is_weighted:
+            frequencies = self.weights
+        with pyro.plate("rows", len(self.y), dim=-1), poutine.scale(scale=frequencies):
+            if observed:
+                return pyro.sample("y", likelihood, obs=self.y)
+            return pyro.sample("y", likelihood)
 
     def _sample_parameters(self, flat: bool) -> Parameters:
         """Run the latent sample statements. With ``flat``, their priors add nothing to the density."""
@@ -154,16 +174,26 @@ class RegressionModel(Picklable):
         for name, indices in self._indices.items():
             prior = self._chosen.get(name) or dist.Normal(0.0, self.deviations, validate_args=False)
             parts.append(_sample(name, prior.expand([len(indices), self.y.shape[1]]), flat))
-        fixed = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
-        default = dist.HalfNormal(self.y.new_tensor(self.scale / 2), validate_args=False)
-        groups = [group.sample(self._group_priors.get(group.name, default)) for group in self.groups]
+        fixed = parts[0]
+        if len(parts) > 1:
+            fixed = torch.cat(parts, -2)
+
+        default_prior = dist.HalfNormal(self.y.new_tensor(self.scale / 2), validate_args=False)
+        factors = []
+        effects = []
+        for group in self.groups:
+            factor, effect = group.sample(self._group_priors.get(group.name, default_prior))
+            factors.append(factor)
+            effects.append(effect)
+
         free = self.y.new_zeros(*fixed.shape[:-2], 0)
         if self.noise.size:
             prior = dist.Normal(self.y.new_zeros(self.noise.size), self.noise.prior_sd, validate_args=False)
             free = _sample("covariance", prior, flat)
-        return Parameters(fixed, free, [lower for lower, _ in groups], [effects for _, effects in groups])
+        return Parameters(fixed, free, factors, effects)
 
     def _matrices(self, table: Data) -> Matrices:
+        """The design at the rows of a new table, which must all be complete."""
         if self._design is None:
             raise ValueError(
                 "This model was pickled by a release that kept no formula in it. Use fit.sample."
@@ -172,12 +202,17 @@ class RegressionModel(Picklable):
 
     def loc(self, point: Parameters) -> Tensor:
         """The loc of each fitted row, at parameters on orthonormal columns."""
-        parts = (group.at_rows(effects) for group, effects in zip(self.groups, point.effects, strict=True))
-        return sum(parts, self.columns @ point.coefficients)
+        loc = self.columns @ point.coefficients
+        for group, effects in zip(self.groups, point.effects, strict=True):
+            loc = loc + group.at_rows(effects)
+        return loc
 
     def likelihood(self, point: Parameters) -> dist.TorchDistribution:
         """The distribution of the fitted rows, at parameters on orthonormal columns."""
-        free = point.free if point.free.dim() == 1 else point.free[..., None, :]
+        if point.free.dim() == 1:
+            free = point.free
+        else:
+            free = point.free[..., None, :]
         return as_recorded(self.noise.distribution(self.loc(point), free), self.sector, self._duplicates)
 
     @property
@@ -190,6 +225,7 @@ class RegressionModel(Picklable):
         return self._user_coefficients(torch.cat([values[name] for name in self._indices], -2))
 
     def _user_coefficients(self, fixed: Tensor) -> Tensor:
+        """β for the formula's columns, from the coefficients of the orthonormal ones."""
         # All draws go side by side, or torch would copy the matrix for each.
         columns = fixed[..., self._order.argsort(), :].movedim(-2, 0)
         solved = torch.linalg.solve_triangular(self._root, columns.flatten(1), upper=True)
@@ -198,9 +234,17 @@ class RegressionModel(Picklable):
     def from_sites(self, values: Mapping[str, Tensor]) -> Parameters:
         """The parameters on orthonormal columns, from the values of the sites."""
         fixed = torch.cat([values[name] for name in self._indices], -2)
-        free = values["covariance"] if self.noise.size else fixed.new_zeros(*fixed.shape[:-2], 0)
-        groups = [group.from_sites(values) for group in self.groups]
-        return Parameters(fixed, free, [lower for lower, _ in groups], [effects for _, effects in groups])
+        if self.noise.size:
+            free = values["covariance"]
+        else:
+            free = fixed.new_zeros(*fixed.shape[:-2], 0)
+        factors = []
+        effects = []
+        for group in self.groups:
+            factor, effect = group.from_sites(values)
+            factors.append(factor)
+            effects.append(effect)
+        return Parameters(fixed, free, factors, effects)
 
     def to_sites(self, point: Parameters) -> dict[str, Tensor]:
         """The values of the sites: the inverse of ``from_sites``, without a dimension of draws."""
@@ -208,7 +252,9 @@ class RegressionModel(Picklable):
         values = dict(zip(self._indices, point.coefficients.split(sizes), strict=True))
         for group, lower, effects in zip(self.groups, point.factors, point.effects, strict=True):
             values |= group.to_sites(lower, effects)
-        return values | ({"covariance": point.free} if self.noise.size else {})
+        if self.noise.size:
+            values["covariance"] = point.free
+        return values
 
     def in_user_columns(self, draws: Parameters) -> Parameters:
         """What ``from_sites`` gives, on the columns of the formula."""
@@ -221,6 +267,7 @@ class RegressionModel(Picklable):
         )
 
     def _to_state(self) -> State:
+        """The attributes, with the design, the noise and the groups as plain data."""
         design = self._design and pack_design(self._design, lambda label: label)
         groups = [dict(vars(group)) for group in self.groups]
         state = vars(self) | {"_design": design, "noise": self.noise.option, "groups": groups}
@@ -228,12 +275,17 @@ class RegressionModel(Picklable):
             state["_duplicates"] = tuple(self._duplicates)
         return state
 
+    @default_device("cpu")
     def _from_state(self, state: State, version: int) -> None:
+        """Set up the model from its state. Version 0 held objects, and had no weights or rounding."""
         if version == 0:
-            state |= {"noise": state["noise"].option, "groups": [*map(vars, state["groups"])]}
-            state |= {"_indices": state.pop("_places"), "_group_priors": state.pop("priors").groups}
-            state |= {"weights": torch.ones_like(state["y"][:, 0]), "_is_weighted": False}
-            state |= {"_design": None, "sector": None, "_duplicates": None, "_leverages": None}
+            state["noise"] = state["noise"].option
+            state["groups"] = [vars(group) for group in state["groups"]]
+            state["_indices"] = state.pop("_places")
+            state["_group_priors"] = state.pop("priors").groups
+            state["weights"] = torch.ones_like(state["y"][:, 0])
+            state["_is_weighted"] = False
+            state |= dict.fromkeys(["_design", "sector", "_duplicates", "_leverages"])
         vars(self).update(state)
         if state["_design"] is not None:
             header, tensors = state["_design"]
@@ -244,10 +296,26 @@ class RegressionModel(Picklable):
         self.groups = [GroupEffects.restore(group) for group in state["groups"]]
 
 
+def _rescaled_prior(
+    term: Term, prior: dist.TorchDistribution, scales: Tensor, n: int
+) -> dist.TorchDistribution:
+    """The prior of a term's site, from the user's prior of its coefficients and its columns' ``scales``."""
+    try:
+        prior = prior.expand([len(scales), n])
+    except (RuntimeError, ValueError):
+        raise ValueError(
+            f"The prior of {term_name(term)} has shape {tuple(prior.batch_shape)}, which does not "
+            f"broadcast to its {len(scales)} column(s) by {n} coordinates."
+        ) from None
+    return dist.TransformedDistribution(prior, [dist.transforms.AffineTransform(0.0, scales[:, None])])
+
+
 def _sample(name: str, prior: dist.TorchDistribution, flat: bool) -> Tensor:
     """One site, whose prior is masked out if ``flat``."""
     prior = prior.to_event()
-    return pyro.sample(name, prior.mask(False) if flat else prior)
+    if flat:
+        prior = prior.mask(False)
+    return pyro.sample(name, prior)
 
 
 def _log_spread_prior(likelihood: SectorLikelihood, leverages: Tensor) -> Tensor:

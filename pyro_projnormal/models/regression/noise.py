@@ -5,7 +5,6 @@ the data is 1. The rows determine that variance well, where they say little abou
 """
 
 import numbers
-from collections.abc import Callable
 
 import torch
 from scipy.linalg import helmert
@@ -20,6 +19,7 @@ _SINGULAR = 1e-5
 
 
 def require_covariance(option: object) -> None:
+    """Refuse an option that is neither the name of a structure nor a rank."""
     whole = isinstance(option, numbers.Integral) and not isinstance(option, bool) and int(option) >= 0
     if not whole and not (isinstance(option, str) and option in _NAMED):
         raise ValueError(f"covariance must be one of {_NAMED} or a rank such as 1, not {option!r}.")
@@ -35,35 +35,39 @@ class Noise:
 
     def __init__(self, option: str | int, y: Tensor, weights: Tensor) -> None:
         require_covariance(option)
-        self.option, n = option, y.shape[1]
-        self._rank = rank = 0 if isinstance(option, str) else int(option)
-        full = n * (n + 1) // 2 - 1
-        kinds: dict[str | int, tuple[int, Callable[[Tensor, Tensor], dict[str, Tensor]]]] = {
-            "identity": (0, self._factors),
-            "isotropic": (0, self._factors),
-            "full": (full, self._full),
-            "esag": (full - n, self._esag),
-        }
-        self.size, self._build = kinds.get(
-            option, (n * (rank + 1) - rank * (rank - 1) // 2 - 1, self._factors)
-        )
-        if rank >= n or self.size > full:
-            raise ValueError(
-                f"covariance={rank} is not identified in {n} dimensions, where it has more entries than a "
-                "full covariance. Use a lower rank, or covariance='full'."
-            )
+        n = y.shape[1]
+        self.option = option
+        self._rank = 0
+        if not isinstance(option, str):
+            self._rank = int(option)
+        self.size = self._count_parameters(n)
         # On the circle, this leaves room for standard deviations ten times apart. Entries add up as n grows.
         self.prior_sd = (2 / n) ** 0.5
         if self.size:
             axes = torch.linalg.eigh(y.T * weights @ y).eigenvectors.T
             self._axis = axes[-1]
-            # ESAG's ellipse is carried from a pole, which fails at its antipode. Keep that far from the rows.
-            poles = torch.cat([to_surface((weights @ y / weights.sum())[None] + 1e-9, None), axes, -axes])
-            cosines, order = (poles @ y.T).sort()
-            beyond = (weights[order].cumsum(1) <= weights.sum() // 20).sum(1, keepdim=True)
-            self._pole = poles[cosines.gather(1, beyond).argmax()]
+            self._pole = _choose_pole(y, weights, axes)
             self._tangent = torch.linalg.qr(self._pole[:, None], mode="complete").Q[:, 1:]
             self._sum_to_zero = torch.from_numpy(helmert(n))
+
+    def _count_parameters(self, n: int) -> int:
+        """How many free parameters this structure has in n dimensions, once its scale is fixed."""
+        full = n * (n + 1) // 2 - 1
+        if self.option in ("identity", "isotropic"):
+            return 0
+        if self.option == "full":
+            return full
+        if self.option == "esag":
+            return full - n
+        # The diagonal and the factors, less the rotations of the factors and the scale.
+        rank = self._rank
+        size = n * (rank + 1) - rank * (rank - 1) // 2 - 1
+        if rank >= n or size > full:
+            raise ValueError(
+                f"covariance={rank} is not identified in {n} dimensions, where it has more entries than a "
+                "full covariance. Use a lower rank, or covariance='full'."
+            )
+        return size
 
     @property
     def keeps_direction(self) -> bool:
@@ -73,16 +77,21 @@ class Noise:
     def is_singular(self, loc: Tensor, free: Tensor) -> bool:
         """Whether Σ, or the diagonal beside its factors, has all but lost a dimension."""
         law = self.distribution(loc, free)
-        variances = law.cov_diag if self._rank else torch.linalg.eigvalsh(law.covariance_matrix)
+        if self._rank:
+            variances = law.cov_diag
+        else:
+            variances = torch.linalg.eigvalsh(law.covariance_matrix)
         return bool(variances.min() < _SINGULAR * variances.max())
 
     def start(self) -> Tensor:
         """Free parameters that give nearly the identity. A factor of 0 would be a saddle."""
-        return torch.arange(self.size, dtype=torch.float64).cos() * (0.1 if self._rank else 0.0)
+        if not self._rank:
+            return torch.zeros(self.size, dtype=torch.float64)
+        return 0.1 * torch.arange(self.size, dtype=torch.float64).cos()
 
     def distribution(self, loc: Tensor, free: Tensor, extra: Tensor | None = None) -> ProjectedNormal:
         """The law of y. ``free`` broadcasts against ``loc``, and ``extra`` is added to each variance of x."""
-        form = self._build(free, loc) if self.size else {}
+        form = self._form(free, loc)
         if extra is not None:
             extra = extra[..., None]
             if "scale_tril" in form:
@@ -93,6 +102,16 @@ class Noise:
             else:
                 form["scale"] = (form.get("scale", 1.0) ** 2 + extra).sqrt()
         return ProjectedNormal(loc, validate_args=False, **form)
+
+    def _form(self, free: Tensor, loc: Tensor) -> dict[str, Tensor]:
+        """Σ, as keyword arguments of ``ProjectedNormal``."""
+        if not self.size:
+            return {}
+        if self.option == "full":
+            return self._full(free, loc)
+        if self.option == "esag":
+            return self._esag(free, loc)
+        return self._factors(free, loc)
 
     def _across(self, variances: Tensor, factor: Tensor) -> Tensor:
         """The mean variance at right angles to the axis, of diag(variances) + factor factor'."""
@@ -128,7 +147,22 @@ class Noise:
         return {"scale_tril": torch.linalg.cholesky_ex(across @ across.mT + outer(direction, direction)).L}
 
 
+def _choose_pole(y: Tensor, weights: Tensor, axes: Tensor) -> Tensor:
+    """The direction from which ESAG's ellipse is carried to each row. That fails at the pole's antipode.
+
+    So among the mean direction and the ends of the principal ``axes``, it is the one whose farthest rows
+    are nearest: the one with the greatest 5th percentile of its cosines with the rows.
+    """
+    mean = weights @ y / weights.sum()
+    candidates = torch.cat([to_surface(mean[None] + 1e-9, None), axes, -axes])  # The mean may be exactly 0.
+    cosines, order = (candidates @ y.T).sort()
+    percentile_rank = (weights[order].cumsum(1) <= weights.sum() // 20).sum(1, keepdim=True)
+    return candidates[cosines.gather(1, percentile_rank).argmax()]
+
+
 def _trapezoid(entries: Tensor, rows: int, columns: int, offset: int) -> Tensor:
     """The matrices with these entries on and below the diagonal at ``offset``, and 0 above it."""
-    mask = torch.ones(rows, columns, dtype=torch.long).tril(offset)
-    return torch.nn.functional.pad(entries, (1, 0))[..., mask.flatten().cumsum(0).view_as(mask) * mask]
+    mask = torch.ones(rows, columns, dtype=torch.long, device=entries.device).tril(offset)
+    # Each cell's position among the entries, from 1. Position 0 is a zero that is put before them.
+    positions = mask.flatten().cumsum(0).view_as(mask) * mask
+    return torch.nn.functional.pad(entries, (1, 0))[..., positions]

@@ -9,9 +9,10 @@ from torch import Tensor
 from ...data import AngleUnit, Data, read_unit, warn_caller
 from ...formula import Design, read_design, term_name
 from ...infer import posterior
+from ...maths import default_device
 from ...results import FitWarning, Picklable, State
 from .checks import Caution, TableChecks
-from .estimate import Estimate, FitRecord
+from .estimate import FitRecord, FittedRegression
 from .inference import collect_draws, run_pilot
 from .model import RegressionModel
 from .noise import require_covariance
@@ -20,6 +21,14 @@ from .response import Response, read_formula, read_resolution, require_unit
 from .result import RegressionFit
 from .rounding import as_recorded
 
+# What ``pn.posterior`` is asked for. The maximum of the likelihood is the mode under flat priors.
+_POSTERIOR_METHODS: dict[str, Literal["svi", "hmc", "nuts", "map"]] = {
+    "svi": "svi",
+    "hmc": "hmc",
+    "nuts": "nuts",
+    "map": "map",
+    "mle": "map",
+}
 # Units that do not count days: angles, and a clock's hours, minutes and seconds.
 _NOT_DAYS = ("deg", "rad", 12, 24, 720, 1440, 43_200, 86_400)
 _UNBOUNDED = (
@@ -71,14 +80,19 @@ class Regression(Picklable):
         resolution: float | None = None,
     ) -> None:
         self._formula = read_formula(formula)
-        self.unit = None if unit is None else read_unit(unit)
+        if unit is not None:
+            unit = read_unit(unit)
+        self.unit = unit
         require_unit(self.unit, self._formula)
         self.resolution = read_resolution(resolution, self.unit, self._formula)
         require_covariance(covariance)
         if "." not in self._formula.covariates:  # The terms of a dot are known only with the table.
             read_priors(priors, self._formula)
-        self.formula, self.covariance, self.priors = formula, covariance, priors
+        self.formula = formula
+        self.covariance = covariance
+        self.priors = priors
 
+    @default_device("cpu")
     def model(self, table: Data, *, weights: Data = None) -> RegressionModel:
         """The Pyro model of this table, for inference of your own. It needs no arguments.
 
@@ -88,6 +102,7 @@ class Regression(Picklable):
             design, response, _ = self._read(table, weights)
             return self._pilot(design, response, TableChecks(design, response), flat=False)[0]
 
+    @default_device("cpu")
     def fit(
         self,
         table: Data,
@@ -100,6 +115,8 @@ class Regression(Picklable):
         num_chains: int = 4,
         max_steps: int | None = None,
         correct: bool = True,
+        compile: bool = False,
+        max_seconds: float | None = None,
     ) -> RegressionFit:
         """Fit the rows of a table. Those with a missing value are dropped, with a warning.
 
@@ -110,23 +127,27 @@ class Regression(Picklable):
             weights: how often each row was seen, as a column's name or a number for each row. The fit is that
                 of the table with its rows repeated so often.
 
-        The other arguments are those of ``pn.posterior``.
+        The other arguments are those of ``pn.posterior``. The pilot fit that sets the priors' scale comes
+        before the clock of ``max_seconds`` starts.
         """
-        if method not in ("svi", "hmc", "nuts", "map", "mle"):
+        if method not in list(_POSTERIOR_METHODS):
             raise ValueError(f"method must be 'svi', 'hmc', 'nuts', 'map' or 'mle', not {method!r}.")
         if method == "mle" and self._formula.group_terms:
             raise ValueError(
                 f"method='mle' cannot fit the group term ({self._formula.group_terms[0]}), whose effects "
                 "must be integrated out. Use method='svi', or method='map' for a point estimate."
             )
+        if max_seconds is not None and method not in ("svi", "hmc"):
+            raise ValueError(f"max_seconds limits method='svi' or 'hmc', not {method!r}. Use max_steps.")
+        is_mle = method == "mle"
         with torch.inference_mode(False):
             design, response, dropped = self._read(table, weights)
             checks = TableChecks(design, response)
             cautions = checks.before_fit(method)
-            model, start, has_scale = self._pilot(design, response, checks, flat=method == "mle")
+            model, start, scale_converged = self._pilot(design, response, checks, flat=is_mle)
             found = posterior(
                 model,
-                method="map" if method == "mle" else method,
+                method=_POSTERIOR_METHODS[method],
                 init=start,
                 seed=seed,
                 progress=progress,
@@ -134,16 +155,24 @@ class Regression(Picklable):
                 num_chains=num_chains,
                 max_steps=max_steps,
                 correct=correct,
+                compile=compile,
+                max_seconds=max_seconds,
             )
             point, draws, bounded, singular = collect_draws(model, found, num_samples, seed)
         law = point.take(0).distribution(design.matrices(design.table), model.noise)
-        if not (has_scale and bounded) and not any(caution.fatal for caution in cautions):
-            cautions.append(Caution(_UNBOUNDED, True))
-        cautions += [Caution(_SINGULAR, False)] * singular
+        if not (scale_converged and bounded) and not any(caution.fatal for caution in cautions):
+            cautions.append(Caution(_UNBOUNDED, fatal=True))
+        if singular:
+            cautions.append(Caution(_SINGULAR, fatal=False))
         cautions += checks.after_fit(law.loc)
         if cautions:
             warn_caller(" ".join(caution.text for caution in cautions), FitWarning)
-        log_likelihood = float(response.weights @ as_recorded(law, response.sector).log_prob(response.y))
+        if is_mle:
+            log_likelihood = float(response.weights @ as_recorded(law, response.sector).log_prob(response.y))
+            prior_scale = None
+        else:
+            log_likelihood = None
+            prior_scale = model.scale
         priors = read_priors(self.priors, design.formula)
         record = FitRecord(
             method=method,
@@ -151,12 +180,13 @@ class Regression(Picklable):
             message=" ".join([found.message, *(caution.text for caution in cautions)]),
             dropped=dropped,
             chains=found.num_chains,
-            prior_scale=None if method == "mle" else model.scale,
+            prior_scale=prior_scale,
             own_priors=[*map(term_name, priors.terms), *priors.groups],
-            log_likelihood=log_likelihood if method == "mle" else None,
-            corrected="r_hat" in found.diagnostics,
+            log_likelihood=log_likelihood,
+            corrected=found.ran in ("hmc", "nuts"),
         )
-        return RegressionFit(Estimate(design, response, model.noise, point, draws, record), model, found)
+        fitted = FittedRegression(design, response, model.noise, point, draws, record, found.sample_stats)
+        return RegressionFit(fitted, model, found)
 
     @staticmethod
     def load(path: str | os.PathLike) -> RegressionFit:
@@ -164,13 +194,18 @@ class Regression(Picklable):
         return RegressionFit.load(path)
 
     def __repr__(self) -> str:
-        rounding = "" if self.resolution is None else f", resolution={self.resolution:g}"
+        if self.resolution is None:
+            rounding = ""
+        else:
+            rounding = f", resolution={self.resolution:g}"
         return f"Regression({self.formula!r}, unit={self.unit!r}, covariance={self.covariance!r}{rounding})"
 
     def _to_state(self) -> State:
+        """The arguments. The formula is parsed again on loading."""
         return {name: value for name, value in vars(self).items() if name != "_formula"}
 
     def _from_state(self, state: State, version: int) -> None:
+        """Set up the regression from its arguments. Older pickles have no ``resolution``."""
         vars(self).update({"resolution": None} | state, _formula=read_formula(state["formula"]))
 
     def _pilot(
@@ -186,9 +221,14 @@ class Regression(Picklable):
         require_unit(self.unit, self._formula)  # An older pickle may hold a unit that is now refused.
         unit = self.unit or "deg"
         is_angle = self._formula.response_function != "direction"
-        convert_to = unit if is_angle and isinstance(unit, str) else None
-        design, dropped = read_design(self._formula, table, response_unit=convert_to, weights=weights)
-        angles = design.formula.response_addends if is_angle else []
+        if is_angle and isinstance(unit, str):
+            response_unit = unit
+        else:
+            response_unit = None
+        design, dropped = read_design(self._formula, table, response_unit=response_unit, weights=weights)
+        angles = []
+        if is_angle:
+            angles = design.formula.response_addends
         carried = any(name in design.units for name in angles)
         if unit in _NOT_DAYS and any(design.table[name].dtype.kind in "Mm" for name in angles):
             raise ValueError(
@@ -196,7 +236,10 @@ class Regression(Picklable):
                 "Convert it to hours for unit=24, as with column / pandas.Timedelta(hours=1), or to days of "
                 "the year for unit=365.25, as with column.dt.dayofyear."
             )
-        response = Response(design, self.unit or ("deg" if carried else None), self.resolution)
-        if not (carried and convert_to):
+        known_unit = self.unit
+        if carried:
+            known_unit = unit
+        response = Response(design, known_unit, self.resolution)
+        if not (carried and response_unit):
             response.warn_of_unit(is_given=self.unit is not None)
         return design, response, dropped

@@ -26,7 +26,8 @@ FORMS = {"direction": "direction(x, y, ...)", "lat_lon": "lat_lon(lat, lon)"}
 def read_formula(text: str) -> Formula:
     """Parse a formula whose left side is a column of angles, or one of ``FORMS``."""
     formula = parse_formula(text, FORMS)
-    form, count = formula.response_function, len(formula.response)
+    form = formula.response_function
+    count = len(formula.response)
     if form is not None and (count < 2 or (form == "lat_lon" and count > 2)):
         raise ValueError(f"Write the response as {' or as '.join(FORMS.values())}.")
     return formula
@@ -63,7 +64,9 @@ def read_resolution(resolution: object, unit: AngleUnit | None, formula: Formula
 
 
 class Response:
-    """How the user writes directions, as the fitted table shows. With no unit, they must be plainly degrees.
+    """How the user writes directions: their form, unit and range, as the fitted table shows them.
+
+    Without a ``unit`` the angles are degrees, and are refused if they are small enough to be radians.
 
     Attributes:
         form: "angle", "lat_lon" or "direction".
@@ -75,10 +78,14 @@ class Response:
     """
 
     def __init__(self, design: Design, unit: AngleUnit | None, resolution: float | None) -> None:
-        self._design, self.form = design, design.formula.response_function or "angle"
+        self._design = design
+        self.form = design.formula.response_function or "angle"
         self.unit: AngleUnit = unit or "deg"
-        self.turn, self.resolution = full_turn(self.unit), resolution
-        self.sector = None if resolution is None else resolution * math.tau / self.turn
+        self.turn = full_turn(self.unit)
+        self.resolution = resolution
+        self.sector: float | None = None
+        if resolution is not None:
+            self.sector = resolution * math.tau / self.turn
         self.title = ", ".join(map(str, design.formula.response))
         values = design.response(design.table)
         self.signed = self.form != "direction" and bool(values[:, -1].min() < 0)
@@ -89,11 +96,14 @@ class Response:
             )
         self.y = self.vectors(design.table)
         self.n = self.y.shape[1]
-        self.weights = torch.ones_like(self.y[:, 0]) if design.weights is None else design.weights
+        if design.weights is None:
+            self.weights = torch.ones_like(self.y[:, 0])
+        else:
+            self.weights = design.weights
         self.shares = self.weights / self.weights.sum()
 
     def warn_of_unit(self, is_given: bool) -> None:
-        """Warn if the angles look like another unit. They may be small errors or many turns, so they pass."""
+        """Warn if the angles look like another unit. They may only be small, or span many turns."""
         if self.form == "direction" and angles.is_axial_unit(self.unit):
             warn_caller(
                 f"unit={self.unit:g} only scales the angles that are reported: in {self.title}, y and −y "
@@ -103,10 +113,14 @@ class Response:
         if self.form == "direction" or self.unit == "rad":
             return
         values = self._design.response(self._design.table)
-        largest, in_degrees = float(values.abs().max()), divides_turn(self.turn, "deg") and self.turn > 60
+        largest = float(values.abs().max())
+        in_degrees = divides_turn(self.turn, "deg") and self.turn > 60
         is_default = not is_given and self.form == "angle" and not self.signed
         if in_degrees and largest <= _ONE_TURN:
-            likely = "'rad'" if self.turn == 360 else f"{math.radians(self.turn):.8g}"
+            if self.turn == 360:
+                likely = "'rad'"
+            else:
+                likely = f"{math.radians(self.turn):.8g}"
             warn_caller(
                 f"unit={self.unit!r}, but the angles in {self.title} reach only {largest:.3g}, so they "
                 f"look like radians. If they are, pass unit={likely}."
@@ -135,9 +149,11 @@ class Response:
 
     def vectors(self, table: "DataFrame") -> Tensor:
         """The unit vector of each row."""
-        form, values = self.form, self._design.response(table)
+        form = self.form
+        values = self._design.response(table)
 
         def refuse(bad: Tensor, fault: str) -> None:
+            """Raise an error that shows the first bad row, if there is one."""
             if bad.any():
                 i = int(bad.nonzero()[0])
                 shown = ", ".join(f"{value:g}" for value in values[i])
@@ -168,7 +184,9 @@ class Response:
     def angle(self, vectors: Tensor) -> Tensor:
         """The angle of the first two coordinates, in the user's unit and range."""
         angle = self.in_unit(torch.atan2(vectors[..., 1], vectors[..., 0]))
-        return angle if self.signed else angle.remainder(self.turn)
+        if self.signed:
+            return angle
+        return angle.remainder(self.turn)
 
     def lat_lon(self, vectors: Tensor) -> Tensor:
         """The latitude and longitude of vectors of any length, along the last dimension."""
@@ -179,7 +197,10 @@ class Response:
         """Vectors of any length in the form of the formula's left side."""
         if self.form == "direction":
             return to_surface(vectors, None)
-        return self.angle(vectors) if self.form == "angle" else self.lat_lon(vectors)
+        if self.form == "angle":
+            return self.angle(vectors)
+        return self.lat_lon(vectors)
 
     def in_unit(self, radians: Tensor) -> Tensor:
+        """Radians in the user's unit."""
         return radians * (self.turn / math.tau)

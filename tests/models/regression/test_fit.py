@@ -1,5 +1,7 @@
 """The fits, against published values, SciPy and quadrature. benchmarks/regression.py measures coverage."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
@@ -85,10 +87,40 @@ def test_pascals_give_the_posterior_of_the_standardised_covariate():
     np.testing.assert_allclose(first, second, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["svi", "hmc"])
-def test_the_posterior_of_a_direction_is_that_of_quadrature(method):
-    angles = np.array([300, 340, 352, 5, 11, 18, 40, 75, 331, 2, 200, 20])
-    fit = pn.Regression("angle ~ 1", priors=3.0).fit({"angle": angles}, method, num_samples=400)
+ANGLES = np.array([300, 340, 352, 5, 11, 18, 40, 75, 331, 2, 200, 20])
+
+
+@pytest.fixture(scope="module", params=["svi", "hmc"])
+def sampled(request):
+    return pn.Regression("angle ~ 1", priors=3.0).fit({"angle": ANGLES}, request.param, num_samples=400)
+
+
+def test_a_fit_by_chains_says_so_and_keeps_their_record(sampled, tmp_path):
+    sampled.save(tmp_path / "fit")
+    for fit in sampled, pn.Regression.load(tmp_path / "fit"), pickle.loads(pickle.dumps(sampled)):
+        assert fit.exact and fit.method == sampled.posterior.method and "Fitted by HMC" in fit.summary()
+        energy = fit.to_arviz().sample_stats["energy"].values.ravel()
+        np.testing.assert_array_equal(energy, sampled.posterior.sample_stats["energy"])
+
+
+def test_an_approximation_and_a_mode_are_not_exact(crossed):
+    assert not crossed[0].exact and not mle("heading ~ 1").exact
+    assert "Fitted by SVI" in crossed[0].summary() and "sample_stats" not in crossed[0].to_arviz()
+
+
+def test_the_clock_and_the_compiler_are_passed_on(monkeypatch):
+    def stop(model, **options):
+        raise RuntimeError(options["compile"], options["max_seconds"])
+
+    monkeypatch.setattr("pyro_projnormal.models.regression.regression.posterior", stop)
+    with pytest.raises(RuntimeError, match="True, 7"):
+        pn.Regression("angle ~ 1").fit({"angle": ANGLES}, compile=True, max_seconds=7)
+    with pytest.raises(ValueError, match="not 'mle'"):
+        pn.Regression("angle ~ 1").fit({"angle": ANGLES}, "mle", max_seconds=7)
+
+
+def test_the_posterior_of_a_direction_is_that_of_quadrature(sampled):
+    fit, angles = sampled, ANGLES
     grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 200)] * 2), -1).reshape(-1, 2)
     logs = circle_log_density(grid[:, None], angles).sum(1) - (grid**2).sum(1) / 18
     turns = (degrees(grid) + 180) % 360 - 180

@@ -120,3 +120,17 @@ def test_arviz_gets_the_names(grouped):
     pointwise = data.log_likelihood["y"].sel(row="ring 7")
     assert np.log(np.exp(pointwise).mean()) == pytest.approx(grouped.log_prob(BIRDS[7:8]).item())
     assert len(arviz.summary(data, var_names="coefficients", kind="stats")) == 15
+
+
+def test_arviz_keeps_the_numbers_of_rows_that_are_dropped_or_repeated():
+    table = {"angle": [350, np.nan, 20, 10, 45, 80], "seen": [1, 1, 0, 3, 1, 2]}
+    regression = pn.Regression("angle ~ 1", priors=3.0)
+    with pytest.warns(UserWarning, match="were dropped"):
+        fit = regression.fit(table, weights="seen", num_samples=20, correct=False, max_steps=2000)
+    data = fit.to_arviz()
+    assert data.log_likelihood["row"].values.tolist() == [0, 3, 3, 3, 4, 5, 5]
+    last = np.exp(data.log_likelihood["y"].sel(row=4)).mean()
+    assert np.log(last) == pytest.approx(fit.log_prob({"angle": [45]}).item())
+    halves = regression.fit(BIRDS.assign(angle=BIRDS.heading), weights=np.full(200, 1.5), correct=False)
+    with pytest.warns(UserWarning, match="not whole numbers"):
+        assert "log_likelihood" not in halves.to_arviz()
