@@ -1,5 +1,6 @@
 """Errors and warnings that point to a row of the user's data, or to their line of code."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -42,7 +43,8 @@ def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    # The package's context managers and decorators run under frames of contextlib.
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
