@@ -7,6 +7,7 @@ from .durations import read_durations
 from .frames import as_data_frame
 from .internals import (
     OperationWatcher,
+    active_handlers,
     allows_custom_backward,
     ambient_scale,
     call_outside_vmap,
@@ -58,6 +59,7 @@ __all__ = [
     "Labels",
     "OperationWatcher",
     "Rows",
+    "active_handlers",
     "aligned_columns",
     "allows_custom_backward",
     "ambient_scale",

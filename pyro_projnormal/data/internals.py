@@ -171,3 +171,8 @@ def with_packed_dims(tensor: Any, dims: str) -> Tensor:
 def ambient_scale(runtime: Any) -> Tensor | float:
     """The scale that the active handlers would give a site. ``runtime`` has a public query only for masks."""
     return runtime._inspect()["scale"]
+
+
+def active_handlers(runtime: Any) -> list[Any]:
+    """The handlers that are in force, from the outermost in. Pyro has no public way to list them."""
+    return list(runtime._PYRO_STACK)

@@ -77,6 +77,8 @@ class _Determined(dist.TorchDistribution):
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     has_rsample = True
+    # Its value must reach `log_prob` as the same object, so it is never treated as data.
+    is_determined = True
 
     def __init__(self, original: dist.TorchDistribution, value: Tensor) -> None:
         self._original, self._value = original, value
@@ -143,10 +145,4 @@ class _Reparameterised:
 def _moving_supports(model: Callable, args: tuple, kwargs: dict) -> set[str]:
     """The continuous sites whose supports depend on a latent, observed ones included."""
     with isolated():
-        program = Program(model, args, kwargs)
-        return {
-            name
-            for name, site in program.first.sites.items()
-            for tensor in sites.support_tensors(site["fn"].support)
-            if not site["fn"].support.is_discrete and program.parents([tensor]) & program.coordinates.keys()
-        }
+        return set(Program(model, args, kwargs).moving_supports)

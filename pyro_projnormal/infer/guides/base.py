@@ -18,7 +18,17 @@ from torch.distributions import Distribution, register_kl
 
 from ...data import ambient_scale, warn_caller
 from ...results import Picklable, State
-from ..init import Roles, Start, WarmStartWarning, descend, require_model, unmatched
+from ..init import (
+    Roles,
+    Start,
+    WarmStartWarning,
+    descend,
+    hidden_latents,
+    require_model,
+    start_without_search,
+    unmatched,
+    visible_sites,
+)
 from ..model import (
     Coordinates,
     FlatLoss,
@@ -28,6 +38,7 @@ from ..model import (
     Run,
     Site,
     constrain_site,
+    gradient_caution,
     isolated,
     sites,
     typical_value,
@@ -72,14 +83,18 @@ class WarmGuide(Picklable, AutoGuide):
         if "_kept_model" in state:  # Before version 1.
             model = state.pop("_kept_model")
             state = {"_arguments": None, "_user_model": None if model is None else (model,)} | state
-        AutoGuide.__setstate__(self, state)
+        AutoGuide.__setstate__(self, {"_flat": {}} | state)
 
     def _start(self, program: Program, own: Set[str]) -> Start:
         """The warm start of the whole model, of whose sites this guide has those in ``own``."""
         raise NotImplementedError
 
-    def _prepare(self, state: Coordinates, start: Start | None) -> None:
-        """Make any parameters beyond ``locs``, from the start, or from the store if there is none."""
+    def _prepare(self, state: Coordinates, start: Start | None, is_partial: bool) -> None:
+        """Make any parameters beyond ``locs``, from the start, or from the store if there is none.
+
+        Args:
+            is_partial: whether another guide draws some of the model's latents.
+        """
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
         """One draw of the coordinates, and the guide's log density at each site."""
@@ -95,30 +110,39 @@ class WarmGuide(Picklable, AutoGuide):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         (model,) = require_model(self._user_model, "A guide's first call")
         stored = stored_under(f"{self._pyro_name}.locs.")
+        scale = ambient_scale(poutine.runtime)
+        if isinstance(scale, Tensor):
+            scale = float(scale.max())
         with isolated():
+            whole = unblocked(model)
             program = Program(
-                unblocked(model), args, kwargs, original=not stored, moves_params=not stored, guided=True
+                whole, args, kwargs, original=not stored, moves_params=not stored, guide_scale=scale
             )
-            own = (
-                program.first.sites if unblocked(model) is model else Run({}).call(model, args, kwargs).sites
-            )
-            self._require_inferable(program, own.keys())
-            start = None if stored else self._start(program, own.keys())
-            if start is None:
+            own = visible_sites(model, program)
+            self._require_inferable(program, own)
+            if stored:
                 state = _restore(stored, program, own, self._pyro_name)
+                start = None
             else:
+                start = self._first_start(program, own)
                 program = start.program
+                own = visible_sites(model, program)
                 state = {k: x for k, x in start.state.items() if k in own and k not in program.missing}
             self._shapes = {name: coordinate.shape for name, coordinate in state.items()}
             self._event_dims = {name: program.first.latents[name].event_dim for name in state}
-            self._prepare(state, start)
+            self._flat = program.flat
+            self._prepare(state, start, bool(hidden_latents(program, own)))
             self.locs = module_of(state)
             with torch.no_grad():
-                run, centre = Run(state).call(model, program.args, program.kwargs), self._centre()
+                run = Run(state).call(model, program.args, program.kwargs)
+                centre = self._centre()
             if start is None:
                 cautions = _staleness(program, centre, self._with_priors)
             else:
-                cautions = start.cautions + unmatched(program)
+                cautions = start.cautions
+            blind = gradient_caution(program)
+            if blind is not None:
+                cautions.append(blind)
 
         # Only once nothing can fail, so that a first call with bad data can be followed by a good one.
         names = (name for name in run.sites if name in state or name in program.missing)
@@ -136,7 +160,16 @@ class WarmGuide(Picklable, AutoGuide):
         for caution in cautions:
             warn_caller(caution, WarmStartWarning)
 
+    def _first_start(self, program: Program, own: Set[str]) -> Start:
+        """The start of a guide that has nothing to resume from, with all that the user should be told."""
+        start = start_without_search(program, own)
+        if start is None:
+            start = self._start(program, own)
+            start.cautions.extend(unmatched(program, own))
+        return start
+
     def _require_inferable(self, program: Program, own: Set[str]) -> None:
+        """Refuse a discrete site of this guide's, or one of its sites that needs another guide's."""
         kind = type(self).__name__
         for name, site in program.discrete.items():
             if name in own and not site["infer"].get("enumerate"):
@@ -145,9 +178,11 @@ class WarmGuide(Picklable, AutoGuide):
                     "'parallel'} and use TraceEnum_ELBO, or hide it with poutine.block and give it a guide."
                 )
         for name in program.coordinates.keys() & own:
-            support = sites.support_tensors(program.first.sites[name]["fn"].support)
-            needed = program.parents(support) if self._with_priors else program.dependencies.get(name, set())
-            if hidden := sorted((needed & program.coordinates.keys()) - own):
+            needed = program.moving_supports.get(name, set())
+            if not self._with_priors:
+                needed = needed | program.dependencies.get(name, set())
+            hidden = sorted((needed & program.coordinates.keys()) - own)
+            if hidden:
                 raise NotImplementedError(
                     f"{kind} must know the sites {hidden} to handle {name!r}, but they are blocked from it. "
                     "Give them all to one guide."

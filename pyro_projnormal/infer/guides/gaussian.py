@@ -5,7 +5,7 @@ model and every amount of data, and the optimiser's jitter stays well below the 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro.distributions as dist
@@ -55,15 +55,31 @@ def parameters_from(
     return parameters if band is None else parameters | {"band": band[order]}
 
 
+def strides_for(parameters: Mapping[str, Tensor], rows: float) -> Tensor:
+    """Factors on ``shift``, for a guide that shares its model with another.
+
+    Its optimum depends on where the other guide goes, which may be many of its own widths away. So a unit of
+    the shift moves the mean by 1, as in ``AutoNormal``, but by no more than √rows widths. That is the spread
+    that one row leaves, and it keeps a slope on a covariate in large units from being thrown far off.
+    """
+    unit = parameters["unit"]
+    size, rank = parameters["shape"].shape
+    lengths = (unit.unsqueeze(-1) * parameters["shape"]).norm(dim=0)
+    if rank < size:
+        lengths = torch.cat([unit, lengths])
+    return (1 / lengths).clamp(1, math.sqrt(rows))
+
+
 class TrainableGaussian:
     """A Gaussian with a dense covariance, or a diagonal plus low-rank one, over a module's parameters.
 
-    Three parameters are never trained, and are in the module so that the parameter store saves them:
+    Up to four parameters are never trained, and are in the module so that the parameter store saves them:
 
     - ``unit``, the starting standard deviation of each coordinate, given the others;
     - ``shape``, in those units, a square Cholesky factor of the covariance, or the factor W in I + WW';
     - ``band``, if there is one: the correlations within short vectors, as the superdiagonals of a unit
-      triangular matrix S. ``correlate`` applies S to the draws, which leaves their density as it is.
+      triangular matrix S. ``correlate`` applies S to the draws, which leaves their density as it is;
+    - ``stride``, if another guide has some of the model's latents: a factor on ``shift``.
 
     Training moves ``shift``, ``log_widening`` and, if there is one, ``reshaping``.
     """
@@ -78,9 +94,16 @@ class TrainableGaussian:
             with poutine.block():
                 self._start = torch.cat([loc.detach().reshape(-1) for loc in self._locs().values()])
                 self._fixed = module.unit.detach(), module.shape.detach()
-                self._band = module.band.detach() if hasattr(module, "band") else None
+                self._band = None
+                if hasattr(module, "band"):
+                    self._band = module.band.detach()
+                self._stride = None
+                if hasattr(module, "stride"):
+                    self._stride = module.stride.detach()
         start, (unit, shape) = self._start, self._fixed
         shift, widening = module.shift, module.log_widening.exp()
+        if self._stride is not None:
+            shift = shift * self._stride
         size, rank = map(int, shape.shape)
         if not rank:
             return dist.Normal(start + unit * shift, unit * widening, validate_args=False).to_event(1)

@@ -5,16 +5,16 @@ from functools import cached_property, reduce
 
 import pyro
 import torch
-from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
 from ...data import require_count
 from ...maths import LOG_2PI, Dense, quadratic, surface_log_density
 from ...results import State
-from ..init import Start, elbo_tolerance, fit_gaussian, gaussian_start
+from ..algorithms import Gaussian
+from ..init import COLD_WIDTH, Start, elbo_tolerance, fit_gaussian, gaussian_start
 from ..model import Coordinates, FlatLoss, LatentSite, Program, sites
 from .base import SiteDensity, WarmGuide, module_of, stored_under
-from .gaussian import TrainableGaussian, parameters_from
+from .gaussian import TrainableGaussian, parameters_from, strides_for
 
 # This many draws put a 5% quantile within about 0.03 standard deviations.
 _QUANTILE_DRAWS = 4000
@@ -54,7 +54,8 @@ class SVIGuide(WarmGuide):
     def _start(self, program: Program, own: Set[str]) -> Start:
         return gaussian_start(program, self._rank, auxiliary=True)
 
-    def _prepare(self, state: Coordinates, start: Start | None) -> None:
+    def _prepare(self, state: Coordinates, start: Start | None, is_partial: bool) -> None:
+        """Make the Gaussian's parameters."""
         if not state:
             return
         self._dtypes = {name: value.dtype for name, value in state.items()}
@@ -64,10 +65,11 @@ class SVIGuide(WarmGuide):
         potential, gaussian = start.potential, start.gaussian
         names = [name for name in potential.names if name in state]
         if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
-            potential = FlatLoss(start.program, start.state, names, start.program.potential)
-            gaussian = fit_gaussian(
-                potential, start.roles, self._rank, elbo_tolerance(start.program), rough=True
-            )[0]
+            potential = FlatLoss(start.program, dict(start.state), names, start.program.potential)
+            gaussian = Gaussian.independent(potential.flatten(), COLD_WIDTH, potential.latents)
+            if not start.is_cold:
+                tolerance = elbo_tolerance(start.program)
+                gaussian = fit_gaussian(potential, start.roles, self._rank, tolerance, rough=True)[0]
         assert gaussian is not None
         indices = dict(
             zip(names, torch.arange(potential.latents).split(potential.sizes[: len(names)]), strict=True)
@@ -75,6 +77,8 @@ class SVIGuide(WarmGuide):
         order = torch.cat([indices[name] for name in state]).to(gaussian.loc.device)
         dtype = reduce(torch.promote_types, self._dtypes.values())
         parameters = parameters_from(gaussian, order, self._rank, start.is_cold)
+        if is_partial:
+            parameters["stride"] = strides_for(parameters, start.program.rows)
         self.gaussian = module_of({name: x.to(dtype).contiguous() for name, x in parameters.items()})
 
     @cached_property
@@ -110,12 +114,14 @@ class SVIGuide(WarmGuide):
         flat = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
         def log_density(latent: LatentSite, indices: Mapping[str, Tensor]) -> Tensor:
-            term = latent.log_jacobian
-            if term is None:
-                index = self._split(torch.arange(flat.shape[-1], device=flat.device))[latent.site["name"]]
+            """What turns the Gaussian's density into that of a site's value."""
+            name = latent.site["name"]
+            terms = latent.log_jacobians
+            if terms is None:
+                index = self._split(torch.arange(flat.shape[-1], device=flat.device))[name]
                 index = sites.take_subsample(index, latent.site, latent.event_dim, indices)
-                term = _log_radial_density(latent, *self._gaussian.marginals(posterior, index))
-            return -latent.where_counted(term)
+                terms = _log_radial_density(latent, *self._gaussian.marginals(posterior, index))
+            return -latent.total(terms, self._flat.get(name), indices)
 
         return self._coordinates(flat), log_density
 
@@ -165,4 +171,4 @@ def _log_radial_density(latent: LatentSite, mean: Tensor, covariance: Tensor) ->
     B = getattr(sites.base_support(latent.site["fn"].support), "B", None)
     (z,), half_log_det = form.whiten(latent.coordinate - mean)
     gaussian = -0.5 * (quadratic(z, None) + z.shape[-1] * LOG_2PI) - half_log_det
-    return sum_rightmost(gaussian - surface_log_density(latent.value, mean, form, B), latent.event_dim - 1)
+    return gaussian - surface_log_density(latent.value, mean, form, B)

@@ -1,5 +1,6 @@
 """The warm start: where a model's latents and params should begin, and with what spread."""
 
+from .blocked import hidden_latents, start_without_search, visible_sites
 from .descent import DEFAULT_RANK, descend, fit_gaussian, gradient_cost
 from .mode import find_mode, has_free_gauge
 from .roles import Roles
@@ -31,9 +32,12 @@ __all__ = [
     "given_start",
     "gradient_cost",
     "has_free_gauge",
+    "hidden_latents",
     "init_to_moment_match",
     "point_start",
     "require_model",
     "require_support",
+    "start_without_search",
     "unmatched",
+    "visible_sites",
 ]

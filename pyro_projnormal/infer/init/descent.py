@@ -11,6 +11,7 @@ from torch.distributions import Laplace
 from ...optimise import Probe, Root, Round, is_block_diagonal, minimise_in_rounds, remeasure
 from ..algorithms import Gaussian, fit_laplace, probe_at, with_low_rank
 from ..model import FlatLoss, sites
+from .edges import PinnedLoss
 from .roles import SMALL_SITE, Roles
 
 # The rank of the covariance beyond its blocks, where the whole Hessian is too dear.
@@ -107,6 +108,9 @@ def fit_gaussian(
         tolerance: in nats.
         rough: stop once the mean is near enough for the curvature to be about the posterior's.
     """
+    pinned = [name for name in roles.with_edges if name in potential.names]
+    if pinned:
+        potential = PinnedLoss(potential, pinned)
     x, size = potential.flatten(), potential.latents
     if not size:
         end = descend(potential, roles, tolerance / 10, confirm=True)

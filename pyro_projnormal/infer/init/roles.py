@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...distributions import parts_of
-from ..model import FlatLoss, Program, Run, Site, sites
+from ..model import FlatLoss, Program, Run, Site, sites, stepwise_sites
 from .observed import projected_normal_in
 
 # A site of more coordinates than this holds effects, not hyperparameters.
@@ -30,6 +30,8 @@ class Roles:
         scales: the sites and params that set the spread of other latents. At a joint mode they go to 0 or
             to infinity, so they must be fitted with the others integrated out.
         hyperparameters: the small sites that do more than shift predictors linearly, with the scales last.
+        stepwise: the sites that act through a step, which the gradient does not show.
+        with_edges: the small sites that are stepwise, or that move a bound of the data.
         order: all the sites to fit: the effects from the largest down, and then the hyperparameters.
     """
 
@@ -61,6 +63,10 @@ class Roles:
         ):
             self.scales |= {name for name in noise if sizes.get(name, 1) <= SMALL_SITE}
 
+        self.stepwise = stepwise_sites(program) & sizes.keys()
+        edged = self.stepwise.union(*program.bounded.values())
+        self.with_edges = [name for name in sizes if name in edged and sizes[name] <= 2 * SMALL_SITE]
+
         special = self._nonlinear | self.scales | noise
         self.hyperparameters = [name for name in sizes if name in special and sizes[name] <= SMALL_SITE]
         self.hyperparameters.sort(key=lambda name: (name in self.scales, -sizes[name]))
@@ -71,7 +77,8 @@ class Roles:
     def multimodal(self) -> list[str]:
         """The sites that may have many optima, as a phase, a period or a change point does."""
         small = (name for name in self.order if self._sizes[name] <= 2 * SMALL_SITE)
-        return [name for name in small if name not in self.scales and self._is_nonmonotone(name)]
+        free = [name for name in small if name not in self.scales]
+        return [name for name in free if name in self.stepwise or self._is_nonmonotone(name)]
 
     @cached_property
     def lengthscales(self) -> list[str]:
@@ -85,8 +92,12 @@ class Roles:
         ]
 
     def _spread_parents(self, name: str) -> set[str]:
-        """What sets any parameter of a site's distribution other than its location."""
-        inputs = sites.parameters_of(self._program.first.sites[name]["fn"], with_loc=False)
+        """What sets any parameter of a site's distribution other than its location.
+
+        The loc of a latent direction counts too, since its length is a concentration.
+        """
+        fn = self._program.first.sites[name]["fn"]
+        inputs = sites.parameters_of(fn, with_loc=name in self._directions)
         return self._program.parents(inputs) & self._program.dependencies.get(name, set()) - {name}
 
     def _multiplies_effects(self, name: str) -> bool:
@@ -130,7 +141,7 @@ class Roles:
 
         def random_sum(run: Run) -> Tensor:
             terms = (sites.wide_sum(weights[name] * x) for name, x in _predictors(program, run))
-            return sum(terms, torch.zeros(()))
+            return torch.as_tensor(sum(terms))
 
         probed = FlatLoss(
             program, dict(program.coordinates), list(self._sizes), random_sum, program.batches[:1]
@@ -148,7 +159,9 @@ class Roles:
 def _predictors(program: Program, run: Run) -> Iterator[tuple[str, Tensor]]:
     """The predictor of each observed site, and the location of each latent site that has one."""
     for name in (name for name in program.dependencies if name not in program.missing):
-        site = run.sites[name]
+        site = run.sites.get(name)
+        if site is None:  # The model has taken another branch.
+            continue
         if name not in program.coordinates and site["is_observed"]:
             yield name, _predictor(site)
         elif (loc := _location(site)) is not None:

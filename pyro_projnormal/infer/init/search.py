@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 
 from ..model import FlatLoss, Program, Run, draw_coordinates, sites
 from .descent import Descent, descend
+from .edges import move_inside_bounds, wall_barrier
 from .match import Match
 from .roles import Roles
 from .support import require_finite, require_support
@@ -36,7 +37,7 @@ _FEWEST_STARTS, _FEWEST_FOR_REGRESSIONS, _MOST_STARTS = 2, 5, 10
 _GRID, _MOST_GRIDDED = 128, 64
 
 
-class Search:
+class StartSearch:
     """A search over a program's latents and params. It sets the params in place.
 
     Args:
@@ -81,19 +82,23 @@ class Search:
         return self._program.negative_log_joint(run, [*self._flat, *(skip or ())])
 
     def _true_loss(self, run: Run) -> Tensor:
-        return self.density(run) + self.match.barriers(run) + self.match.surface_penalty(run)
+        """``density``, with what keeps the search away from singular matrices and from walls."""
+        barriers = self.match.barriers(run) + wall_barrier(self._program, run)
+        return self.density(run) + barriers + self.match.surface_penalty(run)
 
     def _gaussian_loss(self, isotropic: bool) -> FlatLoss:
         """``density``, with Gaussians on the lifted rows in place of the observed projected normals."""
 
         def loss(run: Run) -> Tensor:
             gaussian, replaced = self.match.gaussian_loss(run, isotropic)
-            return gaussian + self.density(run, replaced + self._given_by_clusters)
+            rest = self.density(run, replaced + self._given_by_clusters)
+            return gaussian + rest + wall_barrier(self._program, run)
 
         return FlatLoss(self._program, self.state, self.names, loss, self.match.batches)
 
     def run(self, confirm: bool = False) -> Descent | None:
         """Leave the state at the best optimum found. With ``confirm``, converge to it."""
+        move_inside_bounds(self._program, self.state)
         if not self.names:
             require_support(self._program, self.state, self.match.batches)
             return None
@@ -106,6 +111,7 @@ class Search:
         self._given_by_clusters = list(self._program.discrete) if only_matched else []
         loss = FlatLoss(self._program, self.state, self.names, self._true_loss)
         self._jitter(loss)
+        move_inside_bounds(self._program, self.state)
         if self.match.free_B:
             self._enclose_rows()
         require_support(self._program, self.state, self.match.batches)

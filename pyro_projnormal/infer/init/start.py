@@ -13,7 +13,7 @@ from ..model import Coordinates, FlatLoss, Program, sites
 from .descent import fit_gaussian, marginal_loss
 from .observed import projected_normal_in
 from .roles import Roles
-from .search import Search
+from .search import StartSearch
 
 # Pyro's autoguides start with this standard deviation in every coordinate.
 COLD_WIDTH = 0.1
@@ -71,7 +71,7 @@ def gaussian_start(
         auxiliary: fit the auxiliary sites of any reparameterised ones.
     """
     roles = Roles(program)
-    search = Search(program, roles, dispersed=dispersed)
+    search = StartSearch(program, roles, dispersed=dispersed)
     repeatable = program.is_repeatable()
     if repeatable:
         search.run()
@@ -86,7 +86,10 @@ def gaussian_start(
     if not repeatable:
         potential.commit(colds[0].loc)
         return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
-    start = _best_of(start, colds, rank)
+    if roles.with_edges:  # One draw beyond an edge would decide a comparison of ELBOs.
+        start = start._replace(gaussian=fit_gaussian(potential, roles, rank, elbo_tolerance(program))[0])
+    else:
+        start = _best_of(start, colds, rank)
     if search.misfit:  # Now that the scales are fitted too, it may be gone.
         search.misfit &= search.match.misfit(search.state)
     return start._replace(cautions=_misfit_caution(search) + start.cautions, problems=_misfit_caution(search))
@@ -151,6 +154,17 @@ def _other_lengthscales(start: Start, gaussian: Gaussian, noise: Tensor) -> Iter
                 yield potential.flatten()
 
 
+def cold_start(program: Program) -> Start:
+    """Pyro's default start, at the priors' medians, with no search. The params stay as they are."""
+    medians = {name: bulk.median.clone() for name, bulk in program.ranges.items()}
+    program, roles, state = _through_auxiliaries(program, Roles(program), medians)
+    potential = FlatLoss(program, state, roles.order, program.potential)
+    if not potential.names:
+        return Start(program, roles, state, potential, None, [])
+    gaussian = Gaussian.independent(potential.flatten(), COLD_WIDTH, potential.latents)
+    return Start(program, roles, state, potential, gaussian, [], is_cold=True)
+
+
 def given_start(program: Program, rank: int | None, spread: bool) -> Start:
     """A start at the program's own coordinates, with no search. With ``spread``, it has a rough Gaussian."""
     program, roles, state = _through_auxiliaries(program, Roles(program), program.initial_state())
@@ -164,9 +178,11 @@ def given_start(program: Program, rank: int | None, spread: bool) -> Start:
 def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     """A start for the maximum a posteriori, or for maximum likelihood in the ``flat`` sites."""
     roles, with_priors = Roles(program), flat is None
-    if (with_priors and roles.scales) or not program.is_repeatable():
+    # A scale collapses at the joint mode of any sites that keep their priors.
+    keeps_priors = flat is None or bool(set(roles.order) - set(flat))
+    if (keeps_priors and roles.scales) or not program.is_repeatable():
         return gaussian_start(program, auxiliary=True)._replace(gaussian=None)
-    search = Search(program, roles, flat)
+    search = StartSearch(program, roles, flat)
     end = search.run(confirm=True)
     loss = FlatLoss(
         program,
@@ -199,8 +215,8 @@ def elbo_tolerance(program: Program) -> float:
     return max(1.0, 0.003 * program.rows)
 
 
-def unmatched(program: Program) -> list[str]:
-    """A caution for the latent sites that no projected normal site is linked to."""
+def unmatched(program: Program, visible: Collection[str]) -> list[str]:
+    """A caution for the visible latent sites that no projected normal site is linked to."""
     pending, linked = dict(program.dependencies), set[str]()
     for name in pending:  # The sites that discrete latents steer count as linked to each other.
         site = program.first.sites[name]
@@ -212,6 +228,7 @@ def unmatched(program: Program) -> list[str]:
     while joined := [name for name, parents in pending.items() if parents & linked]:
         linked = linked.union(*(pending.pop(name) for name in joined))
     names = [name for name in program.coordinates if name not in linked | program.missing] + [*program.held]
+    names = [name for name in names if name in visible]
     if not names:
         return []
     return [
@@ -238,7 +255,7 @@ def _through_auxiliaries(
         program.args,
         program.kwargs,
         moves_params=program.moves_params,
-        guided=program.guided,
+        guide_scale=program.guide_scale,
         values=values,
     )
     return program, Roles(program), program.initial_state()
@@ -257,7 +274,7 @@ def _cold_gaussians(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
     return [Gaussian.independent(x, COLD_WIDTH, potential.latents) for x in points]
 
 
-def _misfit_caution(search: Search) -> list[str]:
+def _misfit_caution(search: StartSearch) -> list[str]:
     """A caution, if a loc ended up pointing away from its rows."""
     if not search.misfit:
         return []

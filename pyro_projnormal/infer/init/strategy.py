@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...results import Picklable, State
 from ..model import Program, Site, isolated, sites, typical_value, unblocked
+from .blocked import start_without_search, visible_sites
 from .start import Start, WarmStartWarning, gaussian_start, unmatched
 
 T = TypeVar("T")
@@ -36,11 +37,15 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
         >>> guide(y)["loc"].round().tolist()
         [3.0, 1.0]
     """
-    model = unblocked(model)
+    whole = unblocked(model)
     with isolated():
-        start = gaussian_start(Program(model, args, kwargs, original=True, moves_params=True))
-        strategy = InitStrategy(start, (model, args, kwargs))
-        start.cautions.extend(unmatched(start.program))
+        program = Program(whole, args, kwargs, original=True, moves_params=True, guide_scale=1.0)
+        visible = visible_sites(model, program)
+        start = start_without_search(program, visible)
+        if start is None:
+            start = gaussian_start(program)
+            start.cautions.extend(unmatched(program, visible))
+        strategy = InitStrategy(start, (whole, args, kwargs))
     start.warn()
     return strategy
 

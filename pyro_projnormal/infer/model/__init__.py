@@ -3,7 +3,7 @@
 from . import sites
 from .cautions import cautions_about, gradient_caution, misread_at
 from .collect import collect, site_values
-from .density import RADIAL_SD, is_unconstrained, log_likelihoods, log_volume
+from .density import RADIAL_SD, is_unconstrained, log_volume
 from .isolation import borrowed_store, isolated, unblocked, validates
 from .labels import find_label_symmetry
 from .loss import FlatLoss, vectorised
@@ -13,7 +13,9 @@ from .priors import draw_coordinates, typical_value
 from .program import Program
 from .replay import replayed, replayed_with_gradient, tensors_in
 from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
+from .scoring import distances_to_bounds, filled_value, scored_elements, site_log_prob
 from .sites import Site
+from .steps import stepwise_sites
 from .validation import first_invalid, require_shapes
 
 __all__ = [
@@ -31,13 +33,14 @@ __all__ = [
     "cautions_about",
     "collect",
     "constrain_site",
+    "distances_to_bounds",
     "draw_coordinates",
+    "filled_value",
     "find_label_symmetry",
     "first_invalid",
     "gradient_caution",
     "is_unconstrained",
     "isolated",
-    "log_likelihoods",
     "log_volume",
     "misread_at",
     "observed_data",
@@ -46,8 +49,11 @@ __all__ = [
     "replayed_with_gradient",
     "require_shapes",
     "scale_of",
+    "scored_elements",
+    "site_log_prob",
     "site_values",
     "sites",
+    "stepwise_sites",
     "tensors_in",
     "typical_value",
     "unblocked",

@@ -1,106 +1,83 @@
 """The log density of one run of a model, with its enumerated sites summed out."""
 
+import math
 from collections import OrderedDict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import torch
-from pyro.distributions import DiscreteHMM
-from pyro.distributions.util import scale_and_mask, sum_rightmost
 from pyro.ops import packed
 from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.rings import LogRing
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
 from ...data import is_enumerated, packed_dims, with_packed_dims
 from . import sites
 from .run import LatentSite, Run
+from .scoring import site_log_prob
 from .sites import Site
 
 # A surface site does not depend on the length of its coordinates, which is held near 1 with this spread.
 RADIAL_SD = 0.2
 # Up to this many dimensions (a plate or two, and a transition), broadcasting beats an optimised contraction.
 _FEW_DIMS = 4
-# The same for the states of a chain, against products of matrices.
-_FEW_STATES = 8
-# Stands for the log of 0, whose sums have no gradient.
-_IMPOSSIBLE = -1e20
 
 
-def log_density(run: Run, skip: Collection[str] = ()) -> Tensor | float:
-    """The sum over the sites, other than those to skip, with their scales and masks."""
+class Factor(NamedTuple):
+    """A site, and its log density at each value of the enumerated latents that it depends on."""
+
+    site: Site
+    term: Tensor
+
+
+def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> Tensor | float:
+    """The sum over the sites, other than those to skip, with their scales and masks.
+
+    Args:
+        as_elbo: apply a discrete site's scale outside the sum over its values, as ``TraceEnum_ELBO`` does.
+    """
     result: Tensor | float = 0.0
     factors = []
     for name, site in run.sites.items():
         if name in skip or sites.site_mask(site) is False:
             continue
-        term = scale_and_mask(_log_prob(site["fn"], site["value"]), mask=site["mask"])
+        term = site_log_prob(site)
         if sites.enumerated_dims(site, term.shape):
-            factors.append((site, term))
+            factors.append(Factor(site, term))
         else:
             result = result + weighted_sum(run, site, term, site["scale"])
-    return sum((_sum_out(run, group) for group in _connected(factors)), result)
+    for group in connected(factors):
+        result = result + _sum_out(run, group, as_elbo)
+    return result
 
 
-def _connected(factors: list[tuple[Site, Tensor]]) -> list[list[tuple[Site, Tensor]]]:
-    """The sites' terms, in groups that share no enumerated latent. Each keeps the model's order."""
+def connected(factors: list[Factor]) -> list[list[Factor]]:
+    """The factors, in groups that share no enumerated latent. Each keeps the model's order."""
     groups: list[tuple[set[int], list[int]]] = []
     for index, (site, term) in enumerate(factors):
-        ids, members = {*sites.enumerated_dims(site, term.shape).values()}, [index]
-        for group in [group for group in groups if group[0] & ids]:
+        variables = set(sites.enumerated_dims(site, term.shape).values())
+        members = [index]
+        for group in [group for group in groups if group[0] & variables]:
             groups.remove(group)
-            ids, members = ids | group[0], group[1] + members
-        groups.append((ids, members))
+            variables |= group[0]
+            members += group[1]
+        groups.append((variables, members))
     return [[factors[index] for index in sorted(members)] for _, members in groups]
 
 
-def log_likelihoods(run: Run, name: str) -> Tensor | None:
-    """The log density of each observation at a site, or None if a discrete latent ties the rows together.
+def log_volume(
+    run: Run, skip: Collection[str] = (), flat: Mapping[str, Tensor] | None = None
+) -> Tensor | float:
+    """What turns the density of the latent sites on their supports into one on their coordinates.
 
-    A row's own discrete latents are summed out. Without a plate, the first dimension of the event counts the
-    observations. A masked one has 0.
+    Args:
+        flat: by site, the masked elements that have a flat prior. Any other masked element is padding.
     """
-    site = run.sites[name]
-    if not site["fn"].batch_shape:
-        terms = _log_prob(sites.unwrap(site["fn"])[0], site["value"])
-        terms = terms.where(sites.element_weights(site) > 0, 0.0)
-        return sum_rightmost(terms, max(terms.dim() - 1, 0))
-    term = scale_and_mask(_log_prob(site["fn"], site["value"]), mask=site["mask"])
-    if not sites.enumerated_dims(site, term.shape):
-        return term
-    factors = [
-        (s, scale_and_mask(_log_prob(s["fn"], s["value"]), mask=s["mask"])) for s in run.sites.values()
-    ]
-    (group,) = (group for group in _connected(factors) if any(other is site for other, _ in group))
-    latents = {pair for other, x in group for pair in sites.enumerated_dims(other, x.shape).items()}
-    dims = [*{dim for dim, _ in latents}]
-    if len(dims) < len(latents) or any(s["cond_indep_stack"] != site["cond_indep_stack"] for s, _ in group):
-        return None
-    rest = sum((x for other, x in group if other is not site), torch.zeros_like(term))
-    return (rest + term).logsumexp(dims) - rest.logsumexp(dims)
-
-
-def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
-    """``fn.log_prob``. That of Pyro's ``DiscreteHMM`` cannot run under ``vmap``, so it is done here."""
-    if type(fn) is not DiscreteHMM or fn.initial_logits.shape[-1] > _FEW_STATES:
-        return fn.log_prob(value)
-    emission = fn.observation_dist
-    steps = fn.transition_logits + emission.log_prob(value.unsqueeze(-1 - emission.event_dim)).unsqueeze(-2)
-    steps = steps.clamp(min=_IMPOSSIBLE)
-    while (count := steps.shape[-3]) > 1:  # Multiply neighbours, and so halve the chain.
-        first, second = steps[..., 0 : count - 1 : 2, :, :], steps[..., 1::2, :, :]
-        products = (first.unsqueeze(-1) + second.unsqueeze(-3)).logsumexp(-2)
-        steps = torch.cat([products, steps[..., -1:, :, :]], -3) if count % 2 else products
-    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
-
-
-def log_volume(run: Run, skip: Collection[str] = ()) -> Tensor | float:
-    """What turns the density of the latent sites on their supports into one on their coordinates."""
     terms = []
     for name, latent in run.latents.items():
-        if name not in skip and not (is_unconstrained(latent) and sites.site_mask(latent.site) is None):
-            terms.append((latent.site, latent.where_counted(_volume(latent))))
+        if name not in skip and not (is_unconstrained(latent) and latent.masked is None):
+            terms.append((latent.site, latent.total(_volumes(latent), (flat or {}).get(name), run.indices)))
         if latent.log_width is not None:
             terms.append((latent.site, latent.log_width))
     return sum(weighted_sum(run, site, term, sites.plate_scale(site)) for site, term in terms)
@@ -114,16 +91,17 @@ def is_unconstrained(latent: LatentSite) -> bool:
     return transform is identity_transform
 
 
-def _volume(latent: LatentSite) -> Tensor:
-    """The log Jacobian, or on a surface the log density that is given to the length of the coordinates."""
-    if latent.log_jacobian is not None:
-        return latent.log_jacobian
+def _volumes(latent: LatentSite) -> Tensor:
+    """The log Jacobians, or on a surface the log density that is given to the length of each vector."""
+    if latent.log_jacobians is not None:
+        return latent.log_jacobians
     error = (torch.linalg.vector_norm(latent.coordinate, dim=-1) - 1) / RADIAL_SD
-    term, y = -0.5 * error.square(), latent.value
+    terms = -0.5 * error.square()
     B = getattr(sites.base_support(latent.site["fn"].support), "B", None)
-    if B is not None:  # The area of the ellipsoid for a unit of solid angle.
-        term = term + y.shape[-1] * y.norm(dim=-1).log() + (B @ y.unsqueeze(-1)).norm(dim=(-2, -1)).log()
-    return sum_rightmost(term, latent.event_dim - 1)
+    if B is None:
+        return terms
+    y = latent.value  # The area of the ellipsoid for a unit of solid angle is added.
+    return terms + y.shape[-1] * y.norm(dim=-1).log() + (B @ y.unsqueeze(-1)).norm(dim=(-2, -1)).log()
 
 
 def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:
@@ -132,30 +110,40 @@ def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> T
         term = term * share
     if isinstance(scale, Tensor):
         return sites.wide_sum(term * scale)
-    return sites.wide_sum(term) if scale == 1 else sites.wide_sum(term) * scale
+    if scale == 1:
+        return sites.wide_sum(term)
+    return sites.wide_sum(term) * scale
 
 
 def _row_shares(run: Run, site: Site) -> list[Tensor]:
-    frames = (frame for frame in site["cond_indep_stack"] if frame.name in run.batch.shares)
-    shares = run.batch.shares
-    return [
-        shares[frame.name].reshape(-1, *[1] * (-1 - frame.dim))
-        if frame.vectorized
-        else shares[frame.name][frame.counter - 1]
-        for frame in frames
-    ]
+    """The minibatch's shares for each plate around a site, shaped to multiply its log density."""
+    found = []
+    for frame in site["cond_indep_stack"]:
+        shares = run.batch.shares.get(frame.name)
+        if shares is None:
+            continue
+        if frame.vectorized:
+            found.append(shares.reshape(-1, *[1] * (-1 - frame.dim)))
+        else:
+            found.append(shares[frame.counter - 1])
+    return found
 
 
 class _PlainLogRing(LogRing):
     """Pyro's ring, with small products in operations that ``vmap`` can batch."""
 
     def sumproduct(self, terms: list[Tensor], dims: Collection[str]) -> Tensor:
+        """Add the terms, and take the log-sum-exp over these dimensions."""
         if len(set().union(*map(packed_dims, terms))) > _FEW_DIMS:
             return super().sumproduct(terms, dims)
         first, *rest = packed.broadcast_all(*terms)
-        result, names = sum(rest, first), packed_dims(first)
+        result = sum(rest, first)
+        names = packed_dims(first)
         summed = [position for position, name in enumerate(names) if name in dims]
-        result = result.logsumexp(summed) if summed else result.view_as(result)
+        if summed:
+            result = result.logsumexp(summed)
+        else:
+            result = result.view_as(result)
         return with_packed_dims(result, "".join(name for name in names if name not in dims))
 
 
@@ -164,27 +152,39 @@ def _symbol(number: int) -> str:
     return chr(256 + number)
 
 
-def _sum_out(run: Run, factors: list[tuple[Site, Tensor]]) -> Tensor:
-    """Variable elimination. As in ``TraceEnum_ELBO``, masks apply inside the sum and the scale outside."""
+def _sum_out(run: Run, factors: list[Factor], as_elbo: bool) -> Tensor:
+    """Variable elimination. Masks and scales apply inside the sum, and the scale of subsampling outside."""
+    first = factors[0].site
+    outer_scale = sites.plate_scale(first)
+    if as_elbo:
+        outer_scale *= sites.shared_scale([first]) or 1.0
     tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
     plates: dict[str, str] = {}
     variables: set[str] = set()
-    scale: Tensor | float = 1.0
     for site, term in factors:
-        scale = site["scale"]
-        if torch.as_tensor(scale).numel() > 1 or sites.plate_scale(site) != sites.plate_scale(factors[0][0]):
-            raise ValueError(f"{site['name']!r} is subsampled or weighted by row, inside a sum over a latent")
+        if sites.plate_scale(site) != sites.plate_scale(first):
+            raise ValueError(f"{site['name']!r} is subsampled inside a sum over a latent outside its plate")
+        if isinstance(site["scale"], Tensor) or site["scale"] != outer_scale:
+            term = term * (site["scale"] / outer_scale)
         for share in _row_shares(run, site):
-            # A filler row's discrete latents keep their priors, which sum to 1.
-            if not is_enumerated(site):
-                term = term * (share > 0)
-            scale = scale * share.max()
+            term = term.where(share > 0, _filler_term(site))
         frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
         in_plates = {f.dim: plates.setdefault(f.name, _symbol(2 * len(plates))) for f in frames}
         ids = {dim: _symbol(2 * id_ + 1) for dim, id_ in sites.enumerated_dims(site, term.shape).items()}
         undeclared = [dim for dim in range(-term.dim(), 0) if dim not in in_plates and dim not in ids]
-        term = term.sum(undeclared, keepdim=True) if undeclared else term
+        if undeclared:
+            term = term.sum(undeclared, keepdim=True)
         tree.setdefault(frozenset(in_plates.values()), []).append(packed.pack(term, in_plates | ids))
         variables.update(ids.values())
     left = contract_tensor_tree(tree, variables, ring=_PlainLogRing())
-    return scale * torch.stack([sites.wide_sum(term) for terms in left.values() for term in terms]).sum()
+    total = torch.stack([sites.wide_sum(term) for terms in left.values() for term in terms]).sum()
+    for share in _row_shares(run, first):
+        total = total * share.max()
+    return outer_scale * total
+
+
+def _filler_term(site: Site) -> float:
+    """The log density of a row that only fills up a minibatch. Summed over its discrete latents, it is 0."""
+    if not is_enumerated(site):
+        return 0.0
+    return -math.log(site["value"].shape[0])

@@ -64,8 +64,7 @@ def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> Label
 
     There is none if a support moves with a latent, as then values cannot be turned back into coordinates.
     """
-    supports = (latent.site["fn"].support for latent in program.first.latents.values())
-    if program.parents(tensor for support in supports for tensor in sites.support_tensors(support)):
+    if program.moving_supports.keys() & program.coordinates.keys():
         return None
     emissions = (sites.emission(site["fn"]) for site in program.first.sites.values())
     counts = {inner.batch_shape[dim] for inner, dim in emissions if dim is not None}

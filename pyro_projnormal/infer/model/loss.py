@@ -79,8 +79,8 @@ class FlatLoss:
 
     def marks(self, names: Collection[str]) -> Tensor:
         """Which entries of the vector belong to these sites."""
-        marked = torch.tensor([name in names for name in self.names])
-        return marked.repeat_interleave(torch.tensor(self.sizes)).to(self.flatten().device)
+        marked = torch.tensor([name in names for name in self.names], device="cpu")
+        return marked.repeat_interleave(torch.tensor(self.sizes, device="cpu")).to(self.flatten().device)
 
     def unflatten(self, x: Tensor) -> Coordinates:
         """The coordinates of the sites in x, which may stop short at the end of a site."""

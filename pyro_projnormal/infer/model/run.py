@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import IndependentTransform
 
 from . import sites
 from .isolation import seeded
@@ -47,27 +48,34 @@ class Minibatch(NamedTuple):
 
 def covering_minibatches(plates: Mapping[str, tuple[int, Tensor]]) -> list[Minibatch]:
     """Minibatches that hold every row between them. Each plate is its full size and one draw of indices."""
-    chunks = []
-    for name, (size, drawn) in plates.items():
-        count = math.ceil(size / len(drawn))
-        position = torch.arange(count * len(drawn), device=drawn.device).view(count, -1)
-        indices = torch.randperm(size, device=drawn.device)[position % size]
-        shares = (position < size).double() * (position.numel() / size) if size % len(drawn) else None
-        chunks.append([(name, indices[i], None if shares is None else shares[i]) for i in range(count)])
-    if math.prod(map(len, chunks)) <= max([_MOST_MINIBATCHES, *map(len, chunks)]):
-        choices = list(itertools.product(*chunks))
+    by_plate = [_partition(name, size, drawn) for name, (size, drawn) in plates.items()]
+    counts = [len(parts) for parts in by_plate]
+    if math.prod(counts) <= max([_MOST_MINIBATCHES, *counts]):
+        choices = list(itertools.product(*by_plate))
     else:
-        choices = [
-            tuple(chunk[int(torch.randint(len(chunk), ()))] for chunk in chunks)
-            for _ in range(_MOST_MINIBATCHES)
-        ]
-    return [
-        Minibatch(
-            {name: indices for name, indices, _ in choice},
-            {name: shares for name, _, shares in choice if shares is not None},
-        )
-        for choice in choices
-    ]
+        choices = []
+        for _ in range(_MOST_MINIBATCHES):
+            choices.append(tuple(parts[int(torch.randint(len(parts), ()))] for parts in by_plate))
+    batches = []
+    for choice in choices:
+        indices: dict[str, Tensor] = {}
+        shares: dict[str, Tensor] = {}
+        for part in choice:
+            indices |= part.indices
+            shares |= part.shares
+        batches.append(Minibatch(indices, shares))
+    return batches
+
+
+def _partition(name: str, size: int, drawn: Tensor) -> list[Minibatch]:
+    """The rows of one plate in a random order, as minibatches of the size that it drew."""
+    count = math.ceil(size / len(drawn))
+    position = torch.arange(count * len(drawn), device=drawn.device).view(count, -1)
+    indices = torch.randperm(size, device=drawn.device)[position % size]
+    if size % len(drawn) == 0:
+        return [Minibatch({name: rows}, {}) for rows in indices]
+    shares = (position < size).double() * (position.numel() / size)
+    return [Minibatch({name: indices[i]}, {name: shares[i]}) for i in range(count)]
 
 
 def stack(batches: list[Minibatch]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
@@ -91,22 +99,54 @@ class LatentSite:
     log_width: Tensor | None = None
 
     @cached_property
-    def log_jacobian(self) -> Tensor | None:
-        """Per batch element. None on a surface, which has one dimension fewer than its coordinates."""
+    def _unit_transform(self) -> Transform:
+        """The map onto the support of one unit: a number, or a whole simplex, matrix or direction."""
+        if isinstance(self.transform, IndependentTransform):
+            return self.transform.base_transform
+        return self.transform
+
+    @cached_property
+    def log_jacobians(self) -> Tensor | None:
+        """One for each unit. None on a surface, which has one dimension fewer than its coordinates."""
         if sites.is_surface(self.site["fn"].support):
             return None
-        terms = self.transform.log_abs_det_jacobian(self.coordinate, self.value)
-        return sum_rightmost(terms, self.event_dim - self.transform.domain.event_dim)
+        return self._unit_transform.log_abs_det_jacobian(self.coordinate, self.value)
 
-    def where_counted(self, term: Tensor) -> Tensor:
-        """``term`` where the site counts. An element that a tensor masks is padding, and is standard normal.
+    @cached_property
+    def masked(self) -> Tensor | None:
+        """The coordinates that a tensor masks. ``mask(False)`` is Pyro's flat prior, and does not count."""
+        _, extra, mask = sites.unwrap(self.site["fn"])
+        mask = sites.both(mask, sites.pad(self.site["mask"], extra))
+        if not isinstance(mask, Tensor):
+            return None
+        return ~sites.pad(mask, self.event_dim - extra)
 
-        ``mask(False)`` on a whole site is Pyro's way to write a flat prior.
-        """
+    @property
+    def is_switched(self) -> bool:
+        """Whether the site's mask depends on an enumerated latent."""
         mask = sites.site_mask(self.site)
         if not isinstance(mask, Tensor):
-            return term
-        return torch.where(mask, term, -0.5 * sum_rightmost(self.coordinate.square(), self.event_dim))
+            return False
+        dims = sites.enumerated_dims(self.site, mask.shape)
+        return any(mask.diff(dim=dim).any() for dim in dims)
+
+    def total(self, terms: Tensor, flat: Tensor | None, indices: Mapping[str, Tensor]) -> Tensor:
+        """The sum of the units' terms in each batch element, with a standard normal density for padding.
+
+        Args:
+            flat: over whole plates, the masked coordinates that are no padding, but have a flat prior.
+            indices: those of the subsampled plates.
+        """
+        unit_dims = self._unit_transform.domain.event_dim
+        padding = self.masked
+        if padding is not None:
+            if padding.dim() > self.coordinate.dim():  # It spans the values of enumerated latents.
+                padding = padding.flatten(0, -1 - self.coordinate.dim()).all(0)
+            if flat is not None:
+                padding = padding & ~sites.take_subsample(flat, self.site, self.event_dim, indices)
+            normal = -0.5 * sum_rightmost(self.coordinate.square(), unit_dims)
+            terms = terms.where(sum_rightmost(~padding, unit_dims) > 0, normal)
+        return sum_rightmost(terms, self.event_dim - unit_dims)
 
 
 def constrain_site(
@@ -134,13 +174,14 @@ def coordinate_event_dim(fn: Distribution, transform: Transform) -> int:
 
 
 class _Finished(Exception):
-    pass
+    """Stops a model once the sites that were wanted have been seen."""
 
 
 class _Enumerator(EnumMessenger):
     """Pyro's reads the shape of a value through ``.data``, which ``vmap`` forbids."""
 
     def _pyro_post_sample(self, msg: Site) -> None:
+        """Record which dimensions are enumerated, from an empty tensor of the value's shape."""
         if isinstance(msg["value"], Tensor):
             super()._pyro_post_sample(msg | {"value": torch.empty(msg["value"].shape, device="meta")})
 
@@ -187,24 +228,27 @@ class Run(Messenger):
 
     def call(self, model: Callable, args: tuple, kwargs: dict, nesting: int | None = None) -> "Run":
         """Call the model, and return this record of it. With ``nesting``, enumerate left of so many dims."""
-        with (
-            suppress(_Finished),
-            nullcontext() if self.batch.seed is None else seeded(self.batch.seed),
-            poutine.block(),
-            nullcontext() if nesting is None else _Enumerator(-1 - nesting),
-            self,
-        ):
-            model(*args, **kwargs)
+        with ExitStack() as contexts:
+            contexts.enter_context(suppress(_Finished))
+            if self.batch.seed is not None:
+                contexts.enter_context(seeded(self.batch.seed))
+            contexts.enter_context(poutine.block())
+            if nesting is not None:
+                contexts.enter_context(_Enumerator(-1 - nesting))
+            with self:
+                model(*args, **kwargs)
         return self
 
     def _pyro_sample(self, msg: Site) -> None:
+        """Give a plate its indices, and a latent site its value."""
         name = msg["name"]
         if msg["value"] is not None:
             return
         if site_is_subsample(msg):
             msg["value"] = self.indices.get(name)
             if msg["value"] is None:
-                msg["value"] = indices = msg["fn"].sample()
+                indices = msg["fn"].sample()
+                msg["value"] = indices
                 if len(indices) < msg["fn"].size:
                     self.drawn[name] = msg["fn"].size, indices
             return
@@ -216,6 +260,7 @@ class Run(Messenger):
             msg["value"] = self.latents[name].value
 
     def _pyro_post_sample(self, msg: Site) -> None:
+        """Record a site, and stop if it is the last one wanted."""
         if site_is_subsample(msg):
             self.indices[msg["name"]] = msg["value"]
             return
@@ -224,8 +269,10 @@ class Run(Messenger):
             raise _Finished
 
     def _pyro_post_param(self, msg: Site) -> None:
+        """Record a param."""
         self.params.setdefault(msg["name"], msg["value"])
 
     def _pyro_get_init_messengers(self, msg: Site) -> None:
+        """Ask ``poutine.reparam`` to let this run set a site before it is replaced."""
         if self._original:
             msg["value"] = [*(msg["value"] or []), self]

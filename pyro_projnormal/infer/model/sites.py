@@ -1,7 +1,7 @@
 """Reading one sample site: its distribution under any wrappers, its support, its plates and its weight."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyro.distributions as dist
@@ -44,7 +44,7 @@ def unwrap(fn: Distribution) -> tuple[Any, int, Mask]:
         return base, extra + fn.reinterpreted_batch_ndims, mask
     if isinstance(fn, dist.MaskedDistribution):
         base, extra, mask = unwrap(fn.base_dist)
-        return base, extra, _both(mask, _pad(mask_of(fn), extra))
+        return base, extra, both(mask, pad(mask_of(fn), extra))
     return fn, 0, None
 
 
@@ -87,8 +87,8 @@ def parameters_of(fn: Distribution | Transform, *, with_loc: bool = True) -> lis
 def element_weights(site: Site) -> Tensor:
     """The weight in the log density of each batch element of the unwrapped distribution; 0 where masked."""
     _, extra, mask = unwrap(site["fn"])
-    mask = _both(mask, _pad(site["mask"], extra))
-    scale = torch.as_tensor(_pad(site["scale"], extra), device=site["value"].device).detach()
+    mask = both(mask, pad(site["mask"], extra))
+    scale = torch.as_tensor(pad(site["scale"], extra), device=site["value"].device).detach()
     return scale if mask is None else scale * mask
 
 
@@ -97,7 +97,7 @@ def site_mask(site: Site) -> Mask:
     _, extra, mask = unwrap(site["fn"])
     for _ in range(extra if isinstance(mask, Tensor) else 0):
         mask = mask.any(-1)  # type: ignore[union-attr]
-    return _both(mask, site["mask"])
+    return both(mask, site["mask"])
 
 
 def is_factor(site: Site) -> bool:
@@ -110,20 +110,49 @@ def wide_sum(tensor: Tensor) -> Tensor:
     return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)
 
 
-def _pad(value: Any, dims: int) -> Any:
-    return value.reshape(value.shape + (1,) * dims) if isinstance(value, Tensor) else value
+def pad(value: Any, dims: int) -> Any:
+    """A mask or a scale with so many more dimensions on its right, if it is a tensor."""
+    if isinstance(value, Tensor):
+        return value.reshape(value.shape + (1,) * dims)
+    return value
 
 
-def _both(first: Mask, second: Mask) -> Mask:
+def both(first: Mask, second: Mask) -> Mask:
+    """The mask that keeps what both keep, or None if they keep all."""
     if first is False or second is False:
         return False
     masks = [mask for mask in (first, second) if isinstance(mask, Tensor)]
-    return masks[0] & masks[-1] if masks else None
+    if not masks:
+        return None
+    return masks[0] & masks[-1]
 
 
 def plate_scale(site: Site) -> float:
     """The factor by which subsampling scales a site."""
     return math.prod((frame.full_size or frame.size) / frame.size for frame in site["cond_indep_stack"])
+
+
+def shared_scale(found: Iterable[Site]) -> float | None:
+    """The one number by which ``poutine.scale`` weights all the rows of all these sites, if there is one."""
+    ends = []
+    for site in found:
+        scale = torch.as_tensor(site["scale"], dtype=torch.float64, device="cpu").detach() / plate_scale(site)
+        ends += [float(scale.min()), float(scale.max())]
+    if ends and math.isclose(min(ends), max(ends), rel_tol=1e-6):
+        return ends[0]
+    return None
+
+
+def is_scaled(site: Site) -> bool:
+    """Whether ``poutine.scale`` gives any row of a site a weight other than 1."""
+    scale = shared_scale([site])
+    return scale is None or not math.isclose(scale, 1, rel_tol=1e-6)
+
+
+def in_subsampled_loop(site: Site) -> bool:
+    """Whether a site is in a sequential plate that subsamples, so that only some runs have it."""
+    loops = (frame for frame in site["cond_indep_stack"] if not frame.vectorized)
+    return any(frame.size != (frame.full_size or frame.size) for frame in loops)
 
 
 def enumerated_dims(site: Site, shape: torch.Size | None = None) -> dict[int, int]:

@@ -11,6 +11,7 @@ from . import sites
 from .loss import CHUNK
 from .program import Program
 from .run import Coordinates, Run
+from .scoring import unmasked_elements
 
 # The draws that are checked one by one, where the checks cannot run under vmap.
 _FEW_DRAWS = 20
@@ -48,9 +49,10 @@ def first_invalid(program: Program, draws: Mapping[str, Tensor]) -> str | None:
     """What Pyro's validation says of the first of these coordinates that it refuses, draws first."""
 
     def check(draw: Coordinates) -> Tensor:
+        """Run the model at one draw, and score its sites."""
         with torch.no_grad():
             for site in program.run(draw).sites.values():
-                if sites.site_mask(site) is None:
+                if unmasked_elements(site) is None:
                     site["fn"].log_prob(site["value"])
         return torch.zeros(())
 
