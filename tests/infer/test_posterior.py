@@ -228,10 +228,11 @@ def test_it_repeats_and_leaves_the_caller_alone(method):
     torch.testing.assert_close(first.predict(y)["y"].mean((0, 1)), y.mean(0), atol=0.03, rtol=0)
 
 
-def test_a_scaled_model_keeps_its_posterior():
+def test_a_scaled_model_is_tempered_and_says_so():
     y, _, covariance = conjugate_problem()
-    loc = pn.posterior(poutine.scale(conjugate, 0.01), y, num_samples=10_000).samples["loc"]
-    torch.testing.assert_close(loc.T.cov(), covariance, rtol=0.12, atol=0)
+    with pytest.warns(UserWarning, match="scaled by 0.01"):
+        loc = pn.posterior(poutine.scale(conjugate, 0.01), y, num_samples=10_000).samples["loc"]
+    torch.testing.assert_close(loc.T.cov(), covariance / 0.01, rtol=0.12, atol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"correct": False}, {"method": "hmc"}], ids=str)

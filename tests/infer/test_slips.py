@@ -152,7 +152,7 @@ def test_subsampling_leaves_the_sums_over_discrete_latents_exact_or_is_refused()
     y = torch.randn(20)
     whole, parts = (pn.posterior(flagged_rows, y, size, False, method="map") for size in (None, 5))
     assert parts.diagnostics == pytest.approx(whole.diagnostics)
-    with pytest.raises(ValueError, match="subsampled or weighted by row"):
+    with pytest.raises(ValueError, match="subsampled inside a sum"):
         pn.posterior(flagged_rows, y, 5, True)
 
 

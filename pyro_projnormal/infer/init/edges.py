@@ -12,8 +12,10 @@ from ..model import Coordinates, FlatLoss, Program, Run, distances_to_bounds, fi
 
 # The rows are first brought inside their bounds by this part of their mean size.
 _MARGIN = 0.01
-# A width is sought among this many halvings of the prior's, which span six orders of magnitude.
-_HALVINGS = 20
+# A coordinate is tried at this many distances on each side, from 10⁻⁶ of its prior's width to all of it.
+_DISTANCES = 60
+# It moves to the best of them at most this many times.
+_MOST_MOVES = 4
 # An interval in which the density falls by under a nat is taken for this many standard deviations. That is a
 # little narrow for a Gaussian (2.8) or a plateau (3.5), and so keeps most draws inside a wall.
 _WIDTHS_IN_INTERVAL = 4
@@ -73,9 +75,9 @@ class PinnedLoss(FlatLoss):
         self._centre = x.clone()
         self._widths = torch.ones_like(x)
         for index in self._is_pinned.nonzero()[:, 0].tolist():
-            below, above = _interval(loss, self._centre, index, float(prior_widths[index]))
-            self._centre[index] += (above - below) / 2
-            self._widths[index] = (above + below) / _WIDTHS_IN_INTERVAL
+            low, high = _best_interval(loss, self._centre, index, float(prior_widths[index]))
+            self._centre[index] = (low + high) / 2
+            self._widths[index] = (high - low) / _WIDTHS_IN_INTERVAL
 
     def around(self, x: Tensor, offsets: Tensor, differentiate: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """As ``FlatLoss.around``."""
@@ -89,12 +91,18 @@ class PinnedLoss(FlatLoss):
         return values, gradients.where(is_free[:size], pulls[:, :size]), summed.where(is_free, pulls.sum(0))
 
 
-def _interval(loss: FlatLoss, x: Tensor, index: int, widest: float) -> tuple[float, float]:
-    """How far one entry of x can fall, and how far it can rise, before the loss has grown by a nat."""
-    lengths = widest * 0.5 ** torch.arange(_HALVINGS, -1, -1).to(x)
-    offsets = x.new_zeros(2 * len(lengths) + 1, loss.latents)
-    offsets[1:, index] = torch.cat([-lengths, lengths])
+def _best_interval(loss: FlatLoss, x: Tensor, index: int, widest: float) -> tuple[float, float]:
+    """About the best nearby value of one entry of x, the interval in which the loss is within a nat."""
+    distances = widest * torch.logspace(-6, 0, _DISTANCES).to(x)
+    offsets = x.new_zeros(2 * _DISTANCES + 1, loss.latents)
+    offsets[1:, index] = torch.cat([-distances, distances])
+    x = x.clone()
     values = loss.values(x, offsets)
+    for _ in range(_MOST_MOVES):
+        if values.min() > values[0] - 1:
+            break
+        x[index] += offsets[values.argmin(), index]
+        values = loss.values(x, offsets)
     is_within = (values[1:] < values[0] + 1).view(2, -1).cumprod(1)
-    below, above = (lengths * is_within).amax(1).clamp(min=lengths[0]).tolist()
-    return below, above
+    below, above = (distances * is_within).amax(1).clamp(min=distances[0])
+    return float(x[index] - below), float(x[index] + above)

@@ -87,7 +87,8 @@ def gaussian_start(
         potential.commit(colds[0].loc)
         return start._replace(gaussian=colds[0], cautions=[_UNREPEATABLE], is_cold=True)
     if roles.with_edges:  # One draw beyond an edge would decide a comparison of ELBOs.
-        start = start._replace(gaussian=fit_gaussian(potential, roles, rank, elbo_tolerance(program))[0])
+        for _ in range(2):  # An edge is placed given the other sites, and they are fitted given it.
+            start = start._replace(gaussian=fit_gaussian(potential, roles, rank, elbo_tolerance(program))[0])
     else:
         start = _best_of(start, colds, rank)
     if search.misfit:  # Now that the scales are fitted too, it may be gone.

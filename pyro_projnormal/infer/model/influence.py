@@ -5,6 +5,7 @@ effect. This is dynamic taint analysis: whatever is computed from a marked tenso
 read into Python may steer anything that follows, so it is recorded as having escaped.
 """
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -28,6 +29,13 @@ _READERS = {
 }
 # These copy the tensors in their arguments, by way of Python if those are in a list.
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+# The code in these packages compares values only to choose between formulas for one continuous function.
+_CONTINUOUS = (
+    *("torch.distributions.", "pyro."),
+    *("pyro_projnormal.maths.", "pyro_projnormal.distributions.", "pyro_projnormal.models."),
+)
+# These only pass a call on.
+_GO_BETWEENS = ("torch.", "pyro_projnormal.data.", "pyro_projnormal.infer.")
 
 
 class Influence:
@@ -68,7 +76,12 @@ class Influence:
     def _escape(self, names: set[str]) -> None:
         """Record that values computed from these names have reached Python."""
         self.escaped |= names
-        self.stepped |= names
+        self._step(names)
+
+    def _step(self, names: set[str]) -> None:
+        """Record a step in values computed from these names, unless it is inside a continuous function."""
+        if not names <= self.stepped and not _caller().startswith(_CONTINUOUS):
+            self.stepped |= names
 
     def _after_primitive(self, operation: Any, args: tuple, kwargs: dict, result: object) -> None:
         """Mark what one of torch's primitive operations wrote."""
@@ -81,7 +94,7 @@ class Influence:
         written = [*tensors_in([result, modified_arguments(operation, args, kwargs)])]
         self._mark(written, names)
         if name in _STEPS or kwargs.get("rounding_mode") or not all(x.is_floating_point() for x in written):
-            self.stepped |= names
+            self._step(names)
         if name == "index":  # The shape of the result tells Python how many entries a mask holds.
             self._escape(self.sources_of([x for x in tensors_in(args[1]) if x.dtype == torch.bool]))
         elif {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags):
@@ -96,7 +109,7 @@ class Influence:
                 args = args[1:]
             names = self.sources_of(args, list(kwargs.values()))
             self._mark(result, names)
-            self.stepped |= names
+            self._step(names)
 
 
 class _CallWatcher(TorchFunctionMode):
@@ -110,6 +123,17 @@ class _CallWatcher(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         self._report(getattr(func, "__name__", ""), args, kwargs or {}, result)
         return result
+
+
+def _caller() -> str:
+    """The name of the module whose code called for the present operation."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith(_CONTINUOUS) or not module.startswith(_GO_BETWEENS):
+            return module
+        frame = frame.f_back
+    return ""
 
 
 def _storage(tensor: Tensor) -> object:

@@ -424,7 +424,7 @@ class Program:
 
     @cached_property
     def moving_supports(self) -> dict[str, set[str]]:
-        """For each continuous site whose support depends on latent sites in any way, those sites."""
+        """For each continuous site whose support is computed from latent sites, those sites."""
         supports = {}
         for name, site in self.first.sites.items():
             with suppress(NotImplementedError, TypeError):  # A distribution need not state its support.
@@ -436,7 +436,6 @@ class Program:
         found = {}
         for name in supports.keys() & run.sites.keys():
             parents = influence.sources_of(sites.support_tensors(run.sites[name]["fn"].support))
-            parents |= influence.escaped - {name}
             if parents:
                 found[name] = parents
         return found

@@ -1,5 +1,7 @@
 """Finding the latents that act through a step, where the gradient does not show how the density changes."""
 
+from weakref import WeakKeyDictionary
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,8 @@ _MISSED_SHARE = 0.3
 _ROUNDINGS = 200
 # The line runs this many interquartile ranges each way from the middle of the prior, and so over most of it.
 _REACH = 1.5
+# The start and the verdict both ask, and each answer costs dozens of gradients.
+_FOUND: WeakKeyDictionary[Program, set[str]] = WeakKeyDictionary()
 
 
 def stepwise_sites(program: Program) -> set[str]:
@@ -23,11 +27,18 @@ def stepwise_sites(program: Program) -> set[str]:
 
     Only those that go through a comparison, a rounding or the like are tried, each along one random line.
     """
+    if program not in _FOUND:
+        _FOUND[program] = _find_steps(program)
+    return _FOUND[program]
+
+
+def _find_steps(program: Program) -> set[str]:
+    """``stepwise_sites``, afresh. Many suspects are first tried together."""
     suspects = [name for name in program.coordinates if name in program.stepped - program.missing]
     if program.moves_params:
         suspects += [name for name in program.params if name in program.stepped]
-    with seeded(0), program.params_at({}):
-        if not suspects or (len(suspects) > 2 and not _has_step(program, suspects)):
+    with seeded(0):
+        if len(suspects) > 2 and not _has_step(program, suspects):
             return set()
         return {name for name in suspects if _has_step(program, [name])}
 
