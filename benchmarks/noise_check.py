@@ -1,6 +1,7 @@
-"""How often ``posterior.check()`` fails a right model: ``python -m benchmarks.noise_check [--fits N]``.
+"""How often ``posterior.check()`` fails right models and wrong means: ``python -m benchmarks.noise_check``.
 
-With known parameters nothing is fitted, which is the worst case: a fit follows its own recording.
+With known parameters nothing is fitted, which is the worst case for false alarms: a fit follows its own
+recording.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 import pyro_projnormal as pn
-from pyro_projnormal.models.population.check import check_noise
+from pyro_projnormal.models.population.check import NoiseCheck, check_noise
 
 from .timing import print_table
 
@@ -38,18 +39,22 @@ class Known:
         self.codes = torch.tensor([self.conditions.index(stimulus) for stimulus in stimuli])
 
     def fitted_values(self) -> Tensor:
+        """The mean of each trial."""
         return self.law.mean
 
     def replicate(self, num_samples: int) -> Tensor:
+        """Simulated recordings."""
         return self.law.sample((num_samples,))
 
 
 def random_circuit(seed: int) -> tuple[pn.ProjectedNormalPoisson, list[float]]:
     """6 to 15 neurons at 2 to 5 contrasts, 10 to 60 trials of each, with any pool and gain."""
     torch.manual_seed(seed)
-    n, levels, repeats = (int(torch.randint(*limits, ())) for limits in ((6, 16), (2, 6), (10, 61)))
+    n = int(torch.randint(6, 16, ()))
+    levels = int(torch.randint(2, 6, ()))
+    repeats = int(torch.randint(10, 61, ()))
     contrast = torch.linspace(0.1, 1, levels).repeat(repeats)
-    (pool, gain, shared) = torch.rand(3)
+    pool, gain, shared = torch.rand(3)
     law = pn.ProjectedNormalPoisson(
         1 + torch.rand(n) + 5 * contrast[:, None] * torch.rand(n),
         cov_factor=0.4 * shared * (1 + torch.randn(n, 1)),
@@ -60,31 +65,58 @@ def random_circuit(seed: int) -> tuple[pn.ProjectedNormalPoisson, list[float]]:
     return law, contrast.tolist()
 
 
-def passes(kind: str, seed: int) -> bool:
+def known_parameters(seed: int) -> NoiseCheck:
+    """The check of a recording against the law that it came from."""
     law, contrast = random_circuit(seed)
-    if kind == "known parameters":
-        return check_noise(Known(law, law.sample(), contrast)).passed
-    if kind == "Poisson counts":
-        model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=pn.Contrast())
-        responses = law.sample()
-    else:
-        sphere = pn.ProjectedNormal(law.loc, cov_factor=law.cov_factor, cov_diag=law.cov_diag)
-        model = pn.PopulationModel()
-        responses = sphere.sample()
-    return model.fit(responses, contrast, seed=seed, progress=False, num_samples=200).check().passed
+    return check_noise(Known(law, law.sample(), contrast))
 
 
-if __name__ == "__main__":
+def one_wrong_mean(seed: int) -> NoiseCheck:
+    """The same, but at the highest contrast one neuron fires more, by a standard deviation of one trial."""
+    law, contrast = random_circuit(seed)
+    counts = law.sample()
+    highest = torch.tensor(contrast) == max(contrast)
+    counts[highest, 0] += torch.poisson(law.variance[highest, 0].sqrt())
+    return check_noise(Known(law, counts, contrast))
+
+
+def fitted_counts(seed: int) -> NoiseCheck:
+    """The check of a right model of counts, after a fit."""
+    law, contrast = random_circuit(seed)
+    model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=pn.Contrast())
+    return model.fit(law.sample(), contrast, seed=seed, progress=False, num_samples=200).check()
+
+
+def fitted_directions(seed: int) -> NoiseCheck:
+    """The check of a right model on the sphere, after a fit."""
+    law, contrast = random_circuit(seed)
+    responses = pn.ProjectedNormal(law.loc, cov_factor=law.cov_factor, cov_diag=law.cov_diag).sample()
+    return pn.PopulationModel().fit(responses, contrast, seed=seed, progress=False, num_samples=200).check()
+
+
+def main() -> None:
+    """Print how many recordings of each kind fail on their means, and on their noise."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--known", type=int, default=400)
     parser.add_argument("--fits", type=int, default=100)
     arguments = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", pn.FitWarning)
-    sizes = {
-        "known parameters": arguments.known,
-        "Poisson counts": arguments.fits,
-        "directions": arguments.fits,
-    }
-    rows = ([kind, size, sum(not passes(kind, seed) for seed in range(size))] for kind, size in sizes.items())
-    print_table("Right models that fail the check.", ["model", "recordings", "failed"], rows)
+    rows = []
+    for check_one, count in (
+        (known_parameters, arguments.known),
+        (one_wrong_mean, arguments.known),
+        (fitted_counts, arguments.fits),
+        (fitted_directions, arguments.fits),
+    ):
+        checks = [check_one(seed) for seed in range(count)]
+        on_means = sum("mean" in check.misses for check in checks)
+        on_noise = sum(not check.passed for check in checks) - on_means
+        rows.append([check_one.__name__.replace("_", " "), count, on_means, on_noise])
+    print_table(
+        "Recordings that fail the check.", ["kind", "recordings", "on the means", "on the noise"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -12,10 +12,17 @@ from matplotlib.figure import Figure
 
 import pyro_projnormal as pn
 from benchmarks.noise_check import Known
+from pyro_projnormal.models.population import replicates
 from pyro_projnormal.models.population.check import check_noise
 from pyro_projnormal.models.population.trial_groups import group_trials
 
 CONTRASTS = torch.tensor([0.06, 0.25, 1.0]).double()
+
+
+@pytest.fixture(autouse=True)
+def few_replicates(monkeypatch):
+    """As many as a large recording gets, which is the harder case for the check."""
+    monkeypatch.setattr(replicates, "_MOST_REPLICATES", 39)
 
 
 def circuit(stimuli, shared=0.35, private=0.35, pool=0.01, n=10):
@@ -95,6 +102,38 @@ def test_a_change_with_one_column_is_found_where_no_stimulus_repeats():
     assert "at contrast[1]" in check_noise(known).misses["fano"]
     groups = group_trials(known, "contrast")
     assert groups.labels == sorted(groups.labels) and set(groups.codes.bincount().tolist()) <= {66, 67}
+
+
+def poisson_about(rates):
+    return pn.ProjectedNormalPoisson(rates.double().sqrt(), scale=0.03, pool=0)
+
+
+def test_a_wrong_mean_is_named_and_the_noise_is_not_blamed():
+    """The fit has too much noise too, as one does that has taken the miss for noise."""
+    stimuli = CONTRASTS.repeat(40)
+    counts = circuit(stimuli, n=3).sample()
+    counts[1::3, 2] += 12
+    check = check_noise(Known(circuit(stimuli, private=0.6, n=3), counts, stimuli.tolist()))
+    observed = counts[1::3, 2].mean()
+    assert list(check.misses) == ["mean"]
+    assert f"at condition 0.25 the mean response of neuron 2 is {observed:.3g}" in check.message
+    assert check.table.passed.tolist() == [True, False, True]
+    np.testing.assert_allclose(check.table.mean_observed, counts.view(40, 3, 3).mean((0, 2)))
+
+
+def test_a_wrong_mean_is_found_across_two_columns_and_along_a_covariate():
+    """Neither column shows the interaction by itself, and a silent neuron does not hide it."""
+    a, b, speed = torch.rand(3, 150).double()
+    stimuli = [*zip(a.tolist(), b.tolist(), strict=True)]
+    rates = torch.tensor([8.0, 8, 1e-3]).repeat(150, 1)
+    first = torch.tensor([1.0, 0, 0])
+    for miss, words in (
+        (5 * ((a - 0.5) * (b - 0.5)).sign(), "stimulus[0], stimulus[1]"),
+        (5 * (2 * torch.pi * speed).cos(), "speed"),
+    ):
+        counts = torch.poisson(rates + miss[:, None] * first)
+        known = Known(poisson_about(rates), counts, stimuli, (pn.Continuous(), pn.Continuous()))
+        assert words in check_noise(known, {"speed": speed.tolist()}).misses["mean"]
 
 
 def test_nothing_passes_that_could_not_be_checked():
