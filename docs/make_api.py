@@ -16,7 +16,8 @@ SECTIONS = {
     "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
     "Pyro": "posterior Posterior init_to_moment_match InitStrategy MLEGuide SVIGuide reparam "
     "ProjectedNormalReparam WarmStartWarning",
-    "Populations": "PopulationModel PopulationPosterior Circular Continuous Contrast NoiseCheck compare "
+    "Populations": "PopulationModel PopulationPosterior PopulationNoise Circular Continuous Contrast "
+    "NoiseCheck compare "
     "PopulationDecoder read_recording",
     "Regression, mixtures and checks": "Regression RegressionFit RegressionModel fit_mixture MixtureFit "
     "goodness_of_fit GoodnessOfFit",

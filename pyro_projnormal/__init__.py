@@ -55,6 +55,7 @@ __all__ = [
     "Moments",
     "NoiseCheck",
     "PopulationModel",
+    "PopulationNoise",
     "PopulationPosterior",
     "Posterior",
     "ProjectedNormal",
@@ -99,6 +100,7 @@ _LAZY_NAMES = {
     "Contrast": "models.population",
     "NoiseCheck": "models.population",
     "PopulationModel": "models.population",
+    "PopulationNoise": "models.population",
     "PopulationPosterior": "models.population",
     "compare": "models.population",
     "Regression": "models.regression",
@@ -118,6 +120,7 @@ if TYPE_CHECKING:
         Contrast,
         NoiseCheck,
         PopulationModel,
+        PopulationNoise,
         PopulationPosterior,
         compare,
     )

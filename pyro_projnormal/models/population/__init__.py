@@ -3,6 +3,7 @@
 from .check import NoiseCheck
 from .comparison import compare
 from .model import PopulationModel
+from .parts import PopulationNoise
 from .posterior import PopulationPosterior
 from .replicates import can_measure_noise, measure, predicted_interval
 from .stimuli import Circular, Continuous, Contrast, as_row, is_blank
@@ -16,6 +17,7 @@ __all__ = [
     "Groups",
     "NoiseCheck",
     "PopulationModel",
+    "PopulationNoise",
     "PopulationPosterior",
     "as_row",
     "can_measure_noise",

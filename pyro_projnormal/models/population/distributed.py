@@ -16,7 +16,6 @@ from torch.autograd.function import once_differentiable
 from ...data import Data, Labels, Rows
 from ...fitting import Processes, read_own_labels, read_own_rows
 from ...maths import Batching, batch_first
-from .covariates import Covariates, categorical_columns, read_exposure
 
 T = TypeVar("T")
 
@@ -49,23 +48,6 @@ def gather_trials(processes: Processes, rows: Rows, labels: Labels) -> tuple[Row
     return replace(rows, values=values.to(rows.values.device)), replace(labels, codes=codes)
 
 
-def gather_exposure_and_covariates(
-    processes: Processes, rows: Rows, exposure: Data, covariates: Data
-) -> tuple[Tensor | None, Covariates | None]:
-    """The exposure and the covariates of every process's trials, given this one's own."""
-    with processes.raise_on_all():
-        durations = read_exposure(exposure, rows)
-    parts = [part for count, part in processes.gather((len(rows.values), durations)) if count]
-    given = [part for part in parts if part is not None]
-    if 0 < len(given) < len(parts):
-        raise ValueError("exposure is None on some processes but not on all. Give it on every one.")
-    durations = torch.cat(given) if given else None
-    if (table := read_own_labels(processes, covariates, rows, "covariates", row="trial")) is None:
-        return durations, None
-    codes, categorical = zip(*processes.gather((table.codes, categorical_columns(covariates))), strict=True)
-    return durations, Covariates.of(replace(table, codes=torch.cat(codes)), set().union(*categorical))
-
-
 class DistributedLikelihood:
     """The log probability of trials. Within ``Processes.lead``, every process computes a part of it.
 
@@ -75,7 +57,9 @@ class DistributedLikelihood:
     """
 
     def __init__(self, processes: Processes, log_prob: Callable[..., Tensor], data: list[Tensor]) -> None:
-        self.processes, self._log_prob, self._data = processes, log_prob, data
+        self.processes = processes
+        self._log_prob = log_prob
+        self._data = data
         # Each process keeps the graph of a call for as long as rank 0 may still ask for its gradient.
         self._graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}
         self._calls: weakref.WeakSet[_Call] = weakref.WeakSet()
@@ -84,15 +68,16 @@ class DistributedLikelihood:
     def __call__(self, parameters: dict[str, Tensor], index: Tensor | None) -> Tensor:
         """The log probability of each trial in ``index``, or of every trial if that is None."""
         if self.processes.size == 1:
-            return self._log_prob(
-                parameters, *(rows if index is None else rows[index] for rows in self._data)
-            )
+            if index is None:
+                return self._log_prob(parameters, *self._data)
+            return self._log_prob(parameters, *(rows[index] for rows in self._data))
         return self.at_draws([*parameters], index, [value.unsqueeze(0) for value in parameters.values()])[0]
 
     def at_draws(self, names: list[str], index: Tensor | None, draws: list[Tensor]) -> Tensor:
         """The result for several draws of the parameters, as draws x trials."""
         wanted = torch.is_grad_enabled() and any(value.requires_grad for value in draws)
-        self._calls.add(call := _Call(self, next(self._ids), names, wanted))
+        call = _Call(self, next(self._ids), names, wanted)
+        self._calls.add(call)
         return _GatheredLogProb.apply(call, index, *draws)
 
     def ask(self, method: Callable[..., T], *arguments: object) -> list[T]:
@@ -105,9 +90,13 @@ class DistributedLikelihood:
     ) -> Tensor:
         """This process's part of the result. With a ``call_id``, its graph is kept."""
         self._graphs = {key: graph for key, graph in self._graphs.items() if key in alive}
-        data = self._data if index is None else [index]
+        if index is None:
+            data = self._data
+        else:
+            data = [index]
         own = [rows.tensor_split(self.processes.size)[self.processes.rank] for rows in data]
-        own = own if index is None else [rows[own[0]] for rows in self._data]
+        if index is not None:
+            own = [rows[own[0]] for rows in self._data]
         leaves = {name: value.detach().requires_grad_(call_id is not None) for name, value in draws.items()}
         any_parameter = leaves["cov_diag"]  # It has the number of draws, the dtype and the device.
         with torch.enable_grad():
@@ -138,6 +127,8 @@ class _Call:
 
 
 class _GatheredLogProbContext(Protocol):
+    """What the forward pass leaves for the backward."""
+
     call: _Call
 
 
@@ -146,19 +137,23 @@ class _GatheredLogProb(torch.autograd.Function):
 
     @staticmethod
     def forward(call: _Call, index: Tensor | None, *draws: Tensor) -> Tensor:
-        call_id, named = (
-            call.call_id if call.differentiable else None,
-            dict(zip(call.names, draws, strict=True)),
-        )
+        """Ask each process for its trials' log probabilities, and join them."""
+        if call.differentiable:
+            call_id = call.call_id
+        else:
+            call_id = None
+        named = dict(zip(call.names, draws, strict=True))
         return torch.cat(call.log_likelihood.ask(DistributedLikelihood.own_values, call_id, index, named), -1)
 
     @staticmethod
     def setup_context(ctx: _GatheredLogProbContext, inputs: tuple, output: Tensor) -> None:
+        """Keep the call, and so the processes' graphs, alive."""
         ctx.call = inputs[0]
 
     @staticmethod
     @once_differentiable
     def backward(ctx: _GatheredLogProbContext, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        """Ask each process for its part of the gradient, and add them."""
         parts = ctx.call.log_likelihood.ask(
             DistributedLikelihood.own_gradients, ctx.call.call_id, grad_output
         )
@@ -168,7 +163,9 @@ class _GatheredLogProb(torch.autograd.Function):
     def vmap(
         info: Batching, dims: tuple, call: _Call, index: Tensor | None, *draws: Tensor
     ) -> tuple[Tensor, int]:
-        size, stacked = info.batch_size, batch_first(info, dims[2:], draws)
+        """Treat the mapped axis as more draws. Draws with minibatches of their own are scored in turn."""
+        size = info.batch_size
+        stacked = batch_first(info, dims[2:], draws)
         if index is None or dims[1] is None:
             flat = [value.flatten(0, 1) for value in stacked]
             return call.log_likelihood.at_draws(call.names, index, flat).unflatten(0, (size, -1)), 0

@@ -1,7 +1,8 @@
-"""The posterior of a population model, held as draws of its parameters."""
+"""The posterior of a population predictive, held as draws of its parameters."""
 
 import os
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,14 +11,18 @@ from torch import Tensor
 from ...data import Data, Labels, Rows, require_count, warn_caller
 from ...maths import diagonal, quadratic
 from ...results import Picklable, State, Verdict
-from . import report, storage
+from . import export, report, storage
 from .check import NoiseCheck, check_noise, warn_of_misfit
-from .draws import Draws, draws_of
-from .recording import Family, Recording, has_pool_share, is_counts, require_poisson
-from .tuning import Design, Tuning
+from .circuit import Circuit
+from .parts import Axes, Family, Observation
+from .predictive import Predictive
+from .recording import Recording, undecodable
+from .stimuli import Tuning
+from .tuning import TrialDesign
 
-# By default a read-out has as many draws as fit in this many numbers, and no fewer than the next.
-_MOST_NUMBERS, _FEWEST_DRAWS = 12_000_000, 20
+# By default a read-out has as many draws as fit in this many numbers, which is about 100 MB, and at least 20.
+_MOST_NUMBERS = 12_000_000
+_FEWEST_DRAWS = 20
 # The mean of this many draws is within a fifth of a posterior standard deviation of the posterior mean.
 _DRAWS_FOR_MEAN = 25
 
@@ -41,39 +46,84 @@ class PopulationPosterior(Picklable):
         draws: float64 draws of the parameters by name, such as ``loc`` (draws x conditions x neurons) or,
             with tuning, ``loc_weights``, and ``cov_diag`` and ``cov_factor``. A MAP fit has one, as has a
             known B.
-        method, converged, steps, message: how the fit was made, and how it ended.
+        method, converged, steps, message: the method that was asked for, and how the fit ended.
+        exact: whether the draws are from chains that passed their diagnostics. A variational fit's are not.
     """
 
     _format_version = storage.VERSION
 
     def __init__(
-        self, family: Family, recording: Recording, draws: dict[str, Tensor], outcome: Verdict
+        self,
+        family: Family,
+        recording: Recording,
+        draws: dict[str, Tensor],
+        outcome: Verdict,
+        chains: storage.Chains | None = None,
+        extra_axes: Axes | None = None,
     ) -> None:
-        self.family, self.is_counts, self.draws = family, is_counts(family), draws
-        self.tuning: Tuning | None = None if recording.basis is None else recording.basis.tuning
+        self.family = family
+        self.draws = draws
+        self.is_counts = self.observation.is_counts
+        self.tuning: Tuning | None = None
+        if recording.basis is not None:
+            self.tuning = recording.basis.tuning
         self.conditions: list[Hashable] = list(recording.conditions)
         self.neurons: list[Hashable] = list(recording.neurons or range(recording.responses.shape[1]))
-        self.columns, self.responses, self.codes = recording.columns, recording.responses, recording.codes
+        self.columns = recording.columns
+        self.responses = recording.responses
+        self.codes = recording.codes
+        self.exposure = recording.exposure
         self.method = outcome.method
         self.converged = outcome.converged
+        self.exact = outcome.exact
         self.steps = outcome.steps
         self.message = outcome.message
-        self.exposure, self._recording, self._verdict = recording.exposure, recording, outcome
+        self._recording = recording
+        self._verdict = outcome
+        self._chains = chains or storage.Chains()
+        self._extra_axes = dict(extra_axes or {})
         self._check: NoiseCheck | None = None
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.conditions)} conditions, {len(self.neurons)} neurons, {self._model.count} draws"
+        sizes = (
+            f"{len(self.conditions)} conditions, {len(self.neurons)} neurons, {self._predictive.count} draws"
+        )
         return f"PopulationPosterior({self.family.__name__}, {sizes}, converged={self.converged})"
 
     @property
-    def _model(self) -> Draws:
-        return draws_of(self.family, self.draws)
+    def _circuit(self) -> Circuit:
+        """The family's parts."""
+        return Circuit.of_draws(self.family, self.draws)
+
+    @property
+    def observation(self) -> Observation:
+        """The part that reads and scores the responses."""
+        return self._circuit.observation
+
+    @property
+    def _predictive(self) -> Predictive:
+        """What the draws say about responses."""
+        return self.observation.predictive(self.draws)
+
+    @property
+    def _contents(self) -> storage.Contents:
+        """All that a file holds."""
+        return storage.Contents(
+            self.family, self._recording, self.draws, self._verdict, self._chains, self._extra_axes
+        )
 
     def _read(self, responses: Data, beside: Data = None) -> Rows:
-        known = self.draws["B"][0] if "B" in self.draws and "c" not in self.draws else None
-        return self._recording.match_responses(responses, self.family, known, beside)
+        """New trials, checked, with their neurons in the fitted order."""
+        observation = self.observation
+        surface = None
+        if observation.on_surface and "B" in self.draws:
+            surface = self.draws["B"][0]
+        rows = observation.read(responses, beside, self._recording)
+        values = observation.in_support(rows, surface, self._recording.normalize)
+        return replace(rows, values=values.to(self.responses.device))
 
     def _labels(self, conditions: Data, name: str = "conditions") -> Labels:
+        """These conditions, or by default the fitted ones."""
         if conditions is None:
             return Labels(self.conditions, torch.arange(len(self.conditions)), self.columns)
         return self._recording.match_labels(conditions, name=name)
@@ -81,7 +131,7 @@ class PopulationPosterior(Picklable):
     def _circumstances(self, rows: Rows | int, exposure: Data, covariates: Data) -> dict[str, Tensor]:
         """The exposure and covariates of new trials. Observed ``rows`` should have those that were fitted."""
         given = {"exposure": exposure, "covariates": covariates}
-        require_poisson(self.family, **given)
+        self.observation.require_takes(**given)
         for name, assumed in ("exposure", "1"), ("covariates", "their mean"):
             if isinstance(rows, Rows) and given[name] is None and getattr(self._recording, name) is not None:
                 warn_caller(
@@ -103,8 +153,9 @@ class PopulationPosterior(Picklable):
         rows = self._read(responses, conditions)
         design = self._recording.design(self._recording.match_labels(conditions, rows))
         design = design._replace(**self._circumstances(rows, exposure, covariates))
-        result = self._model.log_prob(rows.values, design)
-        if outside := result.isneginf().nonzero().flatten().tolist():
+        result = self._predictive.log_prob(rows.values, design)
+        outside = result.isneginf().nonzero().flatten().tolist()
+        if outside:
             warn_caller(
                 f"{len(outside)} trials, first trial {outside[0]}, lie outside the fitted ellipsoid and "
                 "score -inf. Fit a simpler B, or compare models by the median."
@@ -119,27 +170,41 @@ class PopulationPosterior(Picklable):
         The candidates are by default the fitted conditions. A trial outside the ellipsoid of every draw is
         decoded by its direction: it is scaled back to the edge of the fitted trials.
         """
-        rows, design = self._read(responses), self._recording.design(self._labels(candidates, "candidates"))
+        rows = self._read(responses)
+        return self._scores(rows, candidates, exposure, covariates).softmax(-1).to(rows.dtype)
+
+    def predict_log_proba(
+        self, responses: Data, candidates: Data = None, *, exposure: Data = None, covariates: Data = None
+    ) -> Tensor:
+        """The log of ``predict_proba``. It stays finite where that rounds to 0."""
+        rows = self._read(responses)
+        return self._scores(rows, candidates, exposure, covariates).log_softmax(-1).to(rows.dtype)
+
+    def _scores(self, rows: Rows, candidates: Data, exposure: Data, covariates: Data) -> Tensor:
+        """The log predictive density of each trial at each candidate."""
+        predictive = self._predictive
+        design = self._recording.design(self._labels(candidates, "candidates"))
         circumstances = self._circumstances(rows, exposure, covariates)
-        scores = self._model.scores(rows.values, design, circumstances)
-        if "B" in self.draws and (outside := scores.isneginf().all(-1)).any():
+        scores = predictive.scores(rows.values, design, circumstances)
+        outside = scores.isneginf().all(-1)
+        if "B" in self.draws and outside.any():
             B = self.draws["B"].mean(0)
             values = rows.values[outside] / rows.values[outside].abs().amax(-1, keepdim=True)
             shrink = (quadratic(self.responses, B).max() / quadratic(values, B)).sqrt()
-            scores[outside] = self._model.scores(values * shrink.unsqueeze(-1), design, circumstances)
-        return scores.softmax(-1).to(rows.dtype)
+            scores[outside] = predictive.scores(values * shrink.unsqueeze(-1), design, circumstances)
+        return scores
 
     def predict(
         self, responses: Data, candidates: Data = None, *, exposure: Data = None, covariates: Data = None
     ) -> list[Hashable]:
-        """The most probable candidate for each trial."""
+        """The most probable candidate for each trial, or None for a trial with no recorded neuron."""
         labels = self._labels(candidates, "candidates")
-        best = (
-            self.predict_proba(responses, candidates, exposure=exposure, covariates=covariates)
-            .argmax(-1)
-            .cpu()
-        )
-        return [labels.levels[code] for code in labels.codes[best].tolist()]
+        rows = self._read(responses)
+        best = self._scores(rows, candidates, exposure, covariates).argmax(-1).cpu()
+        decoded = [labels.levels[code] for code in labels.codes.cpu()[best].tolist()]
+        for trial in undecodable(rows.values).nonzero().flatten().tolist():
+            decoded[trial] = None
+        return decoded
 
     def sample(
         self, conditions: Data, *, draw: int | None = None, exposure: Data = None, covariates: Data = None
@@ -150,8 +215,10 @@ class PopulationPosterior(Picklable):
         one ``draw``: an index into the stored ones. By default the exposure is 1, and the covariates their
         mean.
         """
-        design, count = self._recording.design(self._recording.match_labels(conditions)), self._model.count
-        trials, device = len(design.stimulus), design.stimulus.device
+        design = self._recording.design(self._recording.match_labels(conditions))
+        count = self._predictive.count
+        trials = len(design.stimulus)
+        device = design.stimulus.device
         design = design._replace(**self._circumstances(trials, exposure, covariates))
         if draw is None:
             chosen = torch.randint(count, (trials,), device=device)
@@ -159,37 +226,42 @@ class PopulationPosterior(Picklable):
             chosen = torch.full((trials,), int(draw), device=device)
         else:
             raise ValueError(f"draw must be an integer from 0 to {count - 1}, not {draw!r}.")
-        return self._model.sample(design, chosen).to(self._recording.dtype)
+        return self._predictive.sample(design, chosen).to(self._recording.dtype)
 
     def replicate(self, num_samples: int = 1) -> Tensor:
         """Simulate the fitted recording anew, as samples x trials x neurons. It uses torch's random state.
 
         Each comes from one draw, with the stimuli, exposure, covariates and gaps of the real one.
         """
-        model, design = self._model, self._recording.trial_design
-        which = model.evenly(require_count("num_samples", num_samples))
-        trials = torch.stack([model.law(design, draw).sample().to(self.responses) for draw in which.tolist()])
+        predictive = self._predictive
+        design = self._recording.trial_design
+        which = predictive.evenly(require_count("num_samples", num_samples))
+        trials = torch.stack(
+            [predictive.law(design, draw).sample().to(self.responses) for draw in which.tolist()]
+        )
         return trials.masked_fill(self.responses.isnan(), torch.nan)
 
     def fitted_values(self) -> Tensor:
         """The posterior mean response of each fitted trial, at its own exposure and covariates."""
-        model, recording = self._model, self._recording
-        which = model.evenly(min(model.count, _DRAWS_FOR_MEAN))
+        predictive = self._predictive
+        recording = self._recording
+        which = predictive.evenly(min(predictive.count, _DRAWS_FOR_MEAN))
         if recording.covariates is not None:
-            return model.mean(recording.trial_design, which).mean(0)
+            return predictive.mean(recording.trial_design, which).mean(0)
         design = recording.design(self._labels(None))
         scale = recording.trial_design.exposure / design.exposure[0]
-        return model.mean(design, which).mean(0)[self.codes] * scale.unsqueeze(-1)
+        return predictive.mean(design, which).mean(0)[self.codes] * scale.unsqueeze(-1)
 
     # Read-outs, as draws.
 
-    def _select(self, conditions: Data, num_samples: int | None, size: int) -> tuple[Design, Tensor]:
+    def _select(self, conditions: Data, num_samples: int | None, size: int) -> tuple[TrialDesign, Tensor]:
         """The design and the draws of a read-out that has ``size`` numbers for each draw and condition."""
-        design, model = self._recording.design(self._labels(conditions)), self._model
+        design = self._recording.design(self._labels(conditions))
+        predictive = self._predictive
         if num_samples is None:
             affordable = _MOST_NUMBERS // max(size * len(design.stimulus), 1)
-            num_samples = min(model.count, max(affordable, _FEWEST_DRAWS))
-        return design, model.evenly(require_count("num_samples", num_samples))
+            num_samples = min(predictive.count, max(affordable, _FEWEST_DRAWS))
+        return design, predictive.evenly(require_count("num_samples", num_samples))
 
     def mean_response(self, num_samples: int | None = None, conditions: Data = None) -> Tensor:
         """Draws of E[y], or of the expected counts, as samples x conditions x neurons.
@@ -197,24 +269,31 @@ class PopulationPosterior(Picklable):
         As in every read-out, the default is one for each stored draw, or what fits in about 100 MB, and more
         samples than stored draws repeat them. E[y] is exact up to 256 neurons, and Taylor's above.
         """
-        as_large_as_draws = conditions is None and self.tuning is None
-        design, which = self._select(conditions, num_samples, 0 if as_large_as_draws else len(self.neurons))
-        return self._model.mean(design, which).to(self._recording.dtype)
+        size = len(self.neurons)
+        if conditions is None and self.tuning is None:
+            size = 0  # The result is no larger than the stored draws, so it may have them all.
+        design, which = self._select(conditions, num_samples, size)
+        return self._predictive.mean(design, which).to(self._recording.dtype)
 
     def pool_share(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of E[y'By], the pool's share of the denominator, as samples x conditions.
 
-        It is 0 without normalisation, and 1 when that is complete. Where the data cannot tell a pool from a
-        bend in each neuron's own drive the draws spread widely, and ``summary()`` says so.
+        It is 0 without normalisation, and 1 when that is complete. It assumes that the recorded neurons are
+        the whole pool, equally weighted, and that every condition has the same pool. So it cannot compare
+        states or groups, and it warns where labels could stand for those. For Poisson counts, the interval
+        of a variational fit is too narrow. ``pn.Normalization`` has none of these limits.
         """
-        if not has_pool_share(self.family):
+        if not self._circuit.pool.has_share:
             raise ValueError(
                 f"{self.family.__name__} has no constant c, so its pool is the whole denominator by "
-                "assumption. "
-                "Fit pn.ProjectedNormalPoisson to counts, or pn.ProjectedNormalBc to rates."
+                "assumption. Fit pn.ProjectedNormalPoisson to counts, or pn.ProjectedNormalBc to rates."
             )
-        model, (design, which) = self._model, self._select(conditions, num_samples, len(self.neurons))
-        return model.in_blocks(model.pool_share, design, which, not self.is_counts).to(self._recording.dtype)
+        design, which = self._select(conditions, num_samples, len(self.neurons))
+        share = self._predictive.pool_share(design, which)
+        caution = report.label_caution(self._recording)
+        if caution and share.any():
+            warn_caller(caution)
+        return share.to(self._recording.dtype)
 
     def fano_factors(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of each response's variance over its mean, as samples x conditions x neurons.
@@ -224,29 +303,31 @@ class PopulationPosterior(Picklable):
         """
         design, which = self._select(conditions, num_samples, len(self.neurons))
         warn_of_misfit(self.check(), "fano")
-        return self._model.fano_factors(design, which).to(self._recording.dtype)
+        return self._predictive.fano_factors(design, which).to(self._recording.dtype)
 
     def noise_correlations(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of the correlation matrix of the responses, as samples x conditions x neurons x neurons.
 
         It warns if ``check()`` finds that the fit misses them.
         """
-        model, size = self._model, len(self.neurons) ** 2
+        predictive = self._predictive
+        size = len(self.neurons) ** 2
         if conditions is None and len(self.conditions) * size > _MOST_NUMBERS:
             raise ValueError(
                 f"The matrices at all {len(self.conditions)} fitted conditions would take "
                 f"{len(self.conditions) * size / 125e6:.2g} GB a draw. Pass the conditions that you want."
             )
 
-        def correlation(design: Design, which: Tensor) -> Tensor:
-            covariance = model.moments(design, which, 2)[1]
+        def correlation(design: TrialDesign, which: Tensor) -> Tensor:
+            """The correlation matrices of one block."""
+            covariance = predictive.moments(design, which, 2)[1]
             inverse = diagonal(covariance).rsqrt()
             result = covariance * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
             return result.clamp(-1, 1).to(self._recording.dtype)
 
         design, which = self._select(conditions, num_samples, size)
         warn_of_misfit(self.check(), "correlation")
-        return model.in_blocks(correlation, design, which, matrices=True)
+        return predictive.in_blocks(correlation, design, which, matrices=True)
 
     def fisher_information(self, conditions: Data = None, num_samples: int | None = None) -> Tensor:
         """Draws of the linear Fisher information of one trial, per squared unit of the stimulus.
@@ -261,53 +342,56 @@ class PopulationPosterior(Picklable):
                 "Fisher information needs a stimulus that can change smoothly. Fit with "
                 "tuning=pn.Circular(period), pn.Continuous() or pn.Contrast()."
             )
-        labels, model = self._labels(conditions), self._model
-        (design, which), slopes = self._select(conditions, num_samples, model.n**2), []
+        labels = self._labels(conditions)
+        predictive = self._predictive
+        design, which = self._select(conditions, num_samples, predictive.n**2)
         distinct, repeats = which.unique(return_inverse=True)
-        for step, *sides in basis.neighbours(labels):
-            above, below = (
-                model.mean(
-                    side.select(labels.codes)._replace(exposure=design.exposure).to(self.responses), distinct
-                )
-                for side in sides
-            )
-            slopes.append((above - below) / (2 * step))
+
+        def mean_at(stimuli: TrialDesign) -> Tensor:
+            """The mean responses to each label's stimulus, for one unit of exposure."""
+            rows = stimuli.select(labels.codes.cpu())._replace(exposure=design.exposure)
+            return predictive.mean(rows.to(self.responses), distinct)
+
+        slopes = [
+            (mean_at(above) - mean_at(below)) / (2 * step) for step, above, below in basis.neighbours(labels)
+        ]
         gradient = torch.stack(slopes, -1)
         result = gradient.new_empty(*gradient.shape[:2], len(slopes), len(slopes))
-        for draws, rows in model.blocks(len(distinct), len(labels.codes), matrices=True):
-            covariance, slope = (
-                model.moments(design.select(rows), distinct[draws], 2)[1],
-                gradient[draws, rows],
-            )
+        for draws, rows in predictive.blocks(len(distinct), len(labels.codes), matrices=True):
+            _, covariance = predictive.moments(design.select(rows), distinct[draws], 2)
+            slope = gradient[draws, rows]
             result[draws, rows] = slope.mT @ torch.linalg.solve(covariance, slope)
-        return (result[..., 0, 0] if len(slopes) == 1 else result)[repeats].to(self._recording.dtype)
+        if len(slopes) == 1:
+            result = result[..., 0, 0]
+        return result[repeats].to(self._recording.dtype)
 
     # Reports and files.
 
     def check(self) -> NoiseCheck:
-        """Set the recording's Fano factors and noise correlations against those of its replicates.
+        """Set the recording against its replicates: first the mean responses, and then the noise.
 
-        They are compared in each condition, at each value of each stimulus column, and over all the trials.
+        Fano factors and noise correlations are compared in each condition, at each value of each stimulus
+        column, and over all the trials.
         The result has ``passed``, a ``message`` and a ``table``, and is the same at every call.
         """
         if self._check is None:
-            self._check = check_noise(self)
+            self._check = check_noise(self, self._recording.circumstances)
         return self._check
 
     def summary(self, prob: float = 0.9, max_rows: int = 20) -> str:
         """A table of medians and central intervals, for up to ``max_rows`` conditions and neurons."""
-        return report.summary(self._model, self._recording, self._verdict, prob, max_rows)
+        return report.summary(self._contents, prob, max_rows)
 
     def to_arviz(self) -> Any:
-        """Labelled draws for ArviZ, with the pointwise log-likelihood that LOO needs.
+        """Labelled draws for ArviZ, with each trial's log-likelihood and, after chains, ``sample_stats``.
 
         Counts are costly to score, so for a large recording of them it holds only some of the draws.
         """
-        return report.arviz_data(self._model, self._recording)
+        return export.arviz_data(self._contents)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the draws and the fitted trials to one file. If that fails, an older file stays as it was."""
-        storage.save(path, storage.Contents(self.family, self._recording, self.draws, self._verdict))
+        storage.save(path, self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "PopulationPosterior":
@@ -315,8 +399,14 @@ class PopulationPosterior(Picklable):
         return cls(*storage.load(path))
 
     def _to_state(self) -> State:
-        return storage.to_state(storage.Contents(self.family, self._recording, self.draws, self._verdict))
+        """What a file holds, as plain data."""
+        return storage.to_state(self._contents)
 
     def _from_state(self, state: State, version: int) -> None:
-        unversioned = (state[name] for name in ("family", "_recording", "draws", "_outcome"))
-        PopulationPosterior.__init__(self, *(storage.from_state(state) if version else unversioned))
+        """Set up from ``_to_state``, or from the attributes that a pickle without a version holds."""
+        if version:
+            PopulationPosterior.__init__(self, *storage.from_state(state))
+        else:
+            PopulationPosterior.__init__(
+                self, state["family"], state["_recording"], state["draws"], state["_outcome"]
+            )

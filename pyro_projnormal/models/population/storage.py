@@ -2,44 +2,58 @@
 
 The header has the format's version, the family, the labels, the tuning, the coding of the covariates and how
 the fit ended. The arrays are the fitted trials (``responses``, ``codes``, ``exposure``, ``covariates_*``),
-the basis (``products``, ``projection``) and the draws of each parameter. Version 2 had no Poisson counts,
-contrast, exposure or covariates, and version 1 no counts, tuning, label columns or ``normalize`` either. Any
-change needs a new version, and a reader for the old.
+the basis (``products``, ``projection``), the draws of each parameter, those that a user's noise part saves
+(``extra_*``) and the chains' record of each draw (``sample_stats_*``).
+
+Version 3 had none of the last two, no units, and no record of which method ran. Version 2 had no Poisson
+counts, contrast, exposure or covariates, and version 1 no counts, tuning, label columns or ``normalize``
+either. Any change needs a new version, and a reader for the old.
 """
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ... import distributions
 from ...results import State, Verdict, label_from_json, label_to_json, read_archive, write_archive
+from .circuit import Circuit
 from .covariates import Covariates
-from .likelihood import AXES
-from .priors import num_bends
-from .recording import Family, Recording, is_counts, is_poisson
-from .tuning import Basis, Circular, Continuous, Contrast, Kind, Spectrum
+from .parts import FAMILIES, Axes, Family, num_bends
+from .recording import Recording
+from .stimuli import Circular, Continuous, Contrast, Kind
+from .tuning import Basis, Spectrum
 
-_KIND, VERSION = "PopulationPosterior", 3
-_FAMILIES: dict[str, Family] = {
-    f"ProjectedNormal{suffix}": getattr(distributions, f"ProjectedNormal{suffix}")
-    for suffix in ("", "C", "B", "Bc", "Multinomial", "Poisson")
-}
+VERSION = 4
+_KIND = "PopulationPosterior"
+_FAMILIES = {family.__name__: family for family in FAMILIES}
+# The beginnings of the names of the arrays that are not the package's own parameters.
+_EXTRA = "extra_"
+_STATS = "sample_stats_"
 _DTYPES = {str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
 # The entries of the header that hold labels.
 _LABELLED = ("conditions", "neurons", "columns", "axes", "covariate_columns", "covariate_levels")
 _COVARIATE_ARRAYS = ("centre", "scale", "values")
 
 
+class Chains(NamedTuple):
+    """How many chains the draws are laid out as, and the sampler's record of each, such as its energy."""
+
+    number: int = 1
+    sample_stats: Mapping[str, Tensor] = {}
+
+
 class Contents(NamedTuple):
-    """The arguments of ``PopulationPosterior``."""
+    """The arguments of ``PopulationPosterior``. ``extra_axes`` is the ``saved`` of a user's noise part."""
 
     family: Family
     recording: Recording
     draws: dict[str, Tensor]
     verdict: Verdict
+    chains: Chains
+    extra_axes: Axes
 
 
 class OldSetting(NamedTuple):
@@ -52,7 +66,8 @@ class OldSetting(NamedTuple):
 
 def recording_to_state(recording: Recording) -> State:
     """The recording as plain data, with its arrays under ``tensors``. The spectrum is left out."""
-    basis, covariates = recording.basis, recording.covariates
+    basis = recording.basis
+    covariates = recording.covariates
     tensors = {"responses": recording.responses, "codes": recording.codes}
     if basis is not None:
         tensors |= {"products": basis.products, "projection": basis.projection}
@@ -69,6 +84,8 @@ def recording_to_state(recording: Recording) -> State:
         "axes": basis and basis.axes,
         "covariate_columns": covariates and covariates.columns,
         "covariate_levels": covariates and covariates.levels,
+        "covariate_units": covariates and covariates.units,
+        "exposure_unit": recording.exposure_unit,
         "dtype": str(recording.dtype),
         "tensors": tensors,
     }
@@ -76,56 +93,94 @@ def recording_to_state(recording: Recording) -> State:
 
 def recording_from_state(state: State) -> tuple[Recording, dict[str, Tensor]]:
     """The recording, and the arrays that are no part of it."""
-    tensors, basis, covariates = dict(state["tensors"]), None, None
-    neurons, columns, covariate_columns = (
-        _list_or_none(state.get(name)) for name in ("neurons", "columns", "covariate_columns")
-    )
+    tensors = dict(state["tensors"])
+    basis = None
+    covariates = None
     if state.get("tuning"):
         tuning = tuple(map(_kind, state["tuning"]))
         basis = Basis(tuning, state["axes"], tensors.pop("products"), tensors.pop("projection"))
     if state.get("covariate_levels"):
-        arrays = (tensors.pop(f"covariates_{name}") for name in _COVARIATE_ARRAYS)
-        covariates = Covariates(covariate_columns, [*map(_list_or_none, state["covariate_levels"])], *arrays)
+        covariates = Covariates(
+            _list_or_none(state.get("covariate_columns")),
+            [_list_or_none(levels) for levels in state["covariate_levels"]],
+            tensors.pop("covariates_centre"),
+            tensors.pop("covariates_scale"),
+            tensors.pop("covariates_values"),
+            state.get("covariate_units"),
+        )
     recording = Recording(
         tensors.pop("responses"),
         tensors.pop("codes"),
         list(state["conditions"]),
-        neurons,
+        _list_or_none(state.get("neurons")),
         _DTYPES[state["dtype"]],
-        columns,
+        _list_or_none(state.get("columns")),
         state.get("normalize", False),
         basis,
         exposure=tensors.pop("exposure", None),
         covariates=covariates,
+        exposure_unit=state.get("exposure_unit"),
     )
     return recording, tensors
 
 
 def _list_or_none(items: tuple | list | None) -> list | None:
-    return None if items is None else list(items)
+    """The items as a list, since JSON's labels come back as tuples."""
+    if items is None:
+        return None
+    return list(items)
 
 
 def _kind(fields: dict | None) -> Kind:
+    """The kind of stimulus column that has these fields."""
     if fields is None:
         return None
-    return (Circular if "period" in fields else Continuous if "terms" in fields else Contrast)(**fields)
+    if "period" in fields:
+        return Circular(**fields)
+    if "terms" in fields:
+        return Continuous(**fields)
+    return Contrast(**fields)
 
 
 def to_state(contents: Contents) -> State:
     """The posterior as plain data. A family of the user's own stays a class."""
-    family, recording, draws, verdict = contents
-    state = recording_to_state(recording)
-    return state | {
-        "family": family.__name__ if _FAMILIES.get(family.__name__) is family else family,
-        "outcome": verdict._asdict(),
-        "tensors": state["tensors"] | draws,
-    }
+    state = recording_to_state(contents.recording)
+    state["family"] = contents.family
+    if contents.family in FAMILIES:
+        state["family"] = contents.family.__name__
+    state["outcome"] = contents.verdict._asdict()
+    state["num_chains"] = contents.chains.number
+    state["extra_axes"] = dict(contents.extra_axes)
+    for name, draws in contents.draws.items():
+        state["tensors"][_array_name(name, contents.extra_axes)] = draws
+    for name, values in contents.chains.sample_stats.items():
+        state["tensors"][_STATS + name] = values
+    return state
+
+
+def _array_name(parameter: str, extra_axes: Axes) -> str:
+    """The name that a parameter is stored under. A user's has a prefix, so that it cannot clash."""
+    if parameter in extra_axes:
+        return _EXTRA + parameter
+    return parameter
 
 
 def from_state(state: State) -> Contents:
     """Read what ``to_state`` made, in this version or an older one."""
-    family = _FAMILIES[state["family"]] if isinstance(state["family"], str) else state["family"]
-    return Contents(family, *recording_from_state(state), Verdict(**state["outcome"]))
+    family = state["family"]
+    if isinstance(family, str):
+        family = _FAMILIES[family]
+    recording, arrays = recording_from_state(state)
+    draws = {}
+    stats = {}
+    for name, array in arrays.items():
+        if name.startswith(_STATS):
+            stats[name.removeprefix(_STATS)] = array
+        else:
+            draws[name.removeprefix(_EXTRA)] = array
+    extra_axes = {name: tuple(axes) for name, axes in state.get("extra_axes", {}).items()}
+    chains = Chains(state.get("num_chains", 1), stats)
+    return Contents(family, recording, draws, Verdict(**state["outcome"]), chains, extra_axes)
 
 
 def save(path: str | os.PathLike, contents: Contents) -> None:
@@ -145,6 +200,7 @@ def load(path: str | os.PathLike) -> Contents:
     """Read an archive of this version or an older one."""
 
     def build(header: State, tensors: dict[str, Tensor]) -> Contents:
+        """The contents of a file that has been read."""
         labels = {name: label_from_json(header.get(name)) for name in _LABELLED}
         contents = from_state(header | labels | {"tensors": tensors})
         _require_consistent(contents)
@@ -153,59 +209,63 @@ def load(path: str | os.PathLike) -> Contents:
     return read_archive(path, _KIND, VERSION, build)
 
 
-def _parameter_names(family: Family, recording: Recording) -> set[str]:
-    names = {"loc" if recording.basis is None else "loc_weights", "cov_diag", "cov_factor"}
-    names |= {name for name in ("B", "c") if getattr(family, f"has_{name}", False)}
-    if recording.contrast_axes:
-        names |= {"own_saturation", "own_offset"} | ({"bends"} if num_bends(recording) else set())
-    if recording.covariates is not None:
-        names |= {"covariate_weights", "covariate_gain"}
-    if is_poisson(family):
-        return names | {
-            "pool",
-            "typical_c",
-            "typical_rate",
-            "noise_power",
-            "drive_exponents",
-            "gain_variance",
-            "noise_weights",
-        }
-    return names | {"log_gain", "total_dispersion"} if is_counts(family) else names
-
-
 def _require_consistent(contents: Contents) -> None:
     """Refuse a file whose arrays do not fit together."""
-    family, recording, draws, _ = contents
-    if (names := _parameter_names(family, recording)) != draws.keys():
-        raise ValueError(f"it has draws of {sorted(draws)}, not of {sorted(names)}")
-    basis, covariates, (trials, n) = recording.basis, recording.covariates, recording.responses.shape
-    functions = len(recording.conditions if basis is None else basis.products)
-    width = 0 if covariates is None else len(covariates.source)
+    circuit = Circuit.of_draws(contents.family, contents.draws)
+    axes = circuit.saved(contents.recording)
+    names = {*axes, *contents.extra_axes}
+    if names != contents.draws.keys():
+        raise ValueError(f"it has draws of {sorted(contents.draws)}, not of {sorted(names)}")
+    shapes = _shapes(contents, axes)
+    for name, array in to_state(contents)["tensors"].items():
+        bad = ~array.isfinite()
+        if name == "responses" and circuit.observation.is_counts:
+            bad = array.isinf()
+        if array.shape != shapes.get(name, array.shape) or (bad.any() and not name.startswith(_STATS)):
+            raise ValueError(f"{name} has the wrong shape or is not finite")
+
+
+def _shapes(contents: Contents, axes: Axes) -> dict[str, tuple[int, ...]]:
+    """The shape that each array of a file should have, given the axes of the package's own parameters."""
+    recording = contents.recording
+    draws = contents.draws
+    count = len(draws["cov_diag"])
+    trials, n = recording.responses.shape
+    functions = len(recording.conditions)
+    if recording.basis is not None:
+        functions = len(recording.basis.products)
+    width = 0
+    if recording.covariates is not None:
+        width = len(recording.covariates.source)
     sizes = {
-        **dict.fromkeys(("neuron", "other_neuron"), n),
-        **dict.fromkeys(("condition", "function"), recording.num_drives),
-        **dict.fromkeys(("private_shared", "private_gain"), 2),
+        "neuron": n,
+        "other_neuron": n,
+        "condition": recording.num_drives,
+        "function": recording.num_drives,
         "gain_function": functions,
-        "factor": draws["cov_factor"].shape[-1],
+        "private_shared": 2,
+        "private_gain": 2,
         "contrast": len(recording.contrast_axes),
         "bend": num_bends(recording),
-        "noise_function": draws["noise_weights"].shape[1] if "noise_weights" in draws else 0,
         "covariate": width,
     }
-    shapes = {
-        name: (
-            1 if name == "B" and len(draws["B"]) == 1 else len(draws["cov_diag"]),
-            *(sizes[axis] for axis in AXES[name]),
-        )
-        for name in draws
-    } | {
+    shapes: dict[str, tuple[int, ...]] = {
         "responses": (trials, len(recording.neurons or range(n))),
-        **dict.fromkeys(("codes", "exposure"), (trials,)),
+        "codes": (trials,),
+        "exposure": (trials,),
         "projection": (functions, functions),
-        **dict.fromkeys(("covariates_centre", "covariates_scale"), (width,)),
+        "covariates_centre": (width,),
+        "covariates_scale": (width,),
         "covariates_values": (trials, width),
     }
-    for name, tensor in to_state(contents)["tensors"].items():
-        bad = tensor.isinf() if name == "responses" and is_counts(family) else ~tensor.isfinite()
-        if tensor.shape != shapes.get(name, tensor.shape) or bad.any():
-            raise ValueError(f"{name} has the wrong shape or is not finite")
+    for name, own_axes in axes.items():
+        # The recording does not fix the size of every axis: the number of factors, for one.
+        found = zip(own_axes, draws[name].shape[1:], strict=True)
+        shapes[name] = (count, *(sizes.get(axis, size) for axis, size in found))
+    if "B" in draws and len(draws["B"]) == 1:
+        shapes["B"] = (1, n, n)
+    for name in contents.extra_axes:
+        shapes[_EXTRA + name] = (count, *draws[name].shape[1:])
+    for name in contents.chains.sample_stats:
+        shapes[_STATS + name] = (count,)
+    return shapes

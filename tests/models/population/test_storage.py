@@ -88,9 +88,9 @@ def rewritten(path, **changes):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    header = json.loads(np.load(VERSION_1)["header"].tobytes()) | {"version": 4}
+    header = json.loads(np.load(VERSION_1)["header"].tobytes()) | {"version": 5}
     path = rewritten(tmp_path / "fit.npz", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         pn.PopulationPosterior.load(path)
 
 

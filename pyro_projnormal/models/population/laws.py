@@ -8,44 +8,21 @@ x has the mean ``loc``, the drive, and the covariance D + WW': D is ``cov_diag``
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ...data import widen
-from ...distributions import ProjectedNormalBase, ProjectedNormalMultinomial, ProjectedNormalPoisson
+from ...distributions import ProjectedNormalMultinomial, ProjectedNormalPoisson
 from ...maths import diagonal, dot, identity, matvec, radial, share_covariance, share_mean, share_moments
-from .recording import Family, is_poisson
-from .tuning import Design
+from .tuning import TrialDesign
 
 Parameters: TypeAlias = Mapping[str, Tensor]
+Quadrature: TypeAlias = Literal["fast", "adaptive"]
 
-# The names of each parameter's own axes.
-AXES = {
-    "loc": ("condition", "neuron"),
-    "loc_weights": ("function", "neuron"),
-    "own_saturation": (),
-    "own_offset": (),
-    "bends": ("contrast", "bend", "neuron"),
-    "cov_diag": ("neuron",),
-    "cov_factor": ("neuron", "factor"),
-    "B": ("neuron", "other_neuron"),
-    "c": (),
-    "log_gain": ("gain_function",),
-    "total_dispersion": (),
-    "pool": (),
-    "typical_c": (),  # The mean c over the stimuli, where the mean denominator is 1.
-    "noise_power": (),  # The trace of the covariance of x on that scale.
-    "typical_rate": ("neuron",),  # Each neuron's mean count, at which its noise has the size D.
-    "drive_exponents": ("private_shared",),
-    "gain_variance": (),  # At a typical stimulus.
-    "noise_weights": ("noise_function", "private_gain"),
-    "covariate_weights": ("covariate", "neuron"),
-    "covariate_gain": ("covariate",),
-}
+# The parameters whose first axis runs over the conditions, or over functions of the stimulus.
 BY_DRIVE = ("loc", "loc_weights", "log_gain", "noise_weights")
 # The noise follows a power of the squared drive plus this share of the neuron's rate, so it never vanishes.
 _DRIVE_FLOOR = 0.1
@@ -54,13 +31,20 @@ _LEAST_C = 1e-4
 
 
 def at_stimuli(stimulus: Tensor, values: Tensor) -> Tensor:
-    """Values of shape ``(..., conditions or functions, n)`` at each row of ``Design.stimulus``."""
+    """Values of shape ``(..., conditions or functions, n)`` at each row of ``TrialDesign.stimulus``."""
     if not stimulus.is_floating_point():
         return values.index_select(-2, stimulus)
     return stimulus[:, : values.shape[-2]].to(values.dtype) @ values
 
 
-def drive_at(parameters: Parameters, design: Design) -> Tensor:
+def drive_weights(parameters: Parameters) -> Tensor:
+    """The drive of each condition or, with tuning, the weight of each function in it."""
+    if "loc" in parameters:
+        return parameters["loc"]
+    return parameters["loc_weights"]
+
+
+def drive_at(parameters: Parameters, design: TrialDesign) -> Tensor:
     """``loc`` at each row. With contrast columns c it is
 
         baseline + Σ φ(c) (1 + Σ_q bend_q sin(qπ rank of c)) tuning
@@ -68,8 +52,9 @@ def drive_at(parameters: Parameters, design: Design) -> Tensor:
     φ rises from 0 to 1 as x / sqrt(1 − σ + σx²) does, while x goes from ``own_offset`` to 1. σ is
     ``own_saturation``. That is the very curve that a pool would give, so a pool cannot claim it by default.
     """
-    weights = parameters["loc" if "loc" in parameters else "loc_weights"]
-    contrast, columns = design.contrast.to(weights.dtype), design.contrast.shape[1]
+    weights = drive_weights(parameters)
+    contrast = design.contrast.to(weights.dtype)
+    columns = design.contrast.shape[1]
     if not columns:
         return at_stimuli(design.stimulus, weights)
     by_function = weights[..., 1:, :].unflatten(-2, (-1, columns)).flatten(-2)
@@ -84,24 +69,25 @@ def drive_at(parameters: Parameters, design: Design) -> Tensor:
 
 
 def _saturate(x: Tensor, saturation: Tensor) -> Tensor:
+    """x / sqrt(1 − σ + σx²), which passes through 0 and 1, and is straight at σ = 0."""
     return x * (1 - saturation + saturation * x.square()).clamp(min=1e-12).rsqrt()
 
 
-def _phases(design: Design, count: int) -> Tensor:
+def _phases(design: TrialDesign, count: int) -> Tensor:
     """qπ times the rank of each contrast, for q = 1 to ``count``, as rows x columns x count."""
     rank = design.contrast_rank
     return math.pi * rank.unsqueeze(-1) * torch.arange(1, count + 1, device=rank.device)
 
 
-def visible_functions(design: Design) -> Tensor:
-    """``Design.stimulus``, with all functions but the constant fading out as the contrast goes to 0."""
+def visible_functions(design: TrialDesign) -> Tensor:
+    """``TrialDesign.stimulus``, with all functions but the constant fading out as the contrast goes to 0."""
     if not design.contrast.shape[1]:
         return design.stimulus
     visibility = design.contrast.amax(-1, keepdim=True).clamp(0, 1).sqrt()
     return torch.cat([design.stimulus[:, :1], visibility * design.stimulus[:, 1:]], 1)
 
 
-def noise_functions(design: Design, waves: int) -> Tensor:
+def noise_functions(design: TrialDesign, waves: int) -> Tensor:
     """The functions of the stimulus that the noise follows: waves in each contrast, then the basis."""
     functions = visible_functions(design)
     if not design.contrast.shape[1]:
@@ -141,16 +127,19 @@ class PoissonLaw(NamedTuple):
     exposure: Tensor
 
     @classmethod
-    def of(cls, parameters: Parameters, design: Design, factor: Tensor) -> "PoissonLaw":
+    def of(cls, parameters: Parameters, design: TrialDesign, factor: Tensor) -> "PoissonLaw":
         """The law at each row.
 
         Before the pool, the variance of a neuron's noise is a power of its squared drive, and the private
         part has a size that the stimulus sets. Rescaling x by √c scales both the drive and the noise.
         """
-        loc, pool, power = drive_at(parameters, design), parameters["pool"], parameters["noise_power"]
-        design, has_contrast = design.to(loc), bool(design.contrast.shape[1])
+        loc = drive_at(parameters, design)
+        pool = parameters["pool"]
+        power = parameters["noise_power"]
+        design = design.to(loc)
         exposure = design.exposure
-        if not has_contrast:  # Then the parameters give the normalised drive, which the counts pin down.
+        # Without contrast the parameters give the normalised drive, which the counts pin down.
+        if not design.contrast.shape[1]:
             c = constant_for(loc, pool, power)
             loc = loc * c.rsqrt().unsqueeze(-1)
         if design.covariates.shape[1]:
@@ -158,7 +147,9 @@ class PoissonLaw(NamedTuple):
             exposure = exposure * dot(design.covariates, parameters["covariate_gain"]).exp()
         loc, c = normalised(loc, pool, power)
 
-        waves = parameters["bends"].shape[-2] + 1 if "bends" in parameters else 1
+        waves = 1
+        if "bends" in parameters:
+            waves += parameters["bends"].shape[-2]
         size, gain_size = noise_sizes(noise_functions(design, waves), parameters["noise_weights"])
         log_drive = ((loc.square() / parameters["typical_rate"] + _DRIVE_FLOOR) / (1 + _DRIVE_FLOOR)).log()
         private, shared = parameters["drive_exponents"].split(1, -1)
@@ -169,8 +160,8 @@ class PoissonLaw(NamedTuple):
             factor = factor * ((log_c + shared * growth) / 2).exp().unsqueeze(-1)
         return cls(loc, diag, factor, pool, c, parameters["gain_variance"] * gain_size, exposure)
 
-    def distribution(self, fast: bool = True) -> ProjectedNormalPoisson:
-        """With the fast quadrature, or the adaptive one."""
+    def distribution(self, quadrature: Quadrature = "fast") -> ProjectedNormalPoisson:
+        """The distribution of the counts."""
         return ProjectedNormalPoisson(
             self.loc,
             cov_factor=self.factor,
@@ -180,12 +171,12 @@ class PoissonLaw(NamedTuple):
             gain_variance=self.gain_variance,
             exposure=self.exposure,
             validate_args=False,
-            quadrature="fast" if fast else "adaptive",
+            quadrature=quadrature,
         )
 
-    def log_prob(self, counts: Tensor, fast: bool, has_gaps: bool) -> Tensor:
+    def log_prob(self, counts: Tensor, quadrature: Quadrature, has_gaps: bool) -> Tensor:
         """The log probability of each trial's recorded counts."""
-        return self.distribution(fast).log_prob(counts)
+        return self.distribution(quadrature).log_prob(counts)
 
     def sample(self) -> Tensor:
         """One trial for each row of the parameters."""
@@ -196,7 +187,13 @@ class PoissonLaw(NamedTuple):
         counts = self.distribution()
         if order == 0:
             return (counts.mean,)
-        return counts.mean, counts.variance if order == 1 else counts.covariance_matrix
+        if order == 1:
+            return counts.mean, counts.variance
+        return counts.mean, counts.covariance_matrix
+
+    def with_exposure(self, exposure: Tensor) -> "PoissonLaw":
+        """The law of trials that last so many times as long."""
+        return self._replace(exposure=self.exposure * exposure)
 
     def averaged(self, factor: Tensor, rest: Tensor) -> "PoissonLaw":
         """One law for each row, from draws x rows of them. Up to each row's scaling, E[WW'] is as given."""
@@ -229,7 +226,7 @@ class MultinomialLaw(NamedTuple):
         """The law whose mean total is exp(log_gain) E‖x‖²."""
         return cls(loc, diag, factor, log_gain.exp() * _mean_square(loc, diag, factor), dispersion)
 
-    def pattern(self, total: Tensor, fast: bool) -> ProjectedNormalMultinomial:
+    def pattern(self, total: Tensor, quadrature: Quadrature) -> ProjectedNormalMultinomial:
         """The law of the recorded counts, given their total."""
         return ProjectedNormalMultinomial(
             self.loc,
@@ -237,7 +234,7 @@ class MultinomialLaw(NamedTuple):
             cov_factor=self.factor,
             cov_diag=self.diag,
             validate_args=False,
-            quadrature="fast" if fast else "adaptive",
+            quadrature=quadrature,
         )
 
     def totals(self, recorded: Tensor | None = None) -> dist.NegativeBinomial:
@@ -246,12 +243,22 @@ class MultinomialLaw(NamedTuple):
         The recorded neurons take a share f of the whole, which varies with x. A negative binomial thinned by
         a fixed f is another, and the variance of f, to first order, adds to its dispersion.
         """
-        mean, dispersion = self.total, self.dispersion
+        mean = self.total
+        dispersion = self.dispersion
         if recorded is not None:
             share, variance = self._share(recorded.to(mean.dtype))
-            mean, dispersion = mean * share, dispersion + (1 + dispersion) * variance / share.square()
-        mean, dispersion = widen(mean), widen(dispersion)  # Its log gammas cancel.
+            mean = mean * share
+            dispersion = dispersion + (1 + dispersion) * variance / share.square()
+        # The log gammas of a negative binomial cancel, so it needs float64.
+        mean = widen(mean)
+        dispersion = widen(dispersion)
         return dist.NegativeBinomial(1 / dispersion, logits=(mean * dispersion).log(), validate_args=False)
+
+    def totals_of(self, counts: Tensor, has_gaps: bool) -> dist.NegativeBinomial:
+        """The law of the total of each trial's recorded counts."""
+        if has_gaps:
+            return self.totals(~counts.isnan())
+        return self.totals()
 
     def _share(self, recorded: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of x'Rx / x'x, for R = diag(recorded), expanded about their means."""
@@ -261,7 +268,8 @@ class MultinomialLaw(NamedTuple):
         share = dot(recorded, power) / whole
         excess = (recorded - share.unsqueeze(-1)) / whole.unsqueeze(-1)
         private = diag * (4 * power - 2 * diag)
-        along, across = matvec(factor.mT, excess * loc), (factor.mT * excess.unsqueeze(-2)) @ factor
+        along = matvec(factor.mT, excess * loc)
+        across = (factor.mT * excess.unsqueeze(-2)) @ factor
         variance = dot(excess.square(), private) + 4 * dot(along, along) + 2 * across.square().sum((-2, -1))
         covariance = (
             dot(excess, private)
@@ -272,95 +280,54 @@ class MultinomialLaw(NamedTuple):
         odds = (-covariance / whole / (share * (1 - share)).clamp(min=1e-12)).clamp(-1, 1).exp()
         return (share * odds / (1 - share + share * odds)).clamp(min=1e-12), variance
 
-    def log_prob(self, counts: Tensor, fast: bool, has_gaps: bool) -> Tensor:
+    def log_prob(self, counts: Tensor, quadrature: Quadrature, has_gaps: bool) -> Tensor:
         """The log probability of each trial's recorded counts."""
-        total, recorded = counts.nansum(-1), ~counts.isnan() if has_gaps else None
-        return self.totals(recorded).log_prob(widen(total)) + self.pattern(total, fast).log_prob(counts)
+        total = counts.nansum(-1)
+        return self.totals_of(counts, has_gaps).log_prob(widen(total)) + self.pattern(
+            total, quadrature
+        ).log_prob(counts)
 
     def sample(self) -> Tensor:
         """One trial for each row of the parameters."""
-        return self.pattern(self.totals().sample(), fast=True).sample()
+        return self.pattern(self.totals().sample(), "fast").sample()
 
     def moments(self, order: int) -> tuple[Tensor, ...]:
         """The mean of the counts and, by ``order``, their variance (1) or covariance (2)."""
-        total, dispersion = self.total.unsqueeze(-1), self.dispersion.unsqueeze(-1)
+        total = self.total.unsqueeze(-1)
+        dispersion = self.dispersion.unsqueeze(-1)
         if order == 0:
             return (total * share_mean(*self[:3]),)
-        share, spread = (share_moments if order == 1 else share_covariance)(*self[:3])
-        mean, weight = total * share, total.square() * (1 + dispersion)
+        weight = total.square() * (1 + dispersion)
         if order == 1:
+            share, spread = share_moments(*self[:3])
+            mean = total * share
             return mean, mean + weight * spread + dispersion * mean.square()
+        share, spread = share_covariance(*self[:3])
+        mean = total * share
         by_total = (dispersion * mean).unsqueeze(-1) * mean.unsqueeze(-2)
         return mean, mean.diag_embed() + weight.unsqueeze(-1) * spread + by_total
+
+    def with_exposure(self, exposure: Tensor) -> "MultinomialLaw":
+        """The same law, since this family's trials all have an exposure of 1."""
+        return self
 
     def averaged(self, factor: Tensor, rest: Tensor) -> "MultinomialLaw":
         """One law for each row, from draws x rows of them. E[WW'] is factor factor' + diag(rest)."""
         weight = 1 / _mean_square(*self[:3])  # The scale of x in a draw means nothing.
         loc = self.loc * weight.sqrt().unsqueeze(-1)
-        scale, total = weight.mean(0).unsqueeze(-1), self.total.mean(0)
+        scale = weight.mean(0).unsqueeze(-1)
+        total = self.total.mean(0)
         diag = weight.T @ self.diag[:, 0] / len(loc) + scale * rest + loc.var(0, correction=0)
         dispersion = ((1 + self.dispersion) * self.total.square()).mean(0) / total.square() - 1
         return MultinomialLaw(loc.mean(0), diag, scale.sqrt().unsqueeze(-1) * factor, total, dispersion)
 
 
+CountLaw: TypeAlias = PoissonLaw | MultinomialLaw
+
+
 def _mean_square(loc: Tensor, diag: Tensor, factor: Tensor) -> Tensor:
+    """E‖x‖²."""
     return dot(loc, loc) + (diag.sum(-1) + factor.square().sum((-2, -1)))
-
-
-def count_law(
-    family: Family, parameters: Parameters, design: Design, has_factors: bool
-) -> PoissonLaw | MultinomialLaw:
-    """The law of the counts at each row. The zeros that stand for W at rank 0 would slow the quadrature."""
-    factor = parameters["cov_factor"] if has_factors else parameters["cov_factor"][..., :0]
-    if is_poisson(family):
-        return PoissonLaw.of(parameters, design, factor)
-    gain = at_stimuli(visible_functions(design), parameters["log_gain"].unsqueeze(-1))[..., 0]
-    loc = drive_at(parameters, design)
-    return MultinomialLaw.of(loc, parameters["cov_diag"], factor, gain, parameters["total_dispersion"])
-
-
-def density_law(
-    family: Family, parameters: Parameters, loc: Tensor, validate: bool | None = False
-) -> ProjectedNormalBase:
-    """The law of the responses of a family that has a density."""
-    assert issubclass(family, ProjectedNormalBase)
-    shared = {name: value for name, value in parameters.items() if name in family.arg_constraints}
-    return family(**shared | {"loc": loc}, validate_args=validate)  # type: ignore[arg-type]
-
-
-class TrialLikelihood(NamedTuple):
-    """The likelihood of rows of responses, each at its row of a design.
-
-    Attributes:
-        has_factors: False where W is the column of zeros that stands for rank 0.
-        has_gaps: whether any count is NaN.
-    """
-
-    family: Family
-    has_factors: bool
-    has_gaps: bool
-
-    def observe(self, parameters: Parameters, rows: Tensor, design: Design) -> Tensor:
-        """The sample statements: ``responses``, and for the multinomial ``totals`` before it."""
-        if issubclass(self.family, ProjectedNormalBase):
-            density = density_law(self.family, parameters, drive_at(parameters, design), validate=None)
-            return pyro.sample("responses", density, obs=rows)
-        law = count_law(self.family, parameters, design, self.has_factors)
-        if isinstance(law, PoissonLaw):
-            return pyro.sample("responses", law.distribution(), obs=rows)
-        total = pyro.sample(
-            "totals", law.totals(~rows.isnan() if self.has_gaps else None), obs=rows.nansum(-1)
-        )
-        return pyro.sample("responses", law.pattern(total, fast=True), obs=rows)
-
-    def log_prob(self, parameters: Parameters, rows: Tensor, *parts: Tensor) -> Tensor:
-        """What ``observe`` scores, given the parts of the design."""
-        design = Design(*parts)
-        if issubclass(self.family, ProjectedNormalBase):
-            return density_law(self.family, parameters, drive_at(parameters, design)).log_prob(rows)
-        return count_law(self.family, parameters, design, self.has_factors).log_prob(
-            rows, True, self.has_gaps
-        )
 
 
 def sphere_log_prob(parameters: Parameters, y: Tensor, squares: Tensor, stimulus: Tensor) -> Tensor:
@@ -371,9 +338,11 @@ def sphere_log_prob(parameters: Parameters, y: Tensor, squares: Tensor, stimulus
     its time. In float64 the difference μ'Σ⁻¹μ − α² loses nothing that matters. For rows on an ellipsoid it
     differs from that family's density by a constant.
     """
-    drives = parameters["loc" if "loc" in parameters else "loc_weights"]
-    diag, factor = parameters["cov_diag"], parameters["cov_factor"]
-    (n, rank), inverse = factor.shape, diag.reciprocal()
+    drives = drive_weights(parameters)
+    diag = parameters["cov_diag"]
+    factor = parameters["cov_factor"]
+    (n, rank) = factor.shape
+    inverse = diag.reciprocal()
     scaled = factor.T * inverse
     lower = torch.linalg.cholesky(identity(rank, diag) + scaled @ factor)
     shared = torch.linalg.solve_triangular(lower, scaled, upper=False)  # Σ⁻¹ = D⁻¹ − shared' shared
@@ -382,9 +351,11 @@ def sphere_log_prob(parameters: Parameters, y: Tensor, squares: Tensor, stimulus
     length = (inverse.unsqueeze(0) @ squares.T)[0] - by_factor.square().sum(0)
     if stimulus.is_floating_point():
         stimulus = stimulus[:, : len(drives)]
-        cross, power = (by_drive * stimulus.T).sum(0), dot(stimulus @ (solved @ drives.T), stimulus)
+        cross = (by_drive * stimulus.T).sum(0)
+        power = dot(stimulus @ (solved @ drives.T), stimulus)
     else:
-        cross, power = by_drive.gather(0, stimulus.unsqueeze(0))[0], dot(solved, drives)[stimulus]
+        cross = by_drive.gather(0, stimulus.unsqueeze(0))[0]
+        power = dot(solved, drives)[stimulus]
     alpha = cross * length.rsqrt()
     log_det = diag.log().sum() + 2 * diagonal(lower).log().sum()
     return radial(alpha, n).log_integral - (power - alpha.square() + n * length.log() + log_det) / 2
