@@ -270,7 +270,78 @@ def crossed_counts(rng: Generator) -> Model:
     return model
 
 
+def _autoregression(xp: Any, memory: Array, shocks: Array) -> Array:
+    """x[t] = memory x[t − 1] + shocks[t], by a scan that doubles its reach at each pass."""
+    path = shocks
+    lag = 1
+    while lag < len(shocks):
+        path = path + memory**lag * xp.concatenate([xp.zeros(lag), path[:-lag]])
+        lag *= 2
+    return path
+
+
+def stochastic_volatility(rng: Generator) -> Model:
+    """200 returns whose log variance is a first-order autoregression, written non-centred."""
+    count = 200
+    log_variance = -1 + 0.25 * _autoregression(np, 0.95, rng.standard_normal(count))
+    returns = np.exp(log_variance / 2) * rng.standard_normal(count)
+
+    def model(b: SimpleNamespace) -> list[Array]:
+        level = b.sample("level", b.dist.Normal(0.0, 5.0))
+        memory = 2 * b.sample("memory", b.dist.Beta(20.0, 1.5)) - 1
+        step = b.sample("step", b.dist.HalfNormal(1.0))
+        path = level + step * _autoregression(b.xp, memory, _normal(b, "shocks", 1.0, count))
+        with b.plate("days", count):
+            b.sample("returns", b.dist.Normal(0.0, b.xp.exp(path / 2)), obs=b.xp.asarray(returns))
+        return [level, memory, step, path[count // 2]]
+
+    return model
+
+
+def noisy_covariate(rng: Generator) -> Model:
+    """A regression of 150 directions on a covariate that is measured with error: a latent in each row."""
+    count = 150
+    truth = rng.standard_normal(count)
+    measured = truth + 0.6 * rng.standard_normal(count)
+    y = _directions(rng, np.array([2.5, 0.5]) + np.outer(truth, [-0.5, 2.0]))
+
+    def model(b: SimpleNamespace) -> list[Array]:
+        intercept = _normal(b, "intercept", 5.0, 2)
+        slope = _normal(b, "slope", 5.0, 2)
+        centre = b.sample("centre", b.dist.Normal(0.0, 3.0))
+        spread = b.sample("spread", b.dist.HalfNormal(2.0))
+        with b.plate("units", count):
+            x = b.sample("x", b.dist.Normal(centre, spread))
+            b.sample("measured", b.dist.Normal(x, 0.6), obs=b.xp.asarray(measured))
+        b.observe(y, intercept + x[:, None] * slope)
+        return [intercept[0], slope[0], slope[1], spread, x[3]]
+
+    return model
+
+
+def spatial_process(rng: Generator) -> Model:
+    """Counts at 60 sites in a plane, whose log rate is a Gaussian process with a Matérn 3/2 kernel."""
+    count = 60
+    places = rng.uniform(0, 5, (count, 2))
+    distances = np.linalg.norm(places[:, None] - places, axis=-1)
+    counts = rng.poisson(np.exp(1.5 + np.sin(places[:, 0]) + 0.7 * np.cos(1.3 * places[:, 1])))
+
+    def model(b: SimpleNamespace) -> list[Array]:
+        mean = b.sample("mean", b.dist.Normal(0.0, 3.0))
+        height = b.sample("height", b.dist.HalfNormal(2.0))
+        reach = b.sample("reach", b.dist.LogNormal(0.5, 0.6))
+        scaled = math.sqrt(3) * b.xp.asarray(distances) / reach
+        kernel = (1 + scaled) * b.xp.exp(-scaled) + 1e-6 * b.xp.eye(count)
+        field = mean + height * (b.xp.linalg.cholesky(kernel) @ _normal(b, "z", 1.0, count))
+        with b.plate("sites", count):
+            b.sample("counts", b.dist.Poisson(b.xp.exp(field)), obs=b.xp.asarray(1.0 * counts))
+        return [mean, height, reach, field[0]]
+
+    return model
+
+
 MODELS = [
     funnel, small_groups, student_effects, laplace_effects, correlated_effects, nested_groups, random_walk,
     gaussian_process, centred_process, general_covariance, horseshoe, mixture, crossed_counts,
+    stochastic_volatility, noisy_covariate, spatial_process,
 ]  # fmt: skip

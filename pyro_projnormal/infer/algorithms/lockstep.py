@@ -13,20 +13,13 @@ from torch import Tensor
 
 from .adaptation import PathLength, adapted_step_size, estimate_metric
 from .hmc import BatchPotential, State, Transition, hmc_step, random_like
-from .modes import Heights, is_beyond_a_pass
+from .modes import ROUND, Explorer, Heights
 
 # The most leapfrog steps of an average path: NUTS's at a tree depth of 8.
 _MOST_STEPS = 256
 # The same where the density jumps. Only a shorter path is then accepted more often, so the path must shrink
 # with the step size.
 _MOST_STEPS_AMONG_WALLS = 4
-# While each chain has a step size of its own, it takes this many steps, and aims at the acceptance that is
-# best in high dimensions (Beskos et al. 2013).
-_DESCENT_STEPS = 4
-_DESCENT_ACCEPTANCE = 0.65
-# Scouts descend in rounds of this many iterations, for at most so many rounds.
-_ROUND = 8
-_MOST_ROUNDS = 8
 # Two equal Gaussians this many standard deviations apart have a pass of some 3 nats between them.
 _DISTINCT = 5.0
 # A start that has no density moves half way to the mean at most this many times.
@@ -91,6 +84,7 @@ class Lockstep:
             raise ValueError("The log density or its gradient is not finite at the chains' starts.")
         rough = rough.select(usable)
         self._starts = rough.position
+        self._widths = rough.position.std(0)
         self.metric = estimate_metric(rough.position, rough.gradient)
         self.state = rough.select(self._chains % len(usable))
         self.forget()
@@ -133,29 +127,23 @@ class Lockstep:
 
     # Finding the typical set, and the best mode.
 
-    def _descend(self, state: State, step_sizes: Tensor, iterations: int) -> tuple[list[State], Tensor]:
-        """The states of chains that each adapt a step size of their own, and those step sizes at the end."""
-        states = []
-        for _ in range(iterations):
-            state, transition = hmc_step(
-                self._potential, state, self.metric, step_sizes, _DESCENT_STEPS, self._generator
-            )
-            step_sizes = step_sizes * 4 ** (transition.acceptance - _DESCENT_ACCEPTANCE)
-            states.append(state)
-            self._tick()
-            if self.is_spent():
-                break
-        return states, step_sizes
+    def _explorer(self) -> Explorer:
+        """The means to move chains from anywhere, under the present metric."""
+        return Explorer(self._potential, self.metric, self._generator, self.is_spent)
+
+    def _beyond_a_pass(self, state: State, home: State, asked: Tensor, heights: Heights) -> Tensor:
+        """Which of the chains that are asked about lie in another mode than their partners at home."""
+        return self._explorer().beyond_a_pass(state, home, asked, self._widths, heights.margin())
 
     def burn_in(self, iterations: int) -> Heights:
         """Let each chain find its way in, and take their median step size. Returns where they came to."""
         step_sizes = torch.full_like(self.state.potential, self.step_size)
-        states, step_sizes = self._descend(self.state, step_sizes, iterations)
+        states, step_sizes = self._explorer().descend(self.state, step_sizes, iterations)
         self.iterations += len(states)
         self.state = states[-1]
         self.step_size = float(step_sizes.median())
         self._regroup(Heights.of(states[-3:]))
-        return Heights.of(states[-_ROUND:]).median()
+        return Heights.of(states[-ROUND:]).median()
 
     def scout(self, positions: Tensor, home: Heights, monitor: Callable[[Tensor], Tensor]) -> None:
         """Look for other modes from these far positions, one for each chain.
@@ -167,46 +155,27 @@ class Lockstep:
             home: the heights of the chains' own mode.
             monitor: the quantities in which a mode must differ to count as another.
         """
-        states = self._descend_from(positions, home)
+        states = self._explorer().scout(positions, home)
         scouts = states[-1]
         heights = Heights.of(states)
-        is_better = home.is_poorer_than(heights) & is_beyond_a_pass(self._potential, scouts, self.state)
         reference = torch.cat([self._starts, self.state.position])
+        is_better = self._beyond_a_pass(scouts, self.state, home.is_poorer_than(heights), home)
         if is_better.any():
             best = heights.potential.where(is_better, math.inf).argmin()
             self.state = scouts.select(best.expand(self.count))
-            home = self.burn_in(2 * _ROUND)
+            home = self.burn_in(2 * ROUND)
             reference = self._starts - self._starts.mean(0) + self.state.position.mean(0)
 
-        is_rival = ~heights.is_poorer_than(home) & is_beyond_a_pass(self._potential, scouts, self.state)
-        if is_rival.any():
-            spread, centre = torch.std_mean(monitor(reference).to(positions), 0)
-            is_rival &= ((monitor(scouts.position) - centre).abs() > _DISTINCT * spread).any(1)
+        spread, centre = torch.std_mean(monitor(reference).to(positions), 0)
+        is_poorer = heights.is_poorer_than(home)
+        candidates = self.state.position.where(is_poorer[:, None], scouts.position)
+        is_distinct = ((monitor(candidates) - centre).abs() > _DISTINCT * spread).any(1)
+        is_rival = self._beyond_a_pass(scouts, self.state, is_distinct & ~is_poorer, home)
         if is_rival.any():
             self.is_rival = self._chains >= self.count - max(self.count // 4, 1)
             sources = self._chains[is_rival][self._chains % int(is_rival.sum())]
             position = scouts.position[sources].where(self.is_rival[:, None], self.state.position)
             self.state = State(position, *self._potential(position))
-
-    def _descend_from(self, positions: Tensor, home: Heights) -> list[State]:
-        """The last round of a descent that goes on while some chain is falling fast enough to reach home."""
-        state = State(positions, *self._potential(positions))
-        # The first step moves no chain by much more than a standard deviation, however steep its slope.
-        slopes = self.metric.stretched(state.gradient * self.metric.scale, 1).abs().amax(1)
-        step_sizes = slopes.nan_to_num(1.0, 1.0).rsqrt().clamp(max=self.step_size)
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
-            states, step_sizes = self._descend(state, step_sizes, _ROUND)
-            fall = state.potential - states[-1].potential
-            state = states[-1]
-            can_arrive = rounds_left * fall > state.potential - home.potential
-            is_moving = Heights.of(states).is_poorer_than(home) & can_arrive
-            # One that is below home must settle too, as it may have fallen into a better mode.
-            is_moving |= home.is_poorer_than(Heights.of(states[-1:])._replace(error=home.error)) & (
-                fall > home.error
-            )
-            if not is_moving.any() or self.is_spent():
-                break
-        return states
 
     def _regroup(self, heights: Heights) -> Tensor:
         """Move each chain that is plainly poorer than the rest onto one of them. Returns which chains stay.
@@ -216,9 +185,8 @@ class Lockstep:
         """
         reference = heights.median()
         is_better = reference.is_poorer_than(heights) & heights.free_energy.isfinite()
-        if is_better.any():
-            typical = heights.potential.median(0).indices.expand(self.count)
-            is_better &= is_beyond_a_pass(self._potential, self.state, self.state.select(typical))
+        typical = self.state.select(heights.potential.median(0).indices.expand(self.count))
+        is_better = self._beyond_a_pass(self.state, typical, is_better, heights)
         if is_better.any():
             reference = heights.of_chain(int(heights.potential.where(is_better, math.inf).argmin()))
         stays = ~heights.is_poorer_than(reference)
