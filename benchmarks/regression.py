@@ -14,9 +14,12 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 import pyro_projnormal as pn
 
@@ -177,23 +180,35 @@ def predictions(repeats: int, method: str) -> None:
     print_coverage("90% prediction intervals", cases, repeats)
 
 
-def start() -> None:
-    """The variational fit from the pilot's mode, against the same from the general warm start.
+def general_mode(model: pn.RegressionModel, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """What the pilot's own search would be replaced by."""
+    with torch.enable_grad():
+        samples = pn.posterior(model, method="map", init=values, progress=False).samples
+    return {name: samples[name][0] for name in values}
 
-    Both need the pilot, which sets the scale of the priors, so both times include it.
+
+def start() -> None:
+    """The pilot and the variational fit, as they are and with either part of the pilot made general.
+
+    The first alternative finds the pilot's modes by ``pn.posterior``. The second keeps the pilot only for the
+    scale of the priors, and starts from the general warm start.
     """
     rows = []
     pn.Regression("angle ~ x", unit="deg").fit(Study(8, 6).simulate(0), correct=False)
-    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25), Study(1000, 25):
+    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25):
         regression = pn.Regression(study.formula, unit="deg")
         table = study.simulate(0)
         times = [time.process_time()]
         regression.fit(table, correct=False)
         times.append(time.process_time())
+        with mock.patch("pyro_projnormal.models.regression.inference._find_mode", general_mode):
+            regression.fit(table, correct=False)
+        times.append(time.process_time())
         pn.posterior(regression.model(table), correct=False)
         times.append(time.process_time())
-        rows.append([len(table), study.formula, *(f"{seconds:.1f}" for seconds in np.diff(times))])
-    print_table("CPU seconds of the variational fit", ["rows", "formula", "pilot's mode", "warm start"], rows)
+        rows.append([len(table), *(f"{seconds:.1f}" for seconds in np.diff(times))])
+    header = ["rows", "as it is", "modes by pn.posterior", "from the warm start"]
+    print_table("CPU seconds of the pilot and the variational fit", header, rows)
 
 
 def methods(path: str) -> None:

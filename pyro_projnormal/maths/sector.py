@@ -17,7 +17,7 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
-from ..data import allows_custom_backward, in_forward_mode, in_func_transform
+from ..data import in_forward_mode
 
 # Gauss-Legendre's rule on [0, 1], as plain numbers. With the two limits below, U is right to 1e-11 of itself.
 _RULE = roots_sh_legendre(16)
@@ -77,11 +77,11 @@ def _whiten(
 def _scaled_mass(*arguments: Tensor) -> tuple[Tensor, Tensor]:
     """``_ScaledMass``, or the same in plain operations where a custom backward pass cannot be used.
 
-    That is so in forward mode, where torch would take a ``jvp`` rule's own derivative for 0, under a tracer,
-    and for the tensors with which ``TraceGraph_ELBO`` tracks its sites. There the gradient is integrated
+    That is so in forward mode, where torch would take a ``jvp`` rule's own derivative for 0, and for a tensor
+    subclass, such as ``TraceGraph_ELBO``'s, which would lose its gradient. There the gradient is integrated
     along a step of length 0, which adds no mass but has its derivatives.
     """
-    if allows_custom_backward(*arguments) or (in_func_transform() and not in_forward_mode()):
+    if not in_forward_mode() and all(type(x) is Tensor for x in arguments):
         return _ScaledMass.apply(*arguments)
     fixed = [x.detach() for x in arguments]
     scaled, exponent = _ScaledMass.forward(*fixed)

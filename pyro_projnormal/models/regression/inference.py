@@ -1,8 +1,10 @@
 """What a regression does around ``pn.posterior``: a pilot fit before it, and the draws after it.
 
-The pilot is a search for the posterior mode. It sets the scale of the default priors, and the coordinates in
-which group effects are sampled. Its mode then goes to ``pn.posterior`` as ``init``, which saves the general
-warm start's own search: ``python -m benchmarks.regression start`` measures by how much.
+The pilot is a rough search for the posterior mode. It sets the scale of the default priors, and the
+coordinates in which group effects are sampled. Its mode goes to ``pn.posterior`` as ``init``.
+
+The pilot calls L-BFGS directly. ``pn.posterior(method="map")`` would do, but it searches to full precision
+and lets a group's deviation reach 0, which is a poor start. ``benchmarks/regression.py`` compares the two.
 """
 
 from collections.abc import Mapping
@@ -25,10 +27,8 @@ _LEAST_SCALE = 3.0
 _ROUNDS = 6
 # So one that grows by less than this factor was large enough already.
 _SETTLED = 1.5
-# In nats. The pilot need only come within the posterior's own width, and a maximum of the likelihood is good
-# to every digit that a summary prints.
+# In nats. The pilot need only come within the posterior's own width.
 _PILOT_TOLERANCE = 1e-3
-_MLE_TOLERANCE = 1e-9
 # The most steps of L-BFGS in one round. ``pn.posterior`` goes on from wherever the last round ends.
 _STEPS = 300
 # A Hessian costs two passes over the rows for each parameter, and its square in memory.
@@ -43,14 +43,13 @@ _SHORTFALL = 0.01
 
 
 def run_pilot(
-    model: RegressionModel, informative: Tensor, *, tune_scale: bool, flat: bool
+    model: RegressionModel, informative: Tensor, *, tune_scale: bool
 ) -> tuple[dict[str, Tensor], bool]:
     """Tune ``model`` to its data. Return its sites' values at the mode, and whether the scale converged.
 
     Args:
         informative: the rows that set the scale. The others have no best concentration.
         tune_scale: whether the scale of the priors is to be found, or was given.
-        flat: whether to drop the priors afterwards, and go on to the maximum of the likelihood.
     """
     # Group effects need a second search, in the coordinates that the first one gave them.
     least_rounds = 1
@@ -71,12 +70,8 @@ def run_pilot(
                 group.align(loc)
             if converged:
                 break
-            point = model.from_sites(_find_mode(model, model.to_sites(point), _PILOT_TOLERANCE))
-        model.flat = flat
-        values = model.to_sites(point)
-        if flat:
-            values = _find_mode(model, values, _MLE_TOLERANCE)
-    return values, converged
+            point = model.from_sites(_find_mode(model, model.to_sites(point)))
+        return model.to_sites(point), converged
 
 
 def _prior_scale(loc: Tensor, weights: Tensor) -> float:
@@ -119,7 +114,7 @@ def _potential(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss
     return FlatLoss(program, dict(program.coordinates), list(program.coordinates), loss)
 
 
-def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: float) -> dict[str, Tensor]:
+def _find_mode(model: RegressionModel, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The sites' values at the mode, by L-BFGS. Each is scaled by a guess at its posterior deviation."""
     potential = _potential(model, values)
     counts = dict.fromkeys(potential.names, float(model.weights.sum()))
@@ -128,7 +123,9 @@ def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: 
     start = potential.flatten()
     widths = start.new_tensor([counts[name] ** -0.5 for name in potential.names])
     widths = widths.repeat_interleave(torch.tensor(potential.sizes))
-    mode = minimise(potential, start, tolerance=tolerance, max_iterations=_STEPS, preconditioner=widths).x
+    mode = minimise(
+        potential, start, tolerance=_PILOT_TOLERANCE, max_iterations=_STEPS, preconditioner=widths
+    ).x
     latents = potential.program.first.latents
     return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}
 

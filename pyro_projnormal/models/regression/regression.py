@@ -100,7 +100,7 @@ class Regression(Picklable):
         """
         with torch.inference_mode(False):
             design, response, _ = self._read(table, weights)
-            return self._pilot(design, response, TableChecks(design, response), flat=False)[0]
+            return self._pilot(design, response, TableChecks(design, response))[0]
 
     @default_device("cpu")
     def fit(
@@ -144,7 +144,8 @@ class Regression(Picklable):
             design, response, dropped = self._read(table, weights)
             checks = TableChecks(design, response)
             cautions = checks.before_fit(method)
-            model, start, scale_converged = self._pilot(design, response, checks, flat=is_mle)
+            model, start, scale_converged = self._pilot(design, response, checks)
+            model.flat = is_mle
             found = posterior(
                 model,
                 method=_POSTERIOR_METHODS[method],
@@ -209,12 +210,12 @@ class Regression(Picklable):
         vars(self).update({"resolution": None} | state, _formula=read_formula(state["formula"]))
 
     def _pilot(
-        self, design: Design, response: Response, checks: TableChecks, flat: bool
+        self, design: Design, response: Response, checks: TableChecks
     ) -> tuple[RegressionModel, dict[str, Tensor], bool]:
         """The model, a start for its sites, and whether the scale of its priors converged."""
         priors = read_priors(self.priors, design.formula)
         model = RegressionModel(design, response, self.covariance, priors)
-        return model, *run_pilot(model, checks.informative, tune_scale=priors.scale is None, flat=flat)
+        return model, *run_pilot(model, checks.informative, tune_scale=priors.scale is None)
 
     def _read(self, table: Data, weights: Data) -> tuple[Design, Response, int]:
         """The design, the response, and how many rows were dropped."""
