@@ -16,6 +16,7 @@ SECTIONS = {
     "Fitting": "moment_match max_likelihood Fit MomentAccumulator FitWarning",
     "Pyro": "posterior Posterior init_to_moment_match InitStrategy MLEGuide SVIGuide reparam "
     "ProjectedNormalReparam WarmStartWarning",
+    "Normalisation": "Normalization NormalizationFit NormalizationCheck",
     "Populations": "PopulationModel PopulationPosterior PopulationNoise Circular Continuous Contrast "
     "NoiseCheck compare "
     "PopulationDecoder read_recording",
@@ -26,6 +27,7 @@ SECTIONS = {
 # Users do not call these, so their parameters are private.
 MADE_BY_US = (pn.Fit, pn.Posterior, pn.PopulationPosterior, pn.RegressionFit, pn.MixtureFit, pn.GoodnessOfFit)
 MADE_BY_US += (pn.FitWarning, pn.WarmStartWarning, pn.InitStrategy, pn.NoiseCheck, pn.RegressionModel)
+MADE_BY_US += (pn.NormalizationFit, pn.NormalizationCheck)
 
 
 def prose(thing: Any) -> str:

@@ -54,6 +54,9 @@ __all__ = [
     "MomentAccumulator",
     "Moments",
     "NoiseCheck",
+    "Normalization",
+    "NormalizationCheck",
+    "NormalizationFit",
     "PopulationModel",
     "PopulationNoise",
     "PopulationPosterior",
@@ -95,6 +98,9 @@ _LAZY_NAMES = {
     "goodness_of_fit": "models.goodness",
     "MixtureFit": "models.mixture",
     "fit_mixture": "models.mixture",
+    "Normalization": "models.normalization",
+    "NormalizationCheck": "models.normalization",
+    "NormalizationFit": "models.normalization",
     "Circular": "models.population",
     "Continuous": "models.population",
     "Contrast": "models.population",
@@ -114,6 +120,7 @@ if TYPE_CHECKING:
     from . import plot
     from .models.goodness import GoodnessOfFit, goodness_of_fit
     from .models.mixture import MixtureFit, fit_mixture
+    from .models.normalization import Normalization, NormalizationCheck, NormalizationFit
     from .models.population import (
         Circular,
         Continuous,

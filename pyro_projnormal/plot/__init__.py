@@ -8,6 +8,7 @@ from ._contrast import contrast_response
 from ._density import density
 from ._effects import effects
 from ._noise import noise
+from ._normalization import normalization
 from ._polar import polar
 from ._tuning import tuning_curves
 
@@ -17,6 +18,7 @@ __all__ = [
     "effects",
     "moments",
     "noise",
+    "normalization",
     "polar",
     "quantiles",
     "tuning_curves",
