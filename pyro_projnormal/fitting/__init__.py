@@ -2,6 +2,7 @@
 
 from ..results import FitWarning
 from .clustering import clusters, ranked_partitions
+from .directions import Columns, as_frame, estimate_names, format_columns, format_level, interval_columns
 from .estimators import max_likelihood, moment_match, progress_bar
 from .fit import Fit, FittedRows, coordinates_about, refit, rows_of
 from .limits import require_memory
@@ -10,14 +11,20 @@ from .moments import MomentAccumulator
 from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
 
 __all__ = [
+    "Columns",
     "Fit",
     "FitWarning",
     "FittedRows",
     "MomentAccumulator",
     "ProcessGroup",
     "Processes",
+    "as_frame",
     "clusters",
     "coordinates_about",
+    "estimate_names",
+    "format_columns",
+    "format_level",
+    "interval_columns",
     "max_likelihood",
     "moment_match",
     "progress_bar",

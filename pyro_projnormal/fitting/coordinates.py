@@ -36,7 +36,9 @@ class Coordinates:
     ) -> None:
         self._model, self._point = model, point
         self._axes: dict[str, Axes] = {}
-        self._loc_size = 0 if only_B else point.loc.numel()
+        self._loc_size = point.loc.numel()
+        if only_B or model.axial:
+            self._loc_size = 0
         if not only_B:
             self._add_loc_and_covariance(anchor, shares)
         if model.B_structure is not None and point.B is not None and anchor.B is not None:
@@ -53,7 +55,7 @@ class Coordinates:
         self._base = scaling.form(0.0)
         self._gains = shares.rsqrt().unsqueeze(-1)
         self._radial = None
-        if not model.family.has_c:
+        if not model.family.has_c and not model.axial:
             # With c = 0, a change along μ shows only in the concentration, so its step size is ‖μ‖/√n.
             (white,), _ = self._base.whiten(point.loc)
             self._radial = white / (2 * n * (1 + (1 + dot(white, white) / (2 * n)).sqrt())).unsqueeze(-1)
@@ -84,7 +86,7 @@ class Coordinates:
         matrices = {name: axes.at(part) for (name, axes), part in zip(self._axes.items(), rest, strict=True)}
         point = self._point
         if not self._loc_size:
-            return point._replace(B=matrices["B"])
+            return Point(point.loc, matrices.get("covariance", point.covariance), matrices.get("B"))
         white = of_loc.unflatten(-1, point.loc.shape) * self._gains
         step, model = self._base.colour(white), self._model
         if self._radial is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..distributions import constraints
 from ..maths import dot, identity, quadratic, slack, to_surface
 from ..optimise import least_squares
-from .limits import require_distinct_rows, require_memory, require_rows, require_rows_for_B
+from .limits import require_axes, require_distinct_rows, require_memory, require_rows, require_rows_for_B
 from .model import Model
 from .sample import Sample, Shard
 from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
@@ -24,8 +24,11 @@ _LITTLE_SLACK = 1e-6
 
 def check_rows(model: Model, sample: Sample) -> Model:
     """Check the rows, and return the model to fit. Rows on a surface give B, which is then known."""
+    if model.axial:
+        require_axes(model, sample)
+        return model
     if model.B_structure is None:
-        sample.each(_into_support, model.known_B, model.family.has_c)
+        sample.each(move_into_support, model.known_B, model.family.has_c)
     require_distinct_rows(model, sample)
     require_rows(model, sample)
     if model.B_structure is None:
@@ -43,7 +46,7 @@ def check_rows(model: Model, sample: Sample) -> Model:
             "ellipsoid: B is not positive definite. The rows may cover too little of it. Pass a known B, or "
             "B='isotropic'."
         )
-    sample.each(_into_support, B, False)
+    sample.each(move_into_support, B, False)
     return replace(model, B_structure=None, known_B=B)
 
 
@@ -67,7 +70,7 @@ def _count_within(shard: Shard, B: Tensor, margins: Tensor) -> Tensor:
     return (slack(shard.rows, B)[:, None] < margins).sum(0)
 
 
-def _into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
+def move_into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
     """Refuse rows outside the support, and move those that are near a surface onto it."""
     support = constraints.open_ellipsoid(B) if interior else constraints.ellipsoid(B)
     if not support.check(shard.rows).all():

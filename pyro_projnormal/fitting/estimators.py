@@ -12,6 +12,7 @@ from ..data import Data, Rows
 from ..distributions import ProjectedNormal, ProjectedNormalBase
 from ..maths import Moments
 from ..results import FitWarning
+from .axial import estimate_from_axes
 from .descent import Tick
 from .estimate import estimate_from_moments, estimate_from_rows
 from .fit import Fit
@@ -98,6 +99,7 @@ def max_likelihood(
     family: type[ProjectedNormalBase] = ProjectedNormal,
     *,
     init: Fit | ProjectedNormalBase | Mapping[str, Data] | None = None,
+    axial: bool = False,
     covariance: str | int = "full",
     B: Data = None,
     c: float | None = None,
@@ -119,6 +121,8 @@ def max_likelihood(
     Args:
         data: rows, of shape ``(N, n)``.
         init: where to start instead: a ``Fit``, a distribution, or a dict like ``Fit.params``.
+        axial: whether y and −y are one axis, so that it cannot matter which end was recorded. μ is then 0,
+            which gives the angular central Gaussian, and each group has a Σ of its own.
         tolerance: stop when a step gains less than this in log-likelihood per row.
 
     The other arguments are those of ``moment_match``.
@@ -132,7 +136,7 @@ def max_likelihood(
     with processes.raise_on_all():
         if isinstance(data, Moments):
             raise ValueError("max_likelihood needs rows, but data is Moments. Use moment_match.")
-    options = Options(family, covariance, B, c, shrinkage, tolerance, max_iterations)
+    options = Options(family, covariance, B, c, shrinkage, tolerance, max_iterations, axial=axial)
     with progress_bar("max_likelihood", progress, processes) as tick:
         fit = _fit_rows(data, groups, weights, options, init, processes, tick)
     return _warn_of_cautions(fit)
@@ -160,6 +164,8 @@ def _fit_rows(
             start = read_init(init.distribution, model, sample, init.columns, init.groups)
         elif init is not None:
             start = read_init(init, model, sample)
+    if model.axial:
+        return Fit(estimate_from_axes(model, sample, tick, start), sample, table.columns)
     return Fit(sample.run(lambda: estimate_from_rows(model, sample, tick, start)), sample, table.columns)
 
 

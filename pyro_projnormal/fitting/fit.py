@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from types import EllipsisType
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data import Data, Labels, Rows
+from ..data import AngleUnit, Data, Labels, Rows, warn_caller
 from ..distributions import ProjectedNormalBase
 from ..results import (
+    FitWarning,
     Picklable,
     State,
     Verdict,
@@ -19,7 +21,9 @@ from ..results import (
     information_criteria,
     parameter_table,
 )
+from .axial import axial_standard_errors, estimate_from_axes
 from .coordinates import Coordinates
+from .directions import DirectionTables, as_frame, estimate_names, format_columns
 from .estimate import Estimate, estimate_from_rows, standard_errors
 from .model import Model
 from .pickles import from_state, from_unversioned, to_state
@@ -27,6 +31,11 @@ from .processes import Processes
 from .sample import Sample, make_sample
 from .structures import Full, IdentityPlusRankOne
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# The confidence of a summary's cones, which is the one that papers print.
+_SUMMARY_PROB = 0.95
 # Standard errors cost two gradients a parameter, so above this many a summary does not wait for them.
 _LARGEST_SUMMARISED = 300
 # How many entries of each parameter a summary lists, so that it fits on a screen or two.
@@ -43,6 +52,7 @@ class Fit(Picklable):
         params: a dict of tensors, such that ``family(**params)`` is that distribution.
         groups: the labels, in the order of ``loc``; or None.
         columns: the names of the data's columns, in the order of the parameters; or None.
+        axial: whether y and −y were taken as one axis.
         converged: whether the search met its tolerance.
         edges: which of ``"covariance"`` and ``"B"`` ended singular.
         cautions: the sentences of its ``FitWarning``, as a list that is empty if it gave none.
@@ -69,6 +79,7 @@ class Fit(Picklable):
         self.distribution = gauge.model.family(**arguments)
         self.groups = None if sample is None else sample.labels
         self.columns = columns
+        self.axial = gauge.model.axial
         self.converged = descent.converged
         self.edges = descent.edges
         self.cautions = _cautions(estimate)
@@ -103,46 +114,186 @@ class Fit(Picklable):
                     "Standard errors need the rows of every process, and this copy has those of one. "
                     "Call standard_errors() on all of them before it is saved."
                 )
-            self._errors = sample.run(lambda: standard_errors(self._estimate, sample))
+            if self.axial:
+                self._errors = axial_standard_errors(self._estimate, sample)
+            else:
+                self._errors = sample.run(lambda: standard_errors(self._estimate, sample))
         return {name: value.clone() for name, value in self._errors.items()}
 
-    def summary(self) -> str:
-        """A table of the estimates and their standard errors, under a few lines on the fit."""
-        sample, gauge = self._sample, self._estimate.gauge
-        counts = f"iterations {self.iterations}, parameters {self.num_parameters}"
-        errors, notes = None, [f"Scaled to {gauge}."]
-        if sample is not None:
-            counts += f", rows {sample.total:.10g}"
-            if self.edges or not self.converged:
-                notes.append("No standard errors are given, for the reason above.")
-            elif self._errors is None and sample.processes.size > 1:  # One process alone may print it.
-                notes.append("Standard errors wait for a call to standard_errors() on every process.")
-            elif self._errors is None and self.num_parameters > _LARGEST_SUMMARISED:
-                notes.append(
-                    "With this many parameters, standard errors wait for a call to standard_errors()."
-                )
-            else:
-                try:
-                    errors = self.standard_errors()
-                except ValueError as error:
-                    notes.append(str(error))
-        verdict = Verdict(_estimator_name(gauge.model), self.converged, self.iterations, self.message)
-        facts = counts, format_criteria(self.log_likelihood, self.aic, self.bic)
-        return format_summary(_title(gauge.model), verdict, facts, self._table(errors), notes)
+    def direction(self, unit: AngleUnit = "deg", prob: float = 0.95, *, girdle: bool = False) -> "DataFrame":
+        """The mean direction of each group, or its principal axis, with a confidence cone.
 
-    def _table(self, errors: dict[str, Tensor] | None) -> list[str]:
+        It is the direction of the mean of the group's rows. For an axial fit it is the leading eigenvector of
+        the mean of yy', given by the end whose last coordinate is positive. The cone comes from the same rows,
+        so it holds whichever covariance was fitted. It warns if the rows determine no direction, or have a
+        second mode opposite it. A fit that does not hold its rows gives its distribution's direction alone.
+
+        Args:
+            unit: ``"deg"``, ``"rad"``, or the length of one turn, such as 24 for hours.
+            prob: the confidence of the cone and of each interval.
+            girdle: for axes that lie along a great circle, whether to give the pole of that circle instead.
+
+        Returns:
+            A DataFrame with a row for each group, and the columns of ``RegressionFit.effects``: ``direction``
+            on the circle, ``lat`` and ``lon`` on the sphere, or else each coordinate; beyond the circle the
+            half-angle ``cone``; ``concentration``; and ``resultant_length``. All but the cone have a ``_low``
+            and a ``_high``.
+
+        Example:
+            >>> y = pn.angles.from_lat_lon([50, 55, 47, 52, 58, 49], [10, 2, 14, 21, 12, 5], unit="deg")
+            >>> pn.max_likelihood(y, covariance="isotropic").direction()[["lat", "lon", "cone"]].round(1)
+                lat   lon  cone
+            0  52.0  10.7   4.8
+        """
+        if girdle and not self.axial:
+            raise ValueError("girdle=True is for axes. Fit the rows with axial=True.")
+        tables = self._direction_tables(unit, prob)
+        if girdle or self._holds_all_rows():
+            sample = self._require_rows("The pole of a girdle")
+            table = tables.directions(tables.estimates(sample, girdle), girdle)
+        else:
+            table = tables.fitted_directions(self.distribution)
+        if tables.cautions:
+            warn_caller(" ".join(tables.cautions), FitWarning)
+        return as_frame(table, self._group_index())
+
+    def differences(
+        self, unit: AngleUnit = "deg", prob: float = 0.95, *, antipodal: bool = False
+    ) -> "DataFrame":
+        """The angle between each two groups' directions or axes, and a test that they are the same.
+
+        The groups are taken as independent, and may differ in spread, shape and count. The p-values are not
+        adjusted for the number of pairs. ``unit`` and ``prob`` are as in ``direction``.
+
+        Args:
+            antipodal: whether to turn the second group of each pair about first, as a reversal test does.
+
+        Returns:
+            A DataFrame with a row for each pair: ``angle``, ``angle_low``, ``angle_high``, and the ``pvalue``
+            of one common direction. The interval reaches 0 just when that is above 1 − ``prob``. On the
+            circle, ``turn`` is the angle with a sign, positive toward larger angles.
+
+        Example:
+            >>> y = pn.angles.from_angle([10, 25, 5, 20, 15, 200, 190, 205, 185, 210], unit="deg")
+            >>> fit = pn.max_likelihood(y, covariance="isotropic", groups=["out"] * 5 + ["home"] * 5)
+            >>> fit.differences(antipodal=True).iloc[0][["angle", "pvalue"]].round(2).tolist()
+            [3.01, 0.62]
+        """
+        tables = self._direction_tables(unit, prob)
+        table, index = tables.differences(self._require_rows("A comparison of groups"), antipodal)
+        if tables.cautions:
+            warn_caller(" ".join(tables.cautions), FitWarning)
+        return as_frame(table, index)
+
+    def summary(self, unit: AngleUnit = "deg") -> str:
+        """The direction of each group, then the parameters and their standard errors, under a few lines.
+
+        Args:
+            unit: of the directions, as in ``direction``.
+        """
+        gauge = self._estimate.gauge
+        counts = f"iterations {self.iterations}, parameters {self.num_parameters}"
+        if self._sample is not None:
+            counts += f", rows {self._sample.total:.10g}"
+        errors, notes = self._errors_for_summary()
+        verdict = Verdict(_estimator_name(gauge.model), self.converged, self.iterations, self.message)
+        return format_summary(
+            _title(gauge.model),
+            verdict,
+            [counts, format_criteria(self.log_likelihood, self.aic, self.bic)],
+            self._direction_lines(unit),
+            self._parameter_lines(errors),
+            [f"Scaled to {gauge}.", *notes],
+        )
+
+    def _holds_all_rows(self) -> bool:
+        """Whether the fit was to rows, and this one process held them all."""
+        return self._sample is not None and len(self._sample.shard.rows) == self._sample.count
+
+    def _require_rows(self, purpose: str) -> Sample:
+        """The fitted rows, or an error that says what needed them."""
+        if self._sample is None or not self._holds_all_rows():
+            raise ValueError(
+                f"{purpose} needs the rows, and this fit was to Moments or was shared between processes. "
+                "Fit the rows in one process."
+            )
+        return self._sample
+
+    def _direction_tables(self, unit: AngleUnit, prob: float) -> DirectionTables:
+        """The maker of this fit's tables of directions."""
+        return DirectionTables(self._estimate.gauge.model.n, self.axial, self.columns, unit, prob)
+
+    def _group_index(self) -> dict[str, list[Hashable]]:
+        """The labels of the rows of a table of directions. Batched ``Moments`` are numbered."""
+        if not self._estimate.gauge.grouped:
+            return {}
+        return {"group": self.groups or list(range(len(self.params["loc"])))}
+
+    def _direction_lines(self, unit: AngleUnit) -> list[str]:
+        """The lines of a summary that give the direction of each group."""
+        tables = self._direction_tables(unit, _SUMMARY_PROB)
+        n = self._estimate.gauge.model.n
+        kind = "mean direction"
+        if self.axial:
+            kind = "principal axis"
+        if n > _ENTRIES_SHOWN:
+            return [f"direction() gives the {kind}, in its {n} coordinates."]
+        index = self._group_index()
+        if self._sample is not None and self._holds_all_rows():
+            table = tables.directions(tables.estimates(self._sample, most=_ENTRIES_SHOWN))
+            title = f"The {kind}, with {_SUMMARY_PROB:.0%} confidence"
+        else:
+            table = tables.fitted_directions(self.distribution)
+            title = f"The {kind} of the fitted distribution"
+        if n > 3:  # With their intervals, the coordinates would not fit on a line.
+            table = {name: table[name] for name in estimate_names(table)}
+        return [f"{title} (unit={unit!r}):", *format_columns(table, index, _ENTRIES_SHOWN), *tables.cautions]
+
+    def _errors_for_summary(self) -> tuple[dict[str, Tensor] | None, list[str]]:
+        """The standard errors, or else a note on why a summary has none."""
+        if self._sample is None:
+            return None, []
+        if self.edges or not self.converged:
+            return None, ["No standard errors are given, for the reason above."]
+        if self._errors is None and self._sample.processes.size > 1:  # One process alone may print it.
+            return None, ["Standard errors wait for a call to standard_errors() on every process."]
+        if self._errors is None and self.num_parameters > _LARGEST_SUMMARISED:
+            return None, ["With this many parameters, standard errors wait for a call to standard_errors()."]
+        try:
+            return self.standard_errors(), []
+        except ValueError as error:
+            return None, [str(error)]
+
+    def _parameter_lines(self, errors: dict[str, Tensor] | None) -> list[str]:
         """The lines of a table with a row for each distinct entry of each parameter."""
-        shapes = {name: value.shape for name, value in self.params.items()}
-        statistics = {
-            name: {"estimate": value} | ({"std. error": errors[name]} if errors else {})
-            for name, value in self.params.items()
-        }
-        labels = {name: [self.columns] * len(shape) for name, shape in shapes.items()}
-        labels |= {
-            "loc": [self.groups, self.columns][-len(shapes["loc"]) :],
-            "cov_factor": [self.columns, None],
-        }
-        return parameter_table("", shapes, statistics, _ENTRIES_SHOWN, labels, ("covariance_matrix", "B"))
+        shapes = {}
+        statistics = {}
+        labels: dict[str, list[list[Hashable] | None]] = {}
+        symmetric = []
+        for title, name, group in self._listed_parameters():
+            value = self.params[name][group]
+            shapes[title] = value.shape
+            statistics[title] = {"estimate": value}
+            if errors:
+                statistics[title]["std. error"] = errors[name][group]
+            labels[title] = [self.columns] * value.dim()
+            if name == "loc" and value.dim() == 2:
+                labels[title] = [self.groups, self.columns]
+            elif name == "cov_factor":
+                labels[title] = [self.columns, None]
+            elif name in ("covariance_matrix", "B"):
+                symmetric.append(title)
+        return parameter_table("", shapes, statistics, _ENTRIES_SHOWN, labels, symmetric)
+
+    def _listed_parameters(self) -> list[tuple[str, str, int | EllipsisType]]:
+        """The title, the name and the group of each parameter in a summary. Axes have a Σ for each group."""
+        names = [name for name in self.params if not (self.axial and name == "loc")]
+        if not self.axial or self.groups is None:
+            return [(name, name, ...) for name in names]
+        listed: list[tuple[str, str, int | EllipsisType]] = []
+        for group, label in enumerate(self.groups[:_ENTRIES_SHOWN]):
+            listed += [(f"{name}[{label}]", name, group) for name in names]
+        return listed
 
     def __repr__(self) -> str:
         score = "" if self.log_likelihood is None else f", log_likelihood={self.log_likelihood:.4f}"
@@ -176,6 +327,8 @@ def _estimator_name(model: Model) -> str:
 def _title(model: Model) -> str:
     """The family and the structures."""
     title = f"{model.family.__name__}, covariance={model.asked_structure.option!r}"
+    if model.axial:
+        title += ", axial=True"
     if model.asked_B_structure is not None:
         title += f", B={model.asked_B_structure.option!r}"
     return title + (f", shrinkage={model.shrinkage:g}" if model.shrinkage else "")
@@ -190,7 +343,12 @@ def _cautions(estimate: Estimate) -> list[str]:
             "Raise max_iterations, or use a simpler structure or shrinkage."
         )
     floor = f"so it was stopped at a matrix that still works in {str(model.dtype).removeprefix('torch.')}"
-    if "covariance" in descent.edges:
+    if "covariance" in descent.edges and model.axial:
+        cautions.append(
+            f"The best fit has a singular covariance, {floor}. For a fit clear of the edge, use shrinkage "
+            "(such as 0.1)."
+        )
+    elif "covariance" in descent.edges:
         structure = model.structure
         cautions.append(
             f"The best fit has a singular {'cov_diag' if structure.rank else 'covariance'}, {floor}. "
@@ -232,7 +390,7 @@ class FittedRows(NamedTuple):
 def rows_of(fit: Fit) -> FittedRows | None:
     """The rows that were fitted. It is None for ``Moments``, and for rows that several processes held."""
     sample = fit._sample
-    if sample is None or len(sample.shard.rows) < sample.count:
+    if sample is None or not fit._holds_all_rows():
         return None
     return FittedRows(sample.shard.rows, sample.shard.weights * sample.total, sample.shard.codes, fit.columns)
 
@@ -260,7 +418,10 @@ def refit(
     with torch.inference_mode(False), torch.no_grad():
         table = Rows(rows.detach().to(start.loc, copy=True), model.dtype, fit.columns)
         sample = make_sample(table, labels, weights, Processes())
-        estimate = estimate_from_rows(limited, sample, lambda: None, start, only_init=True)
+        if model.axial:
+            estimate = estimate_from_axes(limited, sample, lambda: None, start, only_init=True)
+        else:
+            estimate = estimate_from_rows(limited, sample, lambda: None, start, only_init=True)
     model = replace(estimate.gauge.model, max_iterations=model.max_iterations)
     return Fit(estimate._replace(gauge=replace(estimate.gauge, model=model)), sample, fit.columns)
 

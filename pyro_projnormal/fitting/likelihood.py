@@ -108,7 +108,8 @@ class Maximiser:
     def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchResult]:
         sample = self._sample
         # With c > 0 there is no need for a match: the moments of x itself are at hand.
-        matched = init is None and not model.family.has_c and sample.groups * model.n**2 <= _LARGEST_MATCH
+        has_first_estimate = init is not None or model.family.has_c or model.axial
+        matched = not has_first_estimate and sample.groups * model.n**2 <= _LARGEST_MATCH
         if matched:
             rough = replace(
                 model, method="exact", tolerance=1e-3, max_iterations=min(model.max_iterations, 30)
@@ -156,6 +157,8 @@ class Maximiser:
 
     def _nested(self, model: Model) -> Iterator[Model]:
         """The models just inside this one that have not been tried yet."""
+        if model.axial and not model.structure.rank:  # The likelihood of axes then has only one maximum.
+            return
         # At each B a closed form is the best Σ of all. Those nested in it would only be more starts for B.
         closed = model.family.has_c and model.structure.has_closed_form and self._has_many_rows(model)
         inner = [

@@ -102,6 +102,41 @@ def require_rows(model: Model, sample: Sample) -> None:
         )
 
 
+def require_axes(model: Model, sample: Sample) -> None:
+    """Refuse axes that are all the same, or too few for Σ, or that leave a direction of it empty."""
+    n = model.n
+    count = sample.count
+    first_axis = sample.each(_first_row)[0]
+    if sample.largest(_sine_from, first_axis) <= 4 * torch.finfo(model.dtype).eps:
+        raise ValueError(f"data has {count} rows, and they lie along one axis, so there is no spread to fit.")
+    if model.shrinkage:
+        return
+    needed = 1 + model.structure.least_rows(n)
+    if count < needed:
+        raise ValueError(
+            f"Too few rows: axes with covariance={model.structure.option!r} in {n} dimensions need at least "
+            f"{needed} rows, but data has {count}. Use shrinkage=0.1."
+        )
+    spanned = int(sample.sum(_nonzero_entries).count_nonzero())
+    if model.structure.is_dense:
+        spanned = _rank_of_rows(sample, model.dtype)
+    if spanned < n:
+        raise ValueError(
+            f"The {count} axes of data span only {spanned} of their {n} dimensions, so Σ would be singular. "
+            "Fit them in fewer dimensions, or use shrinkage=0.1."
+        )
+
+
+def _first_row(shard: Shard) -> Tensor:
+    """The first row that this process holds."""
+    return shard.rows[0]
+
+
+def _sine_from(rows: Tensor, axis: Tensor) -> Tensor:
+    """The sine of the angle between each unit vector and the axis."""
+    return (rows - torch.outer(rows @ axis, axis)).norm(dim=-1)
+
+
 def _nonzero_entries(shard: Shard) -> Tensor:
     return shard.rows.count_nonzero(0)
 

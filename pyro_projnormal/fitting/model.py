@@ -12,7 +12,7 @@ from ..data import Data, Rows, in_column_order, read_numbers, require_count
 from ..distributions import ProjectedNormalBase, require_valid
 from ..maths import Covariance, dot
 from .matrices import Factored
-from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, IdentityPlusRankOne, Isotropic, Structure
+from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, Esag, IdentityPlusRankOne, Isotropic, Structure
 
 
 class Point(NamedTuple):
@@ -47,6 +47,7 @@ class Model:
     covariance_weight: float | None = None
     # What a fitted B is measured against, so that it has a floor even when all of it tends to 0.
     B_scale: float = 0.0
+    axial: bool = False  # Whether y and −y are one axis, so that μ is 0.
 
     @property
     def relative_floor(self) -> float:
@@ -87,6 +88,8 @@ class Model:
 
     def count(self, groups: int) -> int:
         """The number of free parameters. On a surface the gauge takes one; inside, it takes c."""
+        if self.axial:  # Each group has a Σ of its own, and no μ.
+            return groups * (self.structure.count(self.n) - 1)
         of_B = 0 if self.B_structure is None else self.B_structure.count(self.n)
         return groups * self.n + self.structure.count(self.n) + of_B - (not self.family.has_c)
 
@@ -109,11 +112,12 @@ class Options(NamedTuple):
     max_iterations: int
     method: str | None = None
     covariance_weight: float | None = None
+    axial: bool = False
 
 
 def read_options(options: Options, like: Rows) -> Model:
     """The model that the options ask for, for vectors with the columns, dtype and device of ``like``."""
-    family, covariance, B, c, shrinkage, tolerance, max_iterations, method, covariance_weight = options
+    family, covariance, B, c, shrinkage, tolerance, max_iterations, method, covariance_weight, axial = options
     if not (isinstance(family, type) and issubclass(family, ProjectedNormalBase)):
         raise ValueError(
             "family must be one of the classes ProjectedNormal, ProjectedNormalC, ProjectedNormalB and "
@@ -134,6 +138,7 @@ def read_options(options: Options, like: Rows) -> Model:
         raise ValueError(
             f"covariance_weight must be between 0 and 1, such as 0.9, not {covariance_weight!r}."
         )
+    _check_axial(options, structure)
     B_structure, known_B = _read_denominator(B, family, like)
     return Model(
         family=family,
@@ -150,7 +155,25 @@ def read_options(options: Options, like: Rows) -> Model:
         max_iterations=require_count("max_iterations", max_iterations, 0),
         method=method,
         covariance_weight=None if covariance_weight is None else float(covariance_weight),
+        axial=bool(axial),
     )
+
+
+def _check_axial(options: Options, structure: Structure) -> None:
+    """Refuse the options that cannot describe axes."""
+    if options.axial not in (True, False):
+        raise ValueError(f"axial must be True or False, not {options.axial!r}.")
+    if not options.axial:
+        return
+    if options.family.has_B or options.family.has_c:
+        raise ValueError(f"axial=True is for ProjectedNormal, not {options.family.__name__}. Leave family out.")
+    if structure in (Isotropic(), Esag()):
+        raise ValueError(
+            f"covariance={structure.option!r} needs a mean direction, and with axial=True loc is 0: the axis "
+            "lies in Σ. Leave covariance out, or in many dimensions give a rank such as covariance=1."
+        )
+    if options.shrinkage == 1:
+        raise ValueError("With axial=True, shrinkage=1 is the uniform law, which has no axis. Use less.")
 
 
 def _read_scalar(value: Data, name: str) -> float:

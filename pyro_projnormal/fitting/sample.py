@@ -55,6 +55,17 @@ class Sample:
     def count(self) -> int:
         return int(self.counts.sum())
 
+    def of_group(self, group: int) -> "Sample":
+        """The rows of one group, as a sample without groups."""
+        shard = self.shard
+        inside = shard.codes == group
+        share = float(self.shares[group])
+        kept = shard.kept.masked_scatter(shard.kept, inside)
+        own = Shard(shard.rows[inside], shard.weights[inside] / share, shard.codes[inside] - group, kept)
+        counts = self.counts[group : group + 1]
+        shares = self.shares.new_ones(1)
+        return Sample(own, counts, shares, self.total * share, None, self.columns, self.processes)
+
     def run(self, work: Callable[[], T]) -> T:
         """Run ``work``, which may call the methods below, on rank 0. Every process gets its result."""
         with torch.inference_mode(False), torch.no_grad():

@@ -18,6 +18,9 @@ def start_from_rows(model: Model, sample: Sample, B: Factored | None = None) -> 
     """An estimate in time linear in n. With c > 0 it is the mean and covariance of x itself."""
     scatter = Scatter.of(sample, model.family.has_c, model.B(B))
     means = scatter.means
+    if model.axial:  # The scatter about 0 is the same whichever end of an axis was recorded.
+        zero = torch.zeros_like(means)
+        return project_point(model, zero, scatter._replace(means=zero).shrunk(model.shrinkage))
     if not model.family.has_c:
         along = Factored(_radial_factor(means, sample.shares).T, torch.zeros_like(means[0]))
         scatter = scatter._replace(gains=scatter.total_variances().rsqrt()[:, None], rest=along)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...maths import dot
+from ...maths import dot, identity
 from .law import Law
 
 # The model is represented by this many draws for each row, which adds a quarter to a statistic's variance;
@@ -17,8 +17,11 @@ _MOST_NUMBERS = 2**22
 _LEVELS = 200
 # The cdf cannot tell tail probabilities apart below this.
 _ROUNDING = 1e-12
+# A log density that varies by less than this is flat, and the rows' ranks would be ties or rounding error.
+# Noise of this size then breaks the ties at random.
+_FLAT = 1e-9
 
-FEATURES = (
+_FEATURES = (
     "the log density",
     "the direction in which the means differ",
     "the direction of most excess variance",
@@ -30,64 +33,95 @@ FEATURES = (
 
 
 class Discrepancy(NamedTuple):
-    """Statistics that are large for a poor fit, and the sorted model cdf of each feature at the rows."""
+    """How badly one set of rows fits.
+
+    Attributes:
+        statistics: positive numbers that are large for a poor fit.
+        quantiles: for each feature, the sorted model cdf at the rows.
+        features: their names.
+        worst: the feature that departs most. If None, the first statistics are those of the features.
+    """
 
     statistics: Tensor
     quantiles: Tensor
+    features: tuple[str, ...]
+    worst: int | None = None
 
 
 def kept_ranks(count: int) -> Tensor:
     """The ranks, among ``count`` rows, of the quantiles that are kept."""
-    return torch.linspace(0, count - 1, min(count, _LEVELS), dtype=torch.float64).round().long()
+    return torch.linspace(0, count - 1, min(count, _LEVELS), dtype=torch.float64, device="cpu").round().long()
 
 
-def against_cdf(law: Law, rows: Tensor) -> Discrepancy:
+def against_cdf(law: Law, rows: Tensor, axial: bool = False) -> Discrepancy:
     """Watson's U² for u = F(angle), and Anderson and Darling's A² for |2u − 1|, which stresses the tails.
 
     The circle is cut opposite loc. That lines up rows that have laws of their own, and puts the tails at the
-    two ends.
+    two ends. For axes, u runs from 0 to 1 in each half turn.
     """
-    u, count = law.cdf(rows).sort().values, len(rows)
-    gaps = u - (torch.arange(count).to(u) + 0.5) / count
+    count = len(rows)
+    u = law.cdf(rows)
+    if axial:
+        u = (2 * u).remainder(1)
+    u = u.sort().values
+    gaps = u - (torch.arange(count, dtype=u.dtype, device=u.device) + 0.5) / count
     watson = (gaps - gaps.mean()).square().sum() + 1 / (12 * count)
     folded = (2 * u - 1).abs().sort().values.clamp(_ROUNDING, 1 - _ROUNDING)
-    return Discrepancy(torch.stack([watson, _anderson_darling(folded)]), u[None, kept_ranks(count)])
+    statistics = torch.stack([watson, _anderson_darling(folded)])
+    return Discrepancy(statistics, u[None, kept_ranks(count)], ("the angle",))
 
 
 def _anderson_darling(u: Tensor) -> Tensor:
     """A², for sorted values along the last dimension."""
     count = u.shape[-1]
-    return -count - (u.log() + (1 - u).flip(-1).log()) @ (2 * torch.arange(count).to(u) + 1) / count
+    odd_numbers = 2 * torch.arange(count, dtype=u.dtype, device=u.device) + 1
+    return -count - (u.log() + (1 - u).flip(-1).log()) @ odd_numbers / count
 
 
 def against_draws(law: Law, rows: Tensor) -> Discrepancy:
-    """Anderson and Darling's A² for each of ``FEATURES``, and the squared error of the whitened covariance.
+    """Anderson and Darling's A² for each feature, and the squared error of the whitened covariance.
 
     The rows choose the directions. That inflates the statistics, and does so as much in the bootstrap.
     """
     count, n = rows.shape
     wanted = max(min(_DRAWS_PER_ROW * count, _MOST_NUMBERS // n), _FEWEST_DRAWS, count, 10 * n)
     draws = law.sample(wanted)
-    (scores, offsets), (model_scores, model_offsets) = (_residuals(law, y) for y in (rows, draws))
+    scores, offsets = _residuals(law, rows)
+    model_scores, model_offsets = _residuals(law, draws)
     draws = draws.reshape(-1, n)
+    if model_scores.std() < _FLAT:
+        scores = scores + _FLAT * torch.randn_like(scores)
+        model_scores = model_scores + _FLAT * torch.randn_like(model_scores)
 
     values, basis = torch.linalg.eigh(model_offsets.T.cov())
-    root, centre = basis * values.clamp(min=1e-14 * float(values[-1])).rsqrt(), model_offsets.mean(0)
-    z, model_z = (offsets - centre) @ root, (model_offsets - centre) @ root
-    squares, model_squares = dot(z, z)[:, None], dot(model_z, model_z)[:, None]
+    whitening = basis * values.clamp(min=1e-14 * float(values[-1])).rsqrt()
+    centre = model_offsets.mean(0)
+    z = (offsets - centre) @ whitening
+    model_z = (model_offsets - centre) @ whitening
     second = z.T @ z / count
-    skew = (z * squares).mean(0) - (model_z * model_squares).mean(0)
-    fourth = z.T @ (z * squares) / count - model_z.T @ (model_z * model_squares) / len(draws)
-    axes = [torch.linalg.eigh(matrix).eigenvectors for matrix in (second, fourth - (n + 4) * second)]
-    directions = torch.stack([axes[0][:, -1], axes[0][:, 0], skew, axes[1][:, 0], axes[1][:, -1]], 1)
+    directions = _telling_directions(z, model_z, second)
     # The means are compared before a component's own is taken off, so that wrong proportions show.
     shift = torch.linalg.lstsq(draws.T.cov(), (rows.mean(0) - draws.mean(0))[:, None]).solution
     seen = torch.cat([scores[:, None], rows @ shift, z @ directions], 1).T.sort().values
     expected = torch.cat([model_scores[:, None], draws @ shift, model_z @ directions], 1).T.sort().values
 
     u = (torch.searchsorted(expected.contiguous(), seen.contiguous()) + 0.5).to(rows) / (len(draws) + 1)
-    excess = (second - torch.eye(n).to(second)).square().sum() * count
-    return Discrepancy(torch.cat([_anderson_darling(u), excess[None]]), u[:, kept_ranks(count)])
+    excess = (second - identity(n, second)).square().sum() * count
+    statistics = torch.cat([_anderson_darling(u), excess[None]])
+    if seen.isnan().any() or expected.isnan().any():  # Sorting would hide these in a finite statistic.
+        statistics = torch.full_like(statistics, torch.nan)
+    return Discrepancy(statistics, u[:, kept_ranks(count)], _FEATURES)
+
+
+def _telling_directions(z: Tensor, model_z: Tensor, second: Tensor) -> Tensor:
+    """As columns, the directions in which whitened rows depart most in their second to fourth moments."""
+    squares = dot(z, z)[:, None]
+    model_squares = dot(model_z, model_z)[:, None]
+    skew = (z * squares).mean(0) - (model_z * model_squares).mean(0)
+    fourth = z.T @ (z * squares) / len(z) - model_z.T @ (model_z * model_squares) / len(model_z)
+    by_variance = torch.linalg.eigh(second).eigenvectors
+    by_tails = torch.linalg.eigh(fourth - (z.shape[1] + 4) * second).eigenvectors
+    return torch.stack([by_variance[:, -1], by_variance[:, 0], skew, by_tails[:, 0], by_tails[:, -1]], 1)
 
 
 def _residuals(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:

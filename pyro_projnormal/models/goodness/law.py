@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
 from ...distributions import Parts, ProjectedNormalBase, parts_of
-from ...maths import sector_mass, to_interior, to_surface
+from ...maths import dot, sector_mass, to_interior, to_surface
 
 # The cdf's quadrature holds over a kilobyte for each row, so it takes this many at a time.
 _CHUNK_ROWS = 1024
@@ -86,9 +86,14 @@ class Law(NamedTuple):
         return self.parts.log_density(y[..., None, :], y.dim()) + self.logits
 
     def centres(self) -> Tensor:
-        """Each component's y at x = μ."""
-        loc, _, B, c = self.parts
-        centres = to_surface(loc + 1e-100, B) if c is None else to_interior(loc, B, c)
+        """Roughly each component's E[y]. On a surface it shrinks to 0 as μ does, where μ points nowhere."""
+        loc, covariance, B, c = self.parts
+        if c is None:
+            signal = dot(loc, loc)
+            noise = covariance.products(loc)[1].sum(-1)
+            centres = to_surface(loc + 1e-100, B) * (signal / (signal + noise)).sqrt()[..., None]
+        else:
+            centres = to_interior(loc, B, c)
         return centres.expand(*self.logits.shape, -1)
 
     def cdf(self, rows: Tensor) -> Tensor:
@@ -97,8 +102,13 @@ class Law(NamedTuple):
         return torch.cat([self.take(index)._cdf(rows[index]) for index in chunks])
 
     def _cdf(self, rows: Tensor) -> Tensor:
+        """``cdf``, for a few rows."""
         largest = self.centres().take_along_dim(self.logits.argmax(-1)[..., None, None], -2)
         start = torch.atan2(-largest[..., 1], -largest[..., 0])
+        if not self.parts.loc.any():  # The density is then least along the minor axis of Σ.
+            matrix = self.parts.covariance.dense().expand(*self.logits.shape, 2, 2)[..., :1, :, :]
+            major = torch.atan2(2 * matrix[..., 0, 1], matrix[..., 0, 0] - matrix[..., 1, 1]) / 2
+            start = major + torch.pi / 2
         width = (torch.atan2(rows[:, 1:], rows[:, :1]) - start).remainder(2 * torch.pi)
         masses = sector_mass(self.parts.loc, self.parts.covariance.cholesky(), start, width)
         return (masses * self.logits.exp()).sum(-1)

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ...angles import from_angle
 from ...data import Data, grid_step, read_labels, read_rows, read_weights, refuse_rows
 from ...fitting import Fit, FittedRows, refit, require_memory, rows_of
+from ...maths import dot
 from ..mixture import MixtureFit, concentration_of, mixture_refitter
 from .law import Law
 
@@ -79,9 +80,19 @@ class Study(NamedTuple):
     simulate: Callable[[], tuple[Law, Tensor]]
     description: str
     rounding: Rounding | None
+    is_known: bool  # Whether the replicates keep the law as it is, with no new fit.
+    axial: bool
 
 
-def read_study(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, weights: Data) -> Study:
+def _with_random_ends(rows: Tensor) -> Tensor:
+    """Each axis by an end that is drawn at random, and does not depend on the end that was given."""
+    reference = torch.randn_like(rows)
+    return torch.where(dot(rows, reference)[:, None] < 0, -rows, rows)
+
+
+def read_study(
+    fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, weights: Data, axial: bool
+) -> Study:
     """Check the arguments of ``goodness_of_fit``, and decide how its replicates are made."""
     distribution = fit.distribution if isinstance(fit, Fit | MixtureFit) else fit
     whole, fitted = Law.of(distribution), _fitted_rows(fit)
@@ -89,13 +100,23 @@ def read_study(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, w
     # The draws number ten for each dimension, and the statistics hold about eight copies of them.
     require_memory(80 * n**2, whole.logits.device, f"A check in {n} dimensions", "Check fewer columns.")
     _require_resolved(fit, whole)
-    rows, codes, is_fitted = _read_observed(fit, fitted, distribution, data, groups, weights)
+    axial = axial or (isinstance(fit, Fit) and fit.axial)
+    if axial and whole.parts.loc.any():
+        raise ValueError(
+            "axial=True needs a distribution that treats y and −y alike, so its loc must be 0. Fit the rows "
+            "with pn.max_likelihood(data, axial=True)."
+        )
+    rows, codes, is_fitted = _read_observed(fit, fitted, distribution, data, groups, weights, axial)
     law = whole.take(codes)
     rows = law.project(rows)
-    rounding = Rounding.find(rows) if law.on_a_curve and law.parts.B is None else None
-    note = (
-        f" Its angles are rounded to {math.degrees(rounding.step):.4g}°, like the data." if rounding else ""
-    )
+    if axial:
+        rows = _with_random_ends(rows)
+    rounding = None
+    if law.on_a_curve and law.parts.B is None:
+        rounding = Rounding.find(rows)
+    note = ""
+    if rounding is not None:
+        note = f" Its angles are rounded to {math.degrees(rounding.step):.4g}°, like the data."
 
     def draw(law: Law, count: int, rounding: Rounding | None) -> Tensor:
         drawn = law.sample(count).reshape(count, n)
@@ -103,19 +124,28 @@ def read_study(fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, w
 
     if fitted is None:
         description = "The parameters are taken as known in each simulated data set."
-        return Study(law, rows, lambda: (law, draw(law, len(rows), rounding)), description + note, rounding)
+
+        def simulate_known() -> tuple[Law, Tensor]:
+            """The law itself, and new rows from it."""
+            return law, draw(law, len(rows), rounding)
+
+        return Study(law, rows, simulate_known, description + note, rounding, is_known=True, axial=axial)
 
     training = fitted.codes[_repeated_index(fitted.weights, n)]
     source, fit_rows = whole.take(training), _refitter(fit, training)
 
     def simulate() -> tuple[Law, Tensor]:
-        sample = draw(source, len(training), rounding if is_fitted else None)
-        return Law.of(fit_rows(sample)).take(codes), sample if is_fitted else draw(law, len(rows), rounding)
+        """The law as it is fitted to new rows; and those rows, or others if the data were held out."""
+        if is_fitted:
+            sample = draw(source, len(training), rounding)
+            return Law.of(fit_rows(sample)).take(codes), sample
+        sample = draw(source, len(training), None)
+        return Law.of(fit_rows(sample)).take(codes), draw(law, len(rows), rounding)
 
-    held_out = (
-        "" if is_fitted else "These are not the fitted rows, so they are taken as independent of them. "
-    )
-    return Study(law, rows, simulate, f"{held_out}Each simulated data set is fitted again.{note}", rounding)
+    description = "Each simulated data set is fitted again."
+    if not is_fitted:
+        description = f"These are not the fitted rows, so they are taken as independent of them. {description}"
+    return Study(law, rows, simulate, description + note, rounding, is_known=False, axial=axial)
 
 
 def _fitted_rows(fit: Fit | MixtureFit | Distribution) -> FittedRows | None:
@@ -154,6 +184,7 @@ def _read_observed(
     data: Data,
     groups: Data,
     weights: Data,
+    axial: bool,
 ) -> tuple[Tensor, Tensor, bool]:
     """The rows, each as often as it was seen; their index into the batch; and whether they were fitted."""
     n, labels = distribution.event_shape[0], fit.groups if isinstance(fit, Fit) else None
@@ -169,7 +200,7 @@ def _read_observed(
     frequencies = torch.ones_like(rows[:, 0]) if weights is None else read_weights(weights, table).to(rows)
     if labels is not None and groups is not None:
         codes = read_labels(groups, table).among(labels).to(codes)
-    is_fitted = fitted is not None and _same_rows(rows[frequencies > 0], fitted.rows)
+    is_fitted = fitted is not None and _same_rows(rows[frequencies > 0], fitted.rows, axial)
     if is_fitted and fitted is not None:
         rows, frequencies, codes, _ = fitted
     elif labels is not None and groups is None:
@@ -184,11 +215,14 @@ def _read_observed(
     return rows[index], codes[index], is_fitted
 
 
-def _same_rows(rows: Tensor, fitted: Tensor) -> bool:
+def _same_rows(rows: Tensor, fitted: Tensor, axial: bool) -> bool:
     """Whether these are the fitted rows, in any order, and up to their projection onto the support."""
     if rows.shape != fitted.shape:
         return False
-    first, second = (torch.nn.functional.normalize(y, dim=-1).sort(0).values for y in (rows, fitted))
+    both = torch.nn.functional.normalize(torch.stack([rows, fitted]), dim=-1)
+    if axial:  # The products of neighbouring coordinates are the same at either end.
+        both = torch.cat([both.abs(), both * both.roll(1, -1)], -1)
+    first, second = both.sort(1).values
     return torch.allclose(first, second, rtol=0, atol=1e-6)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...data import few
+from ...fitting import Columns, as_frame, estimate_names, interval_columns
 from ...formula import (
     MOST_AVERAGED,
     Matrices,
     averaged_matrices,
     crossed_matrices,
-    import_pandas,
     other_covariates,
     subsample,
 )
@@ -26,8 +26,6 @@ from .model import Parameters
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-Columns = dict[str, Tensor]
 
 # An average of vectors that is shorter than this part of their mean length says little of any of them.
 _SHORT = 0.5
@@ -175,7 +173,7 @@ class Tables:
         if len(values) == 1:
             return {name: point}
         low, high = _quantile(values[1:], self._levels)
-        return {name: point, f"{name}_low": low, f"{name}_high": high}
+        return interval_columns(name, point, low, high)
 
     def _arc(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
         """An interval of angles about ``centre``. It is cut opposite that, so an end may pass a turn."""
@@ -265,20 +263,6 @@ class Tables:
             parts.append([direction, *(values @ shares for values in lengths)])
         direction, concentration, resultant_length = (torch.cat(part, 1) for part in zip(*parts, strict=True))
         return _RowMeans(direction, shares, concentration, resultant_length)
-
-
-def estimate_names(columns: Collection[str]) -> list[str]:
-    """The columns that are not the end of an interval. A user's own coordinate may be called ``p_low``."""
-    kinds = ("_low", "_high", "_predictive_low", "_predictive_high")
-    ends = {name + kind for name in columns for kind in kinds}
-    return [name for name in columns if name not in ends]
-
-
-def as_frame(columns: Columns, index: dict[str, list]) -> "DataFrame":
-    pandas = import_pandas()
-    frame = pandas.DataFrame({name: values.numpy() for name, values in columns.items()})
-    keys = [pandas.Index(labels, name=name, tupleize_cols=False) for name, labels in index.items()]
-    return frame.set_index(keys) if keys else frame
 
 
 def _joined(parts: Sequence[Columns]) -> Columns:
