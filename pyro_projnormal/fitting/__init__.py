@@ -4,7 +4,7 @@ from ..results import FitWarning
 from .clustering import clusters, ranked_partitions
 from .directions import Columns, as_frame, estimate_names, format_columns, format_level, interval_columns
 from .estimators import max_likelihood, moment_match, progress_bar
-from .fit import Fit, FittedRows, coordinates_about, refit, rows_of
+from .fit import Fit, FittedRows, coordinates_about, mean_directions_of, refit, rows_of
 from .limits import require_memory
 from .model import read_structure
 from .moments import MomentAccumulator
@@ -26,6 +26,7 @@ __all__ = [
     "format_level",
     "interval_columns",
     "max_likelihood",
+    "mean_directions_of",
     "moment_match",
     "progress_bar",
     "ranked_partitions",

@@ -23,7 +23,7 @@ from ..results import (
 )
 from .axial import axial_standard_errors, estimate_from_axes
 from .coordinates import Coordinates
-from .directions import DirectionTables, as_frame, estimate_names, format_columns
+from .directions import DirectionTables, MeanDirection, as_frame, estimate_names, format_columns
 from .estimate import Estimate, estimate_from_rows, standard_errors
 from .model import Model
 from .pickles import from_state, from_unversioned, to_state
@@ -393,6 +393,13 @@ def rows_of(fit: Fit) -> FittedRows | None:
     if sample is None or not fit._holds_all_rows():
         return None
     return FittedRows(sample.shard.rows, sample.shard.weights * sample.total, sample.shard.codes, fit.columns)
+
+
+def mean_directions_of(fit: Fit) -> list[MeanDirection]:
+    """The direction or the axis of each group, with its error. There are none without the fitted rows."""
+    if fit._sample is None or not fit._holds_all_rows():
+        return []
+    return fit._direction_tables("rad", _SUMMARY_PROB).estimates(fit._sample)
 
 
 def refit(

@@ -23,6 +23,7 @@ from ..data import (
     vectors_last,
 )
 from ..fitting import Fit
+from ..maths import seeded_torch
 from ..models.mixture import MixtureFit
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def require_single(distribution: object) -> None:
     if distribution.batch_shape:
         raise ValueError(
             f"distribution has batch_shape {tuple(distribution.batch_shape)}, but a picture shows one. "
-            "Build it from one row of the parameters."
+            "Build it from one row of the parameters. A fit with groups on the sphere takes hemisphere='lower'."
         )
 
 
@@ -145,6 +146,5 @@ def angle_label(angle: float, unit: AngleUnit) -> str:
 @contextmanager
 def repeatable() -> Iterator[None]:
     """Draw the same random numbers every time, and leave the caller's random state as it was."""
-    with torch.random.fork_rng(), torch.no_grad():
-        torch.manual_seed(0)
+    with seeded_torch(0), torch.no_grad():
         yield

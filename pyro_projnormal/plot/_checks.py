@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 from ..data import Data
 from ..distributions import ProjectedNormalBase
 from ..fitting import Fit
+from ..maths import default_device
 from ..models.goodness import GoodnessOfFit, goodness_of_fit
 from ..models.mixture import MixtureFit
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, drawn_rows, require_single
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@default_device("cpu")
 def quantiles(
     check: GoodnessOfFit | Fit | MixtureFit | Distribution, data: Data = None, *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -54,6 +56,7 @@ def quantiles(
     return ax
 
 
+@default_device("cpu")
 def moments(
     distribution: ProjectedNormalBase,
     data: Data,

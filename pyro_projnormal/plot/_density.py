@@ -1,7 +1,7 @@
 """Densities on a closed curve, inside it, and on the sphere."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -12,11 +12,12 @@ from ..angles import from_angle
 from ..data import AngleUnit, Data
 from ..distributions import constraints
 from ..fitting import Fit
-from ..maths import symmetric_root
+from ..maths import default_device, symmetric_root
 from ..models.mixture import MixtureFit
 from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, drawn_model, drawn_rows, repeatable
 from ._charts import DRAWS, Disc, Globe, Projection, component_densities, knots, turn_knots
 from ._polar import polar
+from ._stereonet import stereonet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _ZOOM_BELOW = 0.5
 
 
+@default_device("cpu")
 def density(
     distribution: Distribution | Fit | MixtureFit,
     data: Data = None,
@@ -32,27 +34,44 @@ def density(
     ax: "Axes | None" = None,
     unit: AngleUnit | None = None,
     compass: bool = False,
+    hemisphere: Literal["lower", "upper"] | None = None,
+    groups: Data = None,
 ) -> "Axes":
     """Draw a density, with the data over it.
 
     On the circle or an ellipse, the density is the height of a curve above it, beside a histogram on the
     same scale. Inside them it is a colour. The sphere is drawn in Lambert's equal-area projection about
     the mean direction, north up. Coloured pictures close in on a concentrated density. The components of a
-    mixture are dashed curves, or are numbered at their centres.
+    mixture are dashed curves, or are numbered at their centres. The rows of an axial fit are drawn at both ends.
+
+    With ``hemisphere`` the sphere is an equal-area stereonet, seen from above. It shows the rows, the contours
+    that hold 50% and 95% of the distribution, and a fit's 95% cones, with a colour for each group. What lies
+    in the other hemisphere is open or dashed, and an axis is drawn by its end in this one.
 
     Args:
         distribution: one member of any family with n = 2, a ``ProjectedNormal`` with n = 3, a
             ``MixtureSameFamily`` of those with one B, or a fit of any of these.
         data: rows, of shape ``(..., n)``. Named columns are matched to a fit's, and label the axes.
         ax: the axes to draw on. The default is a new figure.
-        unit, compass: with either, or with polar axes, the circle is drawn by ``pn.plot.polar``.
+        unit, compass: with either, or with polar axes, the circle is drawn by ``pn.plot.polar``. On a
+            stereonet, ``compass`` takes the coordinates as north, east and down: longitude is then declination
+            or trend, clockwise from the top, and latitude is inclination or plunge, positive downward.
+        hemisphere: ``"lower"`` or ``"upper"``, for a stereonet. Without ``compass``, the third axis is up.
+        groups: on a stereonet, a label for each row of ``data``, if those are not the fitted rows.
 
     Example:
         >>> d = pn.ProjectedNormal(torch.tensor([1.0, 1.0]))
         >>> ax = pn.plot.density(d, d.sample((100,)))
     """
+    if hemisphere is not None:
+        if unit not in (None, "deg"):
+            raise ValueError(f"A stereonet is marked in degrees, and unit is {unit!r}. Leave it out.")
+        return stereonet(distribution, data, groups, hemisphere, compass, ax)
+    if groups is not None:
+        raise ValueError("groups is for a stereonet. Give hemisphere='lower' or 'upper' too.")
     if unit is not None or compass or getattr(ax, "name", None) == "polar":
         return polar(distribution, data, unit=unit, compass=compass, ax=ax)
+    axial = isinstance(distribution, Fit) and distribution.axial
     distribution, names = drawn_model(distribution)
     support: Data = getattr(distribution.support, "base_constraint", distribution.support)
     n, on_surface = distribution.event_shape[0], isinstance(support, constraints.ellipsoid)
@@ -69,6 +88,8 @@ def density(
     rows, names = (None, names) if table is None else (table.values, table.columns)
     if rows is not None and on_surface:
         constraints.ellipsoid(None if support.B is None else B).require(rows, "data")
+    if rows is not None and axial:
+        rows = torch.cat([rows, -rows])
     ax = axes(ax)
     with repeatable():
         draws = distribution.sample((DRAWS,)).cpu().double()

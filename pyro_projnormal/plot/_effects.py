@@ -8,6 +8,7 @@ import numpy as np
 
 from ..angles import to_angle, to_lat_lon
 from ..data import Data, few, full_turn
+from ..maths import default_device
 from ..models.regression import RegressionFit, estimate_names, format_level
 from ._canvas import axes, literal, mark_angles, side_legend
 
@@ -23,6 +24,7 @@ _MOST_COORDINATES = 6
 _SPREADS = ("concentration", "resultant_length")
 
 
+@default_device("cpu")
 def effects(
     fit: RegressionFit,
     column: str,

@@ -12,6 +12,7 @@ from ..angles import from_angle
 from ..data import AngleUnit, Data, full_turn, grid_step, refuse_rows, require_count
 from ..distributions import constraints
 from ..fitting import Fit
+from ..maths import default_device
 from ..models.mixture import MixtureFit
 from ._canvas import (
     DATA_COLOUR,
@@ -40,6 +41,7 @@ _MOST_DOTS = 300
 _COMPASS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
 
 
+@default_device("cpu")
 def polar(
     distribution: Distribution | Fit | MixtureFit | None = None,
     data: Data = None,
@@ -52,7 +54,8 @@ def polar(
     """Draw a rose histogram of directions on the circle, a density, or both on one scale.
 
     Area is proportional to probability, so the radius is its square root. The rings give the share of the
-    rows in a petal. The components of a mixture are dashed, and up to 300 rows are dots on the rim.
+    rows in a petal. The components of a mixture are dashed, and up to 300 rows are dots on the rim. The
+    rows of an axial fit are drawn at both ends.
 
     Args:
         distribution: a ``ProjectedNormal`` with n = 2, a mixture of them, or a fit of either.
@@ -81,6 +84,12 @@ def polar(
                 "pn.plot.density on ordinary axes, without unit or compass."
             )
     angles = None if data is None else _observed_angles(data, unit, names)
+    label = f"data ({np.size(angles)} rows)"
+    if isinstance(distribution, Fit) and distribution.axial:
+        if turn in (180, math.pi):
+            raise ValueError(f"unit={unit!r} doubles the angles, and an axial fit does not. Use 'deg' or 'rad'.")
+        if angles is not None:
+            angles = np.concatenate([angles, angles + math.pi])
     ax = axes(ax, "polar")
     count = bins or _petal_count(angles, turn)
     width, peak = math.tau / count, 0.0
@@ -90,7 +99,7 @@ def polar(
             np.floor(angles / width + 0.5 + 1e-4).astype(int) % count, minlength=count
         ) / len(angles)
         style = {"color": DATA_COLOUR, "alpha": 0.55, "edgecolor": "white", "linewidth": 0.5 * (count <= 72)}
-        ax.bar(np.arange(count) * width, shares**0.5, width, label=f"data ({len(angles)} rows)", **style)  # type: ignore[arg-type]
+        ax.bar(np.arange(count) * width, shares**0.5, width, label=label, **style)  # type: ignore[arg-type]
         peak = shares.max()
     if law is not None:
         with repeatable():

@@ -21,7 +21,7 @@ from ...formula import (
 )
 from ...maths import dot, to_surface
 from ...results import interval_levels
-from .estimate import Estimate
+from .estimate import FittedRegression
 from .model import Parameters
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Tables:
         cautions: what the reader of the tables made so far should be told.
     """
 
-    def __init__(self, estimate: Estimate, prob: float) -> None:
+    def __init__(self, estimate: FittedRegression, prob: float) -> None:
         self._estimate, self._design, self._response = estimate, estimate.design, estimate.response
         self._prob, self._levels = prob, interval_levels(prob)
         self.cautions: list[str] = []
