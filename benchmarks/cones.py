@@ -157,7 +157,7 @@ def uniformity_rejections(cluster: Cluster, count: int, repeats: int) -> tuple[f
 
 
 def uniformity(repeats: int) -> None:
-    """Print the size and the power of the test of uniformity. It simulates, so it gets a tenth of the studies."""
+    """Print the size and the power of the test. It simulates, so it gets a tenth of the studies."""
     repeats = repeats // 10
     count = 30
     lines = []

@@ -25,6 +25,7 @@ MOVED: dict[str, dict[str, str]] = {
     "fitting.fit": {"FitWarning": "FitWarning"},
     "fitting.report": {"Report": "fitting.estimate.Gauge"},
     "fitting.search": {"Outcome": "fitting.descent.SearchResult"},
+    "fitting.structures": {"Isotropic": "fitting.structures.ScaledIdentity"},
     "infer.guides": {"MLEGuide": "MLEGuide", "SVIGuide": "SVIGuide"},
     # It was a module of parameters with methods. The parameters are now in a plain module.
     "infer.guides.gaussian": {"Gaussian": "infer.guides.gaussian.PyroModule"},

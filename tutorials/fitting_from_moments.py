@@ -20,7 +20,8 @@ truth = pn.ProjectedNormal(
 
 def error(fit, truth, name="covariance_matrix"):
     """The squared error of one parameter, relative to its own square."""
-    estimate, true = getattr(fit.distribution, name), getattr(truth, name)
+    estimate = getattr(fit.distribution, name)
+    true = getattr(truth, name)
     return f"{100 * (estimate - true).square().sum() / true.square().sum():.1g}%"
 
 
@@ -41,7 +42,8 @@ for method in ("exact", "taylor"):
 # An accumulator takes the rows a chunk at a time. Several can work apart and then be merged.
 
 # %%
-first, second = pn.MomentAccumulator(), pn.MomentAccumulator()
+first = pn.MomentAccumulator()
+second = pn.MomentAccumulator()
 for _ in range(50):
     first.update(truth.sample((10_000,)))
     second.update(truth.sample((10_000,)))

@@ -46,8 +46,8 @@ def read_sites(path):
     if not is_sound.all():
         row = written[~is_sound].iloc[0]
         sys.exit(
-            f"Row {row.name + 1} of {path} has {row.to_dict()}. Each site needs two angles in degrees, with a "
-            "decimal point, and a polarity of n, r or t."
+            f"Row {row.name + 1} of {path} has {row.to_dict()}. Each site needs two angles in degrees, "
+            "with a decimal point, and a polarity of n, r or t."
         )
     return sites
 

@@ -36,7 +36,10 @@ def clusters(
     if rows.dim() != 2 or not len(rows) or count < 1:
         raise ValueError(f"Cannot make {count} clusters of rows of shape {tuple(rows.shape)}.")
     rows = rows.detach().to(torch.promote_types(rows.dtype, torch.float32))
-    weights = rows.new_ones(len(rows)) if weights is None else weights.detach().to(rows)
+    if weights is None:
+        weights = rows.new_ones(len(rows))
+    else:
+        weights = weights.detach().to(rows)
     if weights.shape != rows.shape[:1] or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
         raise ValueError(f"weights must be {len(rows)} finite numbers, none negative and not all 0.")
     # Distances are taken from products, which lose the digits that the rows have in common.
@@ -62,7 +65,10 @@ def clusters(
 
 def _draw(masses: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """Indices in proportion to ``masses``. Unlike ``torch.multinomial``, it takes any number of them."""
-    device = masses.device if generator is None else generator.device
+    if generator is None:
+        device = masses.device
+    else:
+        device = generator.device
     edges = masses.double().cumsum(0)
     uniform = torch.rand(count, dtype=edges.dtype, device=device, generator=generator).to(edges.device)
     return torch.searchsorted(edges, (1 - uniform) * edges[-1])
@@ -70,7 +76,8 @@ def _draw(masses: Tensor, count: int, generator: torch.Generator | None) -> Tens
 
 def _seeds(rows: Tensor, weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """The indices of up to ``count`` distinct rows. Each is the best of a few drawn by squared distance."""
-    seeds, gaps = [], torch.full_like(weights, math.inf)
+    seeds = []
+    gaps = torch.full_like(weights, math.inf)
     candidates = _draw(weights, 1, generator)
     for _ in range(count):
         # By differences, so that a copy of a seed is at exactly 0 and is never drawn.
@@ -93,18 +100,22 @@ def _nearest(rows: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
 
 def _lloyd(rows: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
     """Move the centres to the means of their rows. Stop short of a step that leaves one with none."""
-    weighted, squares = rows * weights[:, None], rows.square().sum(-1)
-    previous, cost = centres, math.inf
+    weighted = rows * weights[:, None]
+    squares = rows.square().sum(-1)
+    previous = centres
+    cost = math.inf
     for _ in range(_STEPS):
         gaps, labels = _nearest(rows, centres)
         masses = weights.new_zeros(len(centres)).index_add_(0, labels, weights)
-        before, cost, full = cost, float((gaps + squares) @ weights), bool(masses.all())
+        before = cost
+        cost = float((gaps + squares) @ weights)
+        full = bool(masses.all())
         if not full or before - cost <= _GAIN * cost:
-            return centres if full else previous
-        previous, centres = (
-            centres,
-            torch.zeros_like(centres).index_add_(0, labels, weighted) / masses[:, None],
-        )
+            if full:
+                return centres
+            return previous
+        previous = centres
+        centres = torch.zeros_like(centres).index_add_(0, labels, weighted) / masses[:, None]
     return previous
 
 
@@ -117,8 +128,10 @@ def ranked_partitions(
     and merge two small ones. It misses a small cluster about half the time, and rarely in six ``tries``.
     """
     labels = torch.stack([clusters(rows, count, weights=weights, generator=generator) for _ in range(tries)])
-    rows, weights = (rows - rows.mean(0)).double(), (weights / weights.sum()).double()
-    lengths, n = rows.square().sum(-1), rows.shape[-1]
+    rows = (rows - rows.mean(0)).double()
+    weights = (weights / weights.sum()).double()
+    lengths = rows.square().sum(-1)
+    n = rows.shape[-1]
     # Every component has two rows' worth of the pooled variance, so that none collapses.
     prior = 2 / len(rows)
     shares = torch.nn.functional.one_hot(labels, count).mT * weights

@@ -34,7 +34,8 @@ class Coordinates:
     def __init__(
         self, model: Model, point: Point, anchor: Point, shares: Tensor, only_B: bool = False
     ) -> None:
-        self._model, self._point = model, point
+        self._model = model
+        self._point = point
         self._axes: dict[str, Axes] = {}
         self._loc_size = point.loc.numel()
         if only_B or model.axial:
@@ -49,7 +50,9 @@ class Coordinates:
 
     def _add_loc_and_covariance(self, anchor: Point, shares: Tensor) -> None:
         """Set the step sizes of μ, and the axes of Σ."""
-        model, point, n = self._model, self._point, self._model.n
+        model = self._model
+        point = self._point
+        n = self._model.n
         weight = _ANCHORING * float(_size(point) / _size(anchor))
         scaling = _anchored(point.covariance, anchor.covariance, weight, model.floor(point))
         self._base = scaling.form(0.0)
@@ -69,8 +72,10 @@ class Coordinates:
         It is μ over the root of a curvature. That has n from the concentration, a term from how far the
         groups' whitened means lie across their average, and a term from the shrinkage penalty.
         """
-        model, point = self._model, self._point
-        centre, mean = shares @ white, shares @ point.loc
+        model = self._model
+        point = self._point
+        centre = shares @ white
+        mean = shares @ point.loc
         offsets = white - centre
         across = dot(offsets, offsets) - (offsets @ centre).square() / (model.n + centre @ centre)
         penalty = (
@@ -88,7 +93,8 @@ class Coordinates:
         if not self._loc_size:
             return Point(point.loc, matrices.get("covariance", point.covariance), matrices.get("B"))
         white = of_loc.unflatten(-1, point.loc.shape) * self._gains
-        step, model = self._base.colour(white), self._model
+        step = self._base.colour(white)
+        model = self._model
         if self._radial is not None:
             step = step + point.loc * dot(self._radial, white).unsqueeze(-1)
         step, covariance = model.structure.constrain(
@@ -102,7 +108,10 @@ class Coordinates:
 
     def step_to_singular(self, name: str) -> Tensor | None:
         """The step that makes the named matrix singular, if it is nearly so."""
-        step = self._axes[name].to_singular if name in self._axes else None
+        if name in self._axes:
+            step = self._axes[name].to_singular
+        else:
+            step = None
         if step is None:
             return None
         parts = list(self.origin.split(self._sizes))

@@ -65,7 +65,9 @@ class Loss(ABC):
                 value = float(self.at(point))
         except torch.linalg.LinAlgError:
             return math.inf
-        return value if math.isfinite(value) else math.inf
+        if math.isfinite(value):
+            return value
+        return math.inf
 
     def objective(self, chart: Coordinates) -> Objective:
         """The value and the gradient in the chart's coordinates."""
@@ -116,12 +118,15 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Se
     if descent.value <= loss.value(start):
         return descent
     retry = _rounds(loss, start, tick, rival, descent.iterations)
-    return retry if descent.converged else retry._replace(converged=False, message=descent.message)
+    if descent.converged:
+        return retry
+    return retry._replace(converged=False, message=descent.message)
 
 
 def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> SearchResult:
     """Minimise from ``point``, with ``used`` of the iterations already spent."""
-    chart, (absolute, relative) = loss.chart(point), loss.tolerances()
+    chart = loss.chart(point)
+    (absolute, relative) = loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
     def objective(x: Tensor) -> tuple[float, Tensor]:
@@ -156,18 +161,25 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
 
 def snap_to_edge(loss: Loss, descent: SearchResult) -> SearchResult:
     """Move a matrix to its floor if that fits as well, and name the matrices that are there."""
-    model, (absolute, relative) = loss.model, loss.tolerances()
-    point, value, edges = descent.point, descent.value, []
+    model = loss.model
+    (absolute, relative) = loss.tolerances()
+    point = descent.point
+    value = descent.value
+    edges = []
     for name in ("covariance", "B"):
         chart = loss.chart(point)
         step = chart.step_to_singular(name)
         if step is not None:
             singular = loss.complete(chart.at(step))
             if (new := loss.value(singular)) <= value + absolute + relative * abs(value):
-                point, value = singular, new
+                point = singular
+                value = new
                 edges.append(name)
     factor, root = point.covariance
-    least = torch.linalg.svdvals(factor)[-1] if factor.shape[1] >= model.n else root.abs().min()
+    if factor.shape[1] >= model.n:
+        least = torch.linalg.svdvals(factor)[-1]
+    else:
+        least = root.abs().min()
     if "covariance" not in edges and least.square() < model.floor(point):
         edges.append("covariance")
     return descent._replace(point=point, value=value, edges=tuple(edges))

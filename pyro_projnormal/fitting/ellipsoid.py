@@ -12,7 +12,7 @@ from ..optimise import least_squares
 from .limits import require_axes, require_distinct_rows, require_memory, require_rows, require_rows_for_B
 from .model import Model
 from .sample import Sample, Shard
-from .structures import Full, IdentityPlusRankOne, Isotropic, Structure
+from .structures import Full, IdentityPlusRankOne, ScaledIdentity, Structure
 
 # Rows on a surface give B exactly, so a thinned set that averages out their rounding is enough.
 _ROWS_PER_UNKNOWN = 50
@@ -72,10 +72,16 @@ def _count_within(shard: Shard, B: Tensor, margins: Tensor) -> Tensor:
 
 def move_into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
     """Refuse rows outside the support, and move those that are near a surface onto it."""
-    support = constraints.open_ellipsoid(B) if interior else constraints.ellipsoid(B)
+    if interior:
+        support = constraints.open_ellipsoid(B)
+    else:
+        support = constraints.ellipsoid(B)
     if not support.check(shard.rows).all():
         # Rows of weight 0 are put back as good ones, so that the message counts as the caller does.
-        good = torch.zeros_like(shard.rows[0]) if interior else to_surface(torch.ones_like(shard.rows[0]), B)
+        if interior:
+            good = torch.zeros_like(shard.rows[0])
+        else:
+            good = to_surface(torch.ones_like(shard.rows[0]), B)
         rows = good.repeat(len(shard.kept), 1)
         rows[shard.kept] = shard.rows
         support.require(rows, "data")
@@ -118,12 +124,16 @@ def _closest_ellipsoid(sample: Sample, structure: Structure, dtype: torch.dtype)
 
 def _linear(rows: Tensor, structure: Structure, eps: float) -> Tensor:
     """Solve y'By = 1, which is linear in B, with a slight ridge toward the best multiple of I."""
-    n, squares = rows.shape[1], dot(rows, rows)
+    n = rows.shape[1]
+    squares = dot(rows, rows)
     level = squares.median().reciprocal().nan_to_num(posinf=1.0)
     B = level * identity(n, rows)
-    if structure == Isotropic():
+    if structure == ScaledIdentity():
         return B
-    i, j = torch.triu_indices(n, n, device=rows.device) if structure.is_dense else (torch.arange(n),) * 2
+    if structure.is_dense:
+        i, j = torch.triu_indices(n, n, device=rows.device)
+    else:
+        i, j = (torch.arange(n),) * 2
     require_memory(
         4 * len(i) * len(rows), rows.device, f"B={structure.option!r}", "Use B='diagonal', or a known B."
     )
@@ -136,7 +146,8 @@ def _linear(rows: Tensor, structure: Structure, eps: float) -> Tensor:
 
 def _rank_one(rows: Tensor) -> Tensor:
     """B = I + ww', by least squares on (w'y)² = 1 − y'y. That has local minima, so several w are tried."""
-    n, gap = rows.shape[1], 1 - dot(rows, rows)
+    n = rows.shape[1]
+    gap = 1 - dot(rows, rows)
     guesses = [torch.linalg.lstsq(rows, gap.clamp(min=0).sqrt()[:, None]).solution[:, 0]]
     values, basis = torch.linalg.eigh(rows.T @ rows)
     white = basis * values.clamp(min=1e-14 * float(values[-1])).rsqrt()

@@ -41,14 +41,18 @@ class Gauge:
             return f"c = {self.model.c:g}"
         if self.zero_mean:
             return "mean variance 1, since loc is 0"
-        return "root mean square ‖loc‖ = 1" if self.grouped else "‖loc‖ = 1"
+        if self.grouped:
+            return "root mean square ‖loc‖ = 1"
+        return "‖loc‖ = 1"
 
     def params(self, point: Point) -> dict[str, Tensor]:
         """The family's arguments, in float64."""
-        model, structure = self.model, self.model.asked_structure
+        model = self.model
+        structure = self.model.asked_structure
         if structure != model.structure:
             point = project_point(replace(model, structure=structure), *point)
-        (factor, root), floor = point.covariance, model.floor(point)
+        (factor, root) = point.covariance
+        floor = model.floor(point)
         if model.c is not None:
             square = root.new_tensor(model.c)
         elif self.zero_mean:
@@ -119,22 +123,34 @@ def estimate_from_rows(
 
 def _estimate_at(loss: Loss, descent: SearchResult, sample: Sample | None, grouped: bool) -> Estimate:
     """The estimate where a search ended, with its log-likelihood if there are rows."""
-    model, descent = loss.model, snap_to_edge(loss, descent)
+    model = loss.model
+    descent = snap_to_edge(loss, descent)
     gauge = Gauge.about(model, descent.point, grouped)
-    score = None if sample is None else sample.total * float(mean_log_density(model, sample, descent.point))
+    if sample is None:
+        score = None
+    else:
+        score = sample.total * float(mean_log_density(model, sample, descent.point))
     return Estimate(gauge, descent, loss.anchor, gauge.rounded(descent.point, sample), score)
 
 
 def standard_errors(estimate: Estimate, sample: Sample) -> dict[str, Tensor]:
     """The delta method, on the inverse curvature of a likelihood or the sandwich of a moment match."""
-    gauge, point, anchor = estimate.gauge, estimate.descent.point, estimate.anchor
-    model, n = gauge.model, gauge.model.n
+    gauge = estimate.gauge
+    point = estimate.descent.point
+    anchor = estimate.anchor
+    model = gauge.model
+    n = gauge.model.n
     loss: Loss = LikelihoodLoss(model, sample, anchor)
     if model.method is not None:
         loss = MomentLoss(model, TargetMoments(Scatter.of(sample).moments(), sample.shares), anchor)
-    chart, rank = loss.chart(point), model.structure.rank
-    size, free = len(chart.origin), model.count(sample.groups)
-    moment_count = sample.groups * n * n if isinstance(loss, MomentLoss) else 0
+    chart = loss.chart(point)
+    rank = model.structure.rank
+    size = len(chart.origin)
+    free = model.count(sample.groups)
+    if isinstance(loss, MomentLoss):
+        moment_count = sample.groups * n * n
+    else:
+        moment_count = 0
     require_memory(
         8 * size * (size + moment_count),
         point.loc.device,
@@ -153,7 +169,8 @@ def standard_errors(estimate: Estimate, sample: Sample) -> dict[str, Tensor]:
     values, basis = torch.linalg.eigh(curvature.nan_to_num(0.0))
     # The flat directions change nothing that is reported.
     keep = values.abs().argsort()[redundant:]
-    values, basis = values[keep], basis[:, keep]
+    values = values[keep]
+    basis = basis[:, keep]
     if not (curvature.isfinite().all() and values.min() > 1e-11 * values.max()):
         raise ValueError(
             "The data do not determine every parameter: the fit is flat in some direction, so it has no "

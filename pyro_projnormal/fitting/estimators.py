@@ -183,7 +183,12 @@ def progress_bar(name: str, progress: bool | None, processes: Processes | None =
         if progress not in (None, True, False):
             raise ValueError(f"progress must be None, True or False, not {progress!r}.")
     # With None, tqdm looks for a terminal or a notebook.
-    hidden = True if processes.rank else None if progress is None else not progress
+    if processes.rank:
+        hidden = True
+    elif progress is None:
+        hidden = None
+    else:
+        hidden = not progress
     bar = tqdm(
         desc=name, unit=" evaluations", disable=hidden, delay=0 if progress else _DELAY, leave=bool(progress)
     )

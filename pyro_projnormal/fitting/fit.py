@@ -71,13 +71,19 @@ class Fit(Picklable):
     """
 
     def __init__(self, estimate: Estimate, sample: Sample | None, columns: list[Hashable] | None) -> None:
-        gauge, descent, score = estimate.gauge, estimate.descent, estimate.log_likelihood
-        self._estimate, self._sample = estimate, sample
+        gauge = estimate.gauge
+        descent = estimate.descent
+        score = estimate.log_likelihood
+        self._estimate = estimate
+        self._sample = sample
         self._errors: dict[str, Tensor] | None = None
         self.params = estimate.params
         arguments: dict[str, Data] = self.params
         self.distribution = gauge.model.family(**arguments)
-        self.groups = None if sample is None else sample.labels
+        if sample is None:
+            self.groups = None
+        else:
+            self.groups = sample.labels
         self.columns = columns
         self.axial = gauge.model.axial
         self.converged = descent.converged
@@ -90,8 +96,14 @@ class Fit(Picklable):
         self.bic: float | None = None
         if score is not None and sample is not None:
             self.aic, self.bic = information_criteria(score, count, sample.total)
-        ending = [f"{descent.message.capitalize()}."] if descent.converged else []
-        scale = [f"The scale is set by {gauge}."] if gauge.zero_mean else []
+        if descent.converged:
+            ending = [f"{descent.message.capitalize()}."]
+        else:
+            ending = []
+        if gauge.zero_mean:
+            scale = [f"The scale is set by {gauge}."]
+        else:
+            scale = []
         self.message = " ".join(ending + self.cautions + scale + _note_on_weights(sample))
 
     def standard_errors(self) -> dict[str, Tensor]:
@@ -124,9 +136,9 @@ class Fit(Picklable):
         """The mean direction of each group, or its principal axis, with a confidence cone.
 
         It is the direction of the mean of the group's rows. For an axial fit it is the leading eigenvector of
-        the mean of yy', given by the end whose last coordinate is positive. The cone comes from the same rows,
-        so it holds whichever covariance was fitted. It warns if the rows determine no direction, or have a
-        second mode opposite it. A fit that does not hold its rows gives its distribution's direction alone.
+        the mean of yy', given by the end whose last coordinate is positive. The cone comes from the same
+        rows, so it holds whichever covariance was fitted. It warns if the rows determine no direction, or
+        have a second mode opposite it. A fit without its rows gives its distribution's direction alone.
 
         Args:
             unit: ``"deg"``, ``"rad"``, or the length of one turn, such as 24 for hours.
@@ -296,7 +308,10 @@ class Fit(Picklable):
         return listed
 
     def __repr__(self) -> str:
-        score = "" if self.log_likelihood is None else f", log_likelihood={self.log_likelihood:.4f}"
+        if self.log_likelihood is None:
+            score = ""
+        else:
+            score = f", log_likelihood={self.log_likelihood:.4f}"
         model = self._estimate.gauge.model
         title = _title(model).replace(",", f" by {_estimator_name(model)},", 1)
         return f"Fit({title}, converged={self.converged}{score})"
@@ -307,9 +322,13 @@ class Fit(Picklable):
 
     def _from_state(self, state: State, version: int) -> None:
         if version == 0:
-            found, attributes, errors = from_unversioned(state), _public(state), state["_errors"]
+            found = from_unversioned(state)
+            attributes = _public(state)
+            errors = state["_errors"]
         else:
-            found, attributes, errors = from_state(state), state["attributes"], state["errors"]
+            found = from_state(state)
+            attributes = state["attributes"]
+            errors = state["errors"]
         estimate, sample = found
         Fit.__init__(self, estimate, sample, None if sample is None else sample.columns)
         vars(self).update(attributes, _errors=errors)
@@ -321,7 +340,9 @@ def _public(attributes: State) -> State:
 
 
 def _estimator_name(model: Model) -> str:
-    return "maximum likelihood" if model.method is None else f"{model.method} moment matching"
+    if model.method is None:
+        return "maximum likelihood"
+    return f"{model.method} moment matching"
 
 
 def _title(model: Model) -> str:
@@ -336,7 +357,9 @@ def _title(model: Model) -> str:
 
 def _cautions(estimate: Estimate) -> list[str]:
     """Each reason not to take the estimate at face value, with its remedy."""
-    model, descent, cautions = estimate.gauge.model, estimate.descent, []
+    model = estimate.gauge.model
+    descent = estimate.descent
+    cautions = []
     if not descent.converged:
         cautions.append(
             f"The fit did not converge in {descent.iterations} iterations: {descent.message}. "
@@ -358,7 +381,10 @@ def _cautions(estimate: Estimate) -> list[str]:
     if "B" in descent.edges and model.B_structure == IdentityPlusRankOne():
         cautions.append("The best fit has B = I, at the edge of B='rank1'. Use a family without B.")
     elif "B" in descent.edges:
-        simpler = "B='rank1', 'diagonal' or 'isotropic'" if model.B_structure == Full() else "a simpler B"
+        if model.B_structure == Full():
+            simpler = "B='rank1', 'diagonal' or 'isotropic'"
+        else:
+            simpler = "a simpler B"
         cautions.append(f"The best fit has a singular B, {floor}. Use more rows, {simpler}, or a known B.")
     if estimate.log_likelihood == -math.inf:
         cautions.append(
@@ -413,13 +439,18 @@ def refit(
 
     ``codes`` index the groups of ``fit``, if it has any.
     """
-    gauge, start = fit._estimate.gauge, fit._estimate.descent.point
-    model, labels = gauge.model.as_asked(), None
+    gauge = fit._estimate.gauge
+    start = fit._estimate.descent.point
+    model = gauge.model.as_asked()
+    labels = None
     if gauge.grouped:
         if codes is None:
             raise ValueError("This fit has groups, so each row needs the code of its group.")
         labels = Labels(fit.groups or list(range(len(start.loc))), codes)
-    limited = model if max_iterations is None else replace(model, max_iterations=max_iterations)
+    if max_iterations is None:
+        limited = model
+    else:
+        limited = replace(model, max_iterations=max_iterations)
     if not model.family.has_c and model.B_structure is not None:  # The rows themselves give B.
         start = start._replace(B=None)
     with torch.inference_mode(False), torch.no_grad():
@@ -439,14 +470,20 @@ def coordinates_about(fit: Fit) -> tuple[Tensor, Callable[[Tensor], ProjectedNor
     The origin gives the fit itself, with x on another scale. A row carries about one unit of information on
     each coordinate.
     """
-    (gauge, descent, anchor, *_), sample = fit._estimate, fit._sample
-    model, loc = gauge.model, descent.point.loc
-    shares = torch.full_like(loc[:, 0], 1 / len(loc)) if sample is None else sample.shares
+    (gauge, descent, anchor, *_) = fit._estimate
+    sample = fit._sample
+    model = gauge.model
+    loc = descent.point.loc
+    if sample is None:
+        shares = torch.full_like(loc[:, 0], 1 / len(loc))
+    else:
+        shares = sample.shares
     chart = Coordinates(model, descent.point, anchor, shares)
 
     def at(x: Tensor) -> ProjectedNormalBase:
         point = chart.at(x)
-        (factor, root), floor = point.covariance, model.floor(point)
+        (factor, root) = point.covariance
+        floor = model.floor(point)
         arguments: dict[str, Data] = {"loc": point.loc if gauge.grouped else point.loc[0]}
         if model.structure.rank:  # ``arguments`` would rotate W, which has no gradient at a tie.
             arguments |= {"cov_factor": factor, "cov_diag": root.square() + floor}

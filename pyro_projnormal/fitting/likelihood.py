@@ -15,7 +15,7 @@ from .model import Model, Point
 from .moments import TargetMoments
 from .sample import Sample, Scatter, per_row
 from .starts import guess_B, project_point, start_from_rows
-from .structures import DiagonalPlusRank, Full, IdentityPlusRankOne, Isotropic, Structure
+from .structures import DiagonalPlusRank, Full, IdentityPlusRankOne, ScaledIdentity, Structure
 
 # Above this many entries in the groups' covariances, an exact match costs more than the steps that it saves.
 _LARGEST_MATCH = 10_000
@@ -42,7 +42,8 @@ def _row_log_densities(
     B: Tensor | None,
     interior: bool,
 ) -> Tensor:
-    loc, covariance = per_row(loc, codes), Factored(factor, root).form(floor)
+    loc = per_row(loc, codes)
+    covariance = Factored(factor, root).form(floor)
     if interior:
         return interior_log_density(rows, loc, covariance, B, rows.new_ones(()))
     return surface_log_density(rows, loc, covariance, B)
@@ -61,7 +62,10 @@ class LikelihoodLoss(Loss):
     """
 
     def __init__(self, model: Model, sample: Sample, anchor: Point, profile: bool = False) -> None:
-        self.model, self.sample, self.shares, self.anchor = model, sample, sample.shares, anchor
+        self.model = model
+        self.sample = sample
+        self.shares = sample.shares
+        self.anchor = anchor
         self.only_B = profile
 
     def complete(self, point: Point) -> Point:
@@ -71,7 +75,8 @@ class LikelihoodLoss(Loss):
             return start_from_rows(self.model, self.sample, point.B)
 
     def at(self, point: Point) -> Tensor:
-        point, model = self.complete(point), self.model
+        point = self.complete(point)
+        model = self.model
         loss = -mean_log_density(model, self.sample, point)
         if not model.shrinkage:
             return loss
@@ -83,7 +88,9 @@ class LikelihoodLoss(Loss):
 
     def _divergence(self, point: Point) -> Tensor:
         """KL(N(0, τI) ‖ N(0, Σ)). τ is the mean variance: of x itself where it is seen, or else of Σ."""
-        model, sample, floor = self.model, self.sample, self.model.floor(point)
+        model = self.model
+        sample = self.sample
+        floor = self.model.floor(point)
         level = point.covariance.diagonal().mean() + floor[0]
         if model.family.has_c:
             B = model.B(point.B)
@@ -102,7 +109,9 @@ class Maximiser:
     """Fits a model, and then, if ``thorough``, each structure nested in it that might do better."""
 
     def __init__(self, sample: Sample, tick: Tick, thorough: bool) -> None:
-        self._sample, self._tick, self._thorough = sample, tick, thorough
+        self._sample = sample
+        self._tick = tick
+        self._thorough = thorough
         self._tried: set[tuple[Structure, Structure | None]] = set()
 
     def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchResult]:
@@ -169,7 +178,7 @@ class Maximiser:
             if self._sample.largest(quadratic, None) < 1:
                 inner.append(replace(model, B_structure=IdentityPlusRankOne()))
         elif model.B_structure == DiagonalPlusRank(0):
-            inner.append(replace(model, B_structure=Isotropic()))
+            inner.append(replace(model, B_structure=ScaledIdentity()))
         for candidate in inner:
             if (key := (candidate.structure, candidate.B_structure)) not in self._tried:
                 self._tried.add(key)
@@ -182,7 +191,9 @@ def _is_solved(loss: LikelihoodLoss) -> bool:
 
 
 def _better(first: SearchResult, second: SearchResult) -> SearchResult:
-    return second if second.value < first.value else first
+    if second.value < first.value:
+        return second
+    return first
 
 
 def _embed(model: Model, inner: Model, point: Point) -> Point:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..maths import dot
 from .model import Model
 from .sample import Sample, Scatter, Shard
-from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, Isotropic, Structure
+from .structures import DiagonalPlusRank, Esag, Full, IdentityPlusRankOne, ScaledIdentity, Structure
 
 # How many n x n matrices of float64 a dense fit holds at its peak, and how many more for each group.
 _DENSE_MATRICES = 64
@@ -53,12 +53,16 @@ def require_dense_memory(model: Model, device: torch.device, moment_groups: int 
 
 def require_distinct_rows(model: Model, sample: Sample) -> None:
     """Refuse rows that are all the same."""
-    scatter, count = Scatter.of(sample), sample.count
+    scatter = Scatter.of(sample)
+    count = sample.count
     spreads = scatter.total_variances()
     square = sample.shares @ (spreads + dot(scatter.means, scatter.means))
     flat = spreads <= (4 * torch.finfo(model.dtype).eps) ** 2 * square
     if flat.all():
-        where = "" if sample.labels is None else f" within each of the {sample.groups} groups"
+        if sample.labels is None:
+            where = ""
+        else:
+            where = f" within each of the {sample.groups} groups"
         raise ValueError(
             f"data has {count} rows in {model.n} dimensions, and they are identical{where}, so there is no "
             "spread to fit. Even covariance='isotropic' needs 2 distinct rows."
@@ -76,16 +80,18 @@ def require_rows(model: Model, sample: Sample) -> None:
     """Refuse rows that are too few for Σ, or that leave a direction of it empty."""
     if model.shrinkage:
         return
-    n, count, groups = model.n, sample.count, sample.groups
+    n = model.n
+    count = sample.count
+    groups = sample.groups
     if count < (needed := groups + model.structure.least_rows(n)):
-        simpler = [DiagonalPlusRank(min(count - groups - 2, n - 2, 3)), Isotropic()][count < groups + 2]
+        simpler = [DiagonalPlusRank(min(count - groups - 2, n - 2, 3)), ScaledIdentity()][count < groups + 2]
         raise ValueError(
             f"Too few rows: covariance={model.structure.option!r} in {n} dimensions"
             f"{f' with {groups} groups' if groups > 1 else ''} has {model.count(groups)} parameters and "
             f"needs at least {needed} rows, but data has {count}. Use covariance={simpler.option!r}"
-            f"{'' if simpler == Isotropic() else ' or ' + repr('isotropic')}, or shrinkage=0.5."
+            f"{'' if simpler == ScaledIdentity() else ' or ' + repr('isotropic')}, or shrinkage=0.5."
         )
-    if model.structure == Isotropic():
+    if model.structure == ScaledIdentity():
         return
     empty = sample.sum(_nonzero_entries) == 0
     if empty.any():
@@ -156,15 +162,21 @@ def _rows_for_B(model: Model, structure: Structure, groups: int) -> int:
     B can put k rows on the edge. As their slack s vanishes, the likelihood of N rows grows like
     s^(Nn/2 − k(n/2 + 1)).
     """
-    n, free = model.n, structure.count(model.n)
-    return max(free, n) * (n + 2) // n + groups if model.family.has_c else free
+    n = model.n
+    free = structure.count(model.n)
+    if model.family.has_c:
+        return max(free, n) * (n + 2) // n + groups
+    return free
 
 
 def require_rows_for_B(model: Model, sample: Sample) -> None:
-    structure, count = model.B_structure, sample.count
+    structure = model.B_structure
+    count = sample.count
     if structure is None or count >= (needed := _rows_for_B(model, structure, sample.groups)):
         return
-    simpler = [s for s in (DiagonalPlusRank(0), Isotropic()) if count >= _rows_for_B(model, s, sample.groups)]
+    simpler = [
+        s for s in (DiagonalPlusRank(0), ScaledIdentity()) if count >= _rows_for_B(model, s, sample.groups)
+    ]
     raise ValueError(
         f"Too few rows: B={structure.option!r} in {model.n} dimensions has {structure.count(model.n)} "
         f"parameters and needs at least {needed} rows, but data has {count}. "
@@ -175,11 +187,12 @@ def require_rows_for_B(model: Model, sample: Sample) -> None:
 def require_moments(model: Model, groups: int) -> None:
     """Refuse more unknowns than moments, which only an unknown B can bring about."""
     n = model.n
-    moments, unknowns = groups * (n + Full().count(n)), model.count(groups)
+    moments = groups * (n + Full().count(n))
+    unknowns = model.count(groups)
     if model.B_structure is None or unknowns <= moments:
         return
-    covariances = [model.structure, Esag(), DiagonalPlusRank(0), Isotropic()]
-    denominators = [model.B_structure, IdentityPlusRankOne(), Isotropic()]
+    covariances = [model.structure, Esag(), DiagonalPlusRank(0), ScaledIdentity()]
+    denominators = [model.B_structure, IdentityPlusRankOne(), ScaledIdentity()]
     choices = [replace(model, structure=s, B_structure=b) for b in denominators for s in covariances]
     works = next(choice for choice in choices if choice.count(groups) < moments)
     assert works.B_structure is not None

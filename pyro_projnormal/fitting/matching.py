@@ -41,19 +41,26 @@ class MomentLoss(Loss):
     """
 
     def __init__(self, model: Model, target: TargetMoments, anchor: Point) -> None:
-        self.model, self.shares, self.anchor = model, target.shares, anchor
-        method, covariance_weight = model.method, model.covariance_weight
+        self.model = model
+        self.shares = target.shares
+        self.anchor = anchor
+        method = model.method
+        covariance_weight = model.covariance_weight
         self._pooled = model.B_structure is None
         mean, covariance = target.moments
         self._target = Moments(mean, self._pool(covariance))
-        n, groups, eye = model.n, len(mean), identity(model.n, mean)
+        n = model.n
+        groups = len(mean)
+        eye = identity(model.n, mean)
         rows, columns = torch.triu_indices(n, n, device=mean.device)
-        self._upper, self._entry_weights = rows * n + columns, (1 - 0.5 * (rows == columns).to(mean)).sqrt()
+        self._upper = rows * n + columns
+        self._entry_weights = (1 - 0.5 * (rows == columns).to(mean)).sqrt()
 
         level = (self.shares @ diagonal(covariance)).mean()
         if covariance_weight is None:
             metric = self._metric(target, level)
-            of_mean, of_covariance = metric + (1e3 * target.eps) ** 2 * eye, self._pool(metric)
+            of_mean = metric + (1e3 * target.eps) ** 2 * eye
+            of_covariance = self._pool(metric)
             self._of_mean, self._of_covariance = (
                 invert_lower(torch.linalg.cholesky(matrix)) for matrix in (of_mean, of_covariance)
             )
@@ -89,8 +96,12 @@ class MomentLoss(Loss):
         return torch.einsum("g,...gij->...ij", self.shares, covariances).unsqueeze(-3)
 
     def _arguments(self, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-        B, matrix = self.model.B(point.B), point.covariance.dense(self.model.floor(point))
-        c = matrix.new_ones(()) if self.model.family.has_c else None
+        B = self.model.B(point.B)
+        matrix = point.covariance.dense(self.model.floor(point))
+        if self.model.family.has_c:
+            c = matrix.new_ones(())
+        else:
+            c = None
         return point.loc, matrix.unsqueeze(-3), None if B is None else B.unsqueeze(-3), c
 
     def _weighted_errors(self, mean: Tensor, covariance: Tensor) -> Tensor:
@@ -143,11 +154,14 @@ class MomentLoss(Loss):
 
 def _score_sums(shard: Shard, means: Tensor, linear: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted sum of the scores' outer products, and that of the scores in each group."""
-    offsets, size = shard.rows - per_row(means, shard.codes), linear.shape[1]
-    products, sums = means.new_zeros(size, size), means.new_zeros(len(means), size)
+    offsets = shard.rows - per_row(means, shard.codes)
+    size = linear.shape[1]
+    products = means.new_zeros(size, size)
+    sums = means.new_zeros(len(means), size)
     for group, of_square in enumerate(square.expand(len(means), -1, -1)):
         for index in (shard.codes == group).nonzero()[:, 0].split(2**22 // square.shape[-1] + 1):  # 32 MB.
-            part, weights = offsets[index], shard.weights[index]
+            part = offsets[index]
+            weights = shard.weights[index]
             scores = part @ linear[group].T + (part[:, :, None] * part[:, None]).flatten(1) @ of_square.T
             products += scores.T * weights @ scores
             sums[group] += weights @ scores
@@ -158,7 +172,8 @@ def match(
     model: Model, target: TargetMoments, tick: Tick, start: Point | None = None
 ) -> tuple[MomentLoss, SearchResult]:
     """The best match that is found from ``start``, or else from the first estimates."""
-    moments, shares = target.moments, target.shares
+    moments = target.moments
+    shares = target.shares
     if model.B_structure is None:
         points = [start_from_moments(model, moments, shares)]
     else:

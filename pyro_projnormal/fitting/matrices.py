@@ -56,7 +56,9 @@ class Factored(NamedTuple):
             matrix = self.dense(floor)
             return Dense(torch.linalg.cholesky(matrix), matrix)
         diag = self.root.square() + floor
-        return LowRank(self.factor, diag) if rank else Diagonal(diag.sqrt())
+        if rank:
+            return LowRank(self.factor, diag)
+        return Diagonal(diag.sqrt())
 
     @staticmethod
     def of_matrix(matrix: Tensor) -> "Factored":
@@ -76,10 +78,12 @@ def fixed_noise(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def leading_pairs(matrix: Symmetric, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues, and their vectors, of its WW' with each side divided by ``scale``."""
-    n, column = len(scale), scale[:, None]
-    basis = (
-        identity(n, scale) if n <= count + _SPARE_COLUMNS else fixed_noise(n, count + _SPARE_COLUMNS, scale)
-    )
+    n = len(scale)
+    column = scale[:, None]
+    if n <= count + _SPARE_COLUMNS:
+        basis = identity(n, scale)
+    else:
+        basis = fixed_noise(n, count + _SPARE_COLUMNS, scale)
     for _ in range(_PASSES if basis.shape[1] < n else 0):
         basis = torch.linalg.qr(matrix.times(basis / column) / column).Q
     values, rotation = torch.linalg.eigh((basis / column).T @ matrix.times(basis / column))

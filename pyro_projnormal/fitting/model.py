@@ -12,7 +12,15 @@ from ..data import Data, Rows, in_column_order, read_numbers, require_count
 from ..distributions import ProjectedNormalBase, require_valid
 from ..maths import Covariance, dot
 from .matrices import Factored
-from .structures import COVARIANCES, DENOMINATORS, DiagonalPlusRank, Esag, IdentityPlusRankOne, Isotropic, Structure
+from .structures import (
+    COVARIANCES,
+    DENOMINATORS,
+    DiagonalPlusRank,
+    Esag,
+    IdentityPlusRankOne,
+    ScaledIdentity,
+    Structure,
+)
 
 
 class Point(NamedTuple):
@@ -52,7 +60,9 @@ class Model:
     @property
     def relative_floor(self) -> float:
         """The least eigenvalue, over the largest variance, that still works in the returned dtype."""
-        return 1e-10 if self.dtype == torch.float64 else 1e-5
+        if self.dtype == torch.float64:
+            return 1e-10
+        return 1e-5
 
     @property
     def penalty_weight(self) -> float:
@@ -84,13 +94,18 @@ class Model:
         return self.relative_floor * (B.diagonal().amax(-1, keepdim=True) + self.B_scale)
 
     def B(self, B: Factored | None) -> Tensor | None:
-        return self.known_B if B is None else B.dense(self.B_floor(B))
+        if B is None:
+            return self.known_B
+        return B.dense(self.B_floor(B))
 
     def count(self, groups: int) -> int:
         """The number of free parameters. On a surface the gauge takes one; inside, it takes c."""
         if self.axial:  # Each group has a Σ of its own, and no μ.
             return groups * (self.structure.count(self.n) - 1)
-        of_B = 0 if self.B_structure is None else self.B_structure.count(self.n)
+        if self.B_structure is None:
+            of_B = 0
+        else:
+            of_B = self.B_structure.count(self.n)
         return groups * self.n + self.structure.count(self.n) + of_B - (not self.family.has_c)
 
     def as_asked(self) -> "Model":
@@ -126,7 +141,10 @@ def read_options(options: Options, like: Rows) -> Model:
     n = like.values.shape[-1]
     structure = read_structure(covariance, n)
     if c is not None and not family.has_c:
-        wanted = "ProjectedNormalBc" if family.has_B else "ProjectedNormalC"
+        if family.has_B:
+            wanted = "ProjectedNormalBc"
+        else:
+            wanted = "ProjectedNormalC"
         raise ValueError(f"{family.__name__} has no c. Leave c out, or pass family=pn.{wanted}.")
     if c is not None and not 0 < _read_scalar(c, "c") < math.inf:
         raise ValueError(f"c must be positive and finite, not {c!r}. Leave it out to have it fitted.")
@@ -144,7 +162,7 @@ def read_options(options: Options, like: Rows) -> Model:
         family=family,
         n=n,
         dtype=like.dtype,
-        structure=Isotropic() if shrinkage == 1 else structure,
+        structure=ScaledIdentity() if shrinkage == 1 else structure,
         asked_structure=structure,
         B_structure=B_structure,
         asked_B_structure=B_structure,
@@ -166,8 +184,10 @@ def _check_axial(options: Options, structure: Structure) -> None:
     if not options.axial:
         return
     if options.family.has_B or options.family.has_c:
-        raise ValueError(f"axial=True is for ProjectedNormal, not {options.family.__name__}. Leave family out.")
-    if structure in (Isotropic(), Esag()):
+        raise ValueError(
+            f"axial=True is for ProjectedNormal, not {options.family.__name__}. Leave family out."
+        )
+    if structure in (ScaledIdentity(), Esag()):
         raise ValueError(
             f"covariance={structure.option!r} needs a mean direction, and with axial=True loc is 0: the axis "
             "lies in Σ. Leave covariance out, or in many dimensions give a rank such as covariance=1."
@@ -201,7 +221,10 @@ def _read_denominator(
     n = like.values.shape[-1]
     if not family.has_B:
         if option is not None:
-            wanted = "ProjectedNormalBc" if family.has_c else "ProjectedNormalB"
+            if family.has_c:
+                wanted = "ProjectedNormalBc"
+            else:
+                wanted = "ProjectedNormalB"
             raise ValueError(f"{family.__name__} has no B. Leave B out, or pass family=pn.{wanted}.")
         return None, None
     choices = f"a known {n} x {n} matrix, or one of {', '.join(map(repr, DENOMINATORS))}"

@@ -71,7 +71,9 @@ class MomentAccumulator(Picklable):
             raise ValueError(
                 f"other must be a MomentAccumulator, not {type(other).__name__}. Use update for rows."
             )
-        return self if other._moments is None else self._add(other.count, *other._moments, other.columns)
+        if other._moments is None:
+            return self
+        return self._add(other.count, *other._moments, other.columns)
 
     def moments(self) -> Moments:
         """The moments so far, in float64. The covariance divides by N."""
@@ -85,12 +87,15 @@ class MomentAccumulator(Picklable):
             if len(mean) != len(old_mean):
                 raise ValueError(f"These rows have {len(mean)} columns, but the earlier had {len(old_mean)}.")
             if (order := column_order(columns, self.columns, "This chunk")) is not None:
-                mean, covariance = mean[order], covariance[order][:, order]
-            share, shift = count / (self.count + count), mean.to(old_mean) - old_mean
+                mean = mean[order]
+                covariance = covariance[order][:, order]
+            share = count / (self.count + count)
+            shift = mean.to(old_mean) - old_mean
             mean = old_mean + share * shift
             between = share * (1 - share) * torch.outer(shift, shift)
             covariance = torch.lerp(old_covariance, covariance.to(old_mean), share) + between
-        self._moments, self.columns = Moments(mean, covariance), self.columns or columns
+        self._moments = Moments(mean, covariance)
+        self.columns = self.columns or columns
         self.count += count
         return self
 
@@ -129,7 +134,8 @@ def read_moments(
         raise ValueError(
             f"data.mean must have shape (n,) or (groups, n), with n ≥ 2, not {tuple(mean.shape)}."
         )
-    batched, n = mean.dim() == 2, mean.shape[-1]
+    batched = mean.dim() == 2
+    n = mean.shape[-1]
     if covariance.shape != (*mean.shape, n):
         raise ValueError(
             f"data.covariance must have shape {(*mean.shape, n)} to go with data.mean, "
@@ -141,7 +147,10 @@ def read_moments(
             raise ValueError(f"data.{name}{index} is NaN or infinite. Recompute it from finite rows.")
     mean, covariance = mean.reshape(-1, n), covariance.reshape(-1, n, n).to(mean.device)
     weights = in_row_order(weights, row_index(data.mean) if batched else None, "weights")
-    counts = torch.ones_like(mean[:, 0]) if weights is None else read_weights(weights, len(mean), "group")
+    if weights is None:
+        counts = torch.ones_like(mean[:, 0])
+    else:
+        counts = read_weights(weights, len(mean), "group")
     if not counts.all():
         raise ValueError(f"group {int(counts.argmin())} has weight 0. Drop it from the moments.")
     eps = max(torch.finfo(dtype).eps, torch.finfo(other).eps)
@@ -163,24 +172,33 @@ def _rounding(values: Tensor) -> float:
 
 def require_possible(model: Model, target: TargetMoments, method: str) -> TargetMoments:
     """Refuse moments that no member of the family has, and repair those that are only slightly off."""
-    (mean, covariance), n = target.moments, model.n
-    slop = _TAYLOR_ERROR if method == "taylor" else 0.0
+    (mean, covariance) = target.moments
+    n = model.n
+    if method == "taylor":
+        slop = _TAYLOR_ERROR
+    else:
+        slop = 0.0
 
     def require(good: Tensor, fault: str, figure: Tensor, remedy: str) -> None:
         if not good.all():
             group = int((~good).nonzero()[0])
-            where = f" of group {group}" if len(mean) > 1 else ""
+            if len(mean) > 1:
+                where = f" of group {group}"
+            else:
+                where = ""
             raise ValueError(
                 f"No {model.family.__name__} has the moments{where} in data: "
                 f"{fault.format(f'{figure[group]:.6g}')}. {remedy}"
             )
 
-    size, skew = covariance.abs().amax((-2, -1)), (covariance - covariance.mT).abs().amax((-2, -1))
+    size = covariance.abs().amax((-2, -1))
+    skew = (covariance - covariance.mT).abs().amax((-2, -1))
     symmetric = skew <= 1e-4 * size + 2.1 * target.error
     require(symmetric, "the covariance is not symmetric, by {}", skew, "Fill in both triangles.")
     covariance = (covariance + covariance.mT) / 2
     values = torch.linalg.eigvalsh(covariance)
-    least, top = values[:, 0], values[:, -1]
+    least = values[:, 0]
+    top = values[:, -1]
     definite = least >= -(n * target.error + (0.01 + slop) * top)
     remedy = "Check its entries; for Taylor moments, pass method='taylor'."
     require(definite, "the covariance is not positive semi-definite, with an eigenvalue of {}", least, remedy)
@@ -192,8 +210,15 @@ def require_possible(model: Model, target: TargetMoments, method: str) -> Target
 
     B = model.known_B
     spread = diagonal(covariance if B is None else covariance @ B).sum(-1)
-    total, square = quadratic(mean, B) + spread, "E[y'y]" if B is None else "E[y'By]"
-    entries = n if B is None else B.abs().sum()
+    total = quadratic(mean, B) + spread
+    if B is None:
+        square = "E[y'y]"
+    else:
+        square = "E[y'By]"
+    if B is None:
+        entries = n
+    else:
+        entries = B.abs().sum()
     table = _TABLE_ERROR * (entries + 2 * (mean if B is None else mean @ B).abs().sum(-1))
     allowed = table + max(slop, _DIVISOR_ERROR) * spread
     remedy = "Pass the covariance of y, not its second moment or the covariance of x"

@@ -11,17 +11,23 @@ from .model import Model, Point, read_structure
 from .sample import Sample, Shard
 from .structures import DENOMINATORS
 
-_OF_COVARIANCE, _OF_B = ("structure", "asked_structure"), ("B_structure", "asked_B_structure")
+_OF_COVARIANCE = ("structure", "asked_structure")
+_OF_B = ("B_structure", "asked_B_structure")
 
 
 def to_state(estimate: Estimate, sample: Sample | None) -> State:
     """The estimate and the rows as plain state. Of rows that processes share, only this one's go in."""
-    gauge, descent = estimate.gauge, estimate.descent
-    model, family = dict(vars(gauge.model)), gauge.model.family
+    gauge = estimate.gauge
+    descent = estimate.descent
+    model = dict(vars(gauge.model))
+    family = gauge.model.family
     model |= {name: model[name] and model[name].option for name in _OF_COVARIANCE + _OF_B}
     if getattr(distributions, family.__name__, None) is family:  # A user's own subclass stays a class.
         model["family"] = family.__name__
-    rows = None if sample is None else vars(sample) | {"shard": dict(vars(sample.shard))}
+    if sample is None:
+        rows = None
+    else:
+        rows = vars(sample) | {"shard": dict(vars(sample.shard))}
     return estimate._asdict() | {
         "gauge": vars(gauge) | {"model": model},
         "descent": descent._asdict() | {"point": _plain_point(descent.point)},
@@ -32,7 +38,8 @@ def to_state(estimate: Estimate, sample: Sample | None) -> State:
 
 def from_state(state: State) -> tuple[Estimate, Sample | None]:
     """The inverse of ``to_state``."""
-    model, rows = dict(state["gauge"]["model"]), state["sample"]
+    model = dict(state["gauge"]["model"])
+    rows = state["sample"]
     model |= {name: read_structure(model[name], model["n"]) for name in _OF_COVARIANCE}
     model |= {name: DENOMINATORS.get(model[name]) for name in _OF_B}
     if isinstance(model["family"], str):
@@ -61,7 +68,9 @@ def from_unversioned(state: State) -> tuple[Estimate, Sample | None]:
     Its loss, model, report and sample are opened as today's classes of those names, or as ``Gauge``, but
     have the attributes that they had then.
     """
-    loss, report, rows = state["_loss"], state["_report"], state["_sample"]
+    loss = state["_loss"]
+    report = state["_report"]
+    rows = state["_sample"]
     fields = dict(vars(loss.model))
     fields["asked_structure"] = fields.pop("reported_structure")
     asked = next((kind for name, kind in DENOMINATORS.items() if f"B={name!r}" in state["_title"]), None)

@@ -31,7 +31,10 @@ class _Failure(NamedTuple):
     @staticmethod
     def of(error: Exception, rank: int | None = None) -> "_Failure":
         kind = next((i for i, kind in enumerate(_KINDS) if isinstance(error, kind)), None)
-        message = f"{type(error).__name__}: {error}" if kind is None else str(error)
+        if kind is None:
+            message = f"{type(error).__name__}: {error}"
+        else:
+            message = str(error)
         return _Failure(
             -1 if kind is None else kind, message if rank is None else f"On rank {rank}: {message}"
         )
@@ -51,7 +54,8 @@ class Processes:
                 "run, so this process fits its own rows alone. Initialise the group first, or leave the "
                 "argument out."
             )
-        group = None if group is ... else group
+        if group is ...:
+            group = None
         if group is not None and not (
             distributed.is_available() and isinstance(group, distributed.ProcessGroup)
         ):
@@ -59,8 +63,16 @@ class Processes:
                 "process_group must be None or a torch.distributed group that this process is in, such as "
                 f"torch.distributed.group.WORLD, not {group!r}."
             )
-        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
-        self.group = group if self.size > 1 else None
+        if group is None:
+            self.rank = 0
+            self.size = 1
+        else:
+            self.rank = group.rank()
+            self.size = group.size()
+        if self.size > 1:
+            self.group = group
+        else:
+            self.group = None
 
     def gather(self, value: T) -> list[T]:
         """Every process's value, in order of rank. Values are pickled, so keep them small."""
@@ -117,7 +129,8 @@ class Processes:
         return [_unpack(message, device) for message in self._answer(function, own, arguments)]
 
     def _answer(self, function: Callable[..., object], own: object, arguments: tuple) -> list[bytes]:
-        message, messages = self._pack(lambda: function(own, *arguments)), [b""] * self.size
+        message = self._pack(lambda: function(own, *arguments))
+        messages = [b""] * self.size
         distributed.gather_object(message, None if self.rank else messages, self._leader(), self.group)
         return messages
 
@@ -142,7 +155,9 @@ class _Pickler(pickle.Pickler):
     """Sends a tensor as a bare array: torch's own format names a device, and holds a view's base too."""
 
     def persistent_id(self, value: object) -> object:
-        return value.numpy(force=True) if isinstance(value, Tensor) else None
+        if isinstance(value, Tensor):
+            return value.numpy(force=True)
+        return None
 
 
 class _Unpickler(pickle.Unpickler):
@@ -168,7 +183,10 @@ def _unpack(message: bytes, device: torch.device) -> Any:
 def _agree(first: object, second: object) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         # Each process may have computed its own, in float32.
-        gap = (first.double() - second.double()).norm() if first.shape == second.shape else torch.inf
+        if first.shape == second.shape:
+            gap = (first.double() - second.double()).norm()
+        else:
+            gap = torch.inf
         return bool(gap <= 1e-6 * first.double().norm())
     return not isinstance(first, Tensor) and not isinstance(second, Tensor) and first == second
 
@@ -216,7 +234,8 @@ def read_own_labels(
     processes: Processes, labels: Data, rows: Rows, name: str = "groups", *, row: str = "row"
 ) -> Labels | None:
     """``read_labels``, with the levels of every process. None if those that have rows all gave None."""
-    own, count = None, len(rows.values)
+    own = None
+    count = len(rows.values)
     with processes.raise_on_all():
         if labels is not None and (count or not _is_empty(labels)):
             own = read_labels(labels, rows, name, row=row)
@@ -241,4 +260,6 @@ def _is_empty(data: Data) -> bool:
 
 def _without_codes(labels: Labels | None) -> Labels | None:
     """The labels without each row's code, to be sent to the other processes."""
-    return None if labels is None else replace(labels, codes=labels.codes[:0])
+    if labels is None:
+        return None
+    return replace(labels, codes=labels.codes[:0])

@@ -104,7 +104,9 @@ class Sample:
 
 
 def _if_any_rows(shard: Shard, function: Callable[..., T], *arguments: object) -> list[T]:
-    return [function(shard, *arguments)] if len(shard.rows) else []
+    if len(shard.rows):
+        return [function(shard, *arguments)]
+    return []
 
 
 def _extremes(shard: Shard, function: Callable[..., Tensor], *arguments: object) -> Tensor:
@@ -116,34 +118,48 @@ def _value_and_gradient(
 ) -> Tensor:
     """The weighted sum, followed by its gradient in the ``varied`` arguments, flattened."""
     leaves = [value.detach().requires_grad_() if i in varied else value for i, value in enumerate(arguments)]
-    size, total = max(_CHUNK_ELEMENTS // shard.rows.shape[1], groups, 64), shard.rows.new_zeros(())
+    size = max(_CHUNK_ELEMENTS // shard.rows.shape[1], groups, 64)
+    total = shard.rows.new_zeros(())
     for rows, weights, codes in zip(
         *(t.split(size) for t in (shard.rows, shard.weights, shard.codes)), strict=True
     ):
         with torch.set_grad_enabled(bool(varied)):
             part = weights @ function(rows, codes, *leaves)
         wanted = [leaves[i] for i in varied]
-        gradients = torch.autograd.grad(part, wanted, materialize_grads=True) if varied else ()
+        if varied:
+            gradients = torch.autograd.grad(part, wanted, materialize_grads=True)
+        else:
+            gradients = ()
         total = total + torch.cat([value.detach().flatten() for value in (part, *gradients)])
     return total
 
 
 def per_row(of_groups: Tensor, codes: Tensor) -> Tensor:
     """Each row's own vector, or the one vector that all of them share."""
-    return of_groups[0] if len(of_groups) == 1 else of_groups.index_select(0, codes)
+    if len(of_groups) == 1:
+        return of_groups[0]
+    return of_groups.index_select(0, codes)
 
 
 def make_sample(table: Rows, labels: Labels | None, weights: Data, processes: Processes) -> Sample:
     """Read the weights, drop the rows that have none, and count what every process holds."""
-    rows, levels = table.values, None if labels is None else labels.levels
+    rows = table.values
+    if labels is None:
+        levels = None
+    else:
+        levels = labels.levels
     with processes.raise_on_all():
-        weights = (
-            rows.new_ones(len(rows)) if weights is None or not len(rows) else read_weights(weights, table)
-        )
-    weights, groups = weights.to(rows.device), len(levels or [None])
+        if weights is None or not len(rows):
+            weights = rows.new_ones(len(rows))
+        else:
+            weights = read_weights(weights, table)
+    weights = weights.to(rows.device)
+    groups = len(levels or [None])
     codes = (torch.zeros(len(rows), dtype=torch.long) if labels is None else labels.codes).to(rows.device)
     if not (kept := weights > 0).all():
-        rows, weights, codes = rows[kept], weights[kept], codes[kept]
+        rows = rows[kept]
+        weights = weights[kept]
+        codes = codes[kept]
     held = processes.gather(
         (codes.bincount(minlength=groups), rows.new_zeros(groups).index_add(0, codes, weights))
     )
@@ -199,7 +215,8 @@ class Scatter(NamedTuple):
     def shrunk(self, amount: float) -> "Scatter":
         if not amount:
             return self
-        gain, root = (1 - amount) ** 0.5, (amount * self.diagonal().mean()).sqrt().expand_as(self.rest.root)
+        gain = (1 - amount) ** 0.5
+        root = (amount * self.diagonal().mean()).sqrt().expand_as(self.rest.root)
         return self._replace(gains=self.gains * gain, rest=Factored(self.rest.factor * gain, root))
 
     def total_variances(self) -> Tensor:
@@ -214,7 +231,11 @@ class Scatter(NamedTuple):
 
 def _own_means(shard: Shard, groups: int, interior: bool, B: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each group's weight and mean. A second pass takes out the rounding of the first."""
-    x, weights = from_interior(shard.rows, B, 1.0) if interior else shard.rows, shard.weights
+    if interior:
+        x = from_interior(shard.rows, B, 1.0)
+    else:
+        x = shard.rows
+    weights = shard.weights
 
     def sums(values: Tensor) -> Tensor:
         if groups == 1:

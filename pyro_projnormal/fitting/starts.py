@@ -29,16 +29,21 @@ def start_from_rows(model: Model, sample: Sample, B: Factored | None = None) -> 
 
 def start_from_moments(model: Model, moments: Moments, shares: Tensor, B: Factored | None = None) -> Point:
     """An estimate that undoes the linearised map from x to y."""
-    (means, covariances), matrix = moments, model.B(B)
+    (means, covariances) = moments
+    matrix = model.B(B)
     spread = diagonal(covariances if matrix is None else covariances @ matrix).sum(-1).clamp(min=1e-300)
     if model.family.has_c:
         gap = torch.maximum(1 - quadratic(means, matrix), 1.001 * spread)
         stretch = (gap - spread).reciprocal()
-        normals = means if matrix is None else matvec(matrix, means)
+        if matrix is None:
+            normals = means
+        else:
+            normals = matvec(matrix, means)
         lift = torch.diag_embed(torch.ones_like(means)) + outer(means / gap[:, None], normals)
         scatter = torch.tensordot(shares * stretch, lift @ covariances @ lift.mT, 1)
     else:
-        stretch, along = diagonal(covariances).sum(-1).reciprocal(), _radial_factor(means, shares)
+        stretch = diagonal(covariances).sum(-1).reciprocal()
+        along = _radial_factor(means, shares)
         scatter = torch.tensordot(shares * stretch, covariances, 1) + along.T @ along
     values, basis = torch.linalg.eigh(scatter)
     # Rounding can leave an eigenvalue negative, and the others are then uncertain by as much.
@@ -60,12 +65,21 @@ def project_point(model: Model, loc: Tensor, covariance: Symmetric, B: Factored 
 def guess_B(model: Model, moments: Moments, shares: Tensor, sample: Sample | None = None) -> list[Factored]:
     """Guesses at B, best first. They enclose the rows if given, and otherwise agree with the moments."""
     assert model.B_structure is not None
-    second, ones = moments.second_moment, torch.ones_like(moments.mean[0])
+    second = moments.second_moment
+    ones = torch.ones_like(moments.mean[0])
     squares = diagonal(second).sum(-1)
     if model.B_structure != IdentityPlusRankOne():
         # How much of the ball the data fill. Moments do not show it, so three guesses span the range.
-        fills = [1.0] if not model.family.has_c else [0.9] if sample is not None else [0.5, 0.9, 0.15]
-        reach = float(squares.max()) if sample is None else sample.largest(quadratic, None)
+        if not model.family.has_c:
+            fills = [1.0]
+        elif sample is not None:
+            fills = [0.9]
+        else:
+            fills = [0.5, 0.9, 0.15]
+        if sample is None:
+            reach = float(squares.max())
+        else:
+            reach = sample.largest(quadratic, None)
         spheres = [Factored.of_root((fill / reach) ** 0.5 * ones) for fill in fills]
         return [model.B_structure.project(sphere, ones) for sphere in spheres]
     guesses = []
@@ -75,7 +89,10 @@ def guess_B(model: Model, moments: Moments, shares: Tensor, sample: Sample | Non
         else:
             reach = sample.largest(_share_of_slack, w)
         most = max(reach, 1e-3 * float(w @ w)) ** -0.5  # The longest w that leaves the data inside.
-        length = min(0.95 * most, 1) if own_length else 0.7 * most
+        if own_length:
+            length = min(0.95 * most, 1)
+        else:
+            length = 0.7 * most
         guesses.append(Factored((w * (length if model.family.has_c else most))[:, None], ones))
     return guesses
 
@@ -98,7 +115,9 @@ def _pool_directions(moments: Moments, shares: Tensor) -> list[tuple[Tensor, boo
     across = (radial * mean - covariance @ mean) / (level * square)
     overlap = 1 - (radial / level - square * (across @ across)).clamp(min=0).sqrt() - square
     w = (across + mean * overlap / square) / overlap.abs().sqrt()
-    return [(w, True), *guesses] if w.isfinite().all() and w.any() else guesses
+    if w.isfinite().all() and w.any():
+        return [(w, True), *guesses]
+    return guesses
 
 
 # How many of an argument's last axes run over the columns.
@@ -117,11 +136,10 @@ def read_init(
         fixed: dict[str, Data] = {"B": model.known_B, "c": model.c}
         arguments = {name: value for name, value in fixed.items() if value is not None}
         for name, value in init.items():
-            arguments[name] = (
-                in_column_order(value, sample.columns, f"init[{name!r}]", _AXES[name])
-                if name in _AXES
-                else value
-            )
+            if name in _AXES:
+                arguments[name] = in_column_order(value, sample.columns, f"init[{name!r}]", _AXES[name])
+            else:
+                arguments[name] = value
         try:
             init = model.family(**arguments)
         except (TypeError, ValueError) as error:
@@ -141,14 +159,22 @@ def read_init(
     if isinstance(form, Diagonal):
         factor, root = Factored.of_root(form.scale.reshape(-1))
     elif isinstance(form, LowRank):
-        factor, root = form.factor.reshape(model.n, -1), form.diag.reshape(-1).sqrt()
+        factor = form.factor.reshape(model.n, -1)
+        root = form.diag.reshape(-1).sqrt()
     else:
         factor, root = Factored.of_matrix(form.dense().reshape(model.n, model.n))
-    loc, gain = loc.expand(sample.groups, -1), 1.0 if c is None else float(c) ** -0.5
+    loc = loc.expand(sample.groups, -1)
+    if c is None:
+        gain = 1.0
+    else:
+        gain = float(c) ** -0.5
     if groups is not None and sample.labels is not None and set(groups) == set(sample.labels):
         loc = loc[[groups.index(label) for label in sample.labels]]
     order = column_order(columns, sample.columns, "init") or slice(None)
-    guess = None if B is None else Factored.of_matrix(B[order][:, order])
+    if B is None:
+        guess = None
+    else:
+        guess = Factored.of_matrix(B[order][:, order])
     return Point(loc[:, order] * gain, Factored(factor[order] * gain, root[order] * gain), guess)
 
 

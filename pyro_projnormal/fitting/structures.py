@@ -51,11 +51,13 @@ class Structure(ABC):
 
     def nested(self, n: int) -> list["Structure"]:
         """The largest structures that are special cases of this one. Their fits serve as further starts."""
-        return [Isotropic()]
+        return [ScaledIdentity()]
 
     def least_rows(self, n: int) -> int:
         """How many rows it needs, beyond one for each group."""
-        return n if self.is_dense else 1
+        if self.is_dense:
+            return n
+        return 1
 
     def constrain(
         self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
@@ -76,7 +78,7 @@ class Structure(ABC):
 
 
 @dataclass(frozen=True)
-class Isotropic(Structure):
+class ScaledIdentity(Structure):
     """d²I."""
 
     option = "isotropic"
@@ -90,8 +92,12 @@ class Isotropic(Structure):
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
-        near, relative = _steps_near_zero(matrix.root[:1], frame.root[:1]), frame.root[:1] / unit
-        to_singular = None if near[1] is None else near[1] * relative
+        near = _steps_near_zero(matrix.root[:1], frame.root[:1])
+        relative = frame.root[:1] / unit
+        if near[1] is None:
+            to_singular = None
+        else:
+            to_singular = near[1] * relative
         return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, to_singular)
 
     def nested(self, n: int) -> list[Structure]:
@@ -153,13 +159,14 @@ class DiagonalPlusRank(Structure):
 
         # A column of zeros is a saddle.
         push = (sizes < _CLOSE) * fixed_noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
-        to_singular = (
-            None if to_singular is None else torch.cat([to_singular, to_singular.new_zeros(n * rank)])
-        )
+        if to_singular is None:
+            to_singular = None
+        else:
+            to_singular = torch.cat([to_singular, to_singular.new_zeros(n * rank)])
         return Axes(at, torch.cat([to_regular, push.flatten()]), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
-        return [DiagonalPlusRank(self.rank - 1) if self.rank else Isotropic()]
+        return [DiagonalPlusRank(self.rank - 1) if self.rank else ScaledIdentity()]
 
     def least_rows(self, n: int) -> int:
         return min(self.rank + 2, n)
@@ -188,7 +195,8 @@ class Full(Structure):
         rows, columns = torch.tril_indices(n, n, device=roots.device)
         on_diagonal = rows == columns
         unit = 1 - (1 - math.sqrt(0.5)) * on_diagonal.to(roots)
-        centre, entries = roots.diag().flatten(), rows * n + columns
+        centre = roots.diag().flatten()
+        entries = rows * n + columns
 
         def at(x: Tensor) -> Factored:
             triangle = centre.expand(*x.shape[:-1], -1).index_add(-1, entries, x * unit)
@@ -222,7 +230,8 @@ class Esag(Structure):
         return n * (n - 1) // 2
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
-        dense, direction = matrix.dense(), mean / mean.norm()
+        dense = matrix.dense()
+        direction = mean / mean.norm()
         if mean.norm() <= 1e-9 * dense.trace().sqrt():  # It points nowhere, and any eigenvector will do.
             direction = torch.linalg.eigh(dense).eigenvectors[:, (len(mean) - 1) // 2]
         tangent = self.tangent(direction)
@@ -246,8 +255,11 @@ class Esag(Structure):
         self, old: Factored, new: Factored, loc: Tensor, step: Tensor, floor: float
     ) -> tuple[Tensor, Factored]:
         """Move the mean as a signed length along a turning axis, which stays smooth where it passes 0."""
-        axis, centre, shift = self.axis(old), loc.mean(0), step.mean(-2)
-        along, length = dot(shift, axis).unsqueeze(-1), centre @ axis
+        axis = self.axis(old)
+        centre = loc.mean(0)
+        shift = step.mean(-2)
+        along = dot(shift, axis).unsqueeze(-1)
+        length = centre @ axis
         reach = (centre @ centre + old.diagonal().mean()).sqrt()
         turned = axis + (shift - along * axis) / reach.copysign(length)
         turned = turned / turned.norm(dim=-1, keepdim=True)
@@ -267,7 +279,8 @@ class Esag(Structure):
         """Rotate columns at right angles to ``old`` by the least turn to ``new``, and add the last one."""
         bisector = (old + new) / (1 + dot(old, new)).unsqueeze(-1)
         factor = across.factor - bisector.unsqueeze(-1) * (new.unsqueeze(-2) @ across.factor)
-        gram, floor = factor.mT @ factor, relative_floor * dot(factor, factor).amax(-1, keepdim=True)
+        gram = factor.mT @ factor
+        floor = relative_floor * dot(factor, factor).amax(-1, keepdim=True)
         # The floor that is added later is part of every eigenvalue.
         lower = torch.linalg.cholesky(gram + floor.unsqueeze(-1) * identity(gram.shape[-1], gram))
         along = (2 * lower.diagonal(dim1=-2, dim2=-1).log().mean(-1, keepdim=True)).exp() - floor
@@ -307,7 +320,7 @@ def _steps_near_zero(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None
 
 
 # By option. Σ may also be ``DiagonalPlusRank`` of any rank, whose option is that number.
-COVARIANCES = {kind.option: kind for kind in (Full(), DiagonalPlusRank(0), Isotropic(), Esag())}
+COVARIANCES = {kind.option: kind for kind in (Full(), DiagonalPlusRank(0), ScaledIdentity(), Esag())}
 DENOMINATORS = {
-    kind.option: kind for kind in (Full(), DiagonalPlusRank(0), Isotropic(), IdentityPlusRankOne())
+    kind.option: kind for kind in (Full(), DiagonalPlusRank(0), ScaledIdentity(), IdentityPlusRankOne())
 }

@@ -42,18 +42,20 @@ def axes(ax: "Axes | None", projection: str = "rectilinear") -> "Axes":
         plt = import_extra("matplotlib.pyplot", "plot", "pn.plot")
         return plt.subplots(layout="constrained", subplot_kw={"projection": projection})[1]
     if getattr(ax, "name", None) != projection:
-        wanted = (
-            "polar axes, as plt.subplot(polar=True)"
-            if projection == "polar"
-            else "ordinary axes, as plt.subplots()"
-        )
+        if projection == "polar":
+            wanted = "polar axes, as plt.subplot(polar=True)"
+        else:
+            wanted = "ordinary axes, as plt.subplots()"
         raise ValueError(f"ax must be one {wanted} makes, not {type(ax).__name__}.")
     return ax
 
 
 def drawn_model(model: Fit | MixtureFit | Distribution) -> tuple[Distribution, list[Hashable] | None]:
     """The one distribution to draw, and the names of its coordinates if it comes from a fit that has them."""
-    distribution = model.distribution if isinstance(model, Fit | MixtureFit) else model
+    if isinstance(model, Fit | MixtureFit):
+        distribution = model.distribution
+    else:
+        distribution = model
     require_single(distribution)
     return distribution, model.columns if isinstance(model, Fit | MixtureFit) else None
 
@@ -68,7 +70,7 @@ def require_single(distribution: object) -> None:
     if distribution.batch_shape:
         raise ValueError(
             f"distribution has batch_shape {tuple(distribution.batch_shape)}, but a picture shows one. "
-            "Build it from one row of the parameters. A fit with groups on the sphere takes hemisphere='lower'."
+            "Build it from one row of the parameters. For groups on the sphere, pass hemisphere='lower'."
         )
 
 
@@ -97,7 +99,10 @@ def side_legend(ax: "Axes", labels: Mapping["Artist", object], title: object = N
     earlier = {a: text for a, text in zip(*ax.get_legend_handles_labels(), strict=True) if a not in labels}
     entries = earlier | dict(labels)
     style: dict[str, Any] = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
-    title = None if title is None else literal(title)
+    if title is None:
+        title = None
+    else:
+        title = literal(title)
     legend = ax.legend(list(entries), ["label"] * len(entries), title=title, frameon=False, **style)
     for text, (artist, label) in zip(legend.get_texts(), entries.items(), strict=True):
         text.set(text=str(label), parse_math=artist in earlier)
@@ -107,16 +112,22 @@ def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
     """Label an axis that may run past a whole turn with the angles that it stands for."""
     from matplotlib.ticker import FixedLocator, MaxNLocator, MultipleLocator
 
-    turn, (low, high) = full_turn(unit), axis.get_view_interval()
-    start = -turn / 2 if signed else 0.0
+    turn = full_turn(unit)
+    (low, high) = axis.get_view_interval()
+    if signed:
+        start = -turn / 2
+    else:
+        start = 0.0
     parts = next((k for k in even_parts(unit, (24, 12, 8, 4, 2)) if 3 < (high - low) * k / turn < 9), None)
     if parts is not None:
         axis.set_major_locator(MultipleLocator(turn / parts))
     else:  # Round numbers within each turn, since a turn such as 365.25 has no round parts.
         rounded = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, high)
-        step, ticks = rounded[1] - rounded[0], []
+        step = rounded[1] - rounded[0]
+        ticks = []
         for k in range(math.floor((low - start) / turn), math.floor((high - start) / turn) + 1):
-            first, last = max(low - k * turn, start), min(high - k * turn, start + turn - step / 2)
+            first = max(low - k * turn, start)
+            last = min(high - k * turn, start + turn - step / 2)
             ticks += [
                 k * turn + j * step for j in range(math.ceil(first / step), math.floor(last / step) + 1)
             ]
@@ -135,12 +146,15 @@ def even_parts(unit: AngleUnit, counts: Sequence[int]) -> list[int]:
 
 def angle_label(angle: float, unit: AngleUnit) -> str:
     """45°, π/4, or a plain number. A turn of 180 is taken for axes in degrees."""
-    turn, fraction = full_turn(unit), Fraction(angle / math.pi).limit_denominator(360)
+    turn = full_turn(unit)
+    fraction = Fraction(angle / math.pi).limit_denominator(360)
     if not divides_turn(turn, "rad") or abs(angle - fraction * math.pi) > 1e-9:
         return f"{round(angle, 8) + 0.0:.8g}{'°' * (turn in (180, 360))}".replace("-", "−")
     top, bottom = fraction.as_integer_ratio()
     multiple = {0: "0", 1: "π", -1: "−π"}.get(top, f"{top}π".replace("-", "−"))
-    return multiple if bottom == 1 else f"{multiple}/{bottom}"
+    if bottom == 1:
+        return multiple
+    return f"{multiple}/{bottom}"
 
 
 @contextmanager

@@ -52,7 +52,11 @@ class Disc(Projection):
     radius = 1.0
 
     def __init__(self, root: Tensor, names: Sequence[Hashable] | None = None) -> None:
-        self.root, self.names = root, [*map(literal, names)] if names else ["$y_1$", "$y_2$"]
+        self.root = root
+        if names:
+            self.names = [*map(literal, names)]
+        else:
+            self.names = ["$y_1$", "$y_2$"]
 
     def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
         first, second = (y @ self.root).unbind(-1)
@@ -77,11 +81,13 @@ class Globe(Projection):
         middle = draws.mean(0)
         # The cap beyond 150° has a quarter of the area of the belt from 90° to 120°, and is drawn as the rim.
         cosines = draws @ middle / middle.norm()
-        cap, belt = (cosines < -(0.75**0.5)).sum(), ((cosines < 0) & (cosines > -0.5)).sum()
+        cap = (cosines < -(0.75**0.5)).sum()
+        belt = ((cosines < 0) & (cosines > -0.5)).sum()
         behind = cap > max(belt / 2, 0.02 * len(draws))
         if behind or middle.norm() < 0.1:  # Opposite modes, or a girdle: look along the axis that they avoid.
             middle = torch.linalg.eigh(draws.T @ draws).eigenvectors[:, 0]
-            middle = middle if middle[2] >= 0 else -middle
+            if not (middle[2] >= 0):
+                middle = -middle
         self.lat, self.lon = to_lat_lon(middle, unit="rad")
         centre = from_lat_lon(self.lat, self.lon, unit="rad")
         east = from_lat_lon(0 * self.lat, self.lon + math.pi / 2, unit="rad")
@@ -102,12 +108,21 @@ class Globe(Projection):
         """Draw parallels and meridians, as many as suit the part in view."""
         from matplotlib.ticker import MaxNLocator
 
-        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        (left, right) = ax.get_xlim()
+        (bottom, top) = ax.get_ylim()
         reach = 2 * math.degrees(math.asin(min(1.0, math.hypot(max(-left, right), max(-bottom, top)) / 2)))
-        lat, lon = math.degrees(self.lat), math.degrees(self.lon)
-        sweep = 180.0 if abs(lat) + reach >= 90 else min(180.0, 2 * reach / math.cos(self.lat))
-        lats, lons = (max(lat - reach, -90.0), min(lat + reach, 90.0)), (lon - sweep, lon + sweep)
-        steps = [1, 1.5, 3, 6, 10] if reach > 15 else [1, 2, 5, 10]
+        lat = math.degrees(self.lat)
+        lon = math.degrees(self.lon)
+        if abs(lat) + reach >= 90:
+            sweep = 180.0
+        else:
+            sweep = min(180.0, 2 * reach / math.cos(self.lat))
+        lats = (max(lat - reach, -90.0), min(lat + reach, 90.0))
+        lons = (lon - sweep, lon + sweep)
+        if reach > 15:
+            steps = [1, 1.5, 3, 6, 10]
+        else:
+            steps = [1, 2, 5, 10]
         parallels = [float(v) for v in MaxNLocator(7, steps=steps).tick_values(*lats) if abs(v) < 90]
         meridians = [v for v in MaxNLocator(9, steps=steps).tick_values(*lons) if -sweep <= v - lon < sweep]
 

@@ -88,7 +88,8 @@ def moments(
         raise ValueError("data has one row, and a covariance needs at least two.")
     with torch.no_grad():
         mean, covariance = (moment.cpu().double().numpy() for moment in distribution.moments(method))
-    means, seconds = np.stack([mean, rows.mean(0)]), np.stack([covariance, np.cov(rows.T)])
+    means = np.stack([mean, rows.mean(0)])
+    seconds = np.stack([covariance, np.cov(rows.T)])
     # Means near 0 are measured against the spread, or their sampling noise would fill the picture.
     second_scale = _round_scale(np.abs(seconds).max())
     mean_scale = _round_scale(max(np.abs(means).max(), second_scale**0.5))

@@ -42,11 +42,11 @@ def density(
     On the circle or an ellipse, the density is the height of a curve above it, beside a histogram on the
     same scale. Inside them it is a colour. The sphere is drawn in Lambert's equal-area projection about
     the mean direction, north up. Coloured pictures close in on a concentrated density. The components of a
-    mixture are dashed curves, or are numbered at their centres. The rows of an axial fit are drawn at both ends.
+    mixture are dashed curves, or are numbered at their centres. An axial fit's rows are drawn at both ends.
 
-    With ``hemisphere`` the sphere is an equal-area stereonet, seen from above. It shows the rows, the contours
-    that hold 50% and 95% of the distribution, and a fit's 95% cones, with a colour for each group. What lies
-    in the other hemisphere is open or dashed, and an axis is drawn by its end in this one.
+    With ``hemisphere`` the sphere is an equal-area stereonet, seen from above. It shows the rows, the
+    contours that hold 50% and 95% of the distribution, and a fit's 95% cones, with a colour for each group.
+    What lies in the other hemisphere is open or dashed, and an axis is drawn by its end in this one.
 
     Args:
         distribution: one member of any family with n = 2, a ``ProjectedNormal`` with n = 3, a
@@ -54,8 +54,8 @@ def density(
         data: rows, of shape ``(..., n)``. Named columns are matched to a fit's, and label the axes.
         ax: the axes to draw on. The default is a new figure.
         unit, compass: with either, or with polar axes, the circle is drawn by ``pn.plot.polar``. On a
-            stereonet, ``compass`` takes the coordinates as north, east and down: longitude is then declination
-            or trend, clockwise from the top, and latitude is inclination or plunge, positive downward.
+            stereonet, ``compass`` takes the coordinates as north, east and down: longitude is then
+            declination or trend, clockwise from the top, and latitude is inclination or plunge.
         hemisphere: ``"lower"`` or ``"upper"``, for a stereonet. Without ``compass``, the third axis is up.
         groups: on a stereonet, a label for each row of ``data``, if those are not the fitted rows.
 
@@ -74,7 +74,8 @@ def density(
     axial = isinstance(distribution, Fit) and distribution.axial
     distribution, names = drawn_model(distribution)
     support: Data = getattr(distribution.support, "base_constraint", distribution.support)
-    n, on_surface = distribution.event_shape[0], isinstance(support, constraints.ellipsoid)
+    n = distribution.event_shape[0]
+    on_surface = isinstance(support, constraints.ellipsoid)
     if not (on_surface or isinstance(support, constraints.open_ellipsoid)):
         raise ValueError(f"distribution must be a projected normal, not {type(distribution).__name__}.")
     one_B = support.B is None or support.B.dim() == 2
@@ -83,9 +84,20 @@ def density(
             f"density draws every family at n = 2 and ProjectedNormal at n = 3, not {support} at n = {n}. "
             "Use pn.plot.moments, which serves any dimension."
         )
-    B = torch.eye(n).double() if support.B is None else support.B.detach().cpu().double()
-    table = None if data is None else drawn_rows(data, n, names)
-    rows, names = (None, names) if table is None else (table.values, table.columns)
+    if support.B is None:
+        B = torch.eye(n).double()
+    else:
+        B = support.B.detach().cpu().double()
+    if data is None:
+        table = None
+    else:
+        table = drawn_rows(data, n, names)
+    if table is None:
+        rows = None
+        names = names
+    else:
+        rows = table.values
+        names = table.columns
     if rows is not None and on_surface:
         constraints.ellipsoid(None if support.B is None else B).require(rows, "data")
     if rows is not None and axial:
@@ -93,7 +105,10 @@ def density(
     ax = axes(ax)
     with repeatable():
         draws = distribution.sample((DRAWS,)).cpu().double()
-        chart = Globe(draws, names) if n == 3 else Disc(symmetric_root(B), names)
+        if n == 3:
+            chart = Globe(draws, names)
+        else:
+            chart = Disc(symmetric_root(B), names)
         if on_surface and isinstance(chart, Disc):
             _draw_curve(ax, chart, distribution, draws, rows)
         else:
@@ -110,7 +125,10 @@ def _draw_curve(
     normal = torch.nn.functional.normalize(from_angle(angles, unit="rad") @ chart.root, dim=-1)
     parts = component_densities(distribution, base)
     heights = parts.sum(-1)
-    counted = torch.zeros_like(heights) if rows is None else _histogram(chart, angles, base, rows)
+    if rows is None:
+        counted = torch.zeros_like(heights)
+    else:
+        counted = _histogram(chart, angles, base, rows)
     peak = float(max(heights.max(), counted.max()))
     lift = normal * (0.8 * base.norm(dim=-1).max() / peak)
 
@@ -122,7 +140,10 @@ def _draw_curve(
     curve = (base + lift * heights[:, None]).numpy().T
     ax.plot(*curve, color=MODEL_COLOUR, label=f"density (peak {heights.max():.3g})")
     for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
-        label = "_" if k else "components"
+        if k:
+            label = "_"
+        else:
+            label = "components"
         ax.plot(
             *(base + lift * part[:, None]).numpy().T, "--", color=MODEL_COLOUR, linewidth=0.8, label=label
         )

@@ -60,7 +60,8 @@ def effects(
     """
     if not isinstance(fit, RegressionFit):
         raise ValueError(f"fit must be what Regression.fit returns, not {type(fit).__name__}.")
-    at, table = dict(at or {}), fit.table
+    at = dict(at or {})
+    table = fit.table
     if by is not None and by in table and by not in at and by not in fit.discrete:
         at[by] = _three_values(table[by])
     if predictive and quantity in _SPREADS:
@@ -69,16 +70,27 @@ def effects(
     if frame.index.nlevels != 1 + (by is not None):
         raise ValueError("The picture shows one column, or two with `by`. Give one value to any other in at.")
     quantities = _quantities(frame, quantity)
-    observed = _fitted_directions(fit, estimate_names(frame.columns)) if data else {}
+    if data:
+        observed = _fitted_directions(fit, estimate_names(frame.columns))
+    else:
+        observed = {}
     ax = axes(ax)
-    levels = frame.index.get_level_values(0).unique().tolist() if column in fit.discrete else None
-    series = [(None, frame)] if by is None else list(frame.groupby(level=1, sort=False))
-    turn, count = full_turn(fit.unit), len(series) * len(quantities)
+    if column in fit.discrete:
+        levels = frame.index.get_level_values(0).unique().tolist()
+    else:
+        levels = None
+    if by is None:
+        series = [(None, frame)]
+    else:
+        series = list(frame.groupby(level=1, sort=False))
+    turn = full_turn(fit.unit)
+    count = len(series) * len(quantities)
     middle: dict[str, float] = {}
     labels: dict[Artist, str] = {}
     areas = (fit.weights / fit.weights.mean()).numpy()
     for j, (name, (level, part)) in enumerate((name, one) for name in quantities for one in series):
-        values, centre = part.index.get_level_values(0), part[name].to_numpy()
+        values = part.index.get_level_values(0)
+        centre = part[name].to_numpy()
         ends, wide = (
             [part.get(f"{name}{kind}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
             for kind in ("", "_predictive")
@@ -89,7 +101,8 @@ def effects(
             wanted = middle.setdefault(name, 0.0 if name == "lon" else centre.mean())
             centre = centre - turn * round((centre.mean() - wanted) / turn)
         label = ", ".join([name] * (len(quantities) > 1) + [format_level(level)] * (by is not None))
-        colour, dodge = f"C{j}", 0.6 * ((j + 0.5) / count - 0.5)
+        colour = f"C{j}"
+        dodge = 0.6 * ((j + 0.5) / count - 0.5)
         if levels is None:
             (line,) = ax.plot(values, centre, color=colour, label=literal(label))
             for (low, high), alpha in [(ends, 0.22), (wide, 0.1)][: 1 + predictive]:
@@ -102,15 +115,19 @@ def effects(
         labels[line] = label
         if name not in observed:
             continue
-        own = np.ones(len(table), dtype=bool) if by not in fit.discrete else (table[by] == level).to_numpy()
-        own = own if levels is None else own & table[column].isin(values).to_numpy()
+        if by not in fit.discrete:
+            own = np.ones(len(table), dtype=bool)
+        else:
+            own = (table[by] == level).to_numpy()
+        if levels is not None:
+            own = own & table[column].isin(values).to_numpy()
         rows = np.flatnonzero(own)[:: 1 + len(table) // _MOST_POINTS]
-        x, y = table[column].iloc[rows], observed[name][rows]
-        nearest = (
-            values.get_indexer(x)
-            if levels is not None
-            else np.abs(x.to_numpy()[:, None] - values.to_numpy()).argmin(1)
-        )
+        x = table[column].iloc[rows]
+        y = observed[name][rows]
+        if levels is not None:
+            nearest = values.get_indexer(x)
+        else:
+            nearest = np.abs(x.to_numpy()[:, None] - values.to_numpy()).argmin(1)
         if circular:
             y = y - turn * np.round((y - centre[nearest]) / turn)
         if levels is not None:  # The golden ratio spreads them evenly, with no random numbers.
@@ -140,12 +157,13 @@ def _quantities(frame: "DataFrame", quantity: str | None) -> list[str]:
     if quantity is not None and quantity not in known:
         raise ValueError(f"quantity must be one of {few(known)}, not {quantity!r}.")
     direction = [name for name in known if name not in _SPREADS]
-    chosen = (
-        frame[direction].std().nlargest(_MOST_COORDINATES).index
-        if len(direction) > _MOST_COORDINATES
-        else direction
-    )
-    return [quantity] if quantity else [name for name in direction if name in chosen]
+    if len(direction) > _MOST_COORDINATES:
+        chosen = frame[direction].std().nlargest(_MOST_COORDINATES).index
+    else:
+        chosen = direction
+    if quantity:
+        return [quantity]
+    return [name for name in direction if name in chosen]
 
 
 def _fitted_directions(fit: RegressionFit, columns: list[str]) -> dict[str, np.ndarray]:
@@ -153,7 +171,10 @@ def _fitted_directions(fit: RegressionFit, columns: list[str]) -> dict[str, np.n
     y = fit.directions
     if y.shape[1] == 2:
         return {"direction": to_angle(y, unit=fit.unit).numpy()}
-    parts = to_lat_lon(y, unit=fit.unit) if columns[0] == "lat" else y.unbind(-1)
+    if columns[0] == "lat":
+        parts = to_lat_lon(y, unit=fit.unit)
+    else:
+        parts = y.unbind(-1)
     return {name: part.numpy() for name, part in zip(columns, parts, strict=False)}
 
 
@@ -192,6 +213,10 @@ def _label_effects(
         ax.autoscale_view()
         mark_angles(ax.yaxis, fit.unit, signed="lat" in quantities or fit.signed)
     response = fit.formula.partition("~")[0].strip().strip("`")
-    what = response if len(quantities) > 1 or quantities == ["direction"] else quantities[0]
-    what = what.replace("_", " ") if what in _SPREADS else what
+    if len(quantities) > 1 or quantities == ["direction"]:
+        what = response
+    else:
+        what = quantities[0]
+    if what in _SPREADS:
+        what = what.replace("_", " ")
     ax.set(xlabel=literal(column), ylabel=literal(what) + intervals)

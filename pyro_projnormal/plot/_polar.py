@@ -35,7 +35,8 @@ _BINS = (12, 18, 36, 72, 180, 360)
 # Petals of two hours to five minutes.
 _CLOCK_BINS = (12, 24, 48, 96, 144, 288)
 # A grid of up to 32 points, as a compass has, gets a petal for each. One of up to 72 is divided evenly.
-_ONE_EACH, _COARSE = 32, 72
+_ONE_EACH = 32
+_COARSE = 72
 # With more rows than this, dots on the rim would merge.
 _MOST_DOTS = 300
 _COMPASS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
@@ -73,9 +74,16 @@ def polar(
     """
     if distribution is None and data is None:
         raise ValueError("polar needs a distribution, data, or both.")
-    bins = None if bins is None else require_count("bins", bins, 2)
+    if bins is None:
+        bins = None
+    else:
+        bins = require_count("bins", bins, 2)
     turn = full_turn("deg" if unit is None else unit)
-    law, names = (None, None) if distribution is None else drawn_model(distribution)
+    if distribution is None:
+        law = None
+        names = None
+    else:
+        law, names = drawn_model(distribution)
     if law is not None:
         support = getattr(law.support, "base_constraint", law.support)
         if law.event_shape != (2,) or not isinstance(support, constraints.ellipsoid) or support.B is not None:
@@ -83,16 +91,22 @@ def polar(
                 f"polar draws ProjectedNormal with n = 2, not {support} at n = {law.event_shape[0]}. Use "
                 "pn.plot.density on ordinary axes, without unit or compass."
             )
-    angles = None if data is None else _observed_angles(data, unit, names)
+    if data is None:
+        angles = None
+    else:
+        angles = _observed_angles(data, unit, names)
     label = f"data ({np.size(angles)} rows)"
     if isinstance(distribution, Fit) and distribution.axial:
         if turn in (180, math.pi):
-            raise ValueError(f"unit={unit!r} doubles the angles, and an axial fit does not. Use 'deg' or 'rad'.")
+            raise ValueError(
+                f"unit={unit!r} doubles the angles, and an axial fit does not. Use 'deg' or 'rad'."
+            )
         if angles is not None:
             angles = np.concatenate([angles, angles + math.pi])
     ax = axes(ax, "polar")
     count = bins or _petal_count(angles, turn)
-    width, peak = math.tau / count, 0.0
+    width = math.tau / count
+    peak = 0.0
     if angles is not None:
         # The nudge sends every angle that lies on an edge the same way, whatever its rounding error.
         shares = np.bincount(
@@ -124,7 +138,8 @@ def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> 
     if np.ndim(data.detach().cpu() if isinstance(data, Tensor) else data) == 1:
         if unit is None:
             raise ValueError("data is a column of angles, so polar needs unit: 'deg', 'rad' or a number.")
-        data, names = from_angle(data, unit=unit), None
+        data = from_angle(data, unit=unit)
+        names = None
         refuse_rows(data.isnan().any(-1), "data", "is missing. Drop it.")
     rows = drawn_rows(data, 2, names).values
     constraints.sphere.require(rows, "data")
@@ -143,7 +158,8 @@ def _petal_count(angles: np.ndarray | None, turn: float) -> int:
         counts = tuple(
             k for k in range(points if points <= _ONE_EACH else _BINS[0], points + 1) if points % k == 0
         )
-    degrees, chosen = np.degrees(angles), counts[0]
+    degrees = np.degrees(angles)
+    chosen = counts[0]
     for count in counts[1:]:
         used = len(np.unique(np.floor(degrees * count / 360 + 0.5 + 1e-4) % count))
         if used > 2 * len(angles) ** 0.5 or used > 40 or used == len(np.unique(degrees.round(2) % 360)):
@@ -171,7 +187,10 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
         ax.set_theta_direction(-1)
     turn = full_turn(unit or "deg")
     parts = even_parts(unit or "deg", (8, 12, 10, 7, 6, 4))
-    places = np.arange(parts[0]) * turn / parts[0] if parts else MaxNLocator(8).tick_values(0, turn)
+    if parts:
+        places = np.arange(parts[0]) * turn / parts[0]
+    else:
+        places = MaxNLocator(8).tick_values(0, turn)
     ticks = np.array([tick for tick in places if tick < 0.97 * turn])
     labels = [angle_label(tick, unit or "deg") for tick in ticks]
     if compass and turn in (360, math.tau):
@@ -190,7 +209,8 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     sector = (angle % math.tau // (math.tau / 8)).astype(int) % 8
     ax.set_rlabel_position(22.5 + 45 * int(np.argmin([radius[sector == k].max(initial=0) for k in range(8)])))
     petal = width * turn / math.tau
-    petal = petal if turn in (180, 360, math.tau, math.pi) else float(f"{petal:.3g}")
+    if turn not in (180, 360, math.tau, math.pi):
+        petal = float(f"{petal:.3g}")
     ax.set_xlabel(f"rings: share per {angle_label(petal, unit or 'deg')}", fontsize="small", color="0.3")
     ax.grid(color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7)
     ax.set_axisbelow(True)

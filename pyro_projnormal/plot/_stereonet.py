@@ -120,7 +120,9 @@ def _read_model(
         return [whole], None, columns
     count = whole.batch_shape[0]
     if count > _MOST_GROUPS:
-        raise ValueError(f"A stereonet tells {_MOST_GROUPS} groups apart, and this fit has {count}. Fit fewer.")
+        raise ValueError(
+            f"A stereonet tells {_MOST_GROUPS} groups apart, and this fit has {count}. Fit fewer."
+        )
     loc, covariance, _, _ = parts_of(model.distribution).widened()
     lower = covariance.cholesky().expand(count, 3, 3)
     laws: list[Distribution] = [ProjectedNormal(loc[k], scale_tril=lower[k]) for k in range(count)]
@@ -227,7 +229,9 @@ def _draw_cone(ax: "Axes", net: Net, centre: Tensor, half_angle: float, axial: b
     face = "white"
     if net.is_near(centre):
         face = colour
-    ax.plot(*net.project(centre), "s", markersize=3.5, mfc=face, mec="black", mew=0.6, zorder=5, label="_mean")
+    ax.plot(
+        *net.project(centre), "s", markersize=3.5, mfc=face, mec="black", mew=0.6, zorder=5, label="_mean"
+    )
 
 
 def _draw_curve(ax: "Axes", net: Net, curve: Tensor, axial: bool, **style: Data) -> None:

@@ -15,7 +15,8 @@ _MOST = 1e6
 def resultant_length(dispersion: float, n: int, axial: bool) -> float:
     """‖E[y]‖, from 0 for uniform rows to 1 for identical ones.
 
-    For axes it is the order parameter, which has the same range and on the circle is ‖E[y]‖ of doubled angles.
+    For axes it is the order parameter, which has the same range. On the circle that is ‖E[y]‖ of the doubled
+    angles.
     """
     if axial:
         dispersion = dispersion * n / (n - 1)

@@ -89,7 +89,9 @@ def _zero_mean_pvalue(vectors: np.ndarray, weights: Weights) -> float:
     mean = weights.shares @ vectors
     error = Error.of_mean(vectors - mean, weights, len(mean))
     dimensions = min(error.effective_dimensions, error.dimensions)
-    return float(special.fdtrc(dimensions, dimensions * error.degrees_of_freedom, mean @ mean / error.variance))
+    return float(
+        special.fdtrc(dimensions, dimensions * error.degrees_of_freedom, mean @ mean / error.variance)
+    )
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class MeanDirection:
     def angle_of(self, length: float, prob: float) -> float:
         """The angle that an error of this length stands for, which is the largest if any would do.
 
-        The error that has a known distribution is sin(angle) for a direction, and sin(2 angle) / 2 for an axis.
+        The error is sin(angle) for a direction, and sin(2 angle) / 2 for an axis.
         """
         if self.undefined_pvalue > 1 - prob or self.folds * length >= 1:
             return self.largest_angle
@@ -153,7 +155,9 @@ def mean_direction(rows: np.ndarray, weights: Weights) -> MeanDirection:
     n = rows.shape[1]
     mean = weights.shares @ rows
     length = float(np.linalg.norm(mean))
-    if length < np.finfo(float).eps:  # The rows cancel exactly. Any vector will do, as its cone is the sphere.
+    if (
+        length < np.finfo(float).eps
+    ):  # The rows cancel exactly. Any vector will do, as its cone is the sphere.
         length = np.finfo(float).eps
         vector = np.eye(1, n)[0]
     else:

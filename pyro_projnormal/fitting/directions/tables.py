@@ -67,7 +67,7 @@ class DirectionTables:
             weights = weights.round()
         else:
             self.cautions.append(
-                "The weights are not whole numbers, so they are taken as relative, with one observation a row."
+                "The weights are not whole numbers, so they are taken as relative, and a row counts once."
             )
         order = sample.shard.codes.argsort(stable=True).cpu().numpy()
         members = np.split(order, sample.counts.cumsum(0)[:-1].tolist())
@@ -115,8 +115,8 @@ class DirectionTables:
         labels = sample.labels or []
         if not 2 <= len(labels) <= _MOST_COMPARED:
             raise ValueError(
-                f"differences compares 2 to {_MOST_COMPARED} groups, and this fit has {sample.groups}. Fit the "
-                "rows that are to be compared, with a label for each in groups."
+                f"differences compares 2 to {_MOST_COMPARED} groups, and this fit has {sample.groups}. "
+                "Fit the rows that are to be compared, with a label for each in groups."
             )
         estimates = self.estimates(sample)
         records = []
@@ -141,7 +141,9 @@ class DirectionTables:
             kind = "mean direction"
             if self._axial:
                 kind = "axis"
-            caution = f"The rows{_of_groups(labels, unbounded)} determine no {kind}: the cone holds every one."
+            caution = (
+                f"The rows{_of_groups(labels, unbounded)} determine no {kind}: the cone holds every one."
+            )
             if self._axial and self._n > 2 and not girdle:
                 caution += " If they lie along a great circle, direction(girdle=True) gives its pole."
             self.cautions.append(caution)

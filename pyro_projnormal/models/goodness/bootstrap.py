@@ -163,7 +163,9 @@ def _measure(study: Study, law: Law, rows: Tensor, is_uniform: bool) -> Discrepa
     else:
         found = against_draws(law, rows)
     if not found.statistics.isfinite().all():
-        raise ValueError("The statistic is not finite, as when a distribution's parameters are not. Check them.")
+        raise ValueError(
+            "The statistic is not finite, as when a distribution's parameters are not. Check them."
+        )
     return found
 
 

@@ -69,11 +69,14 @@ class Law(NamedTuple):
         B = self.parts.B
         if B is not None and B.dim() > 2:
             B = B[..., 0, :, :]
-        return to_surface(rows, B) if self.parts.c is None else rows
+        if self.parts.c is None:
+            return to_surface(rows, B)
+        return rows
 
     def sample(self, count: int) -> Tensor:
         """``count`` draws; or, with a law for each row, as many whole sets of rows as hold that many."""
-        sets, loc = -(-count // self.logits[..., 0].numel()), self.parts.loc
+        sets = -(-count // self.logits[..., 0].numel())
+        loc = self.parts.loc
         shape = (sets, *self.logits.shape, loc.shape[-1])
         draws = self.parts.from_noise(torch.randn(shape, dtype=loc.dtype, device=loc.device))
         if shape[-2] == 1:
@@ -117,5 +120,12 @@ class Law(NamedTuple):
 def _rebuild(parts: Parts, function: Callable[[Tensor, int], Tensor]) -> Parts:
     """Replace each tensor by ``function(tensor, its number of event dimensions)``."""
     loc, covariance, B, c = parts
-    B, c = None if B is None else function(B, 2), None if c is None else function(c, 0)
+    if B is None:
+        B = None
+    else:
+        B = function(B, 2)
+    if c is None:
+        c = None
+    else:
+        c = function(c, 0)
     return Parts(function(loc, 1), covariance.rebuild(function), B, c)

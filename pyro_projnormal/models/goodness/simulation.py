@@ -35,15 +35,21 @@ class Rounding(NamedTuple):
         """The grid that holds these unit vectors, if some of them are tied."""
         angles = _angles(rows)
         distinct = angles.unique()
-        step = grid_step(angles, math.tau) if len(distinct) < len(rows) else None
+        if len(distinct) < len(rows):
+            step = grid_step(angles, math.tau)
+        else:
+            step = None
         if step is None or step > 1.01 * math.pi / 2:  # Fewer points than four are no compass.
             return None
         if abs(math.tau / step - round(math.tau / step)) < 0.05:
             step = math.tau / round(math.tau / step)
         phases = distinct * (math.tau / step)
-        cos, sin = float(phases.cos().mean()), float(phases.sin().mean())
+        cos = float(phases.cos().mean())
+        sin = float(phases.sin().mean())
         # Angles that only lie very close together look tied to ``grid_step``, and share no phase.
-        return Rounding(math.atan2(sin, cos) * step / math.tau, step) if math.hypot(cos, sin) > 0.95 else None
+        if math.hypot(cos, sin) > 0.95:
+            return Rounding(math.atan2(sin, cos) * step / math.tau, step)
+        return None
 
     def round(self, rows: Tensor) -> Tensor:
         return self._rows(self._steps(rows))
@@ -94,8 +100,12 @@ def read_study(
     fit: Fit | MixtureFit | Distribution, data: Data, groups: Data, weights: Data, axial: bool
 ) -> Study:
     """Check the arguments of ``goodness_of_fit``, and decide how its replicates are made."""
-    distribution = fit.distribution if isinstance(fit, Fit | MixtureFit) else fit
-    whole, fitted = Law.of(distribution), _fitted_rows(fit)
+    if isinstance(fit, Fit | MixtureFit):
+        distribution = fit.distribution
+    else:
+        distribution = fit
+    whole = Law.of(distribution)
+    fitted = _fitted_rows(fit)
     n = whole.parts.loc.shape[-1]
     # The draws number ten for each dimension, and the statistics hold about eight copies of them.
     require_memory(80 * n**2, whole.logits.device, f"A check in {n} dimensions", "Check fewer columns.")
@@ -120,7 +130,9 @@ def read_study(
 
     def draw(law: Law, count: int, rounding: Rounding | None) -> Tensor:
         drawn = law.sample(count).reshape(count, n)
-        return drawn if rounding is None else rounding.round(drawn)
+        if rounding is None:
+            return drawn
+        return rounding.round(drawn)
 
     if fitted is None:
         description = "The parameters are taken as known in each simulated data set."
@@ -132,7 +144,8 @@ def read_study(
         return Study(law, rows, simulate_known, description + note, rounding, is_known=True, axial=axial)
 
     training = fitted.codes[_repeated_index(fitted.weights, n)]
-    source, fit_rows = whole.take(training), _refitter(fit, training)
+    source = whole.take(training)
+    fit_rows = _refitter(fit, training)
 
     def simulate() -> tuple[Law, Tensor]:
         """The law as it is fitted to new rows; and those rows, or others if the data were held out."""
@@ -144,13 +157,17 @@ def read_study(
 
     description = "Each simulated data set is fitted again."
     if not is_fitted:
-        description = f"These are not the fitted rows, so they are taken as independent of them. {description}"
+        description = (
+            f"These are not the fitted rows, so they are taken as independent of them. {description}"
+        )
     return Study(law, rows, simulate, description + note, rounding, is_known=False, axial=axial)
 
 
 def _fitted_rows(fit: Fit | MixtureFit | Distribution) -> FittedRows | None:
     if not isinstance(fit, Fit):
-        return fit.fitted if isinstance(fit, MixtureFit) else None
+        if isinstance(fit, MixtureFit):
+            return fit.fitted
+        return None
     if (fitted := rows_of(fit)) is None:
         raise ValueError(
             "This fit does not hold its rows, so its fitting cannot be repeated. Fit rows, in one process, "
@@ -169,7 +186,8 @@ def _refitter(fit: Fit | MixtureFit | Distribution, codes: Tensor) -> Callable[[
 def _require_resolved(fit: Fit | MixtureFit | Distribution, law: Law) -> None:
     """Refuse a fit that is wider than its rows only because its dtype allows no narrower."""
     if isinstance(fit, Fit) and "covariance" in fit.edges:
-        dtype, (loc, covariance, _, _) = fit.params["loc"].dtype, law.parts
+        dtype = fit.params["loc"].dtype
+        (loc, covariance, _, _) = law.parts
         if concentration_of(loc, covariance.dense()).max() * _LEAST_SPREAD * torch.finfo(dtype).eps > 1:
             raise ValueError(
                 f"The rows are too concentrated for a fit in {str(dtype).removeprefix('torch.')}, which "
@@ -187,9 +205,14 @@ def _read_observed(
     axial: bool,
 ) -> tuple[Tensor, Tensor, bool]:
     """The rows, each as often as it was seen; their index into the batch; and whether they were fitted."""
-    n, labels = distribution.event_shape[0], fit.groups if isinstance(fit, Fit) else None
+    n = distribution.event_shape[0]
+    if isinstance(fit, Fit):
+        labels = fit.groups
+    else:
+        labels = None
     table = read_rows(data, columns=fitted and fitted.columns, width=n, beside=groups)
-    rows, codes = table.values, torch.arange(len(table.values), device=table.values.device)
+    rows = table.values
+    codes = torch.arange(len(table.values), device=table.values.device)
     if groups is not None and labels is None:
         raise ValueError("groups is only for a Fit that was made with groups. Leave it out.")
     if fitted is None and distribution.batch_shape not in ((), (len(rows),)):
@@ -197,7 +220,10 @@ def _read_observed(
             f"The distribution has batch_shape {tuple(distribution.batch_shape)} for {len(rows)} rows. Give "
             "one distribution, or one for each row."
         )
-    frequencies = torch.ones_like(rows[:, 0]) if weights is None else read_weights(weights, table).to(rows)
+    if weights is None:
+        frequencies = torch.ones_like(rows[:, 0])
+    else:
+        frequencies = read_weights(weights, table).to(rows)
     if labels is not None and groups is not None:
         codes = read_labels(groups, table).among(labels).to(codes)
     is_fitted = fitted is not None and _same_rows(rows[frequencies > 0], fitted.rows, axial)

@@ -2,8 +2,8 @@
 
 Such a law has no centre and no tails, so the general statistics would mostly measure noise. A Sobolev test
 (Giné 1975) adds up the departures of the rows' spherical harmonics. Its first term is Rayleigh's statistic,
-which finds one cluster, and its second is Bingham's, which finds two opposite clusters or a girdle. Term k has
-the weight 1 / k², so that on the circle the whole sum is Watson's U².
+which finds one cluster, and its second is Bingham's, which finds two opposite clusters or a girdle. Term k
+has the weight 1 / k², so that on the circle the whole sum is Watson's U².
 """
 
 import math

@@ -31,9 +31,11 @@ if TYPE_CHECKING:
 _SHORT = 0.5
 # How many combinations of a grid's rows with fitted rows are evaluated: at the point estimate, and at each
 # draw for n = 2 and Σ = I. Another Σ costs a quadrature each, and gets an eighth of that.
-_AT_POINT, _AT_DRAWS = 20_000, 1024
+_AT_POINT = 20_000
+_AT_DRAWS = 1024
 # The fewest fitted rows that an average is taken over, and the number that a predictive band mixes.
-_LEAST_AVERAGED, _MIXED = 8, 256
+_LEAST_AVERAGED = 8
+_MIXED = 256
 _MIXED_TURNS = (
     "The rows turn by such different amounts, with their other covariates, that the mean turn describes few "
     "of them. Hold those covariates with `at`."
@@ -65,8 +67,11 @@ class Tables:
     """
 
     def __init__(self, estimate: FittedRegression, prob: float) -> None:
-        self._estimate, self._design, self._response = estimate, estimate.design, estimate.response
-        self._prob, self._levels = prob, interval_levels(prob)
+        self._estimate = estimate
+        self._design = estimate.design
+        self._response = estimate.response
+        self._prob = prob
+        self._levels = interval_levels(prob)
         self.cautions: list[str] = []
 
     def effects(self, grid: "DataFrame", shown: Sequence[str], predictive: bool = False) -> "DataFrame":
@@ -117,7 +122,11 @@ class Tables:
             "resultant_length": draws.resultant_length + (point.resultant_length - draws.resultant_length[0]),
         }
         changes = (self._turns if self._response.n == 2 else self._angles)(point, draws)
-        count, parts = 1 if from_first else len(grid) - 1, []
+        if from_first:
+            count = 1
+        else:
+            count = len(grid) - 1
+        parts = []
         for first, columns in zip(range(count), changes, strict=False):
             for name, values in sizes.items():
                 columns |= self.scalar(name, values[:, first + 1 :] - values[:, first, None])
@@ -141,7 +150,9 @@ class Tables:
     def scalar(self, name: str, values: Tensor) -> Columns:
         """The value at a mode, or else the posterior median, and the interval."""
         columns = self._interval(name, values)
-        return columns if self._estimate.is_mode else columns | {name: _quantile(values[1:], 0.5)}
+        if self._estimate.is_mode:
+            return columns
+        return columns | {name: _quantile(values[1:], 0.5)}
 
     def _check_typical_level(self, grid: "DataFrame") -> None:
         """Add a caution if the groups that the grid leaves out carry most of the fitted rows' loc."""
@@ -201,7 +212,8 @@ class Tables:
 
     def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> Columns:
         """Intervals and cones for new responses about ``centres``, each mixing ``pooled`` of the rows."""
-        parts, done = [], 0
+        parts = []
+        done = 0
         for points in self._estimate.quantile_points(rows, self._prob, pooled):
             vectors = torch.cat([centres[None, done : done + points.shape[1]], points])
             parts.append(
@@ -229,9 +241,11 @@ class Tables:
         0. The ball's radius is a root mean square over the rows.
         """
         errors = ((draws.direction[1:] - draws.direction[0]) * draws.shares.sqrt()[:, None]).flatten(2)
-        squares, half = dot(errors, errors), self._response.turn / 2
+        squares = dot(errors, errors)
+        half = self._response.turn / 2
         for first in itertools.count():
-            before, after = point.direction[0, first], point.direction[0, first + 1 :]
+            before = point.direction[0, first]
+            after = point.direction[0, first + 1 :]
             radians = 2 * torch.atan2((after - before).norm(dim=-1), (after + before).norm(dim=-1))
             angle = self._response.in_unit(radians @ point.shares)
             columns = {"angle": angle}
@@ -256,7 +270,8 @@ class Tables:
         """Cross the grid with a subsample of the fitted rows, sized for about ``budget`` combinations."""
         count = min(max(budget // len(grid), _LEAST_AVERAGED), MOST_AVERAGED)
         rows, shares = subsample(self._design, other_covariates(self._design, grid), count)
-        parts, step = [], max(1, _AT_DRAWS // len(rows))
+        parts = []
+        step = max(1, _AT_DRAWS // len(rows))
         for start in range(0, len(grid), step):
             means = self._means(crossed_matrices(self._design, grid.iloc[start : start + step], rows), stages)
             direction, *lengths = (values.unflatten(1, (-1, len(rows))) for values in means)
