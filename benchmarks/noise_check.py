@@ -31,7 +31,7 @@ class Known:
         tuning: tuple | None = None,
     ) -> None:
         self.law = law
-        self.family = type(law)
+        self.observation = pn.PopulationModel(type(law)).observation
         self.responses = responses
         self.tuning = tuning
         self.neurons = list(range(responses.shape[1]))

@@ -237,12 +237,9 @@ def in_column_order(value: Data, columns: Sequence[Hashable] | None, name: str, 
                 continue
         else:
             found = index.tolist()
-        if columns is not None:
-            wanted = columns
-        elif set(found) == set(own or ()):
+        wanted = columns
+        if wanted is None and set(found) == set(own or ()):
             wanted = own
-        else:
-            wanted = None
         if len(found) == value.shape[axis]:
             order = column_order(found, wanted, name)
             if order is not None:

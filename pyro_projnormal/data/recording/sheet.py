@@ -56,6 +56,7 @@ _WITH_UNIT = re.compile(r"[$€£]?(.*?\d) ?([$€£%°]|[^\W\d][^\d\s]*)?")
 
 def read_text(path: str | os.PathLike | IO, name: str, encoding: str | None) -> str:
     """The text of a file, or of an open one, whatever the locale."""
+    data: str | bytes
     if isinstance(path, str | os.PathLike):
         data = Path(path).expanduser().read_bytes()
     else:
@@ -231,12 +232,10 @@ def read_sheet(text: str, name: str, titles: Sequence[str]) -> Sheet:
 
 def _split(text: str, delimiter: str, name: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not blank, with its line. An unclosed quote ends them, or raises if ``strict``."""
-    lines = io.StringIO(text, newline=None)
+    lines: Iterator[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
-        trimmed = (line.strip() + "\n" for line in lines)
-    else:
-        trimmed = lines
-    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         yield from ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
     except csv.Error as error:

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ...data import import_extra, warn_caller
-from ...distributions import ProjectedNormalPoisson
 from ...results import FitWarning
 from . import discrepancies
 from .discrepancies import Discrepancy
@@ -197,7 +196,7 @@ def _advice_on_means(posterior: Fitted) -> str:
 
 def _advice_on_noise(posterior: Fitted) -> str:
     """What to try where the noise is missed."""
-    if issubclass(posterior.family, ProjectedNormalPoisson):
+    if posterior.observation.noise_follows_stimulus:
         return "A higher rank, or covariates for what else changes from trial to trial, may fit better."
     return (
         "This family's noise does not change with the stimulus: for spike counts, use "

@@ -14,11 +14,11 @@ from tqdm.auto import tqdm
 
 from ...data import Data, Labels, Rows, import_extra, read_labels, require_count, warn_caller
 from ...fitting import Processes
-from .covariates import gather_covariate_table, read_exposure_and_unit
+from .covariates import gather_covariate_table, read_exposure
 from .folds import assign_folds
 from .model import PopulationModel
 from .outliers import mask_outliers
-from .recording import is_counts, read_responses
+from .recording import read_responses
 from .stimuli import as_row, fill_blanks, is_blank
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def compare(
     _require_comparable(models)
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
-    has_counts = is_counts(next(iter(models.values())).family)
+    has_counts = next(iter(models.values())).observation.is_counts
     tunings = [model.tuning for model in models.values()]
     for tuning in tunings:
         conditions = fill_blanks(conditions, tuning)
@@ -185,8 +185,8 @@ def _require_comparable(models: Mapping[Hashable, PopulationModel]) -> None:
             )
     (first_name, first), *others = models.items()
     for name, model in others:
-        first_measure = _reference_measure(first)
-        measure = _reference_measure(model)
+        first_measure = first.observation.reference_measure(first.B)
+        measure = model.observation.reference_measure(model.B)
         on_ellipsoids = first_measure == measure == "a density on an ellipsoid"
         if on_ellipsoids and not _is_same_matrix(first.B, model.B):
             measure = "a density on another ellipsoid"
@@ -202,22 +202,11 @@ def _is_same_matrix(first: Data, second: Data) -> bool:
     return torch.equal(first, second.to(first))
 
 
-def _reference_measure(model: PopulationModel) -> str:
-    if is_counts(model.family):
-        return "a probability of counts"
-    if getattr(model.family, "has_c", False):
-        return "a density of rates"
-    is_sphere = not isinstance(model.B, Tensor) or torch.equal(model.B, torch.eye(len(model.B)).to(model.B))
-    if is_sphere:
-        return "a density on the sphere"
-    return "a density on an ellipsoid"
-
-
 def _plain_circumstances(rows: Rows, exposure: Data, covariates: Data, pandas: Data) -> dict[str, Data]:
     """Those that are given, in the order of the responses and without units. Categories become text."""
     circumstances: dict[str, Data] = {}
     if exposure is not None:
-        circumstances["exposure"], _ = read_exposure_and_unit(exposure, rows)
+        circumstances["exposure"], _ = read_exposure(exposure, rows)
     table = gather_covariate_table(Processes(), rows, covariates)
     if table is not None:
         by_trial = [as_row(table.rows.levels[code]) for code in table.rows.codes.tolist()]

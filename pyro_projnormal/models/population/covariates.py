@@ -64,10 +64,9 @@ class Covariates(NamedTuple):
     units: list[str | None] | None = None
 
     @classmethod
-    def of(
-        cls, rows: Labels, categorical: Collection[int], units: list[str | None] | None = None
-    ) -> "Covariates":
-        """Code the covariates of a fit, given the fields of a ``CovariateTable``."""
+    def of(cls, table: CovariateTable) -> "Covariates":
+        """Code the covariates of a fit."""
+        rows, categorical, units = table
         levels: list[list[Hashable] | None] = []
         is_numeric = []
         for j, column in enumerate(_columns_of(rows)):
@@ -160,15 +159,13 @@ def gather_circumstances(processes: Processes, rows: Rows, exposure: Data, covar
     table = gather_covariate_table(processes, rows, covariates)
     if table is None:
         return Circumstances(durations, None, unit)
-    return Circumstances(durations, Covariates.of(*table), unit)
+    return Circumstances(durations, Covariates.of(table), unit)
 
 
 # Exposure.
 
 
-def read_exposure_and_unit(
-    exposure: Data, rows: Rows | int, unit: str | None = None
-) -> tuple[Tensor, str | None]:
+def read_exposure(exposure: Data, rows: Rows | int, unit: str | None = None) -> tuple[Tensor, str | None]:
     """A positive duration for each of the ``rows``, and in their order, from so many or from one for all.
 
     Durations that carry a unit are converted to ``unit``, if that is given. Also returns the unit that they
@@ -201,11 +198,11 @@ def _gather_exposure(processes: Processes, rows: Rows, exposure: Data) -> tuple[
     own_unit = None
     with processes.raise_on_all():
         if exposure is not None:
-            durations, own_unit = read_exposure_and_unit(exposure, rows)
+            durations, own_unit = read_exposure(exposure, rows)
     unit = next(filter(None, processes.gather(own_unit)), None)
     with processes.raise_on_all():
         if own_unit not in (None, unit):
-            durations, _ = read_exposure_and_unit(exposure, rows, unit)
+            durations, _ = read_exposure(exposure, rows, unit)
     parts = [part for count, part in processes.gather((len(rows.values), durations)) if count]
     given = [part for part in parts if part is not None]
     if not given:
@@ -327,15 +324,3 @@ def _width(labels: list[Hashable] | None) -> int:
     if labels is None:
         return 1
     return len(labels)
-
-
-def read_exposure(exposure: Data, rows: Rows | int) -> Tensor | None:
-    """The durations alone, for ``distributed.py``."""
-    if exposure is None:
-        return None
-    return read_exposure_and_unit(exposure, rows)[0]
-
-
-def categorical_columns(covariates: Data) -> set[int]:
-    """The positions of the categorical columns, for ``distributed.py``."""
-    return {j for j, column in enumerate(_named_columns(covariates).values()) if _is_categorical(column)}

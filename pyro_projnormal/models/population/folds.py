@@ -85,7 +85,7 @@ def _label_columns(stimuli: list[Hashable], tuning: Tuning | None) -> list[list[
 
 def _unrecorded(recorded: np.ndarray) -> np.ndarray:
     """A mask of the trials on which no neuron was recorded, with a warning if there are any."""
-    empty = ~recorded.any(1)
+    empty = recorded.sum(1) == 0
     if empty.any():
         warn_caller(
             f"No neuron was recorded on the trials {few(empty.nonzero()[0].tolist())} of responses, so they "
@@ -98,7 +98,7 @@ def _require_every_neuron(
     fitted: np.ndarray, held_out: np.ndarray, neurons: list[Hashable] | None, fold: Hashable
 ) -> None:
     """Refuse a fold that leaves a neuron with no trial to fit. The masks say which counts were recorded."""
-    for j in (~fitted.any(0)).nonzero()[0].tolist():
+    for j in np.flatnonzero(fitted.sum(0) == 0).tolist():
         if not held_out[:, j].any():
             raise ValueError(
                 f"Neuron {column_name(neurons, j)} of responses is NaN on every trial. Drop that column."

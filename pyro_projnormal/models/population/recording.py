@@ -1,32 +1,19 @@
 """A checked recording, and matching new trials and stimuli against it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...data import Data, Labels, Rows, column_name, first_index, read_labels, read_rows, warn_caller
-from ...distributions import (
-    ProjectedNormalBase,
-    ProjectedNormalMultinomial,
-    ProjectedNormalPoisson,
-    constraints,
-    normalize,
-)
 from ...maths import random_permutation
-from .covariates import Covariates, read_exposure_and_unit
+from .covariates import Covariates, read_exposure
 from .extrapolation import warn_of_other_exposure_unit
-from .outliers import mask_outliers as mask_outliers
 from .stimuli import Tuning, check_labels_repeat, fill_blanks, is_blank
 from .tuning import Basis, Spectrum, TrialDesign, build_basis
-
-Family: TypeAlias = (
-    type[ProjectedNormalBase] | type[ProjectedNormalMultinomial] | type[ProjectedNormalPoisson]
-)
 
 # With tuning there can be a stimulus for every trial. This many, evenly spaced, stand for them all.
 _MOST_STIMULI = 64
@@ -210,12 +197,6 @@ class Recording:
             return exposure.to(self.responses)
         return exposure.to(self.responses) / float(self.exposure.mean())
 
-    def match_responses(self, responses: Data, family: Family, B: Tensor | None, beside: Data = None) -> Rows:
-        """New trials, checked, with their neurons in the fitted order. ``B`` is a known one."""
-        rows = read_trials(responses, family, beside, self)
-        values = in_support(rows, family, B, self.normalize).to(self.responses.device)
-        return replace(rows, values=values)
-
     def match_labels(
         self, conditions: Data, rows: Rows | int | None = None, name: str = "conditions"
     ) -> Labels:
@@ -257,7 +238,7 @@ class Recording:
 
     def _match_exposure(self, exposure: Data, rows: Rows | int) -> Tensor:
         """New durations in the fitted unit. Unless both have a unit, one far from those fitted warns."""
-        durations, unit = read_exposure_and_unit(exposure, rows, self.exposure_unit)
+        durations, unit = read_exposure(exposure, rows, self.exposure_unit)
         if unit is None or self.exposure_unit is None:
             if self.exposure is None:
                 fitted = np.ones(1)
@@ -283,93 +264,6 @@ class Recording:
             return True
         ratio = float(rows.values.square().mean() / self.responses.square().mean())
         return ratio == 0 or 1 / _OTHER_UNITS < ratio < _OTHER_UNITS
-
-
-def is_counts(family: Family) -> bool:
-    """Whether the family is one of spike counts."""
-    return issubclass(family, ProjectedNormalMultinomial | ProjectedNormalPoisson)
-
-
-def is_poisson(family: Family) -> bool:
-    """Whether the family is that of counts with a pool and a constant."""
-    return issubclass(family, ProjectedNormalPoisson)
-
-
-def has_pool_share(family: Family) -> bool:
-    """Whether the family has a constant c, which the pool shares the denominator with."""
-    return is_poisson(family) or getattr(family, "has_c", False)
-
-
-def require_poisson(family: Family, **arguments: object) -> None:
-    """Refuse any of these arguments that is given, unless the family takes them."""
-    for name, value in arguments.items():
-        if value is not None and not is_poisson(family):
-            raise ValueError(
-                f"{family.__name__} takes no {name}. Leave it out, or use pn.ProjectedNormalPoisson."
-            )
-
-
-def read_trials(responses: Data, family: Family, beside: Data, fitted: Recording | None = None) -> Rows:
-    """Read responses, by the names and the width of those ``fitted`` if there are any."""
-    return read_responses(responses, missing=is_counts(family), beside=beside, fitted=fitted)
-
-
-def in_support(rows: Rows, family: Family, B: Tensor | None, scale: bool) -> Tensor:
-    """The values, scaled onto the surface if that is asked for. A trial outside the support is refused."""
-    values = rows.values
-    if not issubclass(family, ProjectedNormalBase):
-        _require_counts(rows)
-        return values
-    if B is not None and len(B) != values.shape[1]:
-        raise ValueError(
-            f"B is {len(B)} x {len(B)}, but responses has {values.shape[1]} neurons. Make them agree."
-        )
-    if family.has_B and B is None:
-        return values
-    if B is None:
-        B = None
-    else:
-        B = B.to(values)
-    counts = "For spike counts, use pn.ProjectedNormalPoisson, which takes silent trials."
-    if scale:
-        if (silent := ~values.any(-1)).any():
-            raise ValueError(
-                f"trial {first_index(silent)[0]} of responses is all zeros, so it has no direction "
-                f"({int(silent.sum())} of {len(values)} are). Drop those trials. {counts}"
-            )
-        return normalize(values, B)
-    try:
-        (constraints.open_ellipsoid(B) if family.has_c else constraints.ellipsoid(B)).require(
-            values, "responses", "trial"
-        )
-    except ValueError as error:
-        if family.has_c:
-            raw = "For raw rates, use pn.ProjectedNormalBc with a fitted B."
-        else:
-            raw = "Or give the model normalize=True."
-        raise ValueError(f"{error} {raw} {counts}") from None
-    return values
-
-
-def _require_counts(rows: Rows) -> None:
-    values = rows.values
-    for bad, remedy in (
-        (
-            values < 0,
-            "Pass raw counts, with no baseline subtracted, and NaN for a neuron that was not recorded.",
-        ),
-        (
-            values.frac() > 0,
-            "Pass raw counts: multiply rates by the length of the window, or use pn.ProjectedNormalBc.",
-        ),
-    ):
-        if bad.any():
-            i, j = first_index(bad)
-            raise ValueError(
-                f"trial {i} of responses (row {i}) holds {values[i, j]:.10g} for neuron "
-                f"{j if rows.columns is None else repr(rows.columns[j])}, which is not a count "
-                f"({int(bad.any(-1).sum())} of {len(values)} trials are like it). {remedy}"
-            )
 
 
 def read_responses(

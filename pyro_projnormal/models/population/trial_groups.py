@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...data import few
+from .parts import Observation
 from .stimuli import Contrast, Kind, Tuning, as_row, is_blank, is_number
 
 # The label of the blank trials' group, where the trials go by a column that a blank does not show.
@@ -28,7 +29,6 @@ _CROSSED_BINS = 3
 class Fitted(Protocol):
     """What the check reads of a ``PopulationPosterior``."""
 
-    family: type
     tuning: Tuning | None
     conditions: list[Hashable]
     columns: list[Hashable] | None
@@ -39,6 +39,10 @@ class Fitted(Protocol):
     @property
     def is_counts(self) -> bool:
         """Whether the responses are spike counts."""
+
+    @property
+    def observation(self) -> Observation:
+        """The part of the model that gives the likelihood."""
 
     def fitted_values(self) -> Tensor:
         """The posterior mean response of each fitted trial."""

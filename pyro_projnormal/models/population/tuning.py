@@ -22,7 +22,6 @@ from torch import Tensor
 from ...data import Labels, column_name, few, match_levels, warn_caller
 from .extrapolation import warn_of_far_values, warn_of_other_contrast_unit
 from .stimuli import Circular, Continuous, Contrast, Kind, Tuning, is_blank, split_columns
-from .stimuli import read_tuning as read_tuning
 
 # Stimuli column by column: each entry holds one column's value in every stimulus.
 Columns: TypeAlias = Sequence[Sequence[Hashable]]
@@ -82,9 +81,6 @@ class TrialDesign(NamedTuple):
             else:
                 parts.append(part.to(like.device))
         return TrialDesign(*parts)
-
-
-Design = TrialDesign
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import pyro_projnormal as pn
 
@@ -79,6 +79,34 @@ def test_a_condition_with_one_trial_is_fitted_and_not_scored(recording):
     assert all("d" in call[1] for call in model.calls)
 
 
+def test_a_trial_with_no_recorded_neuron_is_not_scored(recording):
+    counts, labels = recording
+    folds = np.arange(30) // 6
+    counts = counts.astype(float)
+    counts.iloc[4] = np.nan
+    models = {"only": Independent(POISSON, rank=1)}
+    with pytest.warns(UserWarning, match=r"No neuron was recorded on the trials \[4\]"):
+        table = pn.compare(models, counts, labels, folds=folds)
+    kept = np.arange(30) != 4
+    pd.testing.assert_frame_equal(table, pn.compare(models, counts[kept], labels[kept], folds=folds[kept]))
+
+
+def test_a_fault_in_one_fold_names_it(recording):
+    counts, labels = recording
+    blocks = np.repeat(["early", "late"], 15)
+    models = {"m": pn.PopulationModel(POISSON, rank=0)}
+    with pytest.raises(
+        ValueError, match="model 'm', with fold 'early' held out: Column 0 of covariates is always"
+    ):
+        pn.compare(models, counts, labels, folds=blocks, covariates=np.arange(30) < 5)
+    with pytest.raises(ValueError, match="Neuron 'x' of responses was recorded in fold 'late' only"):
+        pn.compare(models, counts.assign(x=counts.x.where(blocks == "late")), labels, folds=blocks)
+    with pytest.warns(pn.FitWarning) as caught:
+        pn.compare(models, counts, labels, folds=blocks, method="map", max_steps=1)
+    assert "fold 'late' held out" in str(caught[-1].message)
+    assert caught[-1].filename == __file__
+
+
 @pytest.mark.parametrize(
     ("models", "options", "message"),
     [
@@ -122,6 +150,32 @@ def test_the_decoder_is_a_classifier_that_clones_and_pickles(fitted):
     weighted = clone(decoder).set_params(class_prior="empirical").fit(frame[10:], y[10:])
     gain = weighted.predict_log_proba(frame[:1]) - decoder.predict_log_proba(frame[:1])
     np.testing.assert_allclose(np.exp(gain - gain[0, 0]), [np.array([16, 17, 17]) / 16])
+
+
+def test_the_decoder_tunes_its_model_and_scores_in_logs(recording):
+    counts, labels = recording
+    model = pn.PopulationModel(POISSON, rank=0)
+    decoder = pn.PopulationDecoder(model, method="map")
+    search = GridSearchCV(
+        decoder, {"model__pool": [False]}, scoring="neg_log_loss", cv=2, error_score="raise"
+    )
+    best = search.fit(counts, labels).best_estimator_
+    assert search.best_score_ > np.log(1 / 3)
+    assert best.get_params()["model__pool"] is False
+    assert decoder.set_params(model__rank=1).model.rank == 1
+    assert model.pool and model.rank == 0
+    assert pn.PopulationDecoder().set_params(model__rank=1).model.family is POISSON
+    with pytest.raises(ValueError, match="Invalid parameter 'rnak'"):
+        decoder.set_params(model__rnak=1)
+
+    far = best.predict_log_proba([[9000, 1, 4]])
+    assert np.isfinite(far).all()
+    np.testing.assert_allclose(np.exp(far).sum(), 1, rtol=1e-6)
+    trials = [[20, 3, 3], [np.nan] * 3]
+    with pytest.raises(ValueError, match="row 1 of X has no recorded neuron"):
+        best.predict(trials)
+    with pytest.warns(UserWarning, match="No neuron was recorded on trial 1"):
+        assert best.score(trials, ["a", "b"]) == 1
 
 
 def test_the_picture_of_contrast_holds_other_contrasts_at_their_lowest():

@@ -14,7 +14,7 @@ from pyro import poutine
 
 import pyro_projnormal as pn
 from benchmarks.population_truths import contrast_circuit
-from pyro_projnormal.models.population.recording import mask_outliers
+from pyro_projnormal.models.population.outliers import mask_outliers
 
 from .conftest import CONTRASTS, COUNTS, SPIKES, one_draw, unconverged
 
