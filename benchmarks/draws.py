@@ -23,6 +23,7 @@ def sample_moments(distribution: torch.distributions.Distribution, rows: int) ->
 
 
 def _exponential(shape: tuple[int, ...], generator: Generator) -> Tensor:
+    """Draws from the exponential distribution of mean 1."""
     return torch.empty(shape, dtype=torch.float64).exponential_(generator=generator)
 
 
@@ -59,7 +60,8 @@ def draw_pn_bc_rank1(n: int, s: float, generator: Generator) -> dict[str, Tensor
     """
     eye = torch.eye(n, dtype=torch.float64)
     variance = (0.05 + 0.95 * torch.rand((), dtype=torch.float64, generator=generator)) * s**2 / n
-    v, b = draw_direction(n, generator), 2 + 4 * _exponential((), generator)
+    v = draw_direction(n, generator)
+    b = 2 + 4 * _exponential((), generator)
     return {
         "loc": draw_direction(n, generator),
         "covariance_matrix": variance * eye,

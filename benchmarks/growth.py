@@ -20,15 +20,21 @@ from .timing import milliseconds, print_setting, print_table, race
 
 
 def _parameters(form: str, n: int) -> dict[str, Tensor]:
-    loc, factor, diag = torch.randn(n), torch.randn(n, 5) / n**0.5, 0.5 + torch.rand(n)
+    """Random arguments of ``ProjectedNormal`` in n dimensions, with Σ in this form."""
+    loc = torch.randn(n)
+    factor = torch.randn(n, 5) / n**0.5
+    diag = 0.5 + torch.rand(n)
     if form == "full":
         covariance = {"covariance_matrix": factor @ factor.T + diag.diag()}
+    elif form == "diagonal":
+        covariance = {"scale": diag}
     else:
-        covariance = {"scale": diag} if form == "diagonal" else {"cov_factor": factor, "cov_diag": diag}
+        covariance = {"cov_factor": factor, "cov_diag": diag}
     return {name: value.requires_grad_() for name, value in {"loc": loc, **covariance}.items()}
 
 
 def _work(params: dict[str, Any], rows: int) -> None:
+    """Draw rows, score them, and take the gradient."""
     d = pn.ProjectedNormal(**params, validate_args=False)
     gradients = torch.autograd.grad(d.log_prob(d.rsample((rows,))).sum(), list(params.values()))
     if not all(gradient.isfinite().all() for gradient in gradients):
@@ -50,8 +56,11 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 
 def _row(form: str, n: int, rows: int) -> list[object]:
+    """The time and the peak memory of one size, as the cells of a table."""
     work = partial(_work, _parameters(form, n), rows)
-    seconds, peak, numbers = race({form: work}, 0.2)[form], peak_bytes(work), rows * n
+    seconds = race({form: work}, 0.2)[form]
+    peak = peak_bytes(work)
+    numbers = rows * n
     cells = [
         milliseconds(seconds),
         f"{seconds / numbers * 1e9:.0f}",

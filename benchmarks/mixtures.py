@@ -20,10 +20,13 @@ import pyro_projnormal as pn
 
 from .timing import print_setting, print_table, race
 
-ROWS, DIMENSIONS, COMPONENTS = 100_000, 64, 10
+ROWS = 100_000
+DIMENSIONS = 64
+COMPONENTS = 10
 
 
 def optima(path: str, seeds: int) -> None:
+    """The worst and the best fit over seeds, beside the known optimum, on two real data sets."""
     turtles = pn.angles.from_angle(load_data("B3", source="fisher")["θ"].astype(float), unit="deg")
     sites = pd.read_csv(path)[["x", "y", "z"]]
     # Each known value is the best of 60 starts of an independent SciPy fit.
@@ -42,7 +45,8 @@ def long_clusters() -> Iterator[tuple[str, str | int, list[torch.Tensor]]]:
     def band(n: int, offset: float, size: int, turn: float = 0.0) -> torch.Tensor:
         """25 times as long as it is wide, and ``offset`` widths to the side of the first axis."""
         x = 0.012 * torch.randn(size, n)
-        x[:, 0], x[:, 2] = 1, x[:, 2] + 0.012 * offset
+        x[:, 0] = 1
+        x[:, 2] += 0.012 * offset
         x[:, 1:3] += 0.3 * torch.randn(size, 1) * torch.tensor([math.cos(turn), math.sin(turn)])
         return pn.normalize(x)
 
@@ -63,7 +67,8 @@ def shapes(seeds: int) -> None:
         for name, covariance, clusters in long_clusters():
             n = clusters[0].shape[1]
             rotation = torch.linalg.qr(torch.randn(n, n)).Q
-            y = torch.cat(clusters := [rows @ rotation for rows in clusters])
+            clusters = [rows @ rotation for rows in clusters]
+            y = torch.cat(clusters)
             joint = [
                 pn.max_likelihood(rows, covariance=covariance).distribution.log_prob(y)
                 + math.log(len(rows) / len(y))
@@ -88,12 +93,12 @@ def shapes(seeds: int) -> None:
 
 
 def timed(length: float, dtype: torch.dtype) -> list[object]:
+    """Our time and scikit-learn's on clusters with ‖loc‖ = ``length``, as the cells of a table."""
     torch.manual_seed(0)
     loc = length * pn.normalize(torch.randn(COMPONENTS, DIMENSIONS, dtype=dtype))
     y = pn.ProjectedNormal(loc[torch.randint(COMPONENTS, (ROWS,))]).sample()
-    truth = torch.stack([pn.ProjectedNormal(one).log_prob(y) for one in loc]).logsumexp(0) - math.log(
-        len(loc)
-    )
+    by_component = torch.stack([pn.ProjectedNormal(one).log_prob(y) for one in loc])
+    truth = by_component.logsumexp(0) - math.log(COMPONENTS)
     gain = pn.fit_mixture(y, COMPONENTS).log_likelihood - float(truth.sum())
     peer = GaussianMixture(COMPONENTS, covariance_type="spherical", random_state=0)
     ours, theirs = race(

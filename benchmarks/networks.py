@@ -29,6 +29,7 @@ Law = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def projected_normal(direction: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
+    """Ours, with the variance 1 / concentration."""
     q = pn.ProjectedNormal(direction, scale=concentration.rsqrt()[:, None], validate_args=False)
     return q.rsample(), kl_divergence(q, pn.SphericalUniform(direction.shape[1], validate_args=False))
 
@@ -44,15 +45,18 @@ def von_mises_fisher(direction: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
     rows, n = direction.shape
     b = (n - 1) / (2 * kappa + (4 * kappa**2 + (n - 1) ** 2).sqrt())
     with torch.no_grad():
-        peak, proposal = (1 - b) / (1 + b), Beta(*torch.full((2, rows), (n - 1) / 2), validate_args=False)
-        noise, pending = torch.empty(rows), torch.ones(rows, dtype=torch.bool)
+        peak = (1 - b) / (1 + b)
+        proposal = Beta(*torch.full((2, rows), (n - 1) / 2), validate_args=False)
+        noise = torch.empty(rows)
+        pending = torch.ones(rows, dtype=torch.bool)
         while pending.any():
             noise = torch.where(pending, proposal.sample(), noise)
             w = (1 - (1 + b) * noise) / (1 - (1 - b) * noise)
             score = kappa * (w - peak) + (n - 1) * ((1 - peak * w) / (1 - peak**2)).log()
             pending &= score < torch.rand(rows).log()
     denominator = 1 - (1 - b) * noise
-    cosine, sine = (1 - (1 + b) * noise) / denominator, 2 * (b * noise * (1 - noise)).sqrt() / denominator
+    cosine = (1 - (1 + b) * noise) / denominator
+    sine = 2 * (b * noise * (1 - noise)).sqrt() / denominator
     across = torch.randn(rows, n)
     across = nn.functional.normalize(across - (across * direction).sum(-1, keepdim=True) * direction)
     return cosine[:, None] * direction + sine[:, None] * across, _von_mises_fisher_kl(kappa, n)
@@ -90,6 +94,7 @@ def _latent(law: Law, encoded: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _step(law: Law, encoded: Tensor, weights: Tensor) -> None:
+    """The latent's part of one step of training: a draw, the KL and their gradient."""
     z, divergence = _latent(law, encoded)
     torch.autograd.grad((z * weights).sum() + divergence.sum(), encoded)
 
@@ -107,7 +112,8 @@ def step_time(dtype: str, seconds: float) -> None:
     rows = []
     for n in DIMENSIONS:
         _check_von_mises_fisher(n)
-        encoded, weights = (0.3 * torch.randn(100, n + 1)).requires_grad_(), torch.randn(100, n)
+        encoded = (0.3 * torch.randn(100, n + 1)).requires_grad_()
+        weights = torch.randn(100, n)
         times = race({name: partial(_step, law, encoded, weights) for name, law in LAWS.items()}, seconds)
         ours, *peers = times.values()
         rows.append([n, *map(milliseconds, times.values()), f"{ours / min(peers):.2f}"])
@@ -116,6 +122,7 @@ def step_time(dtype: str, seconds: float) -> None:
 
 
 def _held_out_bound(law: Law, n: int, seed: int, epochs: int) -> float:
+    """Train an autoencoder of binary digits, and return its evidence lower bound on unseen ones."""
     torch.manual_seed(seed)
     images = (torch.tensor(load_digits().data) > 7).float()
     train, test = images[torch.randperm(len(images))].split(1400)
@@ -138,6 +145,7 @@ def _held_out_bound(law: Law, n: int, seed: int, epochs: int) -> float:
 
 
 def bound(options: argparse.Namespace) -> None:
+    """The held-out bound of each latent law, in each dimension."""
     rows = []
     for n in DIMENSIONS:
         found = [
@@ -157,16 +165,22 @@ def warning(options: argparse.Namespace) -> None:
     errors: dict[bool, list[float]] = {False: [], True: []}
     for n, full, inside, _ in product((2, 3, 8), (False, True), (False, True), range(options.draws)):
         scale = (0.8 * torch.randn(n) + 0.8 * torch.randn(()) - 0.7).exp()
-        turn = torch.linalg.qr(torch.randn(n, n)).Q if full else torch.eye(n)
-        family = partial(pn.ProjectedNormalC, c=torch.randn(()).exp()) if inside else pn.ProjectedNormal
+        if full:
+            turn = torch.linalg.qr(torch.randn(n, n)).Q
+        else:
+            turn = torch.eye(n)
+        if inside:
+            family = partial(pn.ProjectedNormalC, c=torch.randn(()).exp())
+        else:
+            family = pn.ProjectedNormal
         d = family(torch.randn(n), turn * scale**2 @ turn.T)
         with warnings.catch_warnings(record=True, action="always") as caught:
             error = float((d.mean - d.moments("exact").mean).norm())
         errors[bool(caught)].append(error)
-    rows = [
-        ["warned" if warned else "silent", len(e), *(f"{f(e):.2g}" for f in (min, statistics.median, max))]
-        for warned, e in errors.items()
-    ]
+    rows = []
+    for label, found in ("silent", errors[False]), ("warned", errors[True]):
+        figures = min(found), statistics.median(found), max(found)
+        rows.append([label, len(found), *(f"{figure:.2g}" for figure in figures)])
     print_table("The distance from the exact mean:", ["", "cases", "least", "median", "greatest"], rows)
 
 

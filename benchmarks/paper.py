@@ -29,6 +29,7 @@ Errors = dict[tuple[str, str], float]
 
 
 def accuracy(family: type, draw: Callable, n: int, s: float, generator: Generator) -> Errors:
+    """The error of each method's moments against those of a sample, for one draw of the parameters."""
     truth = family(**draw(n, s, generator))
     sampled = sample_moments(truth, 10**6)
     return {
@@ -43,8 +44,10 @@ def accuracy(family: type, draw: Callable, n: int, s: float, generator: Generato
 def recovery(
     family: type, draw: Callable, options: dict, names: dict[str, str], n: int, s: float, generator: Generator
 ) -> Errors:
+    """The error of the parameters that each method fits to the true moments, for one draw of them."""
     params = draw(n, s, generator)
-    moments, errors = family(**params).moments("exact"), {}
+    moments = family(**params).moments("exact")
+    errors = {}
     for method, loss in METHODS.items():
         fitted = pn.moment_match(
             moments, family, method=method, **loss, **options, progress=False
@@ -78,6 +81,7 @@ def run(experiment: Callable[[int, float, Generator], Errors], draws: int) -> di
 
 
 def draw_figure(medians: dict[tuple[str, str], dict[str, Tensor]], path: Path) -> None:
+    """Plot the median errors against n, with a panel for each experiment and quantity."""
     figure, axes = plt.subplots(2, 4, figsize=(12, 6), sharex=True, layout="constrained")
     ax: Any
     for ax, ((experiment, name), by_method) in zip(axes.T.flat, medians.items(), strict=True):

@@ -27,6 +27,7 @@ from .timing import print_table
 
 
 def from_rows(draws: int) -> None:
+    """The error in Σ of a moment match to 10⁶ rows."""
     generator = torch.Generator().manual_seed(0)
 
     def error(n: int, s: float) -> float:
@@ -41,10 +42,12 @@ def from_rows(draws: int) -> None:
 
 
 def _full_B(cells: list[tuple[int, float]], draws: int, groups: int, fit: Callable[[Any], pn.Fit]) -> None:
+    """Tabulate the error in B of ``fit``, which is given the true distribution, at each n and s."""
     generator = torch.Generator().manual_seed(0)
 
     def row(n: int, s: float) -> list[object]:
-        errors, seconds = [], []
+        errors = []
+        seconds = []
         for _ in range(draws):
             params = draw_pn_bc(n, s, generator)
             if groups > 1:
@@ -59,12 +62,16 @@ def _full_B(cells: list[tuple[int, float]], draws: int, groups: int, fit: Callab
 
 
 def from_conditions(draws: int) -> None:
+    """The error in B of a moment match to the exact moments of 8 conditions."""
     cells = list(product((3, 6, 12), (0.125, 0.5, 1.0)))
     _full_B(cells, draws, 8, lambda truth: pn.moment_match(truth.moments("exact"), type(truth), B="full"))
 
 
 def by_likelihood(draws: int) -> None:
-    """The error spans four orders of magnitude with the draw of c, so its median needs many draws."""
+    """The error in B of maximum likelihood on 10⁴ rows.
+
+    It spans four orders of magnitude with the draw of c, so its median needs many draws.
+    """
     cells = [(3, 1.0), (6, 1.0)]
     _full_B(
         cells, 9 * draws, 1, lambda truth: pn.max_likelihood(truth.sample((10**4,)), type(truth), B="full")
@@ -72,9 +79,11 @@ def by_likelihood(draws: int) -> None:
 
 
 def coverage(draws: int) -> None:
-    """Over every entry that the gauge and the structure leave free, in the fits that are interior."""
-    loc, scale = torch.tensor([0.6, 0.64, 0.48]), torch.tensor([0.5, 0.8, 1.1])
-    full, B = 0.5 * torch.eye(3) + 0.2 - 0.1 * torch.eye(3).flip(0), torch.tensor([0.5, 1.0, 2.0]).diag()
+    """The share of 95% intervals that hold the truth, over every free entry of the interior fits."""
+    loc = torch.tensor([0.6, 0.64, 0.48])
+    scale = torch.tensor([0.5, 0.8, 1.1])
+    full = 0.5 * torch.eye(3) + 0.2 - 0.1 * torch.eye(3).flip(0)
+    B = torch.tensor([0.5, 1.0, 2.0]).diag()
     cases: list[tuple[type, dict[str, Any], dict[str, Any]]] = [
         (pn.ProjectedNormal, {"scale": torch.tensor(0.5)}, {"covariance": "isotropic"}),
         (pn.ProjectedNormal, {"covariance_matrix": full}, {}),
@@ -89,7 +98,8 @@ def coverage(draws: int) -> None:
 
     def rows() -> Iterator[list[object]]:
         for family, shared, options in cases:
-            params, hits = {"loc": loc, **shared}, []
+            params = {"loc": loc, **shared}
+            hits = []
             for _ in range(30 * draws):
                 fit = pn.max_likelihood(family(**params).sample((2000,)), family, **options)
                 try:
@@ -105,7 +115,7 @@ def coverage(draws: int) -> None:
 
 
 def real(anoia: Path, mcmurdo: Path) -> None:
-    """The known answers are independent fits with SciPy."""
+    """The maximum log-likelihood on real data, beside that of an independent fit with SciPy."""
     turtles = pn.angles.from_angle(load_data("B3", source="fisher")["θ"], unit="deg")
     sites = pd.read_csv(mcmurdo).query("dir_polarity == 'n'")[["x", "y", "z"]]
     cases = [

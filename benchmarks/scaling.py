@@ -59,6 +59,7 @@ def _traffic(work: Callable[[], pn.Fit]) -> tuple[int, int, int]:
 
 
 def _run(rank: int, store: str) -> None:
+    """One of the two processes. Rank 1 also times the fit of all the rows, and prints the table."""
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", store, world_size=2, rank=rank)
     table = []
@@ -67,7 +68,11 @@ def _run(rank: int, store: str) -> None:
         y = pn.ProjectedNormal(**draw_pn(n, 0.5, torch.Generator().manual_seed(0))).sample((rows,))
         fit = partial(fitter, progress=False)
         shared = partial(fit, y.chunk(2)[rank], process_group=distributed.group.WORLD)
-        (one, alone), (two, together) = _timed(partial(fit, y) if rank else lambda: None), _timed(shared)
+        if rank:
+            one, alone = _timed(partial(fit, y))
+        else:  # This process only waits.
+            one, alone = _timed(lambda: None)
+        two, together = _timed(shared)
         apart = _timed(partial(fit, y.chunk(2)[rank]))[1]
         exchanges, step, total = _traffic(shared)
         if one and two:
@@ -78,7 +83,10 @@ def _run(rank: int, store: str) -> None:
                 milliseconds(apart),
                 f"{alone / together:.2f}",
             ]
-            traffic = [exchanges, f"{step:,}" if fitter is pn.max_likelihood else "none", f"{total:,}"]
+            per_step = "none"
+            if fitter is pn.max_likelihood:
+                per_step = f"{step:,}"
+            traffic = [exchanges, per_step, f"{total:,}"]
             table.append([f"`{fitter.__name__}`", n, f"{rows:,}", *times, *traffic, f"{gap:.0e}"])
     if rank:
         print_setting()
@@ -98,7 +106,10 @@ def _run(rank: int, store: str) -> None:
 
 
 def main() -> None:
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    if sys.platform == "darwin":
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo0"
+    else:
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(_run, ((Path(folder) / "store").as_uri(),), nprocs=2)
 

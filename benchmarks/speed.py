@@ -29,10 +29,14 @@ def main() -> None:
     parser.add_argument("--dtype", choices=["float64", "float32"], help="both by default")
     parser.add_argument("--seconds", type=float, default=0.3, help="per contender and cell")
     options = parser.parse_args()
-    if unknown := set(options.sections) - SECTIONS.keys():
+    unknown = set(options.sections) - SECTIONS.keys()
+    if unknown:
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
     print_setting()
-    for dtype in [options.dtype] if options.dtype else ["float64", "float32"]:
+    dtypes = ["float64", "float32"]
+    if options.dtype:
+        dtypes = [options.dtype]
+    for dtype in dtypes:
         torch.set_default_dtype(getattr(torch, dtype))  # projnormal makes its tensors in the default dtype.
         for section in options.sections or SECTIONS:
             torch.manual_seed(0)

@@ -26,7 +26,9 @@ def gaussian_parameters(n: int) -> tuple[Tensor, Tensor]:
 
 
 def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
-    B, c = gaussian_parameters(n)[1].detach(), torch.tensor(float(n))
+    """Each class by name, with its arguments beyond μ and Σ."""
+    B = gaussian_parameters(n)[1].detach()
+    c = torch.tensor(float(n))
     return {
         "Gaussian": (MultivariateNormal, {}),
         "PN": (pn.ProjectedNormal, {}),
@@ -39,23 +41,30 @@ def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
 def _score(
     make: Callable[..., Any], parameters: tuple[Tensor, ...], y: Tensor, validate: bool = False
 ) -> tuple[Tensor, ...]:
+    """Build a distribution, and return the log density of y with its gradients."""
     value = make(*parameters, validate_args=validate).log_prob(y)
     return value, *torch.autograd.grad(value.sum(), parameters)
 
 
 def _peer_score(parameters: tuple[Tensor, Tensor], y: Tensor) -> tuple[Tensor, ...]:
+    """projnormal's log density of y, with its gradients."""
     value = peer.log_pdf(*parameters, y)
     return value, *torch.autograd.grad(value.sum(), parameters)
 
 
 def log_prob(dtype: str, seconds: float) -> None:
+    """Time the density of each family beside torch's Gaussian and projnormal."""
     rows = []
     for n, count in GRID:
-        parameters, families = gaussian_parameters(n), _families(n)
+        parameters = gaussian_parameters(n)
+        families = _families(n)
         x = MultivariateNormal(*parameters).sample((count,))
         work = {}
         for name, (family, rest) in families.items():
-            y = x if name == "Gaussian" else pn.normalize(x, **rest)
+            if name == "Gaussian":
+                y = x
+            else:
+                y = pn.normalize(x, **rest)
             work[name] = partial(_score, partial(family, **rest), parameters, y)
         work["projnormal"] = partial(_peer_score, parameters, pn.normalize(x))
         for name in ("PN", "Gaussian"):
@@ -76,7 +85,8 @@ def log_prob(dtype: str, seconds: float) -> None:
 
         times = race(work, seconds)
         cells = [n, f"{count:,}", *(milliseconds(times[name]) for name in ("PN", "Gaussian", "projnormal"))]
-        cells[-1] = f"{cells[-1]}{'' if sound else ' (wrong)'}"
+        if not sound:
+            cells[-1] = f"{cells[-1]} (wrong)"
         ratios = [times[name] / times["Gaussian"] for name in ("PN", "PN_c", "PN_B", "PN_Bc")]
         ratios.append(times["PN, validated"] / times["Gaussian, validated"])
         rows.append((cells, [times["projnormal"] / times["PN"], *ratios]))
@@ -87,14 +97,18 @@ def log_prob(dtype: str, seconds: float) -> None:
 
 
 def _draw(make: Callable[..., Any], parameters: tuple[Tensor, ...], weights: Tensor) -> tuple[Tensor, ...]:
+    """Build a distribution, and return a draw with the gradients of its weighted sum."""
     y = make(*parameters, validate_args=False).rsample(weights.shape[:1])
     return y, *torch.autograd.grad(y, parameters, weights)
 
 
 def rsample(dtype: str, seconds: float) -> None:
+    """Time the draws of each family beside torch's Gaussian."""
     rows = []
     for n, count in GRID:
-        parameters, families, weights = gaussian_parameters(n), _families(n), torch.randn(count, n)
+        parameters = gaussian_parameters(n)
+        families = _families(n)
+        weights = torch.randn(count, n)
         work = {
             name: partial(_draw, partial(f, **rest), parameters, weights)
             for name, (f, rest) in families.items()
@@ -142,7 +156,8 @@ def low_rank(dtype: str, seconds: float) -> None:
     def dense(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> Any:
         return pn.ProjectedNormal(loc, factor @ factor.T + diag.diag(), **options)
 
-    rows, n = [], 500
+    rows = []
+    n = 500
     for count in (512, 10**4):
         tensors = torch.randn(count, n), torch.randn(n, 2) / 4, 0.5 + torch.rand(n)
         parameters = tuple(tensor.requires_grad_() for tensor in tensors)

@@ -31,6 +31,7 @@ Result = tuple[float, float, float, float]
 
 
 def _cases(n: int) -> Iterator[tuple[pn.ProjectedNormal, Tensor, pn.Moments]]:
+    """For each seed: a true distribution, rows from it, and their moments."""
     for seed in range(DRAWS[n]):
         params = draw_pn(n, SCALE, torch.Generator().manual_seed(seed))
         truth = pn.ProjectedNormal(**{k: v.to(torch.get_default_dtype()) for k, v in params.items()})
@@ -40,7 +41,9 @@ def _cases(n: int) -> Iterator[tuple[pn.ProjectedNormal, Tensor, pn.Moments]]:
 
 
 def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> Fitted | None:
-    model, observed = ProjNormal(n_dim=len(moments.mean)), moments._asdict()
+    """projnormal's μ and Σ, by maximum likelihood if it is given rows. None if its fit fails."""
+    model = ProjNormal(n_dim=len(moments.mean))
+    observed = moments._asdict()
     model.moment_init(observed)
     if rows is None:
         model.moment_match(observed, show_progress=False)
@@ -54,6 +57,7 @@ def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> Fitted | None:
 
 @cache
 def _warm_up() -> None:
+    """Run one fit of projnormal's, so that its imports are not timed."""
     _, y, moments = next(_cases(3))
     _fit_peer(moments, y[:100])
 
@@ -61,8 +65,10 @@ def _warm_up() -> None:
 def _contest(
     ours: Callable[[], pn.Fit], theirs: Callable[[], Fitted | None], score: Callable[[Tensor, Tensor], float]
 ) -> Result | None:
+    """Time and score both fits. None if theirs fails."""
     _warm_up()
-    results, times = [], []
+    results = []
+    times = []
     with warnings.catch_warnings(action="ignore", category=pn.FitWarning):  # A singular Σ is an answer too.
         for work in (ours, theirs, ours):
             start = time.perf_counter()
@@ -74,9 +80,11 @@ def _contest(
 
 
 def _report(title: str, quality: str, results: dict[int, list[Result | None]]) -> None:
+    """Print the median times and scores for each n."""
     table = []
     for n, attempts in results.items():
-        if len(done := [result for result in attempts if result]) < len(attempts):
+        done = [result for result in attempts if result]
+        if len(done) < len(attempts):
             print(f"projnormal's fit ends in NaN in {len(attempts) - len(done)} draws at n = {n}.\n")
         if done:
             *scores, ours, theirs = map(statistics.median, zip(*done, strict=True))
@@ -99,16 +107,18 @@ def _report(title: str, quality: str, results: dict[int, list[Result | None]]) -
 
 
 def _error(truth: pn.ProjectedNormal, loc: Tensor, covariance: Tensor) -> float:
+    """The error of a fitted Σ, in per cent."""
     return error_percent(covariance, truth.covariance_matrix)
 
 
 def _gain(truth: pn.ProjectedNormal, y: Tensor, loc: Tensor, covariance: Tensor) -> float:
-    """One density, in float64, judges both."""
+    """The log-likelihood of a fit less that of the truth, by our density in float64 for either fit."""
     fitted = pn.ProjectedNormal(loc.double(), covariance.double(), validate_args=False)
     return float((fitted.log_prob(y.double()) - truth.log_prob(y.double())).sum())
 
 
 def moment_match(dtype: str, seconds: float) -> None:
+    """Time both libraries' moment match."""
     results = {
         n: [
             _contest(partial(pn.moment_match, moments), partial(_fit_peer, moments), partial(_error, truth))
@@ -120,6 +130,7 @@ def moment_match(dtype: str, seconds: float) -> None:
 
 
 def max_likelihood(dtype: str, seconds: float) -> None:
+    """Time both libraries' maximum likelihood."""
     results = {
         n: [
             _contest(partial(pn.max_likelihood, y), partial(_fit_peer, moments, y), partial(_gain, truth, y))

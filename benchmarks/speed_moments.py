@@ -17,30 +17,37 @@ _Pair = tuple[Tensor, Tensor]
 
 
 def _ours(method: Literal["taylor", "exact"], loc: Tensor, covariance: Tensor) -> _Pair:
+    """Our mean and covariance."""
     return pn.ProjectedNormal(loc, covariance, validate_args=False).moments(method)
 
 
 def _theirs(loc: Tensor, covariance: Tensor) -> _Pair:
+    """projnormal's mean and covariance."""
     mean = peer.mean(loc, covariance)
     return mean, peer.second_moment(loc, covariance) - mean.outer(mean)
 
 
 def _reference(loc: Tensor, covariance: Tensor) -> _Pair:
     """The paper's second moment, multiplied out. projnormal's loses digits where Σ + μμ' is near 0."""
-    mean, square, pull = peer.mean(loc, covariance), covariance + loc.outer(loc), loc.outer(covariance @ loc)
-    d, spread = square.trace(), covariance @ covariance + pull + pull.T
+    mean = peer.mean(loc, covariance)
+    square = covariance + loc.outer(loc)
+    pull = loc.outer(covariance @ loc)
+    d = square.trace()
+    spread = covariance @ covariance + pull + pull.T
     second = square / d * (1 + 2 * spread.trace() / d**2) - 2 * spread / d**2
     return mean, second - mean.outer(mean)
 
 
 def _with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _Pair) -> tuple[Tensor, ...]:
+    """Both moments, and the gradients of their weighted sum."""
     result = moments(*parameters)
     return *result, *torch.autograd.grad(result, parameters, weights)
 
 
 def _require_sampled(parameters: _Pair, draws: int = 100_000) -> None:
     """The exact moments must be within six standard errors of a sample's, in every entry."""
-    y, exact = pn.ProjectedNormal(*parameters).sample((draws,)), pn.Moments(*_ours("exact", *parameters))
+    y = pn.ProjectedNormal(*parameters).sample((draws,))
+    exact = pn.Moments(*_ours("exact", *parameters))
     for moment, first, second in (
         (exact.mean, y.mean(0), y.square().mean(0)),
         (exact.second_moment, y.T @ y / draws, y.square().T @ y.square() / draws),
@@ -50,9 +57,12 @@ def _require_sampled(parameters: _Pair, draws: int = 100_000) -> None:
 
 
 def moments(dtype: str, seconds: float) -> None:
-    taylor, exact = [], []
+    """Time our Taylor and exact moments beside projnormal's Taylor moments."""
+    taylor = []
+    exact = []
     for n in (3, 12, 48, 128, 256):
-        parameters, weights = gaussian_parameters(n), gaussian_parameters(n)
+        parameters = gaussian_parameters(n)
+        weights = gaussian_parameters(n)
         functions: dict[str, Callable[..., _Pair]] = {
             "taylor": partial(_ours, "taylor"),
             "projnormal": _theirs,

@@ -20,7 +20,8 @@ def race(contenders: Mapping[str, Callable[[], object]], seconds: float) -> dict
         work()
         calls[name] = math.ceil(2e-3 / _burst(work, 1))
     best = dict.fromkeys(contenders, math.inf)
-    deadline, rounds = time.perf_counter() + seconds * len(contenders), 0
+    deadline = time.perf_counter() + seconds * len(contenders)
+    rounds = 0
     while rounds < 5 or time.perf_counter() < deadline:
         for name, work in contenders.items():
             best[name] = min(best[name], _burst(work, calls[name]))
@@ -29,6 +30,7 @@ def race(contenders: Mapping[str, Callable[[], object]], seconds: float) -> dict
 
 
 def _burst(work: Callable[[], object], calls: int) -> float:
+    """The mean time of this many calls in a row."""
     start = time.perf_counter()
     for _ in range(calls):
         work()
@@ -43,18 +45,23 @@ def difference(first: Sequence[torch.Tensor], second: Sequence[torch.Tensor]) ->
 
 def tolerance() -> float:
     """How far answers in the default dtype may differ."""
-    return 1e-7 if torch.get_default_dtype() == torch.float64 else 2e-3
+    if torch.get_default_dtype() == torch.float64:
+        return 1e-7
+    return 2e-3
 
 
 def require_close(what: str, first: Sequence[torch.Tensor], second: Sequence[torch.Tensor]) -> None:
     """Stop the benchmark unless two lists of answers agree."""
-    if (gap := difference(first, second)) > tolerance():
+    gap = difference(first, second)
+    if gap > tolerance():
         raise SystemExit(f"{what}: the answers differ by {gap:.2g}, more than {tolerance():g}.")
 
 
 def milliseconds(seconds: float) -> str:
     """A time in ms, to three figures."""
-    return f"{seconds * 1e3:.3g}" if seconds < 1 else f"{seconds * 1e3:.0f}"
+    if seconds < 1:
+        return f"{seconds * 1e3:.3g}"
+    return f"{seconds * 1e3:.0f}"
 
 
 def with_ratios(rows: Sequence[tuple[Sequence[object], Sequence[float]]]) -> list[list[object]]:

@@ -20,14 +20,19 @@ from torch import nn
 
 import pyro_projnormal as pn
 
-EPOCHS = int(sys.argv[1]) if sys.argv[-1].isdigit() else 150
+if sys.argv[-1].isdigit():
+    EPOCHS = int(sys.argv[1])
+else:
+    EPOCHS = 150
 N = 3  # The ordinary sphere, so that it can be drawn.
 
 pyro.set_rng_seed(0)
 digits = load_digits()
 order = torch.randperm(len(digits.data))
-images, labels = (torch.tensor(digits.data) > 7).float()[order], torch.tensor(digits.target)[order]
-train, test = images[:1400], images[1400:]
+images = (torch.tensor(digits.data) > 7).float()[order]
+labels = torch.tensor(digits.target)[order]
+train = images[:1400]
+test = images[1400:]
 
 # %% [markdown]
 # The encoder gives each image a `loc` and one scale, of shape `(rows, 1)`. With one scale a row the KL
@@ -78,7 +83,8 @@ print(f"Independent pixels: {independent:.1f}")
 # The labels played no part in training, yet the digits gather on the sphere.
 
 # %%
-latitude, longitude = codes[:, 2].clamp(-1, 1).asin(), torch.atan2(codes[:, 1], codes[:, 0])
+latitude = codes[:, 2].clamp(-1, 1).asin()
+longitude = torch.atan2(codes[:, 1], codes[:, 0])
 figure, ax = plt.subplots(figsize=(8, 4), subplot_kw={"projection": "mollweide"})
 for digit in range(10):
     ax.scatter(longitude[labels == digit], latitude[labels == digit], s=6, label=str(digit))

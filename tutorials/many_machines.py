@@ -10,15 +10,19 @@ import torch.distributed as dist
 
 import pyro_projnormal as pn
 
-group, rank = None, 0
+group = None
+rank = 0
 if "RANK" in os.environ:  # torchrun sets it.
     dist.init_process_group("gloo")
-    group, rank = dist.group.WORLD, dist.get_rank()
+    group = dist.group.WORLD
+    rank = dist.get_rank()
 
 # Each process would read its own file here. These shards differ in size, and each lacks a site.
 torch.manual_seed(rank)
-site, count = ["coast", "inland"][rank % 2], 2000 + 1000 * rank
-loc = torch.tensor([0.6, 0.0, 0.8] if site == "coast" else [0.0, 1.0, 0.0])
+sites = {"coast": [0.6, 0.0, 0.8], "inland": [0.0, 1.0, 0.0]}
+site = list(sites)[rank % 2]
+count = 2000 + 1000 * rank
+loc = torch.tensor(sites[site])
 rows = pn.ProjectedNormal(loc, scale=torch.tensor([0.3, 0.6, 0.4])).sample((count,))
 
 fit = pn.max_likelihood(rows, covariance="diagonal", groups=[site] * count, process_group=group)

@@ -19,7 +19,10 @@ from torch import nn
 
 import pyro_projnormal as pn
 
-STEPS = int(sys.argv[1]) if sys.argv[-1].isdigit() else 2000
+if sys.argv[-1].isdigit():
+    STEPS = int(sys.argv[1])
+else:
+    STEPS = 2000
 
 torch.manual_seed(0)
 digits = load_digits()
@@ -78,7 +81,8 @@ for step in range(STEPS):
 turned, up = turn(images[1400:])
 with torch.no_grad():
     answer = predict(turned)
-draws, guess = answer.sample((500,)), answer.mode
+draws = answer.sample((500,))
+guess = answer.mode
 errors = (guess * up).sum(-1).clamp(-1, 1).acos().rad2deg()
 certainty = answer.moments("exact").mean.norm(dim=-1)
 sure = certainty > certainty.median()

@@ -41,7 +41,8 @@ print(posterior.summary())
 # 0 is arbitrary, so name them by their size.
 
 # %%
-shares, loc = posterior.samples["shares"], posterior.samples["loc"]
+shares = posterior.samples["shares"]
+loc = posterior.samples["loc"]
 larger = int(shares.mean(0).argmax())
 for name, group in (("larger", larger), ("smaller", 1 - larger)):
     angles = pn.angles.to_angle(loc[:, group], unit="deg") % 360
