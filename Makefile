@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
-PYTEST := -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST := -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test lint wheel oldest benchmarks docs
 

@@ -1,23 +1,58 @@
 """Settings shared by the tests and the docstring examples."""
 
+# ruff: noqa: E402
+import gc
+import os
+
+# The suite runs one process per core, and idle threads of a BLAS would spin. This must precede the imports,
+# and the processes that tests start inherit it.
+for variable in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+    os.environ[variable] = "1"
+# At its default of 700 allocations, the garbage collector runs far more often than it finds anything.
+gc.set_threshold(50_000)
+
+import random
+
 import matplotlib
+import numpy as np
 import pyro
 import pytest
 import torch
 from hypothesis import settings
 
 import pyro_projnormal as pn
+from pyro_projnormal.maths import seeded_torch
 
 matplotlib.use("Agg")
-torch.set_num_threads(1)  # The suite runs one process per core.
+torch.set_num_threads(1)
+pyro.set_rng_seed(0)  # For the fixtures that are made before a test's own seed is set.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests that may share a fit or a slow import in one process, under ``--dist loadgroup``."""
+    for item in items:
+        group = item.path.parent
+        if group.name in ("tests", "tutorials"):
+            group = item.path
+        item.add_marker(pytest.mark.xdist_group(f"{group.parent.name}.{group.stem}"))
+
+
+def pytest_collection_finish():
+    """The modules and the tests live to the end, so the garbage collector need not look at them again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _fresh_state():
-    pyro.set_rng_seed(0)
+    """The seeds of ``pyro.set_rng_seed(0)``, without the three stack traces that torch formats for it."""
+    random.seed(0)
+    np.random.seed(0)
     pyro.clear_param_store()
+    with seeded_torch(0):
+        yield
 
 
 @pytest.fixture(autouse=True)

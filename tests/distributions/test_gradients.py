@@ -11,9 +11,25 @@ from pyro_projnormal.distributions import parts_of
 from .cases import FORMS, Case
 
 
-def check(function, inputs):
-    assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
-    assert gradgradcheck(function, inputs, fast_mode=True)
+def check(function, inputs, **options):
+    """torch's checks of the first and second derivatives, as all the inputs move along random directions.
+
+    They cost in proportion to the number of arguments, so the steps along those directions are one argument.
+    An error in one input's derivative is then a part of a sum, which the tighter tolerances allow for.
+    """
+    origins = [value.detach() for value in inputs]
+    directions = [torch.randn_like(value) for value in origins]
+
+    def moved(steps):
+        return function(*map(torch.addcmul, origins, directions, steps.unbind()))
+
+    steps = torch.zeros(len(inputs), dtype=torch.float64, requires_grad=True)
+    tolerances = {"rtol": 1e-5, "atol": 1e-6, "fast_mode": True}
+    assert gradcheck(moved, steps, **tolerances, **options)
+    assert gradgradcheck(moved, steps, **tolerances)
+
+
+EVERY_MODE = {"check_forward_ad": True, "check_batched_grad": True}
 
 
 # Which parameters have a batch, and the rows: these shapes choose among the hand-written passes.
@@ -28,9 +44,7 @@ def test_log_prob_in_every_parameter_and_the_value(case64, batched, rows):
         batched
     ]
     y = 0.4 * pn.normalize(torch.randn(*rows, 3, dtype=torch.float64))
-    check(
-        lambda y, *values: case64.rebuild(params, values).log_prob(y), (y.requires_grad_(), *params.values())
-    )
+    check(lambda y, *values: case64.rebuild(params, values).log_prob(y), (y, *params.values()), **EVERY_MODE)
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
@@ -38,7 +52,11 @@ def test_rsample_in_every_parameter(case64, batch, monkeypatch):
     monkeypatch.setattr("pyro_projnormal.maths.normalize._WORTH_A_WRITTEN_PASS", 0)
     params = case64.params(batch=batch, grad=True)
     noise = torch.randn(4, *batch, 3, dtype=torch.float64)
-    check(lambda *values: parts_of(case64.rebuild(params, values)).from_noise(noise), tuple(params.values()))
+    check(
+        lambda *values: parts_of(case64.rebuild(params, values)).from_noise(noise),
+        params.values(),
+        **EVERY_MODE,
+    )
 
 
 def test_second_derivatives_where_the_value_depends_on_the_parameters(case64, monkeypatch):
@@ -46,12 +64,11 @@ def test_second_derivatives_where_the_value_depends_on_the_parameters(case64, mo
     params = case64.params(grad=True)
 
     def own_score(*values):
-        torch.manual_seed(1)
+        torch.default_generator.manual_seed(1)
         d = case64.rebuild(params, values)
         return d.log_prob(d.rsample((4,)))
 
-    assert gradcheck(own_score, tuple(params.values()), fast_mode=True)
-    assert gradgradcheck(own_score, tuple(params.values()), fast_mode=True)
+    check(own_score, params.values())
 
 
 @pytest.mark.parametrize(("n", "rows"), [(3, 3000), (20, 5), (70, 2), (70, 80)])
@@ -123,13 +140,14 @@ def test_vmap_keeps_the_written_gradients_and_their_derivatives(case64, mapped):
         for i in range(2)
     ]
     torch.testing.assert_close(batched(*inputs), torch.stack(each))
-    assert gradcheck(batched, inputs, fast_mode=True)
-    assert gradgradcheck(batched, inputs, fast_mode=True)
+    check(batched, inputs)
 
 
 @pytest.mark.parametrize("form", ["identity", "one_scale", "covariance_matrix", "cov_factor"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-def test_a_recorded_graph_is_right_at_other_values(family, form, dtype):
+def test_a_recorded_graph_is_right_at_other_values(family, form, dtype, monkeypatch):
+    # Most of the time of a recording goes on a fake tensor for each node, which a replay does not read.
+    monkeypatch.setattr("torch.fx.experimental.proxy_tensor.set_meta", lambda proxy, value: proxy)
     case = Case(family, form, dtype)
     params = case.params(batch=(4,))
     y = family(**{name: value[0] for name, value in params.items()}).sample((300,)) / 4

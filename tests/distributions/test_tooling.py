@@ -19,7 +19,7 @@ def _validation_back_on():
 
 
 def everything(d, y):
-    torch.manual_seed(1)
+    torch.default_generator.manual_seed(1)
     results = [d.log_prob(y), d.rsample((700,)), d.mean, d.variance, d.covariance_matrix, d.precision_matrix]
     results += [pn.normalize(d.loc, d.B, d.c), torch.distributions.transform_to(d.support)(d.loc)]
     return [*results, d.entropy(), kl_divergence(d, d)] if d.has_c else results
