@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..data import warn_caller
 from .algorithms import DIAGNOSED, grouped, grouped_statistics, sample
 from .cost import Plan, diagnosis_seconds
 from .inference import ChainReport, Inference, as_columns, kept_diagnostics
@@ -44,6 +45,8 @@ def run_hmc(
         scouts = space.prior_draws(count)
 
     gradient = space.gradient(count, settings.compile)
+    if gradient.caution:
+        warn_caller(gradient.caution)
     step_seconds = plan.cost.leapfrog(count, gradient.is_replayed, gradient.is_compiled)
     _, labels = as_columns(site_values(*space.coordinates(starts[:1]), 1, target.watched))
     # The last diagnosis, and that of the draws that are returned, must fit in the budget too.

@@ -19,6 +19,7 @@ from .model import (
     GaussianLikelihood,
     Program,
     Run,
+    compiled,
     draw_coordinates,
     find_label_symmetry,
     is_unconstrained,
@@ -31,11 +32,12 @@ from .model import (
 
 
 class Gradient(NamedTuple):
-    """A batched potential, and how it is computed."""
+    """A batched potential, and how it is computed. ``caution`` says why it is not compiled as asked."""
 
     potential: BatchPotential
     is_replayed: bool
     is_compiled: bool
+    caution: str
 
 
 class SamplingSpace:
@@ -90,14 +92,30 @@ class SamplingSpace:
         if self._loss.program.vectorises:
             replay = replayed(direct, example, self.draws[:count])
 
+        fast = replay or direct
+        is_compiled = False
+        caution = ""
+        if compile and replay is None:
+            caution = "compile=True was not used, since the model's gradient cannot be recorded."
+        elif compile:
+            try:
+                fast = compiled(direct, example, self.draws[:count])
+                is_compiled = True
+            except Exception as error:  # The compiler has many kinds of its own.
+                reason = str(error).strip().partition("\n")[0]
+                caution = (
+                    f"compile=True was not used, since torch.compile failed ({reason}). It needs a C++ "
+                    "compiler. The chains ran without it, and their draws are as good."
+                )
+
         def guarded(positions: Tensor) -> tuple[Tensor, Tensor]:
             try:
-                values, gradients = (replay or direct)(positions)
+                values, gradients = fast(positions)
             except (RuntimeError, IndexError):  # A chain has diverged to where an operation refuses to go.
                 return direct(positions)
             return values, gradients
 
-        return Gradient(guarded, replay is not None, False)
+        return Gradient(guarded, replay is not None, is_compiled, caution)
 
     def coordinates(self, positions: Tensor) -> tuple[Program, Coordinates]:
         """A program, and its coordinates by site at these positions."""

@@ -11,7 +11,7 @@ from .noncentring import GaussianLikelihood, scale_of
 from .pointwise import Pointwise, observed_data, pointwise_log_likelihood
 from .priors import draw_coordinates, typical_value
 from .program import Program
-from .replay import replayed, replayed_with_gradient, tensors_in
+from .replay import compiled, replayed, replayed_with_gradient, tensors_in
 from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
 from .scoring import distances_to_bounds, filled_value, scored_elements, site_log_prob
 from .sites import Site
@@ -32,6 +32,7 @@ __all__ = [
     "borrowed_store",
     "cautions_about",
     "collect",
+    "compiled",
     "constrain_site",
     "distances_to_bounds",
     "draw_coordinates",

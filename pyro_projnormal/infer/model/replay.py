@@ -2,11 +2,12 @@
 
 On a small model nearly all of a gradient's time goes to Pyro's handlers, ``vmap`` and autograd. A replay
 keeps the recorded tensors as fixed buffers and only writes to them again, as a CUDA graph does. So views, and
-whatever does not depend on the input, cost nothing.
+whatever does not depend on the input, cost nothing. The same record can be given to ``torch.compile``.
 """
 
 import inspect
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -15,7 +16,7 @@ from numbers import Number
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
 from ...data import OperationWatcher, modified_arguments
 
@@ -34,7 +35,62 @@ class _Operation(NamedTuple):
 
     @property
     def name(self) -> str:
+        """Its name, without that of its overload."""
         return self.function.__name__.partition(".")[0]
+
+
+class Recording(NamedTuple):
+    """The operations that one call of a function made, from the tensor ``source`` to its ``outputs``.
+
+    Attributes:
+        varying: the addresses of the storages whose contents depend on the source.
+    """
+
+    operations: list[_Operation]
+    source: Tensor
+    outputs: tuple[Tensor, ...]
+    varying: set[int]
+
+    def needed(self) -> list[_Operation]:
+        """The operations that write to a varying storage which an output depends on."""
+        wanted = _storages(self.outputs)
+        kept = []
+        for operation in reversed(self.operations):
+            if operation.writes & self.varying & wanted:
+                wanted |= operation.reads
+                kept.append(operation)
+        return kept[::-1]
+
+
+def record(function: Function, example: Tensor) -> Recording:
+    """Call the function on a copy of the example. It raises a ``ValueError`` if a replay could be wrong."""
+    source = example.clone()
+    operations: list[_Operation] = []
+
+    def note(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
+        reads = _storages([args, [*kwargs.values()]])
+        writes = _storages(result) - reads | _storages(modified_arguments(operation, args, kwargs))
+        operations.append(_Operation(operation, args, kwargs, result, reads, writes))
+
+    with OperationWatcher(note):
+        outputs = function(source)
+    varying = _varying(operations, source)
+    if any(operation.reads & varying and isinstance(operation.result, Number) for operation in operations):
+        raise ValueError("A value that depends on the input was read into Python, which may branch on it.")
+    return Recording(operations, source, outputs, varying)
+
+
+def _varying(operations: list[_Operation], source: Tensor) -> set[int]:
+    """The storages that depend on the source. A constant that is later overwritten counts as one."""
+    varying = _storages(source)
+    count = 0
+    while count < len(varying):
+        count = len(varying)
+        for operation in operations:
+            reads_shape_only = operation.name.endswith("_like") or operation.name.startswith("new_")
+            if operation.reads & varying and not reads_shape_only:
+                varying |= operation.writes
+    return varying
 
 
 def replayed(function: Function, example: Tensor, other: Tensor) -> Function | None:
@@ -43,30 +99,78 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
     The function must draw no random numbers, and no shape in it may depend on the input's values, which is
     so if it runs under ``vmap``. The replay is checked against it at ``other``.
     """
-    buffer = example.clone()
-    operations: list[_Operation] = []
-
-    def record(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
-        reads = _storages([args, [*kwargs.values()]])
-        writes = _storages(result) - reads | _storages(modified_arguments(operation, args, kwargs))
-        operations.append(_Operation(operation, args, kwargs, result, reads, writes))
 
     def replay(x: Tensor) -> tuple[Tensor, ...]:
         with torch.inference_mode():
-            buffer.copy_(x)
+            source.copy_(x)
             for call in calls:
                 call()
         return tuple(output.clone() for output in outputs)
 
     try:
-        with OperationWatcher(record):
-            outputs = function(buffer)
+        recording = record(function, example)
+        source = recording.source
+        outputs = recording.outputs
         with torch.no_grad(), warnings.catch_warnings(action="error"):
-            calls = [call for step in _needed(operations, buffer, outputs) for call in _calls(step)]
-        pairs = zip(replay(other), function(other), strict=True)
+            calls = [call for operation in recording.needed() for call in _calls(operation)]
+        if _agree(replay(other), function(other)):
+            return replay
     except (RuntimeError, TypeError, ValueError, IndexError):  # Such as a sparse tensor, with no storage.
-        return None
-    return replay if all(_agree(*pair) for pair in pairs) else None
+        pass
+    return None
+
+
+def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
+    """Like ``replayed``, with the operations fused by ``torch.compile``. It raises whatever that raises."""
+    fused = torch.compile(_as_graph(record(function, example)), fullgraph=True, dynamic=False)
+
+    def call(x: Tensor) -> tuple[Tensor, ...]:
+        with torch.no_grad():
+            return fused(x.contiguous())  # Other strides would be compiled afresh.
+
+    if not _agree(call(other), function(other)):
+        raise RuntimeError("The compiled function does not agree with the original.")
+    return call
+
+
+def _as_graph(recording: Recording) -> fx.GraphModule:
+    """The needed operations and the views between them, with all that does not vary as constants."""
+    graph = fx.Graph()
+    constants = torch.nn.Module()
+    nodes = {id(recording.source): graph.placeholder("source")}
+
+    def node_of(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in nodes:
+            name = f"constant_{len(nodes)}"
+            constants.register_buffer(name, value.detach())
+            nodes[id(value)] = graph.get_attr(name)
+        return nodes[id(value)]
+
+    needed = {id(operation) for operation in recording.needed()}
+    for operation in recording.operations:
+        is_view = not operation.writes and _storages(operation.result) & recording.varying
+        if not (is_view or id(operation) in needed):
+            continue
+        args = fx.node.map_aggregate(operation.args, node_of)
+        kwargs = fx.node.map_aggregate(operation.kwargs, node_of)
+        node = graph.call_function(operation.function, args, kwargs)
+        if isinstance(operation.result, Tensor):
+            nodes[id(operation.result)] = node
+            continue
+        for index, result in enumerate(operation.result or ()):
+            nodes[id(result)] = graph.call_function(operator.getitem, (node, index))
+        if operation.name == "linalg_cholesky_ex":
+            factor, info = operation.result
+            nodes[id(factor)] = graph.call_function(_blank_failures, (node_of(factor), node_of(info)))
+    graph.output(tuple(node_of(output) for output in recording.outputs))
+    return fx.GraphModule(constants, graph)
+
+
+def _blank_failures(factor: Tensor, info: Tensor) -> Tensor:
+    """Cholesky factors, with NaN for any that failed. One point's failure must not raise for all."""
+    return factor.masked_fill(info[..., None, None] != 0, math.nan)
 
 
 def replayed_with_gradient(
@@ -78,7 +182,8 @@ def replayed_with_gradient(
     """
 
     def pull_back(joined: Tensor) -> tuple[Tensor, ...]:
-        x, cotangent = joined[:, : example.shape[1]].detach().requires_grad_(), joined[:, example.shape[1] :]
+        x = joined[:, : example.shape[1]].detach().requires_grad_()
+        cotangent = joined[:, example.shape[1] :]
         return torch.autograd.grad(function(x), x, cotangent)
 
     ones = torch.ones_like(function(example))
@@ -86,9 +191,12 @@ def replayed_with_gradient(
     gradient = replayed(pull_back, torch.cat([example, ones], 1), torch.cat([other, ones], 1))
     if value is None or gradient is None:
         return function
-    forward, backward = value, gradient
+    forward = value
+    backward = gradient
 
     class Replay(torch.autograd.Function):
+        """The function, with both of its passes replayed."""
+
         @staticmethod
         def forward(ctx: Any, x: Tensor) -> Tensor:
             ctx.save_for_backward(x)
@@ -98,13 +206,22 @@ def replayed_with_gradient(
         def backward(ctx: Any, cotangent: Tensor) -> Tensor:
             return backward(torch.cat([*ctx.saved_tensors, cotangent], 1))[0]
 
-    return lambda x: Replay.apply(x) if x.shape == example.shape else function(x)
+    def call(x: Tensor) -> Tensor:
+        if x.shape == example.shape:
+            return Replay.apply(x)
+        return function(x)
+
+    return call
 
 
-def _agree(found: Tensor, expected: Tensor) -> bool:
+def _agree(found: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> bool:
     """Whether two results are equal, up to float32's rounding, in each row where the second is finite."""
-    errors, sizes = (x.reshape(len(x), -1).norm(dim=1) for x in (found - expected, expected))
-    return bool(sizes.isfinite().any() and (errors <= 1e-4 * sizes)[sizes.isfinite()].all())
+    for ours, theirs in zip(found, expected, strict=True):
+        errors = (ours - theirs).reshape(len(theirs), -1).norm(dim=1)
+        sizes = theirs.reshape(len(theirs), -1).norm(dim=1)
+        if not (sizes.isfinite().any() and (errors <= 1e-4 * sizes)[sizes.isfinite()].all()):
+            return False
+    return True
 
 
 def tensors_in(value: object) -> Iterator[Tensor]:
@@ -117,25 +234,8 @@ def tensors_in(value: object) -> Iterator[Tensor]:
 
 
 def _storages(value: object) -> set[int]:
+    """The addresses of the memory behind the tensors in nested lists and tuples."""
     return {tensor.untyped_storage().data_ptr() for tensor in tensors_in(value) if tensor.numel()}
-
-
-def _needed(operations: list[_Operation], source: Tensor, outputs: tuple[Tensor, ...]) -> list[_Operation]:
-    """The operations that write to a storage which depends on the input, and which an output depends on."""
-    varying, count = _storages(source), 0
-    while count < (count := len(varying)):  # A constant that is later overwritten must be made afresh.
-        for operation in operations:
-            reads_shape_only = operation.name.endswith("_like") or operation.name.startswith("new_")
-            if operation.reads & varying and not reads_shape_only:
-                varying |= operation.writes
-    if any(operation.reads & varying and isinstance(operation.result, Number) for operation in operations):
-        raise ValueError("A value that depends on the input was read into Python, which may branch on it.")
-    wanted, kept = _storages(outputs), []
-    for operation in reversed(operations):
-        if operation.writes & varying & wanted:
-            wanted |= operation.reads
-            kept.append(operation)
-    return kept[::-1]
 
 
 def _calls(operation: _Operation) -> list[Callable[[], object]]:
@@ -150,17 +250,19 @@ def _calls(operation: _Operation) -> list[Callable[[], object]]:
 
     calls: list[Callable[[], object]] = [copied]
     name = operation.name
-    if name in ("add", "sub", "mul", "div"):  # A Python number would be made into a tensor at every call.
-        args = (args[0], result.new_tensor(args[1]) if isinstance(args[1], Number) else args[1], *args[2:])
+    if name in ("add", "sub", "mul", "div") and isinstance(args[1], Number):
+        args = (args[0], result.new_tensor(args[1]), *args[2:])  # It would be made afresh at every call.
     if name in ("clone", "_to_copy"):
         return [partial(result.copy_, args[0])]
     for module, prefix in (torch, ""), (torch.special, "special_"), (torch.linalg, "linalg_"):
-        direct = getattr(module, name.removeprefix(prefix), None) if name.startswith(prefix) else None
-        if inspect.isbuiltin(direct):  # These take half the time of an operator, and can write in place.
+        direct: Any = getattr(module, name.removeprefix(prefix), None)
+        # These take half the time of an operator, and can write in place.
+        if name.startswith(prefix) and inspect.isbuiltin(direct):
             with suppress(TypeError, RuntimeError, UserWarning):
-                (call := partial(direct, *args, **kwargs, out=result))()
+                call = partial(direct, *args, **kwargs, out=result)
+                call()
                 calls = [call]
-    if name == "linalg_cholesky_ex":  # One point's failure must not raise for all, nor pass for a factor.
+    if name == "linalg_cholesky_ex":
         factor, info = result
-        calls.append(lambda: factor.masked_fill_(info[..., None, None] != 0, math.nan))
+        calls.append(lambda: factor.copy_(_blank_failures(factor, info)))
     return calls
