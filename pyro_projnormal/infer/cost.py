@@ -27,19 +27,22 @@ MINUTE = 60.0
 _REPLAYED = 3e-6
 _INTERPRETED = 25e-6
 # Seconds for each number, by the kind of operation. Any that is not listed is arithmetic.
-_ARITHMETIC = 1.2e-9
+_ARITHMETIC = 1e-9
 _KINDS = {
-    4e-9: "exp log log1p expm1 sqrt rsqrt sigmoid tanh sin cos erf erfc pow softplus softplus_backward "
-    "where masked_fill index index_select gather take embedding cumsum sum mean amax max linalg_vector_norm",
-    1e-8: "logsumexp logaddexp _log_softmax _softmax atan2 xlogy index_put _index_put_impl index_add "
-    "scatter scatter_add binary_cross_entropy_with_logits log_sigmoid_forward",
-    3e-8: "lgamma digamma polygamma special_erfcx special_log_ndtr special_ndtri i0 special_i0e special_i1e "
-    "logcumsumexp sort",
+    3e-9: "exp log log1p expm1 sqrt rsqrt sigmoid tanh sin cos erf erfc where masked_fill gather cumsum",
+    1e-8: "index index_select take embedding index_put _index_put_impl index_add scatter scatter_add atan2 "
+    "softplus softplus_backward logaddexp xlogy",
+    2.5e-8: "logsumexp _log_softmax _softmax binary_cross_entropy_with_logits log_sigmoid_forward lgamma "
+    "digamma polygamma special_erfcx special_log_ndtr special_ndtri i0 special_i0e special_i1e sort",
 }
 _SECONDS_A_NUMBER = {name: seconds for seconds, names in _KINDS.items() for name in names.split()}
-# Seconds for each multiplication in a product of matrices, and in a factorisation or a solve.
+# Seconds for each row of an operation that broadcasts or reduces, which is most of the cost of short rows.
+_ROW = 1.5e-8
+# Seconds for each multiplication in a product of matrices, or in a factorisation or a solve, and for each
+# matrix that is factorised or solved with.
 _PRODUCT = 1e-10
-_FACTORISATION = 3e-10
+_FACTORISATION = 1.5e-10
+_MATRIX = 1.2e-7
 # These read only as many numbers as they return.
 _LOOKUPS = ("gather", "index", "index_select", "take", "embedding")
 # torch.compile makes a gradient at least about this many times as fast.
@@ -139,9 +142,18 @@ def _seconds(name: str, tensors: list[Tensor]) -> float:
     largest = max(tensors, key=torch.numel)
     seconds = largest.numel() * _SECONDS_A_NUMBER.get(name, _ARITHMETIC)
     if name.endswith("mm"):
-        seconds += tensors[0].numel() * tensors[-1].shape[-2] * _PRODUCT
-    elif ("linalg" in name or "solve" in name or "cholesky" in name) and name not in _SECONDS_A_NUMBER:
-        seconds += tensors[0].numel() * max(largest.shape[-2:], default=0) * _FACTORISATION
+        return seconds + tensors[0].numel() * tensors[-1].shape[-2] * _PRODUCT
+    if largest.dim() < 2 or not largest.numel():
+        return seconds
+    if (
+        "solve" in name
+        or "cholesky" in name
+        or (name.startswith(("linalg", "_linalg")) and "norm" not in name)
+    ):
+        matrices = largest.shape[:-2].numel()
+        return seconds + tensors[0].numel() * max(largest.shape[-2:]) * _FACTORISATION + matrices * _MATRIX
+    if any(1 < tensor.numel() < largest.numel() for tensor in tensors):
+        return seconds + largest.squeeze().shape[:-1].numel() * _ROW
     return seconds
 
 

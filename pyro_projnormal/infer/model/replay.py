@@ -22,6 +22,9 @@ from ...data import OperationWatcher, modified_arguments
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
+# Torch's sum has an overhead for each row, which outweighs the work in one of up to this many numbers.
+_SHORT_ROW = 8
+
 
 class _Operation(NamedTuple):
     """One primitive operation, with the addresses of the storages that it reads and writes."""
@@ -122,30 +125,36 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
 
 def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
     """Like ``replayed``, with the operations fused by ``torch.compile``. It raises whatever that raises."""
-    fused = torch.compile(_as_graph(record(function, example)), fullgraph=True, dynamic=False)
+    module, constants = _as_graph(record(function, example))
+    fused = torch.compile(module.forward, fullgraph=True, dynamic=False)
 
     def call(x: Tensor) -> tuple[Tensor, ...]:
         with torch.no_grad():
-            return fused(x.contiguous())  # Other strides would be compiled afresh.
+            return fused(x.contiguous(), *constants)  # Other strides would be compiled afresh.
 
     if not _agree(call(other), function(other)):
         raise RuntimeError("The compiled function does not agree with the original.")
     return call
 
 
-def _as_graph(recording: Recording) -> fx.GraphModule:
-    """The needed operations and the views between them, with all that does not vary as constants."""
+def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
+    """The needed operations and the views between them, and the constants that follow the source as inputs.
+
+    As the data are inputs, torch's cache of compiled code serves any other data of the same shapes.
+    """
     graph = fx.Graph()
-    constants = torch.nn.Module()
-    nodes = {id(recording.source): graph.placeholder("source")}
+    constants: list[Tensor] = []
+    inputs = [graph.placeholder("source")]
+    nodes = {id(recording.source): inputs[0]}
 
     def node_of(value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
         if id(value) not in nodes:
-            name = f"constant_{len(nodes)}"
-            constants.register_buffer(name, value.detach())
-            nodes[id(value)] = graph.get_attr(name)
+            constants.append(value.detach())
+            with graph.inserting_after(inputs[-1]):
+                inputs.append(graph.placeholder(f"constant_{len(constants)}"))
+            nodes[id(value)] = inputs[-1]
         return nodes[id(value)]
 
     needed = {id(operation) for operation in recording.needed()}
@@ -165,7 +174,7 @@ def _as_graph(recording: Recording) -> fx.GraphModule:
             factor, info = operation.result
             nodes[id(factor)] = graph.call_function(_blank_failures, (node_of(factor), node_of(info)))
     graph.output(tuple(node_of(output) for output in recording.outputs))
-    return fx.GraphModule(constants, graph)
+    return fx.GraphModule({}, graph), constants
 
 
 def _blank_failures(factor: Tensor, info: Tensor) -> Tensor:
@@ -238,6 +247,17 @@ def _storages(value: object) -> set[int]:
     return {tensor.untyped_storage().data_ptr() for tensor in tensors_in(value) if tensor.numel()}
 
 
+def _sums_short_rows(args: tuple, result: Tensor) -> bool:
+    """Whether a sum runs along a short last dimension, where a product with ones is many times faster."""
+    x = args[0]
+    if len(args) < 2 or not x.dim() or args[1] not in ([-1], [x.dim() - 1]):
+        return False
+    is_plain = (
+        x.is_floating_point() and x.dtype == result.dtype and x.is_contiguous() and result.is_contiguous()
+    )
+    return is_plain and 0 < x.shape[-1] <= _SHORT_ROW
+
+
 def _calls(operation: _Operation) -> list[Callable[[], object]]:
     """Calls that repeat an operation, into the tensors that it wrote before."""
     function, args, kwargs, result, reads, writes = operation
@@ -254,6 +274,9 @@ def _calls(operation: _Operation) -> list[Callable[[], object]]:
         args = (args[0], result.new_tensor(args[1]), *args[2:])  # It would be made afresh at every call.
     if name in ("clone", "_to_copy"):
         return [partial(result.copy_, args[0])]
+    if name == "sum" and _sums_short_rows(args, result):
+        rows = args[0].view(-1, args[0].shape[-1])
+        return [partial(torch.mv, rows, rows.new_ones(rows.shape[1]), out=result.view(-1))]
     for module, prefix in (torch, ""), (torch.special, "special_"), (torch.linalg, "linalg_"):
         direct: Any = getattr(module, name.removeprefix(prefix), None)
         # These take half the time of an operator, and can write in place.
