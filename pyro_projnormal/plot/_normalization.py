@@ -136,7 +136,7 @@ def _panels(ax: "Sequence[Axes] | None", count: int) -> "list[Axes]":
 
 
 def _conditions(table: "DataFrame") -> list[dict]:
-    """Each row's level and stimulus, by column, with None for the feature of a component that is not shown."""
+    """Each row's level and stimulus, by column. A component that is not shown has the feature None."""
     frame = table.index.to_frame(index=False).drop(columns="neuron").astype(object)
     return frame.where(frame.notna(), None).to_dict("records")
 

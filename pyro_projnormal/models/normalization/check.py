@@ -4,8 +4,7 @@ No model is exact, so with enough trials any would fail a test of equality. Thes
 asks whether a miss is larger than sampling error and a tolerance together would allow.
 """
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -135,7 +134,7 @@ def _residuals(draws: TuningDraws, index: int, means: ConditionMeans, tolerance:
     return _Residuals(fitted * means.unit, means.error, z, by_condition)
 
 
-def _worst_first(scored: list[tuple[float, Hashable | dict]] | list) -> list:
+def _worst_first(scored: list[tuple[float, Any]]) -> list:
     """The items, from the highest score down."""
     return [item for _, item in sorted(scored, key=lambda pair: -pair[0])]
 
@@ -162,5 +161,5 @@ def _message(faults: list[str], tolerance: float) -> str:
     return (
         f"FAILED: the model does not follow the mean responses: {'; '.join(faults)}. Look at them with "
         "pn.plot.normalization. If they are few, see whether the read-outs hold without them. If they are "
-        "many, do not report the read-outs: a column may be missing from the model, such as a feature or a state."
+        "many, do not report the read-outs: the model may lack a column, such as a feature or a state."
     )

@@ -33,9 +33,9 @@ _PRIOR_DRAWS = 100
 class Normalization(Picklable):
     """How strongly neurons are normalised by a pool that was not recorded, and whether that differs.
 
-    The model matches each neuron's mean responses, and the noise sets only their errors. The pool is a function
-    of the stimulus. Each neuron has its own baseline, drives, coupling to the pool and saturation. A drive may
-    be negative, so subtraction is not read as division. It needs the ``pandas`` extra.
+    The model matches each neuron's mean responses, and the noise sets only their errors. The pool is a
+    function of the stimulus. Each neuron has its own baseline, drives, coupling to the pool and saturation.
+    A drive may be negative, so subtraction is not read as division. It needs the ``pandas`` extra.
 
     Args:
         contrast: the column, or a column for each component of the stimulus. Any unit will do.
@@ -47,12 +47,8 @@ class Normalization(Picklable):
         priors: Pyro distributions by name, in place of the defaults. The manual lists the names.
 
     Example:
-        >>> contrast = torch.tensor([0.0, 0.1, 0.3, 1.0]).repeat(20)
-        >>> counts = torch.poisson(2 + 30 * (contrast**2 / (0.1 + contrast**2))[:, None].expand(-1, 3))
-        >>> model = pn.Normalization(contrast="c")
-        >>> fit = model.fit(counts, {"c": contrast})  # doctest: +SKIP
-        >>> fit.suppression()["total"].round(1).tolist()  # doctest: +SKIP
-        [0.9]
+        >>> pn.Normalization(contrast=["test", "mask"], by="genotype", subject="mouse")
+        Normalization(contrast=('test', 'mask'), by='genotype', subject='mouse')
     """
 
     def __init__(
@@ -69,7 +65,9 @@ class Normalization(Picklable):
         self._priors = read_priors(priors, self._columns.is_size)
 
     def __repr__(self) -> str:
-        arguments = (f"{name}={value!r}" for name, value in self._to_state().items() if value)
+        arguments = (
+            f"{name}={value!r}" for name, value in self._to_state().items() if value not in (None, (), {})
+        )
         return f"Normalization({', '.join(arguments)})"
 
     def fit(
@@ -88,8 +86,8 @@ class Normalization(Picklable):
                 recordings, a dict of such tables by name. Each has its own neurons and stimuli.
             trials: a table with a row for each trial, or a dict of them with the same keys. Most stimuli
                 must be repeated.
-            exposure: the time that the responses were counted in: a number, one for each trial, or the name of
-                a column of ``trials``; or a dict of those by recording. Leave it out for rates.
+            exposure: the time that the responses were counted in: a number, one for each trial, or the name
+                of a column of ``trials``; or a dict of those by recording. Leave it out for rates.
             seed: the same seed gives the same fit.
             progress: whether to show a bar. By default one shows in a terminal or a notebook.
             options: for ``pn.posterior``, such as ``compile``, ``max_seconds`` and ``num_samples``.

@@ -182,8 +182,8 @@ def _read_tables(
     require_columns(table, columns.all, f"trials{of}")
     if len(table) != len(rows.values):
         raise ValueError(
-            f"responses{of} has {len(rows.values)} rows and trials has {len(table)}. Give both a row for each "
-            "trial. If responses is neurons x trials, transpose it."
+            f"responses{of} has {len(rows.values)} rows and trials has {len(table)}. Give both a row for "
+            "each trial. If responses is neurons x trials, transpose it."
         )
     for column in rows.columns or ():
         if isinstance(column, str) and column in columns.all:
@@ -252,7 +252,7 @@ def _one_for_each_trial(exposure: np.ndarray, count: int, argument: str) -> np.n
     invalid = np.flatnonzero(~np.isfinite(exposure) | (exposure <= 0))
     if len(invalid):
         raise ValueError(
-            f"Row {invalid[0]} of {argument} is {exposure[invalid[0]]:g}. Make it positive, or drop the trial."
+            f"Row {invalid[0]} of {argument} is {exposure[invalid[0]]:g}. Make it positive, or drop it."
         )
     return exposure
 

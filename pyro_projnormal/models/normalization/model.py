@@ -161,13 +161,15 @@ class SizeTuning(NamedTuple):
 def size_tuning(priors: Priors, cells: Cells) -> SizeTuning:
     """Draw the tuning of these cells to size.
 
-    The coupling and the surround's width lie along a ridge. So it draws the denominator instead: 1 + near at
-    the centre's width, and 1 + far times that for an endless stimulus.
+    The drive, the coupling and the two widths lie along a ridge. So it draws what the data show instead: the
+    width of the response's rise, and the denominator, which is 1 + near at the centre's width and 1 + far
+    times that for an endless stimulus.
     """
     exponent = priors.sample("exponent")
-    centre = priors.varying("log_width", cells).exp()
+    width = priors.varying("log_width", cells).exp()
     near = priors.varying("log_near", cells).exp()
     far = priors.varying("log_far", cells).exp()
+    centre = width * (1 + near) ** (1 / exponent)
     coupling = near + far * (1 + near)
     covered = (near / coupling) ** (1 / exponent)  # The erf of the centre's width over the surround's.
     return SizeTuning(

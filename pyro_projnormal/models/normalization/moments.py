@@ -25,7 +25,7 @@ class ConditionMeans(NamedTuple):
         unit: each neuron's mean over all trials.
         dispersion: each neuron's variance over its mean, which for counts is its Fano factor.
         dispersion_by_condition: the same within each condition, or 0 where it had a single trial.
-        correlation: the noise correlations, neurons x neurons, shrunk towards 0.
+        correlation: the noise correlations, neurons x neurons, shrunk towards their mean.
     """
 
     condition: np.ndarray
@@ -112,14 +112,23 @@ def pearson_residuals(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
-    """The columns' correlations, shrunk towards 0 by the share that is noise (Schäfer and Strimmer 2005)."""
+    """The columns' correlations, shrunk by the part of their spread that is noise.
+
+    That is the rule of Schäfer and Strimmer (2005). They are shrunk towards their mean, and not towards 0,
+    since the noise that all neurons share sets the error of the population's read-outs.
+    """
     lengths = np.linalg.norm(residuals, axis=0)
-    standard = np.divide(residuals, lengths, out=np.zeros_like(residuals), where=lengths > 0)
+    varies = lengths > 0
+    is_pair = np.outer(varies, varies) & ~np.eye(len(varies), dtype=bool)
+    if not is_pair.any():
+        return np.eye(len(varies))
+    standard = np.divide(residuals, lengths, out=np.zeros_like(residuals), where=varies)
     correlation = standard.T @ standard
     variance = np.square(standard).T @ np.square(standard) - np.square(correlation) / len(standard)
-    is_pair = ~np.eye(len(correlation), dtype=bool)
-    squares = np.square(correlation[is_pair]).sum()
+    average = correlation[is_pair].mean()
+    spread = np.square(correlation[is_pair] - average).sum()
+    noise = variance[is_pair].sum()
     kept = 0.0
-    if squares > 0:
-        kept = max(1 - variance[is_pair].sum() / squares, 0.0)
-    return np.where(is_pair, kept * correlation, 1.0)
+    if spread > noise:
+        kept = 1 - noise / spread
+    return np.where(is_pair, average + kept * (correlation - average), np.eye(len(varies)))

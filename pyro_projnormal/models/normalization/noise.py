@@ -58,7 +58,7 @@ def _jackknife(
     exposure: np.ndarray,
     prob: float,
 ) -> np.ndarray:
-    """A statistic of the trials, and its interval by the delete-a-group jackknife. NaN if they are too few."""
+    """A statistic and its interval by the delete-a-group jackknife, or NaN if the trials are too few."""
     if len(responses) < _FEWEST_TRIALS:
         return np.full(3, np.nan)
     count = min(len(responses), _GROUPS)
@@ -69,7 +69,7 @@ def _jackknife(
 
 
 def _residuals(responses: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Pearson residuals of the neurons that fired and were recorded twice, and where they were recorded."""
+    """The Pearson residuals of the neurons that fired and were recorded twice, and where those were."""
     is_recorded = ~np.isnan(responses)
     kept = (is_recorded.sum(0) > 1) & (np.nansum(responses, 0) > 0)
     counts = np.nan_to_num(responses[:, kept])

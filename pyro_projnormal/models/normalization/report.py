@@ -86,8 +86,8 @@ def _prior_notes(experiment: Experiment, by_level: ReadOuts, prior_widths: Mappi
         is_confounded = name == "shared" and not _has_mixtures(experiment)
         if width > prior_widths[name] / 2:
             notes.append(
-                f"Caution: `{name}` is mostly its prior. Its {_MASS:.0%} interval is {width:.2f} wide, and the "
-                f"prior's is {prior_widths[name]:.2f}. To decide it, {_deciding_stimuli(experiment, name)}."
+                f"Caution: `{name}` is mostly its prior. Its {_MASS:.0%} interval is {width:.2f} wide, and "
+                f"the prior's is {prior_widths[name]:.2f}. To decide it, {_deciding_stimuli(experiment, name)}."
             )
         elif is_confounded:
             notes.append(

@@ -26,10 +26,10 @@ if TYPE_CHECKING:
 class NormalizationFit(Picklable):
     """How strongly some recorded neurons are normalised. ``Normalization.fit`` makes it.
 
-    A neuron's denominator is D = 1 + pool + own, which is 1 for a blank. ``shared`` is pool / (1 + pool): what
-    a stimulus takes away whether or not it drives that neuron. ``total`` is 1 − 1 / D. For size tuning the
-    read-out is ``index``: 1 − the response at the largest size over that at the best. Each table gives the
-    posterior median, and the ends of a central interval in columns that end in ``_low`` and ``_high``.
+    A neuron's denominator is D = 1 + pool + own, which is 1 for a blank. ``shared`` is pool / (1 + pool):
+    what a stimulus takes away whether or not it drives that neuron. ``total`` is 1 − 1 / D. For size tuning
+    the read-out is ``index``: 1 − the response at the largest size over that at the best. Each table gives
+    the posterior median, and the ends of a central interval in columns that end in ``_low`` and ``_high``.
 
     Attributes:
         converged: whether the fit passed the checks of its method. ``check`` says whether the model fits.
@@ -77,8 +77,8 @@ class NormalizationFit(Picklable):
         Args:
             at: the stimulus, by column. A contrast or a size that is left out is at its highest in any
                 recording. A feature that is left out is averaged over the combinations that were shown.
-            per: ``"population"`` is the mean over all neurons, were each in a typical subject and recording at
-                that level. The others give a row for each subject, recording or neuron, as it was recorded.
+            per: ``"population"`` is the mean over all neurons, were each in a typical subject and recording
+                at that level. The others give a row for each subject, recording or neuron, as it was recorded.
             prob: the mass of the intervals.
         """
         interval_levels(prob)
@@ -89,19 +89,17 @@ class NormalizationFit(Picklable):
         return suppression_table(self._draws, self._read_at(at), per, prob)
 
     def differences(self, at: Mapping[Hashable, object] | None = None, prob: float = 0.9) -> "DataFrame":
-        """A table with a row for each pair of levels: the population's suppression at the later less the earlier.
+        """A table of the population's suppression at each level, less that at each earlier level.
 
-        The same neurons are put under either level. The intervals count subjects as the replicates if they are
-        given, and otherwise recordings. Those of a single recording are for its neurons alone.
+        The same neurons are put under either level. The intervals count subjects as the replicates if they
+        are given, and otherwise recordings. Those of a single recording are for its neurons alone.
 
         Args:
             at, prob: as in ``suppression``.
         """
         interval_levels(prob)
         if len(self.levels) < 2:
-            raise ValueError(
-                "There is only one level. Pass by= to pn.Normalization: a column with two or more."
-            )
+            raise ValueError("There is only one level. Pass by= to pn.Normalization: a column of several.")
         pairs, differences = level_differences(self._draws.by_level(self._read_at(at)), self.levels)
         keys = [{self.by: later, "less": earlier} for later, earlier in pairs]
         return as_table(keys, intervals(differences, prob))
@@ -174,7 +172,7 @@ class NormalizationFit(Picklable):
         return noise_table(self._draws, self._moments, prob)
 
     def check(self, tolerance: float = 0.1, level: float = 0.05) -> NormalizationCheck:
-        """Set the observed mean responses against the fitted ones, and name the neurons and stimuli that miss.
+        """Set the observed mean responses against the fitted ones, and name what misses.
 
         Args:
             tolerance: the typical miss that is allowed beyond sampling error, as a fraction of each neuron's
