@@ -103,7 +103,7 @@ class RoundedAngle(TorchDistribution):
         tensor([0.5780, 0.1823, 0.0575, 0.1823])
     """
 
-    arg_constraints: ClassVar[dict[str, Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
     has_enumerate_support = True
 
     def __init__(
@@ -144,7 +144,7 @@ class RoundedAngle(TorchDistribution):
         new = _instance
         if new is None:
             new = self.__new__(type(self))
-        vars(new).update(vars(self))
+        new.__dict__.update(self.__dict__)
         new.base_dist = self.base_dist.expand(torch.Size(batch_shape))
         new._batch_shape = torch.Size(batch_shape)
         return new

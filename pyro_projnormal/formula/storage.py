@@ -106,7 +106,7 @@ def _unpack_table(header: Header, tensors: dict[str, Tensor], decode: Decode) ->
         columns[column["name"]] = values
     table = pandas.DataFrame(columns)
     if header["index"] is None:
-        labels = tensors["index"].numpy()
+        labels = tensors["index"].tolist()
     else:
         labels = [*map(decode, header["index"])]
     table.index = pandas.Index(labels, tupleize_cols=False)

@@ -255,9 +255,6 @@ class FittedRegression:
         return cls(design, response, noise, point, draws, FitRecord(**header["record"]), sample_stats)
 
 
-Estimate = FittedRegression
-
-
 def _unpack_parameters(tensors: dict[str, Tensor], stage: str, num_groups: int) -> Parameters:
     """The parameters that ``pack`` stored for one ``stage``: "point" or "draws"."""
     factors = [tensors[f"{stage} factor {j}"] for j in range(num_groups)]

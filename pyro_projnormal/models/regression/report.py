@@ -1,16 +1,16 @@
 """A fit as a page of text."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import torch
 
 from ...angles import is_axial_unit
-from ...data import decoded
+from ...fitting import as_frame, format_columns
 from ...formula import columns_in, is_discrete, reference_grid
-from ...results import format_interval, format_summary, format_table
-from .effects import Tables, as_frame, estimate_names
+from ...results import format_summary
+from .effects import Tables
 from .estimate import FittedRegression
 
 if TYPE_CHECKING:
@@ -115,28 +115,10 @@ def _parameter_tables(fitted: FittedRegression, tables: Tables) -> Iterator[tupl
     yield "Coefficients of loc", table.drop(columns="sd", errors="ignore")
 
 
-def format_level(level: object) -> str:
-    """A level, or a covariate's value, as text. A whole number keeps every digit, since it may be a tag."""
-    if not isinstance(level, float):
-        return str(decoded(level))
-    if level.is_integer() and abs(level) <= 2**53:
-        return f"{level:.0f}"
-    return f"{level:.6g}"
-
-
 def _lines(frame: "DataFrame") -> list[str]:
     """A table as lines of text, with each interval in brackets after its estimate."""
-    cells: dict[str, Sequence[object]] = {}
-    for name in filter(None, frame.index.names):
-        cells[f"{name} "] = [format_level(level) for level in frame.index.get_level_values(name)]
-    for name in estimate_names(frame.columns):
-        heading = f" {name.replace('_', ' ')}"
-        if f"{name}_low" in frame:
-            ends = zip(frame[name], frame[f"{name}_low"], frame[f"{name}_high"], strict=True)
-            cells[heading] = [format_interval(*row) for row in ends]
-        else:
-            cells[heading] = [f"{value: .4g}" for value in frame[name]]
-    return format_table(cells, _ROWS)
+    index = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
+    return format_columns(dict(frame.items()), index, _ROWS)
 
 
 def _notes(fitted: FittedRegression) -> list[str]:

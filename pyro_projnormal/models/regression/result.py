@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...data import Data, require_count, row_index, warn_caller
 from ...distributions import ProjectedNormal
-from ...fitting import require_memory
+from ...fitting import as_frame, require_memory
 from ...formula import is_discrete, reference_grid
 from ...maths import default_device, to_surface
 from ...results import (
@@ -25,7 +25,7 @@ from ...results import (
     to_arviz,
     write_archive,
 )
-from .effects import Tables, as_frame
+from .effects import Tables
 from .estimate import FittedRegression
 from .model import RegressionModel
 from .report import write_report

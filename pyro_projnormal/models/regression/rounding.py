@@ -45,7 +45,7 @@ class SectorLikelihood(TorchDistribution):
     scored once.
     """
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.sphere
 
     def __init__(self, base: ProjectedNormal, width: float, duplicates: Duplicates | None = None) -> None:
