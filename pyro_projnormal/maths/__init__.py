@@ -1,6 +1,6 @@
 """Pure tensor functions, with no Pyro in them. Internal."""
 
-from .context import at_least_float32, default_device, under_autocast, without_autocast
+from .context import as_scalar, at_least_float32, default_device, under_autocast, without_autocast
 from .counts import Batching, batch_first, counts_log_prob, share_covariance, share_mean, share_moments
 from .covariance import Covariance, Dense, Diagonal, Identity, Isotropic, LowRank
 from .density import LOG_2PI, interior_log_density, surface_log_density, typical_radius
@@ -34,6 +34,7 @@ __all__ = [
     "Isotropic",
     "LowRank",
     "Moments",
+    "as_scalar",
     "at_least_float32",
     "batch_first",
     "counts_log_prob",

@@ -37,6 +37,16 @@ def default_device(device: torch.device | str) -> Iterator[None]:
             yield
 
 
+def as_scalar(value: Tensor | float) -> Tensor:
+    """A sum as a tensor, even if it had no terms. A tensor stays on its device.
+
+    ``torch.as_tensor`` would move it to the default device. A scalar on the CPU can meet a tensor on any.
+    """
+    if isinstance(value, Tensor):
+        return value
+    return torch.tensor(value, device="cpu")
+
+
 def under_autocast(like: Tensor) -> bool:
     """Whether ``torch.autocast`` is on for the device of ``like``."""
     if like.is_cpu:  # Building a ``torch.device`` takes far longer than this test.

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
@@ -99,6 +100,12 @@ def count_distributions(device):
     return [*results, d.pool_share, d.covariance_matrix]
 
 
+def rounded_angles(device):
+    loc = on(device, LOC[:2]).requires_grad_()
+    d = pn.RoundedAngle(pn.ProjectedNormal(loc), 90, unit="deg")
+    return [d.sample((2,)), gradient(d.log_prob(d.enumerate_support()), loc)]
+
+
 def functions(device):
     x = on(device, DRIVES)
     sigma = on(device, SIGMA)
@@ -130,8 +137,21 @@ def estimators(device):
     return [*fits[0].standard_errors().values(), *(x for fit in fits for x in fit.params.values())]
 
 
+def mean_directions(device):
+    y = directions(device)
+    groups = ["a", "b"] * 12
+    results = []
+    for options in {"covariance": "isotropic"}, {"axial": True}:
+        fit = pn.max_likelihood(y, groups=groups, **options)
+        fit.direction()
+        fit.differences()
+        results += fit.params.values()
+    pn.plot.density(fit, y, hemisphere="lower")
+    return results
+
+
 def mixtures(device):
-    y = directions(device, 2)
+    y = pn.normalize(on(device, DRIVES[:, :2] + [9, 0]))
     y = torch.cat([y[:12], -y[12:]])
     fit = pn.fit_mixture(y, 2, covariance="diagonal")
     fit.summary()
@@ -231,6 +251,20 @@ def population_draws(device):
     return [posterior.sample(SIDES), posterior.replicate(2), trace.log_prob_sum()]
 
 
+def normalizations(device):
+    """The fit runs on the device, and its draws are brought back to the CPU."""
+    trials = pd.DataFrame({"contrast": GRATINGS[:, 1], "state": SIDES})
+    short = {"method": "svi", "correct": False, "max_steps": 1, "num_samples": 8}
+    fit = pn.Normalization(contrast="contrast", by="state").fit(on(device, COUNTS[:, :2]), trials, **short)
+    fit.summary()
+    fit.check()
+    fit.differences()
+    fit.mean_response(trials[:2])
+    fit.to_arviz()
+    pn.plot.normalization(fit, [0])
+    return []
+
+
 def regressions(device):
     """A table is on no device, and so the results may be on any."""
     table = TABLE | {"x": on(device, TABLE["x"])}
@@ -265,17 +299,19 @@ def recordings(device):
     return []
 
 
-DRAWING = [distributions, count_distributions, predictions, guides, population_draws]
+DRAWING = [distributions, count_distributions, rounded_angles, predictions, guides, population_draws]
 CALLS = [
     *DRAWING,
     functions,
     estimators,
+    mean_directions,
     mixtures,
     goodness_of_fit,
     posteriors,
     population_of_rates,
     population_of_counts,
     populations_without_tuning,
+    normalizations,
     regressions,
     pictures,
     recordings,

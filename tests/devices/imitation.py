@@ -6,6 +6,7 @@ that the package would have caught as errors.
 """
 
 import traceback
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -40,6 +41,7 @@ class Backend(backend_registration._DummyBackendModule if is_supported() else ob
     """What ``torch.cuda`` is to CUDA. The device has a random state of its own."""
 
     generator = torch.Generator()
+    device = None
 
     def manual_seed_all(self, seed):
         self.generator.manual_seed(seed)
@@ -67,7 +69,7 @@ class DeviceTensor(torch.Tensor):
             strides=numbers.stride(),
             storage_offset=numbers.storage_offset(),
             dtype=numbers.dtype,
-            device=f"{NAME}:0",
+            device=Backend.device,
         )
         wrapper.numbers = numbers
         return wrapper
@@ -96,11 +98,12 @@ class DeviceTensor(torch.Tensor):
 
 def unwrapped(value, strays):
     """The value with its tensors on the CPU. Those that were there already are added to ``strays``."""
-    if isinstance(value, DeviceTensor):
+    kind = type(value)  # ``isinstance`` is slow for tensors, and this runs for every argument.
+    if kind is DeviceTensor:
         return value.numbers
-    if isinstance(value, torch.Tensor):
+    if kind in (torch.Tensor, torch.nn.Parameter):
         strays.append(value)
-    elif isinstance(value, list | tuple):
+    elif kind in (list, tuple):
         return [unwrapped(item, strays) for item in value]
     return value
 
@@ -139,9 +142,18 @@ def with_device_generator(operation, args, kwargs):
         torch.set_rng_state(cpu_state)
 
 
+@cache
+def describe(operation):
+    """An operation's name, and whether it is random, works in place, and changes a shape in place."""
+    name = operation.overloadpacket.__name__
+    in_place = name.endswith("_") and not name.endswith("__")
+    tags = operation.tags
+    return name, torch.Tag.nondeterministic_seeded in tags, in_place, torch.Tag.inplace_view in tags
+
+
 def execute(operation, args, kwargs):
     """Run one of torch's primitive operations, with an argument or its result on the device."""
-    name = operation.overloadpacket.__name__
+    name, is_random, in_place, reshapes = describe(operation)
     strays = []
     cpu_args = unwrapped(args, strays)
     cpu_kwargs = {key: unwrapped(value, strays) for key, value in kwargs.items()}
@@ -152,15 +164,15 @@ def execute(operation, args, kwargs):
         cpu_kwargs["device"] = torch.device("cpu")
     leaves = destination is not None and destination.type == "cpu"
 
-    if torch.Tag.nondeterministic_seeded in operation.tags and not leaves:
+    if is_random and not leaves:
         result = with_device_generator(operation, cpu_args, cpu_kwargs)
     else:
         result = operation(*cpu_args, **cpu_kwargs)
 
     if "out" in kwargs:
         return kwargs["out"]
-    if name.endswith("_") and not name.endswith("__"):
-        if torch.Tag.inplace_view in operation.tags:
+    if in_place:
+        if reshapes:
             follow_layout(args[0])
         return args[0]
     if leaves:
@@ -206,4 +218,5 @@ def register():
     # A tensor on a real accelerator is no subclass, so it takes the hand-written backward passes.
     internals._PLAIN |= {DeviceTensor}
     torch.autograd.set_multithreading_enabled(False)
-    return torch.device(NAME, 0)
+    Backend.device = torch.device(NAME, 0)
+    return Backend.device

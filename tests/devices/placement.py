@@ -3,6 +3,7 @@
 python -m tests.devices.placement [FUNCTION ...]
 """
 
+import gc
 import sys
 import time
 import traceback
@@ -21,7 +22,7 @@ def random_states(accelerator):
 
 
 def faults_of(call, accelerator, data_device, default_device):
-    """What goes wrong in one call, with the data on one device and torch's default on another or the same."""
+    """What goes wrong in one call, with the data on one device and torch's default on the other."""
     imitation.FAULTS.clear()
     pyro.clear_param_store()
     torch.manual_seed(77)
@@ -46,13 +47,15 @@ def main(names):
     warnings.simplefilter("ignore")
     matplotlib.use("Agg")
     torch.set_num_threads(1)
+    gc.freeze()
+    gc.set_threshold(50_000)
     if torch.cuda.is_available():
         accelerator = torch.device("cuda", 0)
     else:
         accelerator = imitation.register()
     settings = {
         "data on the device": (accelerator, None),
-        "the device as default": (accelerator, accelerator),
+        # Data from NumPy or pandas are on the CPU, whatever the default device is.
         "the device as default, data on the CPU": (torch.device("cpu"), accelerator),
     }
     count = 0

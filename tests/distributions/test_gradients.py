@@ -8,26 +8,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import pyro_projnormal as pn
 from pyro_projnormal.distributions import parts_of
 
+from ..derivatives import check_derivatives
 from .cases import FORMS, Case
-
-
-def check(function, inputs, **options):
-    """torch's checks of the first and second derivatives, as all the inputs move along random directions.
-
-    They cost in proportion to the number of arguments, so the steps along those directions are one argument.
-    An error in one input's derivative is then a part of a sum, which the tighter tolerances allow for.
-    """
-    origins = [value.detach() for value in inputs]
-    directions = [torch.randn_like(value) for value in origins]
-
-    def moved(steps):
-        return function(*map(torch.addcmul, origins, directions, steps.unbind()))
-
-    steps = torch.zeros(len(inputs), dtype=torch.float64, requires_grad=True)
-    tolerances = {"rtol": 1e-5, "atol": 1e-6, "fast_mode": True}
-    assert gradcheck(moved, steps, **tolerances, **options)
-    assert gradgradcheck(moved, steps, **tolerances)
-
 
 EVERY_MODE = {"check_forward_ad": True, "check_batched_grad": True}
 
@@ -44,7 +26,9 @@ def test_log_prob_in_every_parameter_and_the_value(case64, batched, rows):
         batched
     ]
     y = 0.4 * pn.normalize(torch.randn(*rows, 3, dtype=torch.float64))
-    check(lambda y, *values: case64.rebuild(params, values).log_prob(y), (y, *params.values()), **EVERY_MODE)
+    check_derivatives(
+        lambda y, *values: case64.rebuild(params, values).log_prob(y), (y, *params.values()), **EVERY_MODE
+    )
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
@@ -52,7 +36,7 @@ def test_rsample_in_every_parameter(case64, batch, monkeypatch):
     monkeypatch.setattr("pyro_projnormal.maths.normalize._WORTH_A_WRITTEN_PASS", 0)
     params = case64.params(batch=batch, grad=True)
     noise = torch.randn(4, *batch, 3, dtype=torch.float64)
-    check(
+    check_derivatives(
         lambda *values: parts_of(case64.rebuild(params, values)).from_noise(noise),
         params.values(),
         **EVERY_MODE,
@@ -68,7 +52,7 @@ def test_second_derivatives_where_the_value_depends_on_the_parameters(case64, mo
         d = case64.rebuild(params, values)
         return d.log_prob(d.rsample((4,)))
 
-    check(own_score, params.values())
+    check_derivatives(own_score, params.values())
 
 
 @pytest.mark.parametrize(("n", "rows"), [(3, 3000), (20, 5), (70, 2), (70, 80)])
@@ -140,7 +124,7 @@ def test_vmap_keeps_the_written_gradients_and_their_derivatives(case64, mapped):
         for i in range(2)
     ]
     torch.testing.assert_close(batched(*inputs), torch.stack(each))
-    check(batched, inputs)
+    check_derivatives(batched, inputs)
 
 
 @pytest.mark.parametrize("form", ["identity", "one_scale", "covariance_matrix", "cov_factor"])

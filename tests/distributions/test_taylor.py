@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import pyro_projnormal as pn
 
+from ..derivatives import check_derivatives
 from .cases import FAMILIES, Case, covariance_of
 
 
@@ -60,9 +61,7 @@ def test_gradients_hold_at_zero_and_at_tied_eigenvalues(family, length, b):
         d = Case(family).rebuild(params, values)
         return d.mean, d.variance, d.moments().covariance
 
-    inputs = tuple(value.requires_grad_() for value in params.values())
-    assert torch.autograd.gradcheck(moments, inputs, fast_mode=True)
-    assert torch.autograd.gradgradcheck(moments, inputs, fast_mode=True)
+    check_derivatives(moments, params.values())
 
 
 @given(st.sampled_from(FAMILIES), st.floats(-4, 8), st.integers(0, 1000))

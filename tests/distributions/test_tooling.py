@@ -18,6 +18,12 @@ def _validation_back_on():
     torch.distributions.Distribution.set_default_validate_args(True)
 
 
+@pytest.fixture(autouse=True)
+def _no_stack_traces(monkeypatch):
+    """A tracer would record the whole stack of pytest for each node."""
+    monkeypatch.setattr("torch.fx.config.do_not_emit_stack_traces", True, raising=False)
+
+
 def everything(d, y):
     torch.default_generator.manual_seed(1)
     results = [d.log_prob(y), d.rsample((700,)), d.mean, d.variance, d.covariance_matrix, d.precision_matrix]
@@ -104,7 +110,11 @@ def check_compile(case, read):
 
 
 def score_and_draw(d, y):
-    return d.log_prob(y), d.log_prob(d.rsample((2,)))
+    return d.log_prob(y), d.rsample((2,))
+
+
+def score_own_draws(d, y):
+    return d.log_prob(d.rsample((2,)))
 
 
 # Tracing is slow, so each form is taken once, and each family at least once: they share the code for Σ.
@@ -113,6 +123,11 @@ def score_and_draw(d, y):
 def test_one_graph_serves_every_batch_size(i, form):
     check = check_compile if i in (0, 2, 3) else check_export
     check(Case(FAMILIES[i % 4], form, torch.float32), score_and_draw)
+
+
+@recent
+def test_one_graph_scores_draws_that_have_a_sample_dimension():
+    check_compile(Case(pn.ProjectedNormal, "identity", torch.float32), score_own_draws)
 
 
 @recent

@@ -15,13 +15,13 @@ class Tagged(torch.Tensor):
 
 
 def everything(d, y):
-    torch.manual_seed(1)
+    torch.default_generator.manual_seed(1)
     results = [d.log_prob(y), d.rsample((2,)), d.mean, d.variance, *d.moments("exact")]
     return [*results, d.entropy()] if d.has_c else results
 
 
 def weighted_sum(results):
-    return sum(detach_provenance(result).sin().sum() for result in results)
+    return torch.cat([detach_provenance(result).flatten() for result in results]).sin().sum()
 
 
 def test_a_wrapped_argument_changes_no_value_and_no_gradient(case64, monkeypatch):

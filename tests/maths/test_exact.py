@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 import pyro_projnormal as pn
 from pyro_projnormal.maths.exact import exact_mean, exact_moments, expected_log_denominator, moments_to_fit
 
+from ..derivatives import check_derivatives
+
 pytestmark = pytest.mark.usefixtures("float64")
 
 
@@ -104,9 +106,7 @@ def test_the_second_moment_has_unit_trace_and_the_covariance_is_positive(n, log_
 @pytest.mark.parametrize("function", [exact_moments, exact_mean, expected_log_denominator])
 def test_first_and_second_derivatives(function, tied):
     matrices = [torch.eye(3) if tied else spd(3) for _ in range(2)]
-    arguments = [t.requires_grad_() for t in (torch.randn(2, 3), *matrices, torch.tensor(0.5))]
-    assert torch.autograd.gradcheck(function, arguments, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(function, arguments, fast_mode=True)
+    check_derivatives(function, [torch.randn(2, 3), *matrices, torch.tensor(0.5)], check_forward_ad=True)
 
 
 def test_torch_func_agrees_with_autograd():
