@@ -30,7 +30,8 @@ def sobol(count: int, size: int, seed: int) -> Tensor:
 
 def log_total(d: Poisson, total: Tensor, recorded: Tensor, unrecorded: Tensor) -> Tensor:
     """log E_g ρᴺ exp(−ρ recorded), for ρ = exposure · g / (pool ‖x‖² + c) and the two parts of ‖x‖²."""
-    rate, v = d.exposure / (d.pool * (recorded + unrecorded) + d.c), d.gain_variance
+    rate = d.exposure / (d.pool * (recorded + unrecorded) + d.c)
+    v = d.gain_variance
     if v == 0:
         return total * rate.log() - rate * recorded
     moment = (v * torch.arange(int(total))).log1p().sum()
@@ -39,7 +40,9 @@ def log_total(d: Poisson, total: Tensor, recorded: Tensor, unrecorded: Tensor) -
 
 def log_likelihood(d: Poisson, k: Tensor, x: Tensor) -> Tensor:
     """log P(k | x)."""
-    seen, counts, squares = (~k.isnan()).double(), k.nan_to_num(), x.square()
+    seen = (~k.isnan()).double()
+    counts = k.nan_to_num()
+    squares = x.square()
     total = log_total(d, counts.sum(), squares @ seen, squares @ (1 - seen))
     return squares.log() @ counts - (counts + 1).lgamma().sum() + total
 
@@ -50,17 +53,26 @@ def sigma(d: Poisson) -> Tensor:
 
 def by_polar_coordinates(d: Poisson, k: Tensor, points: int = 1024, seed: int = 0) -> float:
     """For a few neurons: Dirichlet points for the recorded shares, all signs, and a grid in log ‖x‖²."""
-    seen, covariance = ~k.isnan(), sigma(d)
-    counts, r, u = k[seen], int(seen.sum()), sobol(points, len(k), seed)
+    seen = ~k.isnan()
+    covariance = sigma(d)
+    counts = k[seen]
+    r = int(seen.sum())
+    u = sobol(points, len(k), seed)
     gammas = torch.from_numpy(scipy.special.gammaincinv(counts.numpy() + 0.5, u[:, :r].numpy()))
     signs = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * r).reshape(-1, 1, r)
-    others, mean, inner = u.new_zeros(points, 0), d.loc[seen].expand(points, r), covariance[seen][:, seen]
+    others = u.new_zeros(points, 0)
+    mean = d.loc[seen].expand(points, r)
+    inner = covariance[seen][:, seen]
     if r < len(k):  # The unrecorded drives are drawn, and the recorded ones are conditioned on them.
         lower = torch.linalg.cholesky(covariance[~seen][:, ~seen])
-        noise, cross = torch.special.ndtri(u[:, r:]), torch.linalg.solve(lower, covariance[~seen][:, seen])
-        others, mean, inner = d.loc[~seen] + noise @ lower.T, mean + noise @ cross, inner - cross.T @ cross
+        noise = torch.special.ndtri(u[:, r:])
+        cross = torch.linalg.solve(lower, covariance[~seen][:, seen])
+        others = d.loc[~seen] + noise @ lower.T
+        mean = mean + noise @ cross
+        inner = inner - cross.T @ cross
     whiten = torch.linalg.cholesky(inner).inverse()
-    y, m = (signs * (gammas / gammas.sum(-1, keepdim=True)).sqrt()) @ whiten.T, mean @ whiten.T
+    y = (signs * (gammas / gammas.sum(-1, keepdim=True)).sqrt()) @ whiten.T
+    m = mean @ whiten.T
     quadratic = [v.sum(-1, keepdim=True) for v in (y * y, y * m, (m * m).expand_as(y))]
 
     def integrand(grid: Tensor, count: int) -> Tensor:
@@ -102,7 +114,10 @@ def by_importance_sampling(d: Poisson, k: Tensor, points: int = 8192, seed: int 
 
 def reference(d: Poisson, k: Tensor, many: bool) -> tuple[float, float]:
     """log P(k) by whichever method agrees best with itself over three runs, and half their range."""
-    methods = [by_importance_sampling] if many else [by_monte_carlo, by_polar_coordinates]
+    if many:
+        methods = [by_importance_sampling]
+    else:
+        methods = [by_monte_carlo, by_polar_coordinates]
     best = math.nan, math.inf
     for method in methods:
         runs = [method(d, k, seed=seed) for seed in range(3)]
@@ -120,13 +135,20 @@ def random_case(seed: int, many: bool) -> tuple[dict, Tensor]:
     def between(low: float, high: float) -> float:
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
-    n, rank = (
-        int(rng.integers(20, 80) if many else rng.integers(2, 5)),
-        int(rng.integers(0, 4 if many else 3)),
-    )
-    loc = between(6, 15) * (1 + torch.rand(n)) if many else between(0.3, 10) * torch.randn(n)
-    factor, diag = between(0.1, 1) * torch.randn(n, rank), 0.5 + torch.rand(n)
-    share, mean_square = rng.choice([0, 1e-6, *rng.uniform(size=4), 0.999, 1]), (loc.square() + diag).sum()
+    if many:
+        n = int(rng.integers(20, 80))
+        rank = int(rng.integers(0, 4))
+        loc = between(6, 15) * (1 + torch.rand(n))
+        exposures = (3, 3000)
+    else:
+        n = int(rng.integers(2, 5))
+        rank = int(rng.integers(0, 3))
+        loc = between(0.3, 10) * torch.randn(n)
+        exposures = (0.3, 1000)
+    factor = between(0.1, 1) * torch.randn(n, rank)
+    diag = 0.5 + torch.rand(n)
+    share = rng.choice([0, 1e-6, *rng.uniform(size=4), 0.999, 1])
+    mean_square = (loc.square() + diag).sum()
     parameters = {
         "loc": loc,
         "cov_factor": factor,
@@ -134,9 +156,12 @@ def random_case(seed: int, many: bool) -> tuple[dict, Tensor]:
         "pool": share,
         "c": (1 - share) * float(mean_square),
         "gain_variance": rng.choice([0, between(1e-3, 0.3), between(0.03, 3)]),
-        "exposure": between(3, 3000) if many else between(0.3, 1000),
+        "exposure": between(*exposures),
     }
-    mismatch = between(1 / 3, 3) if rng.uniform() < 0.25 and not many else 1
+    if rng.uniform() < 0.25 and not many:
+        mismatch = between(1 / 3, 3)
+    else:
+        mismatch = 1
     k = Poisson(**parameters | {"exposure": mismatch * parameters["exposure"]}).sample()
     k[: rng.integers(1, n) * rng.integers(2)] = math.nan
     return parameters, k
@@ -144,15 +169,17 @@ def random_case(seed: int, many: bool) -> tuple[dict, Tensor]:
 
 def accuracy(cases: int) -> None:
     errors = defaultdict(list)
-    for many in False, True:
-        for seed in range(cases // 4 if many else cases):
+    for many, neurons, count in (False, "2 to 4", cases), (True, "20 to 79", cases // 4):
+        for seed in range(count):
             parameters, k = random_case(seed, many)
             truth, doubt = reference(Poisson(**parameters), k, many)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 found = [float(Poisson(**parameters, quadrature=q).log_prob(k)) for q in ("adaptive", "fast")]
-            kind = "20 to 79" if many else "2 to 4", "some" if k.isnan().any() else "none"
-            errors[kind].append([*(abs(x - truth) for x in found), doubt, len(caught)])
+            unrecorded = "none"
+            if k.isnan().any():
+                unrecorded = "some"
+            errors[neurons, unrecorded].append([*(abs(x - truth) for x in found), doubt, len(caught)])
     rows = []
     for kind, values in sorted(errors.items()):
         adaptive, fast, doubt, warned = np.array(values).T

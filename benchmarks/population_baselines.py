@@ -17,12 +17,14 @@ from torch.nn.functional import normalize
 
 RANK = 2
 # Steps of SVI, with a latent for each trial and without.
-STEPS, STEPS_WITHOUT = 500, 250
+STEPS = 500
+STEPS_WITHOUT = 250
 
 
 def von_mises_fisher(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
     """One for each condition, by maximum likelihood, on counts scaled to length 1."""
-    order, columns = train.shape[1] / 2 - 1, []
+    order = train.shape[1] / 2 - 1
+    columns = []
     for code in codes.unique():
         mean = normalize(train[codes == code]).mean(0)
         length = float(mean.norm())
@@ -57,7 +59,9 @@ def poisson_log_normal(train: Tensor, codes: Tensor, test: Tensor) -> Tensor:
 
 def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int, dispersed: bool = False) -> Tensor:
     """By SVI, with each trial's noise as a latent. The doubt in each mean joins D, as in our model."""
-    (count, n), conditions, train = train.shape, int(codes.max()) + 1, train.float()
+    (count, n) = train.shape
+    conditions = int(codes.max()) + 1
+    train = train.float()
     log_rate = (train.mean(0) + 0.5 / count).log()
 
     def normal(name: str, loc: Tensor | float, scale: Tensor | float, *shape: int) -> Tensor:
@@ -82,9 +86,10 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int, dispers
         if rank:
             rates = rates + normal("z", 0.0, 1.0, count, rank) @ factor.T
             rates = rates + private * normal("epsilon", 0.0, 1.0, count, n)
-        terms = (
-            _negative_binomial(rates, private).log_prob(train) if dispersed else train * rates - rates.exp()
-        )
+        if dispersed:
+            terms = _negative_binomial(rates, private).log_prob(train)
+        else:
+            terms = train * rates - rates.exp()
         pyro.factor("counts", terms.sum())
 
     start = init_to_value(
@@ -92,7 +97,10 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int, dispers
     )
     with pyro.get_param_store().scope(), pyro.validation_enabled(False):
         pyro.set_rng_seed(0)
-        steps = STEPS if rank else STEPS_WITHOUT
+        if rank:
+            steps = STEPS
+        else:
+            steps = STEPS_WITHOUT
         guide = AutoNormal(model, init_loc_fn=start)
         optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps), "clip_norm": 1e3})
         svi = SVI(model, guide, optimiser, Trace_ELBO())
@@ -105,7 +113,10 @@ def _hierarchical(train: Tensor, codes: Tensor, test: Tensor, rank: int, dispers
         laws = [_negative_binomial(own.unsqueeze(1), private.unsqueeze(1)) for own in mean.unbind(1)]
         averages = [law.log_prob(test.float()).logsumexp(0) - math.log(len(mean)) for law in laws]
         return torch.stack(averages, -1).sum(1).double()
-    variance = mean.var(0) + private.square().mean(0) + factor.var(0).sum(-1) if rank else mean.var(0)
+    if rank:
+        variance = mean.var(0) + private.square().mean(0) + factor.var(0).sum(-1)
+    else:
+        variance = mean.var(0)
     return _mixed_poisson(test, mean.mean(0), variance.sqrt(), factor.mean(0))
 
 
@@ -123,12 +134,18 @@ def _mixed_poisson(test: Tensor, means: Tensor, sds: Tensor, factor: Tensor) -> 
 
     The integral over ε is tabulated against Wz, once for each count that each neuron gave.
     """
-    axis, shifts = torch.linspace(-5, 5, 51), torch.linspace(-1, 1, 201)
+    axis = torch.linspace(-5, 5, 51)
+    shifts = torch.linspace(-1, 1, 201)
     log_weight = (-axis.square() / 2).log_softmax(0)
-    rank, neurons = factor.shape[1], torch.arange(test.shape[1]).expand_as(test)
-    z = torch.cartesian_prod(*[axis] * rank).view(-1, rank) if rank else torch.zeros(1, 0)
+    rank = factor.shape[1]
+    neurons = torch.arange(test.shape[1]).expand_as(test)
+    if rank:
+        z = torch.cartesian_prod(*[axis] * rank).view(-1, rank)
+    else:
+        z = torch.zeros(1, 0)
     pairs, which = torch.stack([neurons, test.long()], -1).flatten(0, 1).unique(dim=0, return_inverse=True)
-    neuron, k = pairs[:, 0], pairs[:, 1, None, None].float()
+    neuron = pairs[:, 0]
+    k = pairs[:, 1, None, None].float()
     used = torch.zeros(len(test), len(pairs)).scatter_(1, which.view(test.shape), 1.0)
     moved = factor.float()[neuron] @ z.T
     reach = moved.abs().amax(-1, keepdim=True) + 1e-6

@@ -17,8 +17,8 @@ if __name__ == "__main__":
     clock = time.perf_counter()
     posterior = pn.PopulationModel(getattr(pn, family)).fit(responses, labels, progress=False)
     seconds = time.perf_counter() - clock
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    if sys.platform == "darwin":  # It counts bytes, where Linux counts kilobytes.
+        gigabytes /= 1e3
     score = float(posterior.log_prob(held, held_labels).mean())
     torch.save((seconds, gigabytes, score, posterior.converged), sys.argv[2])

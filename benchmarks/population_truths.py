@@ -62,7 +62,8 @@ def normalised(neurons: int, rate: float, conditions: int | None = None) -> Circ
 
 def head_direction(neurons: int, peak: float = 4.0) -> Circuit:
     """Poisson cells under one gamma gain. Two in three have a narrow bump over a heading in degrees."""
-    preferred, sharpness = math.tau * torch.rand(neurons), 2 + 13 * torch.rand(neurons)
+    preferred = math.tau * torch.rand(neurons)
+    sharpness = 2 + 13 * torch.rand(neurons)
     height = peak * (0.7 * torch.randn(neurons)).exp()
     floor = torch.where(torch.arange(neurons) % 3 == 2, 0.3, 0.01) * height
     height = height * (torch.arange(neurons) % 3 != 2)
@@ -75,13 +76,16 @@ def head_direction(neurons: int, peak: float = 4.0) -> Circuit:
 
 def visual_cortex(neurons: int, peak: float = 6.0) -> Circuit:
     """Poisson log-normal cells over (orientation in degrees, contrast), which saturate with contrast."""
-    preferred, sharpness = math.pi * torch.rand(neurons), 0.5 + 3 * torch.rand(neurons)
-    height, half = peak * (0.9 * torch.randn(neurons)).exp(), 0.1 + 0.3 * torch.rand(neurons)
+    preferred = math.pi * torch.rand(neurons)
+    sharpness = 0.5 + 3 * torch.rand(neurons)
+    height = peak * (0.9 * torch.randn(neurons)).exp()
+    half = 0.1 + 0.3 * torch.rand(neurons)
     loadings = torch.stack([0.25 + 0.15 * torch.randn(neurons), 0.2 * torch.randn(neurons)])
     private = 0.5 * torch.rand(neurons)
 
     def mean(stimuli: Tensor) -> Tensor:
-        angle, contrast = stimuli[:, :1].deg2rad(), stimuli[:, 1:]
+        angle = stimuli[:, :1].deg2rad()
+        contrast = stimuli[:, 1:]
         tuned = (sharpness * ((2 * (angle - preferred)).cos() - 1)).exp()
         return height * (0.08 + tuned * contrast**2 / (contrast**2 + half**2))
 
@@ -104,15 +108,21 @@ def contrast_circuit(neurons: int, top_share: float, half_saturation: float | No
 
     Their drives are linear in contrast, or bend at about ``half_saturation``, each at its own.
     """
-    baseline, slope = 1 + torch.rand(neurons), 1 + 5 * torch.rand(neurons)
-    private, shared = 0.2 + 0.3 * torch.rand(neurons), 0.2 + 0.2 * torch.rand(neurons)
-    half = None if half_saturation is None else half_saturation * (0.3 * torch.randn(neurons)).exp()
+    baseline = 1 + torch.rand(neurons)
+    slope = 1 + 5 * torch.rand(neurons)
+    private = 0.2 + 0.3 * torch.rand(neurons)
+    shared = 0.2 + 0.2 * torch.rand(neurons)
+    if half_saturation is None:
+        half = None
+    else:
+        half = half_saturation * (0.3 * torch.randn(neurons)).exp()
     power = (baseline + slope).square().sum()
 
     def denominators(contrast: Tensor) -> tuple[Tensor, Tensor]:
-        level = (
-            contrast[:, None] if half is None else contrast[:, None] * (1 + half) / (contrast[:, None] + half)
-        )
+        if half is None:
+            level = contrast[:, None]
+        else:
+            level = contrast[:, None] * (1 + half) / (contrast[:, None] + half)
         noise = private * torch.randn(len(contrast), neurons) + shared * torch.randn(len(contrast), 1)
         squares = (baseline + slope * level + noise).square()
         return squares, top_share * squares.sum(-1) / power

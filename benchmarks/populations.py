@@ -3,7 +3,7 @@
 python -m benchmarks.populations patterns monkey_reach.csv mouse_contrast.csv
 python -m benchmarks.populations counts monkey_reach.csv mouse_contrast.csv
 python -m benchmarks.populations shuffle mouse_contrast.csv
-python -m benchmarks.populations circuits
+python -m benchmarks.populations circuits --seeds 8
 python -m benchmarks.populations start
 python -m benchmarks.populations unseen mouse_contrast.csv
 python -m benchmarks.populations coverage
@@ -49,8 +49,13 @@ class Session(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> "Session":
         contrasts = "contrast_left" in path.read_text(encoding="utf-8")
-        keys = ["contrast_left", "contrast_right"] if contrasts else ["condition"]
-        counts, labels = pn.read_recording(path, keys, neurons="VIS*" if contrasts else "n*")
+        if contrasts:
+            keys = ["contrast_left", "contrast_right"]
+            neurons = "VIS*"
+        else:
+            keys = ["condition"]
+            neurons = "n*"
+        counts, labels = pn.read_recording(path, keys, neurons=neurons)
         groups = counts.join(labels).groupby(keys)
         codes, places = (torch.tensor(v.to_numpy()) for v in (groups.ngroup(), groups.cumcount()))
         return cls(
@@ -67,7 +72,8 @@ class Session(NamedTuple):
 
     def shuffled(self) -> "Session":
         """Each neuron's trials in their own order within each condition, which leaves no correlation."""
-        counts, random = self.counts.numpy().copy(), np.random.default_rng(0)
+        counts = self.counts.numpy().copy()
+        random = np.random.default_rng(0)
         for code in range(len(self.stimuli)):
             rows = self.codes.numpy() == code
             counts[rows] = random.permuted(counts[rows], axis=0)
@@ -108,25 +114,25 @@ def compare(sessions: list[Session], own: Contender, others: dict[str, Contender
         yield [session.name, "ours", f"{score.mean():.2f}", "", f"{right.mean():.3f}", ""]
         for name, rival in others.items():
             theirs, correct = session.held_out(rival)
-            density = (
-                ["", ""]
-                if rival is rivals.shrinkage_lda
-                else [f"{theirs.mean():.2f}", gap(score - theirs, 2)]
-            )
+            if rival is rivals.shrinkage_lda:
+                density = ["", ""]
+            else:
+                density = [f"{theirs.mean():.2f}", gap(score - theirs, 2)]
             yield ["", name, *density, f"{correct.mean():.3f}", gap(right - correct, 3)]
 
 
 def unseen(session: Session, family: type) -> Iterator[list[object]]:
     """Two predictions of a pair's mean counts, by squared error and by a Poisson score of its trials."""
-    model, rows = pn.PopulationModel(family, tuning=(pn.Continuous(), pn.Continuous())), []
+    model = pn.PopulationModel(family, tuning=(pn.Continuous(), pn.Continuous()))
+    rows = []
     for code, pair in enumerate(session.stimuli):
-        held, stimuli = session.codes == code, torch.tensor(session.stimuli)[session.codes]
-        train, test = session.counts[~held], session.counts[held]
+        held = session.codes == code
+        stimuli = torch.tensor(session.stimuli)[session.codes]
+        train = session.counts[~held]
+        test = session.counts[held]
         posterior = model.fit(train, stimuli[~held], progress=False, num_samples=200)
-        tuned, pooled = (
-            posterior.mean_response(conditions=[pair]).mean(0)[0],
-            train.mean(0) + 0.5 / len(train),
-        )
+        tuned = posterior.mean_response(conditions=[pair]).mean(0)[0]
+        pooled = train.mean(0) + 0.5 / len(train)
         errors = [float((mean - test.mean(0)).square().mean()) for mean in (tuned, pooled)]
         scores = [float(Poisson(mean).log_prob(test).sum(-1).mean()) for mean in (tuned, pooled)]
         rows.append(errors + scores)
@@ -144,7 +150,8 @@ def shuffle_control(sessions: list[Session]) -> Iterator[list[object]]:
         posterior = pn.PopulationModel(COUNTS).fit(session.counts, session.codes, progress=False)
         draws = pairs(posterior.noise_correlations(None, 60)).mean(1)
         low, high = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0)
-        mean, excluded = draws.mean(0), ((low > 0) | (high < 0)).double().mean()
+        mean = draws.mean(0)
+        excluded = ((low > 0) | (high < 0)).double().mean()
         yield [
             session.name,
             f"{mean.square().mean().sqrt():.4f}",
@@ -153,40 +160,57 @@ def shuffle_control(sessions: list[Session]) -> Iterator[list[object]]:
         ]
 
 
+# By name, the pool's share at full contrast, and the contrast at which the drives themselves half saturate.
+CIRCUITS = {
+    "no pool": (0, None),
+    "no pool, drives that saturate": (0, 0.4),
+    "a weak pool": (0.5, None),
+    "a strong pool": (0.9, None),
+    "a pool, drives that saturate": (0.7, 0.8),
+}
+
+
+def interval(draws: Tensor) -> Tensor:
+    """The two ends of the central 90% interval."""
+    return draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0)
+
+
+def one_circuit(name: str, seed: int) -> list[float]:
+    """The columns of ``circuits`` for one simulation: twelve neurons, and 80 trials at each contrast."""
+    torch.manual_seed(1000 * list(CIRCUITS).index(name) + 50 + seed)
+    top_share, half_saturation = CIRCUITS[name]
+    circuit = truths.contrast_circuit(12, top_share, half_saturation)
+    contrasts = torch.tensor([0, 0.1, 0.25, 0.5, 1])
+    stimuli = contrasts.repeat(80)
+    model = pn.PopulationModel(COUNTS, tuning=pn.Contrast())
+    posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=200)
+
+    true_r = torch.stack([pairs(circuit.record(c.repeat(40_000)).T.corrcoef()).mean() for c in contrasts])
+    r_low, r_high = interval(pairs(posterior.noise_correlations(None, 100)).mean(-1))
+    r_covered = (r_low <= true_r) & (true_r <= r_high)
+    truth = circuit.share(contrasts)
+    low, high = interval(posterior.pool_share())
+    # No draw of the share is exactly 0, so an interval covers 0 if it reaches 0.02.
+    covered = (low <= truth.clamp(min=0.02 * (top_share == 0))) & (truth <= high)
+    row = [covered.double().mean(), r_covered.double().mean(), posterior.check().passed]
+    return [float(value) for value in (*row, truth[-1], low[-1], high[-1])]
+
+
 def circuits(seeds: int) -> Iterator[list[object]]:
-    """Twelve neurons, and 80 trials at each contrast. An interval covers a share of 0 if it reaches 0.02."""
-    contrasts, totals = torch.tensor([0, 0.1, 0.25, 0.5, 1]), []
-    kinds = {"no pool": (0, None), "no pool, drives that saturate": (0, 0.4), "a weak pool": (0.5, None)}
-    kinds |= {"a strong pool": (0.9, None), "a pool, drives that saturate": (0.7, 0.8)}
-    for number, (name, settings) in enumerate(kinds.items()):
-        rows = []
-        for seed in range(seeds):
-            torch.manual_seed(1000 * number + 50 + seed)
-            circuit, stimuli = truths.contrast_circuit(12, *settings), contrasts.repeat(80)
-            model = pn.PopulationModel(COUNTS, tuning=pn.Contrast())
-            posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=200)
-            true_r = torch.stack(
-                [pairs(circuit.record(c.repeat(40_000)).T.corrcoef()).mean() for c in contrasts]
-            )
-            share, r = posterior.pool_share(), pairs(posterior.noise_correlations(None, 100)).mean(-1)
-            (low, high), (r_low, r_high) = (x.quantile(x.new_tensor([0.05, 0.95]), dim=0) for x in (share, r))
-            truth = circuit.share(contrasts)
-            covered = (
-                (low <= (truth if settings[0] else 0.02)) & (truth <= high),
-                (r_low <= true_r) & (true_r <= r_high),
-            )
-            top = truth[-1], low[-1], high[-1]
-            rows.append([*(x.double().mean() for x in covered), posterior.check().passed, *top])
-        totals.append(means := np.array(rows, dtype=float).mean(0))
+    """How often 90% intervals hold the true share and mean correlation, for each kind of circuit."""
+    totals = []
+    for name in CIRCUITS:
+        means = np.mean([one_circuit(name, seed) for seed in range(seeds)], 0)
+        totals.append(means)
         yield [name, *(f"{x:.0%}" for x in means[:3]), f"{means[3]:.2f}", f"{means[4]:.2f} to {means[5]:.2f}"]
     yield ["all", *(f"{x:.0%}" for x in np.mean(totals, 0)[:3]), "", ""]
 
 
 class GeneralStart(pn.PopulationModel):
-    """The same model. As it overrides a method, ``pn.posterior`` fits it from the general warm start."""
+    """The same model. As it overrides ``__call__``, it is fitted from the general warm start."""
 
-    def denominator(self, responses: Tensor) -> dict[str, Tensor]:
-        return super().denominator(responses)
+    def __call__(self, *args: object, **kwargs: object) -> Tensor:
+        return super().__call__(*args, **kwargs)
 
 
 def starts() -> Iterator[list[object]]:
@@ -203,10 +227,8 @@ def starts() -> Iterator[list[object]]:
         for start, kind in ("its own", pn.PopulationModel), ("general", GeneralStart):
             clock = time.process_time()
             posterior = kind(**options).fit(responses[:120], stimuli[:120], progress=False, num_samples=200)
-            seconds, score = (
-                time.process_time() - clock,
-                posterior.log_prob(responses[120:], stimuli[120:]).mean(),
-            )
+            seconds = time.process_time() - clock
+            score = posterior.log_prob(responses[120:], stimuli[120:]).mean()
             yield [name, start, f"{seconds:.1f}", f"{score:.2f}", posterior.converged]
 
 
@@ -219,10 +241,14 @@ def coverage(seeds: int, family: type) -> Iterator[list[object]]:
     def of_counts(circuit: truths.Circuit, stimuli: Tensor, tuning: object = None) -> tuple[Tensor, Tensor]:
         model = pn.PopulationModel(family, tuning=tuning)
         posterior = model.fit(circuit.record(stimuli), stimuli, progress=False, num_samples=400)
-        checked = stimuli.unique(dim=0) if len(stimuli.unique(dim=0)) < 50 else torch.arange(0.0, 360, 10)
+        if len(stimuli.unique(dim=0)) < 50:
+            checked = stimuli.unique(dim=0)
+        else:
+            checked = torch.arange(0.0, 360, 10)
         return posterior.mean_response(conditions=checked), circuit.mean(checked)
 
-    labels, turn = torch.arange(8).repeat(20), pn.Circular(360)
+    labels = torch.arange(8).repeat(20)
+    turn = pn.Circular(360)
     gratings = torch.cartesian_prod(22.5 * torch.arange(8), torch.tensor([0, 0.06, 0.12, 0.25, 0.5, 1]))
     cases = {
         "sphere: 30 neurons, 8 conditions x 5 trials": lambda: on_sphere(30, 8, 5, 0.7),
@@ -258,9 +284,13 @@ def timed(
     """Each fit is a family and a checkout. Its time is also given over the first's."""
     first = None
     for family, checkout in fits:
-        rows = pn.normalize(counts) if family == "ProjectedNormal" else counts
+        if family == "ProjectedNormal":
+            rows = pn.normalize(counts)
+        else:
+            rows = counts
         with tempfile.TemporaryDirectory() as folder:
-            job, result = Path(folder, "job"), Path(folder, "result")
+            job = Path(folder, "job")
+            result = Path(folder, "result")
             torch.save((family, rows[~held], codes[~held], rows[held], codes[held]), job)
             command = [sys.executable, Path(__file__).with_name("population_speed.py"), job, result]
             subprocess.run(command, env=os.environ | {"PYTHONPATH": str(checkout)}, check=True)
@@ -294,13 +324,18 @@ def main() -> None:
     parser.add_argument("--thin", action="store_true", help="in `counts`, also keep a tenth of the spikes")
     parser.add_argument("--multinomial", action="store_true", help="in `counts`, `unseen` and `coverage`")
     options = parser.parse_args()
-    family = pn.ProjectedNormalMultinomial if options.multinomial else COUNTS
+    if options.multinomial:
+        family = pn.ProjectedNormalMultinomial
+    else:
+        family = COUNTS
     if not options.paths and options.part not in ("circuits", "start", "coverage", "large"):
         parser.error(f"{options.part} needs the paths of the CSV files")
     torch.set_num_threads(1)
     print_setting()
-    sessions, here = [Session.read(path) for path in options.paths], Path(__file__).resolve().parents[1]
-    fits = [("ProjectedNormal", root.resolve()) for root in (here, options.release) if root]
+    sessions = [Session.read(path) for path in options.paths]
+    here = Path(__file__).resolve().parents[1]
+    checkouts = [root.resolve() for root in (here, options.release) if root]
+    fits = [("ProjectedNormal", root) for root in checkouts]
     scores = ["Recording", "Model", "Score", "Ours is ahead by", "Decoding", "Ours is ahead by"]
     times = [
         "Data",
@@ -354,7 +389,9 @@ def main() -> None:
             coverage(options.seeds, family),
         )
     elif options.part == "speed":
-        fits += [("ProjectedNormalMultinomial", here), (COUNTS.__name__, here)]
+        fits += [
+            (name, root) for name in ("ProjectedNormalMultinomial", COUNTS.__name__) for root in checkouts
+        ]
         rows = (row for s in sessions for row in timed(s.name, s.counts, s.codes, s.folds == 0, fits))
         print_table("The default fit of four folds, scored on the fifth:", times, rows)
     else:

@@ -19,7 +19,8 @@ import pyro_projnormal as pn
 # The odours come in runs of one chemical class. The runs are model-labelled, from the odours' names.
 runs = {"amine": 3, "lactone": 5, "acid": 15, "sulfur": 2, "terpene": 16, "aldehyde": 8}
 runs |= {"ketone": 6, "aromatic": 13, "alcohol": 18, "ester": 24}
-rates, conditions = orns.orns().reset_index(drop=True), pd.Series(np.repeat(list(runs), list(runs.values())))
+rates = orns.orns().reset_index(drop=True)
+conditions = pd.Series(np.repeat(list(runs), list(runs.values())))
 
 # %% [markdown]
 # ## A posterior, a decoder and a figure
@@ -88,7 +89,8 @@ show("against volume", scores)
 torch.manual_seed(0)
 angles = torch.arange(6) * torch.pi / 3
 drives = torch.cat([contrast * (angles[:, None] - angles).cos().exp() for contrast in (0.5, 1.5, 4.0)])
-weights, c = torch.tensor([0.5, 1.0, 2.0, 1.0, 0.5, 3.0]) / 1000, 0.03
+weights = torch.tensor([0.5, 1.0, 2.0, 1.0, 0.5, 3.0]) / 1000
+c = 0.03
 trials = pn.ProjectedNormalBc(drives, B=weights.diag(), c=c).sample((40,))
 model = pn.PopulationModel(pn.ProjectedNormalBc, rank=0, B="diagonal")
 draws = model.fit(trials.flatten(0, 1), torch.arange(len(drives)).repeat(40)).draws

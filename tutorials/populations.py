@@ -23,17 +23,22 @@ import pyro_projnormal as pn
 def simulate(path):
     """Orientation-tuned Poisson cells under a shared gain. One is silent, and one is lost near the end."""
     random = np.random.default_rng(0)
-    orientation, preferred = np.tile(np.arange(0, 180, 15), 20), random.uniform(0, 180, 20)
+    orientation = np.tile(np.arange(0, 180, 15), 20)
+    preferred = random.uniform(0, 180, 20)
     bumps = np.exp(2 * (np.cos(np.radians(2 * (orientation[:, None] - preferred))) - 1))
     rates = random.gamma(3, 1.5, 20) * (0.05 + bumps) * random.gamma(8, 1 / 8, (len(orientation), 1))
     table = pd.DataFrame(random.poisson(rates), dtype="Int64").add_prefix("cell")
-    table["cell0"], table.loc[200:, "cell1"] = 0, pd.NA
+    table["cell0"] = 0
+    table.loc[200:, "cell1"] = pd.NA
     table.assign(orientation=orientation).to_csv(path, index_label="trial")
 
 
 def kind(word):
+    """The entry of `tuning` that a word on the command line stands for."""
     named = {"label": None, "continuous": pn.Continuous(), "contrast": pn.Contrast()}
-    return named[word] if word in named else pn.Circular(float(word))
+    if word in named:
+        return named[word]
+    return pn.Circular(float(word))
 
 
 parser = argparse.ArgumentParser(description="Fit a population: a simulated one, or the one in a CSV file.")
@@ -44,13 +49,19 @@ parser.add_argument(
 )
 parser.add_argument("--neurons", nargs="+", help="names or patterns; by default, the other numeric columns")
 parser.add_argument("--ignore", nargs="+", default=[], help="columns that are not neurons")
+parser.add_argument("--rank", type=int, default=2, help="the number of factors in the shared noise")
+parser.add_argument("--method", default="svi", help="map gives a quick look, with no intervals")
 parser.add_argument("--encoding", help="needed only for a legacy code page")
-options = parser.parse_args([] if "ipykernel" in sys.modules else None)
+arguments = sys.argv[1:]
+if "ipykernel" in sys.modules:  # A notebook's own arguments are not meant for this script.
+    arguments = []
+options = parser.parse_args(arguments)
 if options.path and not (options.path.is_file() and options.labels):
     parser.error("give the path of a CSV file, and then the names of its label columns")
 Path("output").mkdir(exist_ok=True)
 if not options.path:
-    options.path, options.labels = Path("output/recording.csv"), ["orientation"]
+    options.path = Path("output/recording.csv")
+    options.labels = ["orientation"]
     options.tuning = options.tuning or [pn.Circular(180)]
     simulate(options.path)
 
@@ -80,10 +91,10 @@ if not held.any():
     sys.exit("No trial can be held out, since the labels hardly repeat. Check them, or give --tuning.")
 
 if (counts.fillna(0) == counts.fillna(0).abs().round()).all(axis=None):
-    model = pn.PopulationModel(pn.ProjectedNormalPoisson, tuning=options.tuning)
+    model = pn.PopulationModel(pn.ProjectedNormalPoisson, rank=options.rank, tuning=options.tuning)
 else:
-    model = pn.PopulationModel(normalize=True, tuning=options.tuning)
-posterior = model.fit(counts[~held], stimuli[~held])
+    model = pn.PopulationModel(normalize=True, rank=options.rank, tuning=options.tuning)
+posterior = model.fit(counts[~held], stimuli[~held], method=options.method)
 print(posterior.summary(max_rows=5))
 posterior.save("output/posterior.npz")
 
@@ -91,7 +102,7 @@ posterior.save("output/posterior.npz")
 # ## Tuning curves, and a check of the noise
 #
 # If the fit is good, the observed means scatter about the bands, and about 90% of the observed Fano factors
-# and correlations are inside their predicted intervals. If far fewer correlations are, raise `rank`.
+# and correlations are inside their predicted intervals. If far fewer correlations are, raise `--rank`.
 
 # %%
 figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
@@ -111,8 +122,12 @@ stimulus = posterior.conditions[len(posterior.conditions) // 2]
 
 
 def show(name, draws):
+    """Print the median and, unless the fit is a point, the 90% interval."""
     low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
-    print(f"{name} {middle:.3g} (90%: {low:.3g} to {high:.3g})")
+    if options.method == "map":
+        print(f"{name} {middle:.3g}")
+    else:
+        print(f"{name} {middle:.3g} (90%: {low:.3g} to {high:.3g})")
 
 
 print(f"\nAt {', '.join(f'{name} = {value}' for name, value in zip(stimuli, stimulus, strict=True))}:")
@@ -135,10 +150,12 @@ if len(posterior.conditions) < len(truth) or not options.tuning:
     correct = np.mean([a == b for a, b in zip(posterior.predict(counts[held]), truth, strict=True)])
     print(f"Decoding: {correct:.0%} of {len(truth)} trials; chance is {1 / len(posterior.conditions):.0%}")
 if options.tuning and len(options.tuning) == 1 and options.tuning[0]:
-    values, period = stimuli.iloc[:, 0], getattr(options.tuning[0], "period", np.inf)
-    grid = (
-        np.linspace(0, period, 90, False) if period < np.inf else np.linspace(values.min(), values.max(), 90)
-    )
+    values = stimuli.iloc[:, 0]
+    period = getattr(options.tuning[0], "period", np.inf)
+    if period < np.inf:
+        grid = np.linspace(0, period, 90, False)
+    else:
+        grid = np.linspace(values.min(), values.max(), 90)
     errors = np.abs(posterior.predict(counts[held], grid) - values[held]) % period
     print(f"Median error over a grid of 90 candidates: {np.minimum(errors, period - errors).median():.3g}")
 print("Saved output/populations.png, output/noise.png and output/posterior.npz")

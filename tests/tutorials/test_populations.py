@@ -6,7 +6,7 @@ from .reading import figure
 
 
 def test_populations(tutorial):
-    out = tutorial("populations")
+    out = tutorial("populations", "--rank", "0", "--method", "map")
     assert "Converged" in out and "20 neurons" in out
     # The simulated cells share a gain, and so are correlated and more variable than Poisson.
     assert (
@@ -17,8 +17,8 @@ def test_populations(tutorial):
     assert 0.3 < figure("candidates:", out) / figure(r"information\):", out) < 1.3
 
 
-def test_normalisation(tutorial):
-    out = tutorial("normalisation", "--folds", "2", "--rank", "0")
+def test_contrast(tutorial):
+    out = tutorial("contrast", "--folds", "2", "--rank", "0", "--method", "map")
     assert figure("'pool' leads by", out) > 2
     assert figure("Largest share:", out) == pytest.approx(0.94, abs=0.1)  # The circuit's, under the plaid.
 

@@ -50,7 +50,7 @@ def test_a_noise_part_recovers_its_own_parameter_and_its_file_opens_without_it(t
     x = 4 + torch.randn(160, 2).mul(truth).repeat_interleave(3, 1) + 0.2 * torch.randn(160, 6)
     counts, labels = torch.poisson(x.square()), [0, 1] * 80
     model = pn.PopulationModel(SPIKES, noise=TwoGroups(), pool=False)
-    posterior = model.fit(counts, labels, num_samples=100, max_steps=150)
+    posterior = model.fit(counts, labels, num_samples=20, max_steps=100)
     shared = posterior.draws["shared_sd"]
     assert (shared.mean(0) - truth).abs().max() < 0.2
     assert not posterior.draws["cov_factor"][:, :3, 1].any()

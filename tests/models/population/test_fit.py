@@ -35,7 +35,7 @@ def test_B_and_c_are_recovered_from_raw_rates(fitted_rates):
     assert posterior.draws["c"].mean() == pytest.approx(0.004, rel=0.3)
 
 
-@pytest.mark.filterwarnings("ignore:NUTS has not converged")
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_map_and_nuts_agree_with_svi():
     responses, labels = trials(population(3, 2), 10)
     model = pn.PopulationModel(rank=0)
@@ -51,7 +51,29 @@ def test_a_chain_without_warm_up_is_not_called_converged():
         chain = pn.PopulationModel().fit(
             *trials(population(8, 2), 10), method="nuts", num_samples=4, max_steps=1
         )
-    assert not chain.converged
+    assert not chain.converged and not chain.exact
+
+
+@pytest.mark.filterwarnings("ignore::pyro_projnormal.FitWarning")
+def test_chains_are_named_and_their_record_is_saved_and_exported(tmp_path):
+    responses, labels = trials(population(3, 2), 10)
+    chains = pn.PopulationModel(rank=0).fit(responses, labels, method="hmc", num_samples=40, max_steps=30)
+    chains.save(tmp_path / "fit")
+    loaded = pn.PopulationPosterior.load(tmp_path / "fit")
+    assert loaded.exact == chains.exact == chains.converged and "HMC" in loaded.summary()
+    data = loaded.to_arviz()
+    assert data.sample_stats["diverging"].shape == data.sample_stats["energy"].shape == (4, 10)
+    assert torch.equal(torch.tensor(data.posterior["loc"].values).flatten(0, 1), chains.draws["loc"])
+
+
+@pytest.mark.parametrize("family", [pn.ProjectedNormalMultinomial, pn.ProjectedNormalPoisson])
+def test_a_fit_stops_when_its_time_is_up(family):
+    with pytest.warns(pn.FitWarning, match="max_seconds"):
+        model = pn.PopulationModel(family, rank=0)
+        posterior = model.fit(
+            torch.poisson(torch.full((8, 3), 5.0)), [0, 1] * 4, max_seconds=1e-6, num_samples=4
+        )
+    assert not posterior.converged
 
 
 @unconverged
@@ -193,7 +215,10 @@ def test_a_bad_model_is_refused(options, message):
         pn.PopulationModel(**options).fit(spoil(0, 3**-0.5), list("aabbcc"))
 
 
-@pytest.mark.parametrize("options", [{"method": "em"}, {"num_samples": 0}, {"batch_size": 2.5}])
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "em"}, {"num_samples": 0}, {"batch_size": 2.5}, {"compile": "yes"}, {"max_seconds": -1}],
+)
 def test_a_bad_option_is_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         pn.PopulationModel().fit(spoil(0, 3**-0.5), list("aabbcc"), **options)

@@ -156,9 +156,24 @@ def test_the_share_of_rates_is_the_mean_of_their_quadratic_form(fitted_rates, fi
     posterior = one_draw(fitted_rates[-1])
     y = posterior.sample([1] * 20_000).double()
     forms = (y @ posterior.draws["B"][0] * y).sum(-1)
-    assert abs(posterior.pool_share([1]).item() - forms.mean()) < 5 * forms.std() / 20_000**0.5
+    with pytest.warns(UserWarning, match=r"All the conditions share one pool.*pn\.Normalization"):
+        share = posterior.pool_share([1]).item()
+    assert abs(share - forms.mean()) < 5 * forms.std() / 20_000**0.5
     with pytest.raises(ValueError, match="no constant c"):
         fitted[-1].pool_share()
+
+
+@unconverged
+def test_a_share_warns_where_a_label_could_be_a_state(fitted_circuit):
+    stimuli = pd.DataFrame({"contrast": [0, 1] * 6, "state": ["awake"] * 6 + ["drug"] * 6})
+    model = pn.PopulationModel(SPIKES, rank=0, tuning=(pn.Contrast(), None))
+    posterior = model.fit(torch.poisson(torch.full((12, 3), 6.0)), stimuli, method="map", max_steps=2)
+    with pytest.warns(UserWarning, match=r"column 'state'.*pn\.Normalization"):
+        posterior.pool_share()
+    assert "column 'state'" in posterior.summary()
+    with warnings.catch_warnings(action="error"):
+        fitted_circuit[-1].pool_share(None, 2)
+    assert "share is too narrow" in fitted_circuit[-1].message and not fitted_circuit[-1].exact
 
 
 @unconverged

@@ -10,6 +10,8 @@ from pyro import poutine
 
 import pyro_projnormal as pn
 
+from .conftest import unconverged
+
 # Written by make_released_fits.py. Never remake it.
 RELEASED = pickle.loads(lzma.decompress(Path(__file__).with_name("released_fits.pkl.xz").read_bytes()))
 
@@ -42,11 +44,13 @@ def test_the_mode_is_the_released_one(name):
     )
 
 
+@unconverged
 @pytest.mark.parametrize("name", ["ball", "ellipsoid", "spikes, contrast"])
 def test_the_variational_fit_is_the_released_one(name):
     entry = RELEASED[name]
     options, responses, stimuli, known = entry["arguments"]
-    fit = pn.PopulationModel(**options).fit(responses, stimuli, num_samples=400, **known)
+    # The mean responses settle within these steps, long before the scales of the noise.
+    fit = pn.PopulationModel(**options).fit(responses, stimuli, num_samples=400, max_steps=100, **known)
     means = fit.mean_response(conditions=stimuli[:4])
     # Between two sets of 400 draws, a mean differs by 0.07 standard deviations and a log spread by 0.05.
     assert ((means.mean(0) - entry["mean"]).abs() < 0.4 * entry["sd"]).all()

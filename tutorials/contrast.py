@@ -1,10 +1,14 @@
 # %% [markdown]
-# # Is there a normalisation pool, and how strong is it?
+# # Responses and noise over contrast
+#
+# `PopulationModel` describes how mean responses, Fano factors and correlations change with contrast. Its pool
+# is the recorded neurons themselves, which is true of this simulation and seldom of a recording. To measure
+# the strength of normalisation, use `pn.Normalization`, as `suppression.py` does.
 #
 # By default this simulates the paper's circuit under two gratings, saves the counts, and reads them back. To
 # fit your own, with a row per trial and a column per neuron, name its contrast columns:
 #
-#     python tutorials/normalisation.py mouse_contrast.csv contrast_left contrast_right --neurons "VIS*"
+#     python tutorials/contrast.py mouse_contrast.csv contrast_left contrast_right --neurons "VIS*"
 
 # %%
 import argparse
@@ -29,18 +33,23 @@ def simulate(path):
     table.assign(left=contrasts[:, 0], right=contrasts[:, 1]).to_csv(path, index_label="trial")
 
 
-parser = argparse.ArgumentParser(description="Measure normalisation in a simulation, or in a CSV file.")
+parser = argparse.ArgumentParser(description="Fit a contrast series: a simulated one, or one in a CSV file.")
 parser.add_argument("path", nargs="?", type=Path, help="a CSV file of counts, with a row per trial")
 parser.add_argument("contrasts", nargs="*", help="the columns that hold contrasts")
 parser.add_argument("--neurons", nargs="+", help="names or patterns; by default, the other numeric columns")
 parser.add_argument("--rank", type=int, default=2, help="the number of factors in the shared noise")
 parser.add_argument("--folds", type=int, default=5, help="the comparison takes two fits for each")
-options = parser.parse_args([] if "ipykernel" in sys.modules else None)
+parser.add_argument("--method", default="svi", help="map gives a quick look, with no intervals")
+arguments = sys.argv[1:]
+if "ipykernel" in sys.modules:  # A notebook's own arguments are not meant for this script.
+    arguments = []
+options = parser.parse_args(arguments)
 if options.path and not (options.path.is_file() and options.contrasts):
     parser.error("give the path of a CSV file, and then the names of its contrast columns")
 Path("output").mkdir(exist_ok=True)
 if not options.path:
-    options.path, options.contrasts = Path("output/plaids.csv"), ["left", "right"]
+    options.path = Path("output/plaids.csv")
+    options.contrasts = ["left", "right"]
     simulate(options.path)
 try:
     counts, stimuli = pn.read_recording(options.path, options.contrasts, neurons=options.neurons)
@@ -60,23 +69,27 @@ models = {
     name: pn.PopulationModel(pn.ProjectedNormalPoisson, rank=options.rank, tuning=tuning, pool=pool)
     for name, pool in (("pool", True), ("none", False))
 }
-table = pn.compare(models, counts, stimuli, folds=options.folds)
+table = pn.compare(models, counts, stimuli, folds=options.folds, method=options.method)
 print(table.round(3))
 errors = -table.difference.iloc[1] / table.difference_se.iloc[1]
-remark = "" if errors > 2 else ", which is no evidence"
+if errors > 2:
+    remark = ""
+else:
+    remark = ", which is no evidence"
 print(f"'{table.index[0]}' leads by {errors:.1f} standard errors{remark}.\n")
 
 # %% [markdown]
 # ## The pool's share, by contrast
 #
-# It is 0 without normalisation, and 1 when that is complete. If its interval is wide, the summary says why.
+# It is 0 without normalisation, and 1 when that is complete. The summary says what it rests on. Its
+# interval is too narrow, as that of a variational fit is here.
 
 # %%
-posterior = models["pool"].fit(counts, stimuli)
+posterior = models["pool"].fit(counts, stimuli, method=options.method)
 print(posterior.summary(max_rows=16))
 share = posterior.pool_share()
-low, middle, high = np.quantile(share[:, share.mean(0).argmax()], [0.05, 0.5, 0.95])
-print(f"\nLargest share: {middle:.2f} (90%: {low:.2f} to {high:.2f})\n")
+largest = share[:, share.mean(0).argmax()]
+print(f"\nLargest share: {largest.median():.2f}\n")
 
 # %% [markdown]
 # ## Should the fit be believed?
@@ -91,6 +104,6 @@ figure = plt.figure(figsize=(10, 8), layout="constrained")
 above, below = figure.subfigures(2)
 pn.plot.contrast_response(posterior, ax=above.subplots(1, 2))
 pn.plot.noise(posterior, by="contrast", ax=below.subplots(1, 2))
-figure.savefig("output/normalisation.png", dpi=110)
-posterior.save("output/normalisation.npz")
-print("Saved output/normalisation.png and output/normalisation.npz")
+figure.savefig("output/contrast.png", dpi=110)
+posterior.save("output/contrast.npz")
+print("Saved output/contrast.png and output/contrast.npz")
