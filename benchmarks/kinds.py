@@ -4,6 +4,7 @@ Each function simulates data from known latents. The warm-start benchmark and th
 """
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import NamedTuple
 
 import pyro
@@ -42,7 +43,9 @@ def simulated(rows: int, law: Callable[[], dist.Distribution], **given: object) 
     def model(y: Tensor | None) -> None:
         fn = law()
         with pyro.plate("rows", rows):
-            pyro.sample("y", fn() if isinstance(fn, type(law)) else fn, obs=y)
+            if isinstance(fn, FunctionType):  # It samples a latent for each row, and then gives the law.
+                fn = fn()
+            pyro.sample("y", fn, obs=y)
 
     truth = {name: torch.as_tensor(value) for name, value in given.items()}
     nodes = poutine.trace(poutine.condition(model, truth)).get_trace(None).nodes
@@ -75,7 +78,8 @@ def autoregression(rows: int = 150) -> Case:
 
 def walk_in_a_loop(rows: int = 25) -> Case:
     def law() -> dist.Distribution:
-        pace, path = size("pace"), [free("first", 2, sd=5)]
+        pace = size("pace")
+        path = [free("first", 2, sd=5)]
         for step in range(rows - 1):
             path.append(pyro.sample(f"place_{step}", dist.Normal(path[-1], pace).to_event(1)))
         return pn.ProjectedNormal(torch.stack(path))
@@ -145,7 +149,8 @@ def horseshoe(rows: int = 60, features: int = 40) -> Case:
 
 def rough_field(rows: int = 100) -> Case:
     """A Gaussian process whose scales are far from their priors' middles."""
-    gaps = (places := torch.rand(rows, 1)) - places.T
+    places = torch.rand(rows, 1)
+    gaps = places - places.T
 
     def law() -> dist.Distribution:
         kernel = (-((gaps / size("length")) ** 2) / 2).exp() + 1e-4 * torch.eye(rows)
@@ -197,16 +202,30 @@ def enumerated_regressions(rows: int = 300) -> Case:
     x = torch.randn(rows, 1)
 
     def law() -> Callable:
-        levels, slopes, choice = free("levels", 2, 3, sd=4), free("slopes", 2, 3, sd=4), shares(2)
-        return lambda: pn.ProjectedNormal(levels[k := marked(choice)] + slopes[k] * x)
+        levels = free("levels", 2, 3, sd=4)
+        slopes = free("slopes", 2, 3, sd=4)
+        choice = shares(2)
+
+        def of_rows() -> dist.Distribution:
+            k = marked(choice)
+            return pn.ProjectedNormal(levels[k] + slopes[k] * x)
+
+        return of_rows
 
     return simulated(rows, law, shares=[0.6, 0.4], levels=torch.tensor([4.0, 0, 0]).repeat(2, 1))
 
 
 def mixture_in_the_ball(rows: int = 500) -> Case:
     def law() -> Callable:
-        locs, scales, choice = free("locs", 4, 3, sd=3), size("scales", 4, 1), shares(4)
-        return lambda: pn.ProjectedNormalC(locs[k := marked(choice)], scale=scales[k], c=2.0)
+        locs = free("locs", 4, 3, sd=3)
+        scales = size("scales", 4, 1)
+        choice = shares(4)
+
+        def of_rows() -> dist.Distribution:
+            k = marked(choice)
+            return pn.ProjectedNormalC(locs[k], scale=scales[k], c=2.0)
+
+        return of_rows
 
     return simulated(rows, law, shares=[0.5, 0.3, 0.12, 0.08], scales=[[0.8], [0.3], [0.5], [0.2]])
 
@@ -263,7 +282,8 @@ def hidden_chain(rows: int = 300) -> Case:
 
 def chain_in_a_loop(rows: int = 20) -> Case:
     def model(y: Tensor) -> None:
-        locs, state = free("locs", 2, 2, sd=5), torch.tensor(0)
+        locs = free("locs", 2, 2, sd=5)
+        state = torch.tensor(0)
         moves = pyro.sample("moves", dist.Dirichlet(torch.ones(2, 2)).to_event(1))
         for step in pyro.markov(range(rows)):
             state = marked(dist.Categorical(moves[state]), f"state_{step}")

@@ -56,21 +56,28 @@ def simulate(name: str, n: int, spread: float = 0.5) -> Case:
     basis = torch.linalg.qr(torch.randn(n, n)).Q
     variances = (torch.empty(n).exponential_() + 0.01) * spread**2 / n
     covariance = (basis * variances) @ basis.T
-    centre, rows = pn.normalize(torch.randn(n)), ROWS_PER_GROUP
+    centre = pn.normalize(torch.randn(n))
+    rows = ROWS_PER_GROUP
     scale = covariance.diagonal().sqrt()
     truth = {"scale": scale, "correlation": torch.linalg.cholesky(covariance / scale.outer(scale))}
     if name == "plain":
-        model, loc, rest = plain, centre.expand(rows, n), ()
+        model = plain
+        loc = centre.expand(rows, n)
+        rest = ()
         truth["loc"] = centre
     elif name == "hierarchical":
         group = torch.arange(GROUPS).repeat_interleave(rows)
         truth |= {"centre": centre, "spread": torch.tensor(0.5 / n**0.5)}
         truth["loc"] = centre + 0.5 * torch.randn(GROUPS, n) / n**0.5
-        model, loc, rest = hierarchical, truth["loc"][group], (group,)
+        model = hierarchical
+        loc = truth["loc"][group]
+        rest = (group,)
     else:
         covariates = torch.cat([torch.ones(rows, 1), torch.randn(rows, 2)], dim=1)
         slopes = torch.cat([centre[None], 0.4 * torch.randn(2, n) / n**0.5])
-        model, loc, rest = regression, covariates @ slopes, (covariates,)
+        model = regression
+        loc = covariates @ slopes
+        rest = (covariates,)
         truth["slopes"] = slopes
     return Case(model, (pn.ProjectedNormal(loc, covariance).sample(), *rest), len(loc), truth)
 
@@ -88,11 +95,14 @@ def optimum(problem: Case) -> float:
     if problem.model is not regression:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pn.FitWarning)  # The best Σ is often singular.
-            return float(pn.max_likelihood(y, groups=rest[0] if rest else None).log_likelihood)
-    y, covariates = y.double(), rest[0].double()
+            groups = next(iter(rest), None)
+            return float(pn.max_likelihood(y, groups=groups).log_likelihood)
+    y = y.double()
+    covariates = rest[0].double()
     slopes = torch.linalg.lstsq(covariates, y).solution.contiguous()
     root = torch.linalg.cholesky((y - covariates @ slopes).T.cov()).contiguous()
-    shift, lower = torch.zeros_like(slopes, requires_grad=True), torch.zeros_like(root, requires_grad=True)
+    shift = torch.zeros_like(slopes, requires_grad=True)
+    lower = torch.zeros_like(root, requires_grad=True)
     optimiser = torch.optim.LBFGS([shift, lower], max_iter=1000, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:

@@ -2,7 +2,7 @@
 
 The reference is Pyro's AutoNormal, started at the truth and trained for 500 steps. ``SVIGuide`` runs at one
 learning rate, and the cold AutoNormal at its best of four. Each time includes the guide's set-up, and leaves
-out the checks of the ELBO. A run that never arrives counts as the time of 5,000 steps.
+out the checks of the ELBO. A run that never arrives counts as the time of 2,000 steps.
 """
 
 import argparse
@@ -26,23 +26,35 @@ from . import kinds, models
 from .kinds import Case
 from .timing import print_setting, print_table, with_ratios
 
-WARM_RATE, COLD_RATES = 0.03, (0.01, 0.03, 0.1, 0.3)
+WARM_RATE = 0.03
+COLD_RATES = (0.01, 0.03, 0.1, 0.3)
 TARGET = 0.05
-MOST_STEPS = 5000
+MOST_STEPS = 2000
 # Draws, and the nats a row that they may miss by. The few spare the many while a run is far off.
 CHECKS = ((2, 0.5), (20, 0.0))
+# The models of kinds.py that run by default: one of each kind that is hard to start.
+HARDER = (
+    kinds.mixture_with_fixed_shares,
+    kinds.hidden_chain,
+    kinds.walk_with_an_exponentiated_scale,
+    kinds.many_small_groups,
+    kinds.early_change_among_subjects,
+)
 
 
 class Course:
     """A case, and the means to train guides on it and to score them."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.free = case, pn.reparam(case.model)
+        self.case = case
+        self.free = pn.reparam(case.model)
         nodes = poutine.trace(case.model).get_trace(*case.args).nodes
         self.discrete = [name for name, site in nodes.items() if site.get("infer", {}).get("enumerate")]
 
     def elbo(self) -> ELBO:
-        return TraceEnum_ELBO(max_plate_nesting=1) if self.discrete else Trace_ELBO()
+        if self.discrete:
+            return TraceEnum_ELBO(max_plate_nesting=1)
+        return Trace_ELBO()
 
     def auto_normal(self, **options: object) -> AutoNormal:
         return AutoNormal(poutine.block(self.free, hide=self.discrete), **options)
@@ -65,12 +77,15 @@ class Course:
 
     def run(self, model: Callable, make: Callable, rate: float, goal: float) -> Iterator[tuple[float, bool]]:
         """Train with a parameter store of its own. Yields the seconds so far, and whether it has arrived."""
-        store, args, steps = pyro.get_param_store(), self.case.args, 0
+        store = pyro.get_param_store()
+        args = self.case.args
+        steps = 0
         clock = time.process_time()
         with store.scope() as state:
             guide = make()
             guide(*args)
-        svi, seconds = SVI(model, guide, Adam({"lr": rate}), self.elbo()), time.process_time() - clock
+        svi = SVI(model, guide, Adam({"lr": rate}), self.elbo())
+        seconds = time.process_time() - clock
         while True:
             with store.scope(state) as state:
                 try:
@@ -80,14 +95,16 @@ class Course:
             yield seconds, arrived
             if steps == MOST_STEPS:
                 return
-            count, clock = min(max(steps // 8, 3), MOST_STEPS - steps), time.process_time()
+            count = min(max(steps // 8, 3), MOST_STEPS - steps)
+            clock = time.process_time()
             with store.scope(state) as state:
                 try:
                     for _ in range(count):
                         svi.step(*args)
                 except (ValueError, torch.linalg.LinAlgError):  # This rate diverged.
                     return
-            steps, seconds = steps + count, seconds + time.process_time() - clock
+            steps = steps + count
+            seconds = seconds + time.process_time() - clock
 
     def first_to_arrive(
         self, model: Callable, make: Callable, rates: tuple, goal: float
@@ -108,7 +125,8 @@ class Course:
 def row(name: str, make: Callable[[], tuple], seed: int) -> tuple[list[object], list[float]]:
     pyro.set_rng_seed(seed)
     course = Course(Case(*make()))
-    model, goal = course.case.model, course.reference() + TARGET
+    model = course.case.model
+    goal = course.reference() + TARGET
     warm = course.first_to_arrive(model, partial(pn.SVIGuide, model), (WARM_RATE,), goal)
     cold = course.first_to_arrive(course.free, course.auto_normal, COLD_RATES, goal)
     cells = [name, *(f"{seconds:.2f}" + " (never)" * (not arrived) for seconds, arrived in (warm, cold))]
@@ -119,7 +137,7 @@ def row(name: str, make: Callable[[], tuple], seed: int) -> tuple[list[object], 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the cases to run, if not all")
-    parser.add_argument("--kinds", action="store_true", help="run the models of kinds.py")
+    parser.add_argument("--kinds", action="store_true", help="run all the models of kinds.py")
     parser.add_argument("--file", help="run a file's CASES, functions that return what a Case holds")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -127,10 +145,14 @@ def main() -> None:
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", pn.WarmStartWarning)
     if options.file or options.kinds:
-        listed = runpy.run_path(options.file)["CASES"] if options.file else kinds.ALL
+        if options.file:
+            listed = runpy.run_path(options.file)["CASES"]
+        else:
+            listed = kinds.ALL
         cases = {case.__name__: case for case in listed}
     else:
         cases = {f"{name}_{n}": partial(models.simulate, name, n) for name in models.NAMES for n in (3, 12)}
+        cases |= {case.__name__: case for case in HARDER}
     row("warm-up", partial(models.simulate, "plain", 2), 0)  # Pays for imports and tables before any timing.
     rows = [row(name, make, options.seed) for name, make in cases.items() if name in (options.names or cases)]
     print_setting()

@@ -83,17 +83,21 @@ def call_outside_vmap(
     level = _functorch.peek_interpreter_stack().level()
 
     def unwrap(tensor: Tensor, dim: int) -> Tensor:
+        """The plain tensor behind one that may be mapped."""
         plain, mapped = _functorch._unwrap_batched(tensor, level)
         if mapped is None:
             return tensor
-        plain = plain.movedim(mapped, 0) if mapped else plain
+        if mapped:
+            plain = plain.movedim(mapped, 0)
         for _ in range(dim + 1 - plain.dim()):
             plain = plain.unsqueeze(1)
         return plain
 
     with temporarily_pop_interpreter_stack():
         result = function(unwrap)
-    return _functorch._add_batch_dim(result, 0, level) if result.dim() > result_dim else result
+    if result.dim() > result_dim:
+        return _functorch._add_batch_dim(result, 0, level)
+    return result
 
 
 def constant_when_compiled(function: _Function) -> _Function:
@@ -117,6 +121,7 @@ class OperationWatcher(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
+        """Whether to keep the compiler out of ``__torch_dispatch__``."""
         return False  # Otherwise the first operation imports the compiler, which takes a second.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:

@@ -31,7 +31,9 @@ class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
     """
 
     def apply(self, msg: Site) -> Site:
-        fn, value = msg["fn"], msg["value"]
+        """Sample the noise, and give the site the value that follows from it."""
+        fn = msg["fn"]
+        value = msg["value"]
         if msg["is_observed"]:
             return {"fn": fn, "value": value, "is_observed": True}
         base, extra, mask = sites.unwrap(fn)
@@ -42,21 +44,34 @@ class ProjectedNormalReparam(pyro_reparam.reparam.Reparam):
                 "Use pn.reparam(model), which picks the sites itself."
             )
         noise_fn = dist.Normal(base.loc.new_zeros(()), 1.0).expand(base.loc.shape).to_event(1)
-        noise_fn = noise_fn if mask is None else noise_fn.mask(mask)
-        start = None if value is None else parts_of(base).to_noise(value)
+        if mask is not None:
+            noise_fn = noise_fn.mask(mask)
+        if value is None:
+            start = None
+        else:
+            start = parts_of(base).to_noise(value)
         noise = _auxiliary(f"{msg['name']}_normal", noise_fn.to_event(extra), start)
-        return _determined(fn, parts_of(base).from_noise(noise) if value is None else value)
+        if value is None:
+            value = parts_of(base).from_noise(noise)
+        return _determined(fn, value)
 
 
 class _FreeReparam(pyro_reparam.reparam.Reparam):
     """Reparameterise a site through the bijection onto its support of the moment, as ``f"{name}_free"``."""
 
     def apply(self, msg: Site) -> Site:
-        fn, value = msg["fn"], msg["value"]
+        """Sample the unconstrained coordinates, and give the site the value that follows from them."""
+        fn = msg["fn"]
+        value = msg["value"]
         transform = sites.transform_onto(fn.support)
-        start = None if value is None else transform.inv(value)
+        if value is None:
+            start = None
+        else:
+            start = transform.inv(value)
         free = _auxiliary(f"{msg['name']}_free", dist.TransformedDistribution(fn, [transform.inv]), start)
-        return _determined(fn, transform(free) if value is None else value)
+        if value is None:
+            value = transform(free)
+        return _determined(fn, value)
 
 
 def _auxiliary(name: str, fn: dist.TorchDistribution, start: Tensor | None) -> Tensor:
@@ -65,6 +80,7 @@ def _auxiliary(name: str, fn: dist.TorchDistribution, start: Tensor | None) -> T
 
 
 def _determined(fn: dist.TorchDistribution, value: Tensor) -> Site:
+    """The message that tells Pyro that a site now has this value."""
     return {"fn": _Determined(fn, value), "value": value, "is_observed": True}
 
 
@@ -81,20 +97,25 @@ class _Determined(dist.TorchDistribution):
     is_determined = True
 
     def __init__(self, original: dist.TorchDistribution, value: Tensor) -> None:
-        self._original, self._value = original, value
+        self._original = original
+        self._value = value
         super().__init__(original.batch_shape, original.event_shape, validate_args=False)
 
     @constraints.dependent_property
     def support(self) -> constraints.Constraint | None:
+        """That of the original distribution."""
         return self._original.support
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        """The same, with a larger batch."""
         return _Determined(self._original.expand(batch_shape), self._value)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """The value."""
         return self._value.expand(self._extended_shape(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """0 at the site's own value, and the original log density at any other."""
         if value is not self._value:
             return self._original.log_prob(value)
         return value.new_zeros(
@@ -119,6 +140,8 @@ def reparam(model: Callable) -> Callable:
 
 
 class _Reparameterised:
+    """A model whose latent sites are reparameterised where they need it. It can be pickled."""
+
     def __init__(self, model: Callable) -> None:
         self._model = model
         self._moving: set[str] | None = None
@@ -132,14 +155,20 @@ class _Reparameterised:
         return poutine.reparam(self._model, config=self._config)(*args, **kwargs)
 
     def _config(self, site: Site) -> pyro_reparam.reparam.Reparam | None:
+        """The reparameteriser for a site, or None if it needs none."""
         if site["is_observed"]:
             return None
-        base, moving = sites.unwrap(site["fn"])[0], site["name"] in (self._moving or ())
+        base = sites.unwrap(site["fn"])[0]
+        moving = site["name"] in (self._moving or ())
         if isinstance(base, ProjectedNormalBase):
-            return ProjectedNormalReparam() if moving or not base.has_c else None
+            if moving or not base.has_c:
+                return ProjectedNormalReparam()
+            return None
         if isinstance(base, dist.ProjectedNormal):
             return pyro_reparam.ProjectedNormalReparam()
-        return _FreeReparam() if moving else None
+        if moving:
+            return _FreeReparam()
+        return None
 
 
 def _moving_supports(model: Callable, args: tuple, kwargs: dict) -> set[str]:

@@ -106,12 +106,15 @@ def _counted_only(xarray: Any, variable: Any, counted: np.ndarray) -> Any:
 def _as_array(values: Data) -> np.ndarray:
     """A copy that netCDF can hold. Labels stay as they are if they are of one simple type, or become text."""
     if isinstance(values, Tensor):
-        is_half = values.dtype in (torch.float16, torch.bfloat16)
-        return values.detach().to("cpu", torch.float32 if is_half else values.dtype, copy=True).numpy()
+        if values.dtype in (torch.float16, torch.bfloat16):
+            values = values.float()
+        return values.detach().to("cpu", copy=True).numpy()
     if {type(label) for label in values} in ({int}, {float}, {bool}):
         array = np.array(values)
         if array.tolist() == list(values):  # NumPy would round a mix of huge and negative integers.
-            return array if array.dtype != object else array.astype(str)
+            if array.dtype != object:
+                return array
+            return array.astype(str)
     return np.array([str(label) for label in values])
 
 

@@ -2,10 +2,11 @@
 
 import pytest
 import torch
+from pyro import poutine
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 
-from pyro_projnormal.data.internals import is_eager
+from pyro_projnormal.data.internals import active_handlers, is_eager
 
 
 def under_forward_mode(function, x):
@@ -53,3 +54,8 @@ def test_transforms_dispatch_to_call_and_inverse():
             return y - 1
 
     assert (Shift()(1), Shift().inv(1)) == (2, 0)
+
+
+def test_the_active_handlers_are_listed_from_the_outermost():
+    with poutine.block() as outer, poutine.scale(scale=2.0) as inner:
+        assert active_handlers(poutine.runtime) == [outer, inner]

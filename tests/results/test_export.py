@@ -75,3 +75,10 @@ def test_uneven_chains_are_cut_and_the_draws_are_copied():
     np.testing.assert_array_equal(data.posterior["x"], [[0, 1, 2], [4, 5, 6]])
     data.observed_data["y"].values[:] = 1
     assert not y.any()
+
+
+def test_sample_stats_are_laid_out_as_the_draws_are():
+    draws = torch.arange(6.0)
+    data = to_arviz({"energy": -draws}, num_chains=2, sample_stats={"energy": draws, "diverging": draws > 4})
+    np.testing.assert_array_equal(data.sample_stats["energy"], [[0, 1, 2], [3, 4, 5]])
+    assert data.sample_stats["diverging"].dtype == bool and float(data.posterior["energy"].min()) == -5

@@ -58,6 +58,7 @@ class _Point(dist.Delta):
 
 @register_kl(_Point, dist.Distribution)
 def _kl_point(p: _Point, q: Distribution) -> Tensor:
+    """The guide's log density at the point, less the model's."""
     return p.log_density - q.log_prob(p.v)
 
 
@@ -77,12 +78,16 @@ class WarmGuide(Picklable, AutoGuide):
         self._user_model = (model,)
 
     def _to_state(self) -> State:
+        """What a pickle holds."""
         return AutoGuide.__getstate__(self)
 
     def _from_state(self, state: State, version: int) -> None:
+        """Restore a pickle of any version."""
         if "_kept_model" in state:  # Before version 1.
             model = state.pop("_kept_model")
-            state = {"_arguments": None, "_user_model": None if model is None else (model,)} | state
+            state = {"_arguments": None, "_user_model": None} | state
+            if model is not None:
+                state["_user_model"] = (model,)
         AutoGuide.__setstate__(self, {"_flat": {}} | state)
 
     def _start(self, program: Program, own: Set[str]) -> Start:
@@ -105,9 +110,11 @@ class WarmGuide(Picklable, AutoGuide):
         raise NotImplementedError
 
     def _locs(self) -> Coordinates:
+        """The stored coordinates by site."""
         return {name: attrgetter(name)(self.locs) for name in self._shapes}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        """On the first call, read the model, and start the guide or resume it from the store."""
         (model,) = require_model(self._user_model, "A guide's first call")
         stored = stored_under(f"{self._pyro_name}.locs.")
         scale = ambient_scale(poutine.runtime)
@@ -199,7 +206,8 @@ class WarmGuide(Picklable, AutoGuide):
         if self._sites and (self._varies or (scored and not self._with_priors)):
             run = Run(coordinates, batch=Minibatch(indices, {}), until=self._sites)
             run.call(require_model(self._user_model, "This guide")[0], args, kwargs)
-            latents, seen = run.latents, run.sites
+            latents = run.latents
+            seen = run.sites
         else:
             latents = {name: constrain_site(self._sites[name], x, indices) for name, x in coordinates.items()}
             seen = self._sites
@@ -207,10 +215,15 @@ class WarmGuide(Picklable, AutoGuide):
         result = {}
         for name in (name for name in seen if name in self._sites):
             site = seen[name]
+            density: Tensor | float = 0.0
             if name in latents:
-                value, density = latents[name].value, log_density(latents[name], indices) if scored else 0.0
-            else:
-                value, density = site["value"], log_prior(site) if scored else 0.0
+                value = latents[name].value
+                if scored:
+                    density = log_density(latents[name], indices)
+            else:  # A missing site, which the model has just drawn from its prior.
+                value = site["value"]
+                if scored:
+                    density = log_prior(site)
             event_dim = site["fn"].event_dim
             if isinstance(density, Tensor):
                 density = density.expand(
@@ -230,9 +243,11 @@ class WarmGuide(Picklable, AutoGuide):
         if not self._varies or any(sites.subsampled_dims(site, 0) for site in self._sites.values()):
             return lambda point: {name: constrain_site(whole[name], x, {}).value for name, x in point.items()}
         model = require_model(self._user_model, "This guide")[0]
-        args, kwargs = (args, kwargs) if args or kwargs else require_model(self._arguments, "This guide")
+        if not args and not kwargs:
+            args, kwargs = require_model(self._arguments, "This guide")
 
         def values(point: Coordinates) -> Coordinates:
+            """The sites' values in a run of the model at these coordinates."""
             seen = Run(point, typical_value, until=self._sites).call(model, args, kwargs).sites
             return {name: seen[name]["value"] for name in self._sites if name in seen}
 
@@ -264,6 +279,7 @@ class WarmGuide(Picklable, AutoGuide):
             return self._quantiles(levels, self._values(args, kwargs))
 
     def _quantiles(self, levels: Tensor, values: Callable[[Coordinates], Coordinates]) -> dict[str, Tensor]:
+        """The quantiles at these levels. For a point they are all the point itself."""
         return {name: x.expand(len(levels), *x.shape).clone() for name, x in values(self._centre()).items()}
 
 
@@ -310,7 +326,13 @@ def _staleness(program: Program, centre: Coordinates, with_priors: bool) -> list
     names = [name for name in roles.order if name not in roles.scales]
     if program.rows == 1 or program.held or not names or not centre.keys() >= set(roles.order):
         return []
-    loss = program.potential if with_priors else lambda run: program.negative_log_joint(run, run.latents)
+
+    def loss(run: Run) -> Tensor:
+        """The negative log density that the guide is trained on."""
+        if with_priors:
+            return program.potential(run)
+        return program.negative_log_joint(run, run.latents)
+
     flat = FlatLoss(program, program.coordinates | centre, names, loss)
     before = flat(flat.flatten())[0]
     # Even from a right fit, a minibatch or a few new rows can gain this much by overfitting.

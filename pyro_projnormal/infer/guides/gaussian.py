@@ -30,29 +30,42 @@ def parameters_from(
     start: algorithms.Gaussian, order: Tensor, rank: int | None, is_cold: bool
 ) -> dict[str, Tensor]:
     """The parameters of a ``TrainableGaussian`` at a start, with its coordinates in this order."""
-    size, narrowing, band = len(order), COLD_WIDTH if is_cold else 1.0, None
+    size = len(order)
+    if is_cold:
+        narrowing = COLD_WIDTH
+    else:
+        narrowing = 1.0
+    band = None
     if rank is None:
-        rank = size if size <= _LARGEST_RESHAPED or not start.root.blocks else DEFAULT_RANK
+        if size <= _LARGEST_RESHAPED or not start.root.blocks:
+            rank = size
+        else:
+            rank = DEFAULT_RANK
     if rank >= size:
         unit = start.root.leading(size).conditional()
         upper = torch.linalg.qr((start.whitening()(torch.eye(size).to(unit)) / unit)[:, order], "r").R
         shape = upper.T * upper.diagonal().sign()
+        shifts = size
     else:
         start = start.low_rank(rank)
         root = start.root.leading(size)
-        unit, band = root.diagonal(), _band_of(root)
+        unit = root.diagonal()
+        band = _band_of(root)
         shape = pad(start.factor.T[order], (0, rank - len(start.factor)))
         filler = _SHORTEST_FACTOR * narrowing * normalize(torch.randn_like(shape), dim=0)
         shape = torch.where(shape.norm(dim=0) < _SHORTEST_FACTOR, filler, shape)
+        shifts = size + rank
     parameters = {
         "unit": unit[order] / narrowing,
         "shape": shape,
-        "shift": unit.new_zeros(size if rank >= size else size + rank),
+        "shift": unit.new_zeros(shifts),
         "log_widening": torch.full_like(unit, math.log(narrowing)),
     }
     if rank < size or size <= _LARGEST_RESHAPED:
         parameters["reshaping"] = torch.zeros_like(shape)
-    return parameters if band is None else parameters | {"band": band[order]}
+    if band is None:
+        return parameters
+    return parameters | {"band": band[order]}
 
 
 def strides_for(parameters: Mapping[str, Tensor], rows: float) -> Tensor:
@@ -85,7 +98,8 @@ class TrainableGaussian:
     """
 
     def __init__(self, module: PyroModule, locs: Callable[[], Coordinates]) -> None:
-        self._module, self._locs = module, locs
+        self._module = module
+        self._locs = locs
 
     def distribution(self) -> dist.TorchDistribution:
         """The distribution before ``correlate``. Call it before the other methods."""
@@ -100,26 +114,38 @@ class TrainableGaussian:
                 self._stride = None
                 if hasattr(module, "stride"):
                     self._stride = module.stride.detach()
-        start, (unit, shape) = self._start, self._fixed
-        shift, widening = module.shift, module.log_widening.exp()
+        start = self._start
+        unit, shape = self._fixed
+        shift = module.shift
+        widening = module.log_widening.exp()
         if self._stride is not None:
             shift = shift * self._stride
         size, rank = map(int, shape.shape)
         if not rank:
             return dist.Normal(start + unit * shift, unit * widening, validate_args=False).to_event(1)
         # Many entries add up in each variance, so each is made to move slowly.
-        reshaping = module.reshaping / math.sqrt(size) if hasattr(module, "reshaping") else None
+        if hasattr(module, "reshaping"):
+            reshaping = module.reshaping / math.sqrt(size)
+        else:
+            reshaping = None
         if rank == size:
-            lower = shape * widening if reshaping is None else shape @ (reshaping.tril(-1) + widening.diag())
+            if reshaping is None:
+                lower = shape * widening
+            else:
+                lower = shape @ (reshaping.tril(-1) + widening.diag())
             mean = start + unit * (shape @ shift)
             return dist.MultivariateNormal(mean, scale_tril=unit.unsqueeze(-1) * lower, validate_args=False)
         mean = start + unit * (shift[:size] + shape @ shift[size:])
-        factor = unit.unsqueeze(-1) * (shape if reshaping is None else shape + reshaping)
+        if reshaping is not None:
+            shape = shape + reshaping
+        factor = unit.unsqueeze(-1) * shape
         return dist.LowRankMultivariateNormal(mean, factor, (unit * widening).square(), validate_args=False)
 
     def correlate(self, x: Tensor) -> Tensor:
         """The coordinates that draws from ``distribution`` stand for."""
-        return x if self._band is None else self._start + _times_band(self._band, x - self._start)
+        if self._band is None:
+            return x
+        return self._start + _times_band(self._band, x - self._start)
 
     def marginals(self, gaussian: dist.TorchDistribution, index: Tensor) -> tuple[Tensor, Tensor]:
         """The means and covariances of the coordinates that each row of ``index`` lists: whole vectors."""
@@ -149,7 +175,9 @@ def _band_of(root: Root) -> Tensor | None:
         torch.cat([pad(run.diagonal(k, -2, -1), (0, min(k, run.shape[-1]))).flatten() for run in runs])
         for k in range(1, width + 1)
     ]
-    return torch.stack(columns, -1) if columns else None
+    if columns:
+        return torch.stack(columns, -1)
+    return None
 
 
 def _times_band(band: Tensor, x: Tensor) -> Tensor:

@@ -36,12 +36,17 @@ class MLEGuide(WarmGuide):
         self._with_priors = use_prior
 
     def _start(self, program: Program, own: Set[str]) -> Start:
-        return point_start(program, None if self._with_priors else program.coordinates.keys() & own)
+        """A start for the mode, in which this guide's sites have their priors only if it keeps them."""
+        if self._with_priors:
+            return point_start(program)
+        return point_start(program, program.coordinates.keys() & own)
 
     def _centre(self) -> Coordinates:
+        """The point."""
         return self._locs()
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
+        """The point, and a density that cancels each prior unless the priors are kept."""
         if self._with_priors:
             return self._locs(), lambda latent, _: 0.0
         return self._locs(), lambda latent, _: log_prior(latent.site | {"value": latent.value})

@@ -49,9 +49,13 @@ class SVIGuide(WarmGuide):
         self, model: Callable, *, rank: int | None = None, create_plates: Callable | None = None
     ) -> None:
         super().__init__(model, create_plates)
-        self._rank = None if rank is None else require_count("rank", rank, 0)
+        if rank is None:
+            self._rank = None
+        else:
+            self._rank = require_count("rank", rank, 0)
 
     def _start(self, program: Program, own: Set[str]) -> Start:
+        """The warm start's Gaussian."""
         return gaussian_start(program, self._rank, auxiliary=True)
 
     def _prepare(self, state: Coordinates, start: Start | None, is_partial: bool) -> None:
@@ -62,7 +66,8 @@ class SVIGuide(WarmGuide):
         if start is None:
             self.gaussian = module_of(stored_under(f"{self._pyro_name}.gaussian."))
             return
-        potential, gaussian = start.potential, start.gaussian
+        potential = start.potential
+        gaussian = start.gaussian
         names = [name for name in potential.names if name in state]
         if len(names) < len(start.roles.order):  # Other guides have the rest, so the spread is given those.
             potential = FlatLoss(start.program, dict(start.state), names, start.program.potential)
@@ -83,9 +88,11 @@ class SVIGuide(WarmGuide):
 
     @cached_property
     def _gaussian(self) -> TrainableGaussian:
+        """The Gaussian over the flat coordinates."""
         return TrainableGaussian(self.gaussian, self._locs)
 
     def _to_state(self) -> State:
+        """What a pickle holds, which is not the cached Gaussian."""
         return {key: value for key, value in super()._to_state().items() if key != "_gaussian"}
 
     def _coordinates(self, flat: Tensor) -> Coordinates:
@@ -98,16 +105,23 @@ class SVIGuide(WarmGuide):
         result = {}
         for (name, shape), part in zip(self._shapes.items(), parts, strict=True):
             batch = flat.shape[:-1] + (1,) * self._event_dims[name]
-            result[name] = part.reshape(torch.broadcast_shapes(shape, batch) if flat.dim() > 1 else shape)
+            if flat.dim() > 1:
+                shape = torch.broadcast_shapes(shape, batch)
+            result[name] = part.reshape(shape)
         return result
 
     def _typed(self, coordinates: Coordinates) -> Coordinates:
+        """The coordinates, each in its own site's dtype."""
         return {name: value.to(self._dtypes[name]) for name, value in coordinates.items()}
 
     def _centre(self) -> Coordinates:
-        return self._coordinates(self._gaussian.distribution().mean) if self._shapes else {}
+        """The Gaussian's mean, by site."""
+        if self._shapes:
+            return self._coordinates(self._gaussian.distribution().mean)
+        return {}
 
     def _draw(self) -> tuple[Coordinates, SiteDensity]:
+        """A draw of the Gaussian, as an auxiliary site, and the density that each site adds to it."""
         if not self._shapes:
             return {}, lambda *_: 0.0
         posterior = self._gaussian.distribution()
@@ -126,12 +140,16 @@ class SVIGuide(WarmGuide):
         return self._coordinates(flat), log_density
 
     def _quantiles(self, levels: Tensor, values: Callable[[Coordinates], Coordinates]) -> dict[str, Tensor]:
+        """The quantiles at these levels: exact where each element has a map of its own, or from draws."""
         if not self._shapes:
             return {}
         posterior = self._gaussian.distribution()
 
         def stacked(points: Tensor) -> dict[str, Tensor]:
+            """The sites' values at each row of coordinates."""
+
             def one(flat: Tensor) -> Coordinates:
+                """The sites' values at one row."""
                 return values(self._typed(self._split(flat)))
 
             if not self._varies:
@@ -155,9 +173,8 @@ class SVIGuide(WarmGuide):
             normal = torch.special.ndtri(levels).to(mean).unsqueeze(-1) * self._gaussian.stddev(posterior)
             ends = [stacked(mean + sign * normal) for sign in (1, -1)]
             for name in plain:  # A map may fall, as onto the negative numbers.
-                rising = (ends[0][name] >= ends[1][name]) == (levels >= 0.5).to(normal.device).view(
-                    -1, *[1] * len(self._shapes[name])
-                )
+                is_upper = (levels >= 0.5).to(normal.device).view(-1, *[1] * len(self._shapes[name]))
+                rising = (ends[0][name] >= ends[1][name]) == is_upper
                 result[name] = ends[0][name].where(rising, ends[1][name])
         return result
 

@@ -18,9 +18,10 @@ from .roles import SMALL_SITE, Roles
 DEFAULT_RANK = 10
 # A dense Hessian takes a gradient per coordinate, and memory and time as their square and their cube.
 _LARGEST_DENSE = 2500
-# Work is counted as in ``Program.cost``. The first takes about as long as a call's overhead in Python, and
-# the second some seconds.
-_CHEAP_WORK, _MOST_WORK = 5e5, 2e8
+# Work is counted as in ``Program.cost``. This much takes about as long as a call's overhead in Python.
+_CHEAP_WORK = 5e5
+# This much takes some seconds.
+_MOST_WORK = 2e8
 # Without vmap, a run costs about as much in overhead as this many numbers do.
 _OVERHEAD = 50_000
 # Without a dense Hessian, the vectors of a site that are no longer than this get a block each.
@@ -46,7 +47,9 @@ def gradient_cost(loss: FlatLoss, moving: list[str] | None = None) -> float:
     program = loss.program
     if not program.vectorises:
         return (program.cost + _OVERHEAD) * len(loss.batches)
-    return (program.cost if moving is None else program.cost_in(moving)) * len(loss.batches)
+    if moving is None:
+        return program.cost * len(loss.batches)
+    return program.cost_in(moving) * len(loss.batches)
 
 
 def descend(
@@ -67,12 +70,18 @@ def descend(
         root: the curvature for the first round, if an earlier descent knows it.
         confirm: check the end with a fresh curvature, since a flat direction can pass for convergence.
     """
-    x, widest, known = loss.flatten(), _max_widths(loss, with_priors), root is not None
-    root = root or Root.of_diagonal(_first_widths(x), [] if _hessian_is_cheap(loss) else None)
+    x = loss.flatten()
+    widest = _max_widths(loss, with_priors)
+    known = root is not None
+    if root is None and _hessian_is_cheap(loss):
+        root = Root.of_diagonal(_first_widths(x), [])  # No runs of blocks, so it is all dense.
+    elif root is None:
+        root = Root.of_diagonal(_first_widths(x))
     if not math.isfinite(loss(x)[0]):
         return Descent(x, math.inf, root, False, 0)
 
     def curvature(x: Tensor, number: int) -> Root:
+        """The curvature for the round of this number, measured at x unless it is known."""
         nonlocal root
         assert root is not None
         if number and not len(root.dense):  # A diagonal was not enough.
@@ -82,6 +91,7 @@ def descend(
         return root
 
     def settled(last: Round) -> bool:
+        """Whether the last round ends the descent."""
         return last.gain < tolerance or (last.end.converged and not confirm)
 
     end = minimise_in_rounds(
@@ -111,55 +121,79 @@ def fit_gaussian(
     pinned = [name for name in roles.with_edges if name in potential.names]
     if pinned:
         potential = PinnedLoss(potential, pinned)
-    x, size = potential.flatten(), potential.latents
+    x = potential.flatten()
+    size = potential.latents
     if not size:
         end = descend(potential, roles, tolerance / 10, confirm=True)
         return Gaussian(end.x, end.root, x.new_zeros(0, 0)), end.converged
-    widest, stop, split = (
-        _max_widths(potential, True),
-        _cheap_prefix(potential, roles),
-        _count_effects(potential, roles),
-    )
+    widest = _max_widths(potential, True)
+    stop = _cheap_prefix(potential, roles)
+    split = _count_effects(potential, roles)
     # A scale for each effect, as in a horseshoe, gives the Hessian saddles. Their priors bound their widths.
     local_scales = roles.scales.intersection(roles.order).difference(roles.hyperparameters)
     widest = widest.where(~potential.marks(local_scales), widest / _FLAT_WIDTH)
 
     def probe(x: Tensor) -> Probe:
+        """The means to measure the Hessian at x."""
         return probe_at(potential, x, _with_laplace_priors(potential, x, widest), stop)
 
-    small = Root.of_diagonal(
-        _first_widths(x), _block_layout(potential, False, _LONGEST_BLOCK if rank is None else 1)
-    )
-    dense = (rank is not None and size <= rank <= _LARGEST_DENSE) or (
-        _affords_dense(potential, roles)
-        and not (rough and rank is not None)
-        and (_hessian_is_cheap(potential) or not is_block_diagonal(probe(x), small))
-    )
+    longest_block = 1
+    if rank is None:
+        longest_block = _LONGEST_BLOCK
+    root = Root.of_diagonal(_first_widths(x), _block_layout(potential, False, longest_block))
+    is_dense = rank is not None and size <= rank <= _LARGEST_DENSE
+    if not is_dense and _affords_dense(potential, roles) and not (rough and rank is not None):
+        is_dense = _hessian_is_cheap(potential) or not is_block_diagonal(probe(x), root)
+    if is_dense:
+        root = Root.of_diagonal(_first_widths(x), [])
     # Coordinates that may be far from Gaussian each learn a width. The others share one with their site.
-    groups = torch.arange(len(potential.sizes)).repeat_interleave(torch.tensor(potential.sizes))[:size]
-    own = size if size <= SMALL_SITE or (dense and local_scales) else min(size - split, SMALL_SITE)
-    groups[size - own :] = len(potential.sizes) + torch.arange(own)
-    # The ELBO's gradient in a hyperparameter comes from the spread of the draws, so it needs more of them.
-    fewest, most = (2, 32 if local_scales else 12) if roles.hyperparameters or roles.scales else (1, 2)
+    own_widths = min(size - split, SMALL_SITE)
+    if size <= SMALL_SITE or (is_dense and local_scales):
+        own_widths = size
+    # With no scale, the Hessian changes little as the mean moves, so a large gain may be the last.
+    enough = -math.inf
+    if rough or not roles.scales:
+        enough = 10 * tolerance + 0.3 * size * rough
     gaussian, converged = fit_laplace(
         potential,
         x,
-        Root.of_diagonal(_first_widths(x), []) if dense else small,
+        root,
         probe=probe,
-        groups=groups.unique(return_inverse=True)[1].to(x.device),
+        groups=_width_groups(potential, own_widths).to(x.device),
         scales=potential.marks(roles.scales) & (torch.arange(len(x), device=x.device) >= split),
         split=split,
-        pairs=int(min(max(_CHEAP_WORK / gradient_cost(potential), fewest), most)),
+        pairs=_pairs_of_draws(potential, roles, bool(local_scales)),
         tolerance=tolerance,
-        # With no scale, the Hessian changes little as the mean moves, so a large gain may be the last.
-        enough=10 * tolerance + 0.3 * size * rough if rough or not roles.scales else -math.inf,
+        enough=enough,
         steps=_STEPS,
         first_step=math.sqrt(potential.program.rows),
     )
     if gaussian.root.blocks and rank != 0:
         gaussian = with_low_rank(gaussian, potential, probe(gaussian.loc), rank or DEFAULT_RANK)
     potential.commit(gaussian.loc)
-    return gaussian if rank is None or (dense and rank >= size) else gaussian.low_rank(rank), converged
+    if rank is None or (is_dense and rank >= size):
+        return gaussian, converged
+    return gaussian.low_rank(rank), converged
+
+
+def _width_groups(loss: FlatLoss, own_widths: int) -> Tensor:
+    """Number the coordinates by their site, except that each of the last few has a number of its own."""
+    groups = torch.arange(len(loss.sizes)).repeat_interleave(torch.tensor(loss.sizes))[: loss.latents]
+    groups[loss.latents - own_widths :] = len(loss.sizes) + torch.arange(own_widths)
+    return groups.unique(return_inverse=True)[1]
+
+
+def _pairs_of_draws(loss: FlatLoss, roles: Roles, has_local_scales: bool) -> int:
+    """How many opposite pairs of draws estimate the ELBO: as many as are cheap, within a range.
+
+    The ELBO's gradient in a hyperparameter comes from the spread of the draws, so it needs more of them.
+    """
+    affordable = int(_CHEAP_WORK / gradient_cost(loss))
+    if has_local_scales:
+        return min(max(affordable, 2), 32)
+    if roles.hyperparameters or roles.scales:
+        return min(max(affordable, 2), 12)
+    return min(max(affordable, 1), 2)
 
 
 def marginal_loss(loss: FlatLoss, roles: Roles, root: Root, tolerance: float, noise: Tensor) -> float:
@@ -193,7 +227,10 @@ def _cheap_prefix(loss: FlatLoss, roles: Roles) -> int:
 
     Work that depends on the hyperparameters alone, such as factorising a kernel, is then done once.
     """
-    return effects if (effects := _count_effects(loss, roles)) > 2 * SMALL_SITE else 0
+    effects = _count_effects(loss, roles)
+    if effects > 2 * SMALL_SITE:
+        return effects
+    return 0
 
 
 def _hessian_is_cheap(loss: FlatLoss) -> bool:
@@ -216,12 +253,16 @@ def _block_layout(loss: FlatLoss, dense: bool, longest: int) -> list[tuple[int, 
 
     The last few sites, which hold any fixed effects, are left to the dense block. With ``dense``, all are.
     """
-    left, blocks = sum(loss.sizes), []
+    left = sum(loss.sizes)
+    blocks = []
     for name, size in zip(loss.names, loss.sizes, strict=True):
         if dense or left <= 2 * SMALL_SITE:
             break
-        shape = loss.program.coordinates[name].shape if name in loss.program.coordinates else ()
-        blocks.append((size, shape[-1] if shape and 0 < shape[-1] <= longest else 1))
+        block = 1
+        coordinate = loss.program.coordinates.get(name)
+        if coordinate is not None and coordinate.dim() and 0 < coordinate.shape[-1] <= longest:
+            block = coordinate.shape[-1]
+        blocks.append((size, block))
         left -= size
     return [(sum(size for size, _ in run) // k, k) for k, run in groupby(blocks, lambda block: block[1])]
 

@@ -18,7 +18,8 @@ _BATCHES = 8
 # Nats charged for each factor of e in the condition number of Σ, or in a row's nearness to the edge.
 _BARRIER = 0.5
 # A loc misfits if its ``shortfall`` is above this part of its rows, and above this many rows.
-_MISFIT_SHARE, _MISFIT_ROWS = 0.15, 5
+_MISFIT_SHARE = 0.15
+_MISFIT_ROWS = 5
 # How firmly y'By is held: to about 0.01 at each row.
 _PENALTY = 1e4
 
@@ -34,22 +35,30 @@ class Match:
     """
 
     def __init__(self, program: Program) -> None:
-        self._program, self.first = program, _observed_sites(program, program.first)
+        self._program = program
+        self.first = _observed_sites(program, program.first)
         self._probes: dict[int, Tensor] = {}
-        self.free_B, self._loc_parents, self.fits_covariance = {}, {}, False
+        self.free_B: dict[str, set[str]] = {}
+        self._loc_parents: dict[str, set[str]] = {}
+        self.fits_covariance = False
         for site in self.first:
-            parts, fn = site.parts(program.first), site.distribution(program.first)
+            parts = site.parts(program.first)
+            fn = site.distribution(program.first)
             self._loc_parents[site.name] = program.parents([parts.loc])
             others = [
                 x for x in sites.parameters_of(fn) if all(x is not y for y in (parts.loc, parts.B, parts.c))
             ]
             self.fits_covariance |= bool(program.parents(others)) and not site.is_counts
-            if parts.B is not None and (parents := program.parents([parts.B])):
-                self.free_B[site.name] = parents
-            if (n := site.rows.shape[-1]) not in self._probes:
+            if parts.B is not None and program.parents([parts.B]):
+                self.free_B[site.name] = program.parents([parts.B])
+            n = site.rows.shape[-1]
+            if n not in self._probes:
                 self._probes[n] = torch.linalg.qr(torch.randn(n, min(n, 4))).Q.T.to(site.rows)
         # A free B must hold every row.
-        self.batches = program.batches if self.free_B else program.batches[:_BATCHES]
+        if self.free_B:
+            self.batches = program.batches
+        else:
+            self.batches = program.batches[:_BATCHES]
         self._sites = {id(self.batches[0]): self.first}
         for batch in self.batches[1:]:
             self._sites[id(batch)] = _observed_sites(program, program.run(program.coordinates, batch))
@@ -59,7 +68,10 @@ class Match:
         self._partitions: dict[tuple, Iterator[Tensor]] = {}
 
     def _sites_at(self, state: Coordinates) -> Iterator[tuple[ObservedSite, Run]]:
-        for batch in self.batches if self.first else ():
+        """Each observed site of each minibatch, with a run of that minibatch at this state."""
+        if not self.first:
+            return
+        for batch in self.batches:
             with torch.no_grad():
                 run = self._program.run(state, batch)
             yield from ((site, run) for site in self._sites[id(batch)])
@@ -91,7 +103,9 @@ class Match:
         if key in self._partitions:
             labels = next(self._partitions[key])
             return torch.randperm(count).to(labels)[labels]
-        points, weights, log_densities = [], [], []
+        points = []
+        weights = []
+        log_densities = []
         for site, run in members:
             lifted = site.points(site.parts(run))
             points.append(lifted[tuple(slice(size) for size in site.weights.shape)][site.counted])
@@ -120,7 +134,9 @@ class Match:
 
     def interpolates(self, state: Coordinates) -> bool:
         """Whether the locs have enough parameters to point at every row, and have grown very long."""
-        freedom, needed, lengths = set[str](), 0, []
+        freedom = set[str]()
+        needed = 0
+        lengths = []
         for site, run in self._sites_at(state):
             parts = site.parts(run)
             freedom |= self._loc_parents.get(site.name, set())
@@ -163,18 +179,21 @@ class Match:
 
     def gaussian_loss(self, run: Run, isotropic: bool) -> tuple[Tensor, list[str]]:
         """The Gaussian loss of the lifted rows, and the observed sites whose densities it replaces."""
-        found, terms = self._sites[id(run.batch)], []
+        found = self._sites[id(run.batch)]
+        terms = []
         for site in found:
             parts = site.parts(run)
             terms.append(site.gaussian_loss(parts, isotropic))
             if site in self._targets:
                 terms.append(self._penalty(site, parts, self._targets[site]))
-        return sum(terms, self.barriers(run)), [site.name for site in found]
+        return torch.as_tensor(sum(terms, self.barriers(run))), [site.name for site in found]
 
-    def barriers(self, run: Run) -> Tensor:
+    def barriers(self, run: Run) -> Tensor | float:
         """Log barriers that keep Σ away from singular, and the rows inside a free ellipsoid."""
-        result = torch.zeros(())
-        for site in self._sites.get(id(run.batch), self.first) if self.fits_covariance or self.free_B else ():
+        result: Tensor | float = 0.0
+        if not self.fits_covariance and not self.free_B:
+            return result
+        for site in self._sites.get(id(run.batch), self.first):
             if site.name not in run.sites:
                 continue
             parts = site.parts(run)
@@ -195,7 +214,8 @@ class Match:
 
     def _log_condition(self, parts: Parts) -> Tensor:
         """log(tr Σ⁻¹ tr Σ), a smooth condition number, with the traces taken over a few fixed directions."""
-        n, form = parts.loc.shape[-1], parts.covariance
+        n = parts.loc.shape[-1]
+        form = parts.covariance
         probes = self._probes[n].reshape(-1, *[1] * (form.scales().dim() - 1), n)
         traces = form.whiten(probes)[0][0].square().sum((0, -1)) * form.colour(probes).square().sum((0, -1))
         return sites.wide_sum(traces.log()) / traces.numel()
@@ -203,7 +223,8 @@ class Match:
 
 def _observed_sites(program: Program, run: Run) -> list[ObservedSite]:
     """The observed projected normal sites of a run, and only the first for each discrete latent."""
-    found, claimed = [], set[int]()
+    found = []
+    claimed = set[int]()
     for site in run.sites.values():
         if site["is_observed"] and projected_normal_in(site["fn"]) is not None:
             observed = ObservedSite(site, program.scale)

@@ -13,8 +13,10 @@ from .descent import conditional_widths, descend
 from .observed import projected_normal_in
 from .start import Start
 
-# In nats. The first finds the mode to about 0.01 standard deviations, and the second is for float32.
-_TOLERANCE, _FLOAT32_TOLERANCE = 1e-4, 1e-2
+# In nats. It finds the mode to about 0.01 standard deviations.
+_TOLERANCE = 1e-4
+# Rounding in float32 hides smaller gains than this.
+_FLOAT32_TOLERANCE = 1e-2
 # A mode is degenerate if a site's width there is this factor from its width at the posterior's centre.
 _DEGENERATE = 30.0
 # The common scale of loc and Σ^(1/2) is unidentified if it varies this many times as much as their ratio.
@@ -32,12 +34,18 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
     """
 
     def negative_log_joint(run: Run) -> Tensor:
+        """The loss, with a tick for the run."""
         tick()
         return start.program.negative_log_joint(run)
 
     loss = FlatLoss(start.program, start.state, start.potential.names, negative_log_joint)
-    tolerance = (_FLOAT32_TOLERANCE if loss.low_precision else _TOLERANCE) * max(1.0, loss.latents / 30)
-    first, root, steps = loss.flatten(), None, 0
+    tolerance = _TOLERANCE
+    if loss.low_precision:
+        tolerance = _FLOAT32_TOLERANCE
+    tolerance *= max(1.0, loss.latents / 30)
+    first = loss.flatten()
+    root = None
+    steps = 0
     while True:  # A collapse goes on without end, so it is looked for whenever the steps have doubled.
         limit = min(steps + 40, max_steps - steps)
         end = descend(loss, start.roles, tolerance, root=root, confirm=True, max_steps=limit)
@@ -45,11 +53,13 @@ def find_mode(start: Start, max_steps: int, tick: Callable[[], object], watch_sc
             raise ValueError(
                 "The model's log density is not finite at the start. Check that the priors allow it."
             )
-        root, steps = end.root, steps + end.steps
+        root = end.root
+        steps = steps + end.steps
         degenerate = bool(start.roles.scales) and _is_degenerate(loss, start, first, end.x, watch_scales)
         if degenerate or end.converged or end.steps < limit or steps == max_steps:
             break
-    converged, message = end.converged, f"Converged in {steps} step{'s' * (steps != 1)}."
+    converged = end.converged
+    message = f"Converged in {steps} step{'s' * (steps != 1)}."
     if degenerate:
         converged = False
         message = (
@@ -70,7 +80,9 @@ def _is_degenerate(loss: FlatLoss, start: Start, first: Tensor, mode: Tensor, fr
     before, after = (conditional_widths(loss, start.roles, x).log() for x in (first, mode))
     changes = torch.stack([part.median() for part in (after - before).split(loss.sizes) if len(part)])
     limit = math.log(_DEGENERATE)
-    return not (changes.abs().max() < limit if from_centre else changes.min() > -3 * limit)
+    if from_centre:
+        return not changes.abs().max() < limit
+    return not changes.min() > -3 * limit
 
 
 @torch.no_grad()
@@ -80,7 +92,8 @@ def has_free_gauge(start: Start, draws: Tensor) -> bool:
     for draw in draws:
         run = start.program.run(start.state | start.potential.unflatten(draw), start.program.batches[0])
         for name, site in run.sites.items():
-            if site["is_observed"] and (fn := projected_normal_in(site["fn"])) is not None:
+            fn = projected_normal_in(site["fn"])
+            if site["is_observed"] and fn is not None:
                 loc, covariance, _, _ = parts_of(fn)
                 pair = [x.square().mean().log() for x in (loc, covariance.scales())]
                 sizes.setdefault(name, []).append(torch.stack(pair))

@@ -31,8 +31,11 @@ _ROWS_PER_GROUP = 5
 def projected_normal_in(fn: Distribution) -> ProjectedNormalBase | None:
     """The projected normal behind a site's rows or counts, if there is one."""
     fn = sites.emission(fn)[0]
-    fn = fn.direction if isinstance(fn, ProjectedNormalMultinomial) else fn
-    return fn if isinstance(fn, ProjectedNormalBase) else None
+    if isinstance(fn, ProjectedNormalMultinomial):
+        fn = fn.direction
+    if isinstance(fn, ProjectedNormalBase):
+        return fn
+    return None
 
 
 class ObservedSite:
@@ -54,12 +57,14 @@ class ObservedSite:
     def __init__(self, site: Site, scale: float) -> None:
         self.name = site["name"]
         site_law, event_dims, _ = sites.unwrap(site["fn"])
-        (row_law, dim), fn = sites.emission(site_law), projected_normal_in(site_law)
+        row_law, dim = sites.emission(site_law)
+        fn = projected_normal_in(site_law)
         assert fn is not None
         value = site["value"].detach().to(parts_of(fn).loc.dtype)
         weights = sites.element_weights(site) / scale
         if dim is not None:  # Align both with the batch of the components.
-            value = value.unsqueeze(dim - 1) if value.dim() >= -dim else value
+            if value.dim() >= -dim:
+                value = value.unsqueeze(dim - 1)
             weights = weights.reshape(weights.shape + (1,) * len(site_law.event_shape))
             event_dims += len(site_law.event_shape)
         require_shape(fn, value)
@@ -69,10 +74,15 @@ class ObservedSite:
             value = value.where(~value.isnan(), value.nanmean(-1, keepdim=True))
             value = torch.nn.functional.normalize((value + 3 / 8).sqrt(), dim=-1)
         self.variables = sites.enumerated_dims(site)
-        dims = [*(axis - event_dims for axis in self.variables), *([] if dim is None else [dim])]
-        shape = torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape)
-        self.components = torch.Size(shape[i] if i in dims else 1 for i in range(-len(shape), 0))
-        shape = torch.Size(1 if i in dims else shape[i] for i in range(-len(shape), 0))
+        component_dims = [axis - event_dims for axis in self.variables]
+        if dim is not None:
+            component_dims.append(dim)
+        shape = list(torch.broadcast_shapes(fn.batch_shape, value.shape[:-1], weights.shape))
+        components = [1] * len(shape)
+        for axis in component_dims:
+            components[axis] = shape[axis]
+            shape[axis] = 1
+        self.components = torch.Size(components)
         self.weights = weights.to(value.dtype).expand(shape)
         self.counted = self.weights > 0
         self.total = float(self.weights.sum())
@@ -92,7 +102,8 @@ class ObservedSite:
 
     def log_weights(self, run: Run) -> Tensor | float:
         """The mean prior log probability of each component, in the shape ``components``, or 0 if unknown."""
-        count, ids = self.components.numel(), set(self.variables.values())
+        count = self.components.numel()
+        ids = set(self.variables.values())
         choices = [getattr(sites.unwrap(run.sites[self.name]["fn"])[0], "mixture_distribution", None)]
         for site in filter(is_enumerated, run.sites.values()):
             if set(sites.enumerated_dims(site, site["value"].shape).values()) & ids:
@@ -118,7 +129,9 @@ class ObservedSite:
     def _groups(self, parts: Parts) -> Tensor:
         """Number the counted rows by the loc they share. In a regression few do, and all are pooled."""
         distinct, groups = self._keys(parts).unique(return_inverse=True)
-        return groups if len(groups) >= _ROWS_PER_GROUP * len(distinct) else torch.zeros_like(groups)
+        if len(groups) >= _ROWS_PER_GROUP * len(distinct):
+            return groups
+        return torch.zeros_like(groups)
 
     def target_quadratic(self, parts: Parts) -> Tensor:
         """The y'By to aim for at each row, for a site whose B is not known: on the surface, or inside it."""
@@ -131,7 +144,9 @@ class ObservedSite:
         """The rows as directions, since those do not depend on B, or as x itself where c > 0."""
         if parts.c is None:
             return torch.nn.functional.normalize(self.rows, dim=-1)
-        return from_interior(self.rows, None if parts.B is None else parts.B.detach(), 1.0)
+        if parts.B is None:
+            return from_interior(self.rows, None, 1.0)
+        return from_interior(self.rows, parts.B.detach(), 1.0)
 
     @torch.no_grad()
     def lift(self, parts: Parts, fits_covariance: bool, labels: Tensor | None = None) -> None:
@@ -141,15 +156,23 @@ class ObservedSite:
             fits_covariance: whether the model can fit the shape of Σ, so that the match should find one.
             labels: for a mixture, the component of each counted row.
         """
-        self.shares, self.x = self.weights, self.points(parts)
+        self.shares = self.weights
+        self.x = self.points(parts)
         if labels is not None:
             whole = labels.new_full(self.weights.shape, -1).masked_scatter(self.counted, labels)
             numbers = torch.arange(self.components.numel(), device=labels.device).view(self.components)
             self.shares = self.weights * (whole == numbers)
         if parts.c is None:
-            rows, weights = self.x[self.counted], self.weights[self.counted]
-            groups = self._groups(parts) if labels is None else labels.unique(return_inverse=True)[1]
-            found = _full_match(rows, groups, weights) if fits_covariance else None
+            rows = self.x[self.counted]
+            weights = self.weights[self.counted]
+            if labels is None:
+                groups = self._groups(parts)
+            else:
+                groups = labels.unique(return_inverse=True)[1]
+            if fits_covariance:
+                found = _full_match(rows, groups, weights)
+            else:
+                found = None
             loc, form = found or _isotropic_match(rows, groups, weights)
             radii = torch.ones_like(self.weights).masked_scatter(self.counted, _draw_radii(rows, loc, form))
             self.x = self.x * (radii / radii[self.counted].mean()).unsqueeze(-1)
@@ -168,7 +191,11 @@ class ObservedSite:
 
         They are first multiplied by a gauge: sqrt(c), or on a surface the factor that fits best.
         """
-        n, form = self.x.shape[-1], _isotropic(parts) if isotropic else parts.covariance
+        n = self.x.shape[-1]
+        if isotropic:
+            form = _isotropic(parts)
+        else:
+            form = parts.covariance
         (u, w), half_log_det = form.whiten(self.x, parts.loc)
         if isotropic:  # Nothing else would hold the shape of Σ, so charge for its distance from isotropy.
             half_log_det = 2 * half_log_det - parts.covariance.half_log_det()
@@ -189,7 +216,8 @@ def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, 
     count, n = rows.shape
     if n > _LARGEST_FULL_COVARIANCE or count <= int(groups.max()) + 4 * n:
         return None
-    weights, shrinkage = weights / weights.mean(), min(2 * n / count, 0.5)
+    weights = weights / weights.mean()
+    shrinkage = min(2 * n / count, 0.5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It is only a first step, so it need not converge.
         try:
@@ -209,10 +237,14 @@ def _full_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, 
 
 def _isotropic_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Covariance]:
     """The isotropic match in which E[x] = E[y], and the scatter is spread over n − 1 directions."""
-    (count, n), size = rows.shape, int(groups.max()) + 1
+    count, n = rows.shape
+    size = int(groups.max()) + 1
     sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
     means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
-    scatter = dot(weights, quadratic(rows - means, None)) / weights.sum() if count > size else 0.1
+    if count > size:
+        scatter = dot(weights, quadratic(rows - means, None)) / weights.sum()
+    else:
+        scatter = 0.1
     return means, Diagonal(rows.new_full((n,), max(float(scatter / (n - 1)) ** 0.5, 1e-6)))
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...distributions import parts_of
-from ..model import FlatLoss, Program, Run, Site, sites, stepwise_sites
+from ..model import FlatLoss, Program, Run, Site, site_log_prob, sites, stepwise_sites
 from .observed import projected_normal_in
 
 # A site of more coordinates than this holds effects, not hyperparameters.
@@ -37,15 +37,15 @@ class Roles:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._sizes = sizes = {
-            k: x.numel() for k, x in program.coordinates.items() if k not in program.missing
-        }
+        sizes = {name: x.numel() for name, x in program.coordinates.items() if name not in program.missing}
+        self._sizes = sizes
         self._offsets: Tensor | None = None
         self._gradients = self._predictor_gradients()
         # For each site, the sites whose gradients change when it moves. A linear site leaves its own alone.
         self._interactions = {name: set[str]() for name in sizes}
-        for name, g in self._gradients.items():
-            for mover in compress(sizes, ((g[1:] - g[0]).norm(dim=1) > _ROUNDING * g[0].norm()).tolist()):
+        for name, gradients in self._gradients.items():
+            has_changed = (gradients[1:] - gradients[0]).norm(dim=1) > _ROUNDING * gradients[0].norm()
+            for mover in compress(sizes, has_changed.tolist()):
                 self._interactions[mover].add(name)
         self._directions = {
             name for name in sizes if sites.is_surface(program.first.sites[name]["fn"].support)
@@ -58,9 +58,8 @@ class Roles:
         self.scales = set().union(*(self._spread_parents(name) for name in sizes))
         self.scales |= {name for name in sizes if self._multiplies_effects(name)}
         # With enough effects to interpolate the rows, the scale of the observation noise goes to 0 too.
-        if sum(sizes[name] for name in predicting & sizes.keys() - self.scales) > max(
-            _FEW_EFFECTS, program.rows / 2
-        ):
+        count = sum(sizes[name] for name in (predicting & sizes.keys()) - self.scales)
+        if count > max(_FEW_EFFECTS, program.rows / 2):
             self.scales |= {name for name in noise if sizes.get(name, 1) <= SMALL_SITE}
 
         self.stepwise = stepwise_sites(program) & sizes.keys()
@@ -126,6 +125,7 @@ class Roles:
 
     @cached_property
     def _other_gradients(self) -> dict[str, Tensor]:
+        """The gradients of a second random sum, at the same points."""
         return self._predictor_gradients()
 
     def _predictor_gradients(self) -> dict[str, Tensor]:
@@ -133,15 +133,19 @@ class Roles:
 
         Row 0 is at a random point near the start, and row i at that point with the i-th site moved.
         """
-        program, weights = self._program, dict[str, Tensor]()
+        program = self._program
+        weights = dict[str, Tensor]()
         if not sum(self._sizes.values()):
             return {}
         for name, predictor in _predictors(program, program.first):
             weights[name] = torch.randn(predictor.shape).to(predictor) * predictor.isfinite()
 
+        zero = next(iter(program.coordinates.values())).new_zeros(())
+
         def random_sum(run: Run) -> Tensor:
-            terms = (sites.wide_sum(weights[name] * x) for name, x in _predictors(program, run))
-            return torch.as_tensor(sum(terms))
+            """The weighted sum of a run's predictors."""
+            terms = (sites.wide_sum(weights.get(name, 0) * x) for name, x in _predictors(program, run))
+            return sum(terms, zero)
 
         probed = FlatLoss(
             program, dict(program.coordinates), list(self._sizes), random_sum, program.batches[:1]
@@ -149,8 +153,8 @@ class Roles:
         if self._offsets is None:
             widths = probed.flatten({name: program.ranges[name].width.clamp(max=1) for name in self._sizes})
             near, far = widths * (1 + torch.rand(2, len(widths)).to(widths)) / 4
-            each = torch.eye(len(self._sizes) + 1)[:, 1:]  # The first row moves no site.
-            moved = each.repeat_interleave(torch.tensor(probed.sizes), 1).to(far)
+            each = torch.eye(len(self._sizes) + 1, device=far.device)[:, 1:]  # The first row moves no site.
+            moved = each.repeat_interleave(torch.tensor(probed.sizes, device=far.device), 1).to(far)
             self._offsets = near * torch.randn_like(near).sign() + far * moved
         gradients = probed.around(probed.flatten(), self._offsets)[1]
         return dict(zip(self._sizes, gradients.split(probed.sizes, 1), strict=True))
@@ -164,21 +168,32 @@ def _predictors(program: Program, run: Run) -> Iterator[tuple[str, Tensor]]:
             continue
         if name not in program.coordinates and site["is_observed"]:
             yield name, _predictor(site)
-        elif (loc := _location(site)) is not None:
+            continue
+        loc = _location(site)
+        if loc is not None:
             yield name, loc
 
 
 def _location(site: Site) -> Tensor | None:
+    """The loc of a site's distribution, if it has one."""
     ours = projected_normal_in(site["fn"])
-    loc = getattr(sites.emission(site["fn"])[0], "loc", None) if ours is None else parts_of(ours).loc
-    return loc if isinstance(loc, Tensor) else None
+    if ours is None:
+        loc = getattr(sites.emission(site["fn"])[0], "loc", None)
+    else:
+        loc = parts_of(ours).loc
+    if isinstance(loc, Tensor):
+        return loc
+    return None
 
 
 def _predictor(site: Site) -> Tensor:
     """An observed site's location, or the usual link of a generalised linear model, or its log density."""
-    fn, loc = sites.emission(site["fn"])[0], _location(site)
+    fn = sites.emission(site["fn"])[0]
+    loc = _location(site)
     if loc is not None:
         return loc
     if hasattr(fn, "logits"):
         return fn.logits
-    return fn.rate.log() if hasattr(fn, "rate") else site["fn"].log_prob(site["value"])
+    if hasattr(fn, "rate"):
+        return fn.rate.log()
+    return site_log_prob(site)

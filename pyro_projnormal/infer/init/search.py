@@ -25,16 +25,26 @@ from .match import Match
 from .roles import Roles
 from .support import require_finite, require_support
 
-# Gains too small to go on for, in nats a row: for a first fit, and where optima are to be told apart.
-_ROUGH, _FINE = 0.1, 0.005
+# A first fit stops at gains below this, in nats a row.
+_ROUGH = 0.1
+# The same, where optima are to be told apart.
+_FINE = 0.005
 # Searches that end within this many nats a row have found the same optimum.
 _SAME = 3 * _FINE
 # Breaks the symmetry of a start at 0, where a low-rank factor has no gradient and a vector no direction.
 _JITTER = 0.05
-# The fewest starts for a model with many optima, for a mixture of regressions, and the most for any.
-_FEWEST_STARTS, _FEWEST_FOR_REGRESSIONS, _MOST_STARTS = 2, 5, 10
-# A grid search tries about this many points, at least 8 for each coordinate, and at most 64 coordinates.
-_GRID, _MOST_GRIDDED = 128, 64
+# A model with many optima is started until two searches agree, so at least twice.
+_FEWEST_STARTS = 2
+# The clusters of the rows say little about a mixture of regressions, so two searches can agree on a poor one.
+_FEWEST_FOR_REGRESSIONS = 5
+# This bounds the time of a model on which no two searches agree.
+_MOST_STARTS = 10
+# A grid search tries about this many points, which one call under vmap can hold.
+_GRID = 128
+# It tries at least this many values of each coordinate.
+_FEWEST_GRID_POINTS = 8
+# With more coordinates than this, there is no grid search.
+_MOST_GRIDDED = 64
 
 
 class StartSearch:
@@ -53,22 +63,31 @@ class StartSearch:
     def __init__(
         self, program: Program, roles: Roles, flat: Collection[str] | None = None, dispersed: bool = False
     ) -> None:
-        self._program, self._flat, self._dispersed = program, flat, dispersed
+        self._program = program
+        self._flat = flat
+        self._dispersed = dispersed
         with_priors = flat is None
         self.state = program.initial_state()
         self.initial_params = {name: program.params[name].detach().clone() for name in program.trainable}
         self.match = Match(program)
         self.misfit: set[str] = set()
+        self._given_by_clusters: list[str] = []
         self._descend = partial(descend, roles=roles, with_priors=with_priors)
-        held = roles.scales.difference(*self.match.free_B.values()) if with_priors else set()
+        if with_priors:
+            held = roles.scales.difference(*self.match.free_B.values())
+        else:
+            held = set()
         self.names = [name for name in roles.order + program.trainable if name not in held]
         self._multimodal = [name for name in roles.multimodal if name in self.names]
         self._fix_scales([name for name in roles.order if name in held])
 
     def _fix_scales(self, scales: list[str]) -> None:
         """Set the scales a little off their priors' middles, at which one written as x² or |x| would be 0."""
-        program, middles = self._program, dict(self.state)
-        for side in (-0.5, 0.5) if scales else ():
+        program = self._program
+        middles = dict(self.state)
+        if not scales:
+            return
+        for side in (-0.5, 0.5):
             self.state |= {k: middles[k] + side * program.ranges[k].width.clamp(max=1) for k in scales}
             with torch.no_grad(), suppress(torch.linalg.LinAlgError, ValueError):
                 if self.density(program.run(self.state)).isfinite():
@@ -90,6 +109,7 @@ class StartSearch:
         """``density``, with Gaussians on the lifted rows in place of the observed projected normals."""
 
         def loss(run: Run) -> Tensor:
+            """The loss of one run."""
             gaussian, replaced = self.match.gaussian_loss(run, isotropic)
             rest = self.density(run, replaced + self._given_by_clusters)
             return gaussian + rest + wall_barrier(self._program, run)
@@ -108,7 +128,8 @@ class StartSearch:
             for name, site in self._program.first.sites.items()
             if site["is_observed"] and name not in [observed.name for observed in self.match.first]
         )
-        self._given_by_clusters = list(self._program.discrete) if only_matched else []
+        if only_matched:
+            self._given_by_clusters = list(self._program.discrete)
         loss = FlatLoss(self._program, self.state, self.names, self._true_loss)
         self._jitter(loss)
         move_inside_bounds(self._program, self.state)
@@ -119,13 +140,21 @@ class StartSearch:
 
         several = self.match.is_mixture or int(loss.marks(self._multimodal).sum()) > 1
         regressions = self.match.is_mixture and self.match.is_regression
-        fewest = _FEWEST_FOR_REGRESSIONS if regressions else _FEWEST_STARTS
+        if regressions:
+            fewest = _FEWEST_FOR_REGRESSIONS
+        else:
+            fewest = _FEWEST_STARTS
+        tolerance = _ROUGH
+        if several or confirm:
+            tolerance = _FINE
+        last_misfit: set[str] = set()
         ends: list[tuple[Descent, set[str]]] = []
         for attempt in range(_MOST_STARTS):
             if attempt or self._dispersed:
                 loss.commit(first)
-                self._redraw(loss, {*self._multimodal, *(ends[-1][1] if ends else ())})
-            ends.append(self._attempt(loss, _FINE if several or confirm else _ROUGH, confirm))
+                self._redraw(loss, {*self._multimodal, *last_misfit})
+            ends.append(self._attempt(loss, tolerance, confirm))
+            last_misfit = ends[-1][1]
             best, self.misfit = min(ends, key=lambda end: end[0].value)
             agreed = sum(end.value <= best.value + _SAME * self._program.rows for end, _ in ends) > 1
             if self.misfit:
@@ -146,7 +175,8 @@ class StartSearch:
 
     def _attempt(self, true: FlatLoss, tolerance: float, confirm: bool) -> tuple[Descent, set[str]]:
         """Steps 2 and 3 from the present state. Also returns ``Match.misfit`` after step 2."""
-        match, rows = self.match, self._program.rows
+        match = self.match
+        rows = self._program.rows
         if not match.first:
             return self._descend_with_grid(true, tolerance * rows, confirm), set()
         before = true.flatten()
@@ -156,7 +186,10 @@ class StartSearch:
         if match.fits_covariance:
             end = self._descend(self._gaussian_loss(isotropic=False), tolerance=_ROUGH * rows, root=end.root)
         # The Gaussian's curvature is near the true one only on the same rows, and with no sum over labels.
-        root = end.root if len(match.batches) == len(self._program.batches) and not match.is_mixture else None
+        if len(match.batches) == len(self._program.batches) and not match.is_mixture:
+            root = end.root
+        else:
+            root = None
         if not math.isfinite(true(end.x)[0]):
             true.commit(before)
             root = None
@@ -182,7 +215,10 @@ class StartSearch:
         (index,) = loss.marks(self._multimodal).nonzero(as_tuple=True)
         if not (0 < len(index) <= _MOST_GRIDDED and math.isfinite(end.value)):
             return False
-        size, count = len(index), max(_GRID // len(index) if self._program.vectorises else 0, 8)
+        size = len(index)
+        count = _FEWEST_GRID_POINTS
+        if self._program.vectorises:
+            count = max(_GRID // size, count)
         draws = torch.cat(
             [self._draws(name, 8 * count).reshape(8 * count, -1) for name in self._multimodal], 1
         )
@@ -211,7 +247,8 @@ class StartSearch:
 
     def _draws(self, name: str, count: int) -> Tensor:
         """Coordinates from a site's prior, or from near its middle if it is in a subsampled plate."""
-        latent, prior = self._program.first.latents[name], self._program.ranges[name]
+        latent = self._program.first.latents[name]
+        prior = self._program.ranges[name]
         if latent.coordinate.shape == prior.middle.shape:
             return draw_coordinates(latent.site["fn"], latent.transform, count).reshape(
                 count, *prior.middle.shape
@@ -220,21 +257,27 @@ class StartSearch:
 
     def _redraw(self, loss: FlatLoss, names: set[str]) -> None:
         """Start these latents and params afresh, and all of them for a dispersed search."""
-        before, fresh = loss.flatten(), {}
+        before = loss.flatten()
+        fresh = {}
         for name in self.names:
             if name in self.initial_params and name in names:
                 fresh[name] = self._program.params[name] + torch.randn_like(self._program.params[name])
             elif name in self.state and (name in names or self._dispersed):
                 # Within 2 of the middle, as in Stan: the far tail of a vague prior is no place to start.
                 middle = self._program.ranges[name].middle
-                limit = 2 * self._program.ranges[name].width.clamp(1, 3 if name in names else 1)
+                limit = torch.full_like(middle, 2)
+                if name in names:  # A site with many optima may go up to three times as far.
+                    limit = limit * self._program.ranges[name].width.clamp(1, 3)
                 fresh[name] = middle + (self._draws(name, 1)[0] - middle).clamp(-limit, limit)
         x = loss.flatten(fresh)
-        loss.commit(x if math.isfinite(loss(x)[0]) else before)
+        if not math.isfinite(loss(x)[0]):
+            x = before
+        loss.commit(x)
 
     def _jitter(self, loss: FlatLoss) -> None:
         """Add a little noise to the state: less where the gradient is steep, as for a slope on seconds."""
-        x, program = loss.flatten(), self._program
+        x = loss.flatten()
+        program = self._program
         widths = {name: program.ranges[name].width.clamp(max=1) for name in self.names if name in self.state}
         widths |= {name: (program.params[name] == 0).to(x) for name in self.initial_params}
         size = torch.minimum(_JITTER * loss.flatten(widths), program.rows / loss(x)[1].abs())

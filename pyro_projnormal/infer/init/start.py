@@ -55,6 +55,8 @@ class Start(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """A Gaussian that might be the start, with its negative ELBO."""
+
     loss: float
     gaussian: Gaussian
     converged: bool
@@ -98,21 +100,29 @@ def gaussian_start(
 
 def _best_of(start: Start, colds: list[Gaussian], rank: int | None) -> Start:
     """The best by ELBO of a Gaussian fitted from the start's point, of restarts, and of the cold ones."""
-    potential, roles, has_params = start.potential, start.roles, bool(start.program.trainable)
+    potential = start.potential
+    roles = start.roles
+    has_params = bool(start.program.trainable)
     tolerance = elbo_tolerance(start.program)
     # Four opposite pairs of fresh draws tell two starts apart to within a few nats.
-    noise = torch.randn(4 if potential.latents else 1, potential.latents).to(colds[0].loc)
+    pairs = 1
+    if potential.latents:
+        pairs = 4
+    noise = torch.randn(pairs, potential.latents).to(colds[0].loc)
 
     def scored(gaussian: Gaussian, converged: bool = False) -> _Candidate:
+        """A Gaussian with its negative ELBO on the shared draws."""
         return _Candidate(gaussian.loss(potential, noise), gaussian, converged)
 
     def fitted(x: Tensor) -> _Candidate:
+        """The Gaussian that is fitted from x."""
         potential.commit(x)
         return scored(*fit_gaussian(potential, roles, rank, tolerance))
 
     by_loss = attrgetter("loss")
     warm = fitted(potential.flatten())
-    best = warm = min([warm, *map(fitted, _other_lengthscales(start, warm.gaussian, noise))], key=by_loss)
+    warm = min([warm, *map(fitted, _other_lengthscales(start, warm.gaussian, noise))], key=by_loss)
+    best = warm
     cold = min(map(scored, colds), key=by_loss)
     if not (warm.converged and warm.loss <= cold.loss):
         # Large scales can trap a fit, so fit again from the cold start with them moved. A coordinate may
@@ -138,19 +148,22 @@ def _other_lengthscales(start: Start, gaussian: Gaussian, noise: Tensor) -> Iter
 
     A kernel's length can have a second optimum, at which the signal passes for noise. Up to 4 are tried.
     """
-    potential, roles = start.potential, start.roles
+    potential = start.potential
+    roles = start.roles
     effects = [name for name in roles.order if name not in roles.hyperparameters]
-    indices = potential.marks(roles.lengthscales).nonzero()[: 4 * bool(effects), 0]
-    if not len(indices):
+    indices = potential.marks(roles.lengthscales).nonzero()[:4, 0]
+    if not effects or not len(indices):
         return
     loss = FlatLoss(start.program, start.state, effects, start.program.potential)
-    root, noise = gaussian.root.leading(loss.latents), noise[:, : loss.latents]
+    root = gaussian.root.leading(loss.latents)
+    noise = noise[:, : loss.latents]
     lowest = Gaussian(loss.flatten(), root, noise[:0]).loss(loss, noise)
     for shift in _SCALE_JUMP * torch.nn.functional.one_hot(indices, len(gaussian.loc)):
         for side in (-1, 1):
             potential.commit(gaussian.loc + side * shift)
             loss = FlatLoss(start.program, start.state, effects, start.program.potential)
-            if (value := marginal_loss(loss, roles, root, 5 * elbo_tolerance(start.program), noise)) < lowest:
+            value = marginal_loss(loss, roles, root, 5 * elbo_tolerance(start.program), noise)
+            if value < lowest:
                 lowest = value
                 yield potential.flatten()
 
@@ -178,7 +191,8 @@ def given_start(program: Program, rank: int | None, spread: bool) -> Start:
 
 def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
     """A start for the maximum a posteriori, or for maximum likelihood in the ``flat`` sites."""
-    roles, with_priors = Roles(program), flat is None
+    roles = Roles(program)
+    with_priors = flat is None
     # A scale collapses at the joint mode of any sites that keep their priors.
     keeps_priors = flat is None or bool(set(roles.order) - set(flat))
     if (keeps_priors and roles.scales) or not program.is_repeatable():
@@ -197,7 +211,10 @@ def point_start(program: Program, flat: Collection[str] | None = None) -> Start:
         return start._replace(gaussian=None, cautions=[_NO_MAXIMUM])
     if end is not None:
         cold = loss.flatten(program.coordinates | search.initial_params)
-        loss.commit(cold if loss.values(cold) < loss.values(end.x) else end.x)
+        if loss.values(cold) < loss.values(end.x):
+            loss.commit(cold)
+        else:
+            loss.commit(end.x)
     program, roles, state = _through_auxiliaries(program, roles, search.state)
     potential = _potential(program, roles, state)
     return Start(program, roles, state, potential, None, _misfit_caution(search), _misfit_caution(search))
@@ -218,7 +235,8 @@ def elbo_tolerance(program: Program) -> float:
 
 def unmatched(program: Program, visible: Collection[str]) -> list[str]:
     """A caution for the visible latent sites that no projected normal site is linked to."""
-    pending, linked = dict(program.dependencies), set[str]()
+    pending = dict(program.dependencies)
+    linked = set[str]()
     for name in pending:  # The sites that discrete latents steer count as linked to each other.
         site = program.first.sites[name]
         if name in program.discrete or sites.enumerated_dims(site):
@@ -226,8 +244,10 @@ def unmatched(program: Program, visible: Collection[str]) -> list[str]:
     for name in list(pending):
         if projected_normal_in(program.first.sites[name]["fn"]) is not None:
             linked |= pending.pop(name)
-    while joined := [name for name, parents in pending.items() if parents & linked]:
-        linked = linked.union(*(pending.pop(name) for name in joined))
+    while any(parents & linked for parents in pending.values()):
+        for name in list(pending):
+            if pending[name] & linked:
+                linked |= pending.pop(name)
     names = [name for name in program.coordinates if name not in linked | program.missing] + [*program.held]
     names = [name for name in names if name in visible]
     if not names:
@@ -264,14 +284,16 @@ def _through_auxiliaries(
 
 def _cold_gaussians(start: Start, params: dict[str, Tensor]) -> list[Gaussian]:
     """Pyro's own starts: at the priors' medians, and at 0 in every coordinate that can be."""
-    program, potential = start.program, start.potential
+    program = start.program
+    potential = start.potential
     medians = {name: bulk.median for name, bulk in program.ranges.items()}
-    latents = program.first.latents
-    zeros = {
-        name: x if sites.is_surface(latents[name].site["fn"].support) else 0 * x
-        for name, x in medians.items()
-    }
-    points = [potential.flatten(values | params) for values in (medians, zeros)[: 1 + bool(medians)]]
+    points = [potential.flatten(medians | params)]
+    if medians:
+        zeros = dict(medians)
+        for name, latent in program.first.latents.items():
+            if not sites.is_surface(latent.site["fn"].support):
+                zeros[name] = torch.zeros_like(medians[name])
+        points.append(potential.flatten(zeros | params))
     return [Gaussian.independent(x, COLD_WIDTH, potential.latents) for x in points]
 
 

@@ -52,13 +52,20 @@ def init_to_moment_match(model: Callable, /, *args: Any, **kwargs: Any) -> "Init
 
 def _values(start: Start) -> dict[str, Tensor]:
     """The continuous latent sites, over whole plates."""
-    program, values = start.program, dict[str, Tensor]()
+    program = start.program
+    values = dict[str, Tensor]()
     is_local = any(sites.subsampled_dims(latent.site, 0) for latent in program.first.latents.values())
+    batches = program.batches[:1]
+    if is_local:
+        batches = program.batches
     with torch.no_grad():
-        for batch in program.batches if is_local else program.batches[:1]:
+        for batch in batches:
             run = program.run(start.state, batch)
             for name, latent in run.latents.items():
-                value = typical_value(latent.site) if name in program.missing else latent.value
+                if name in program.missing:
+                    value = typical_value(latent.site)
+                else:
+                    value = latent.value
                 if name in program.unseen and name not in values:
                     values[name] = latent.transform(start.state[name])
                 values[name] = sites.put_subsample(
@@ -87,12 +94,16 @@ class InitStrategy(Picklable):
 
     def __init__(self, start: Start | None, call: tuple[Callable, tuple, dict] | None) -> None:
         # A dispersed strategy records the sites that it has served, and searches anew when one comes again.
-        self._call, self._served = call, set[str]() if start is None else None
+        self._call = call
+        self._served: set[str] | None = None
+        if start is None:
+            self._served = set()
         self._values: dict[str, Tensor] = {}
         if start is not None:
             self._use(start)
 
     def _from_state(self, state: State, version: int) -> None:
+        """Restore a pickle of any version."""
         if not version:  # A dispersed strategy had no values of its own.
             state = {"_served": None, "_values": {}} | state
             state.pop("_present", None)
@@ -114,7 +125,9 @@ class InitStrategy(Picklable):
         return self._value_for(site)
 
     def _use(self, start: Start) -> None:
-        self._values, found = _values(start), start.program.first.sites
+        """Take the values to hand out from a start."""
+        self._values = _values(start)
+        found = start.program.first.sites
         self._known = set(found)
         self._reparameterised = {name for name in self._values if found[name]["is_observed"]}
 
@@ -124,15 +137,18 @@ class InitStrategy(Picklable):
             program = Program(*require_model(self._call, "A dispersed start"), original=True)
             start = gaussian_start(program, dispersed=True)
             if start.gaussian is not None:
-                loc, potential = start.gaussian.loc, start.potential
+                loc = start.gaussian.loc
+                potential = start.potential
                 offset = start.gaussian.whitening()(torch.randn(1, potential.latents).to(loc))
                 potential.commit(loc + offset[0] * potential.values(loc, offset).isfinite())
             self._use(start)
 
     def _value_for(self, site: Site) -> Tensor:
         """The stored value, fitted to the site's plates, or else Pyro's default."""
-        name, fn = site["name"], site["fn"]
-        value, shape = self._values.get(name), fn.batch_shape + fn.event_shape
+        name = site["name"]
+        fn = site["fn"]
+        value = self._values.get(name)
+        shape = fn.batch_shape + fn.event_shape
         if value is not None and value.dim() <= len(shape):
             # Copies, because AutoDelta trains in place the tensors that it is given.
             sizes = list(zip(value.shape, shape[len(shape) - value.dim() :], strict=True))

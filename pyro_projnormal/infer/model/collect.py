@@ -27,20 +27,19 @@ def collect(
     batches = [batch._replace(seed=None) for batch in program.batches if batch.indices] or [Minibatch({}, {})]
     if len(batches) > 1:  # Two minibatches show which sites are in a subsampled plate, and which differ.
         one_draw = {name: x[0] for name, x in draws.items()}
-        runs = [run_at(one_draw, batch._replace(seed=0)) for batch in batches[:2]]
-        pairs = {name: [run.sites[name] for run in runs] for name in names}
-        spans = {
-            name
-            for name, (a, _) in pairs.items()
-            if sites.put_subsample(None, a, runs[0].indices) is not a["value"]
+        first, second = (run_at(one_draw, batch._replace(seed=0)) for batch in batches[:2])
+        in_plates = {name for name in names if sites.subsampled_value_dims(first.sites[name])}
+        alike = {
+            name for name in names if torch.equal(first.sites[name]["value"], second.sites[name]["value"])
         }
-        names = [
-            name for name, (a, b) in pairs.items() if name in spans or torch.equal(a["value"], b["value"])
-        ]
-        batches = batches if spans else batches[:1]
+        names = [name for name in names if name in in_plates | alike]
+        if not in_plates:
+            batches = batches[:1]
+    if not names:
+        return {}
 
     def one(draw: dict[str, Tensor], _: Tensor | None = None) -> dict[str, Tensor]:
-        """The second argument gives ``vmap`` something to map over, should ``draws`` be empty."""
+        """The sites at one draw. The second argument gives ``vmap`` something to map, if ``draws`` is empty."""
         found: dict[str, Tensor] = {}
         for batch in batches:
             run = run_at(draw, batch)
@@ -49,10 +48,12 @@ def collect(
             }
         return found
 
-    def chunk(first: int, size: int) -> dict[str, Tensor]:
-        part = {name: x[first : first + size] for name, x in draws.items()}
+    def chunk(begin: int, size: int) -> dict[str, Tensor]:
+        """The sites at so many of the draws."""
+        part = {name: x[begin : begin + size] for name, x in draws.items()}
 
         def looped() -> dict[str, Tensor]:
+            """The same, one draw at a time."""
             results = [one({name: x[index] for name, x in part.items()}) for index in range(size)]
             return {name: torch.stack([result[name] for result in results]) for name in names}
 
@@ -62,18 +63,18 @@ def collect(
 
     result: dict[str, Tensor] = {}
     step = max(2 * CHUNK // program.cost, 1)
-    for first in range(0, count if names else 0, step):
-        for name, values in chunk(first, min(step, count - first)).items():
+    for begin in range(0, count, step):
+        for name, values in chunk(begin, min(step, count - begin)).items():
             if name not in result:
                 result[name] = values.new_empty(count, *values.shape[1:])
-            result[name][first : first + step] = values
+            result[name][begin : begin + step] = values
     return result
 
 
 def site_values(
     program: Program, draws: Mapping[str, Tensor], count: int, names: Collection[str]
 ) -> dict[str, Tensor]:
-    """The values of these sites at coordinates that are given by name, draws first."""
+    """The values of these sites at coordinates that are given by name, draws begin."""
     with torch.no_grad():
         return collect(
             program, lambda draw, batch: program.run(draw, batch, until=names), draws, count, names

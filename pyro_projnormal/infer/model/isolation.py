@@ -144,7 +144,9 @@ def borrowed_store() -> Iterator[None]:
 
 def differentiable(value: object) -> object:
     """An argument that autograd can use, which a tensor made in inference mode is not."""
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+    if isinstance(value, Tensor) and value.is_inference():
+        return value.clone()
+    return value
 
 
 def unblocked(model: Callable) -> Callable:

@@ -19,6 +19,8 @@ from .run import Coordinates
 
 # The most ways of assigning the components to the sites' dimensions that are tried.
 _MOST_CANDIDATES = 1024
+# A relabelling must keep the density of this many draws.
+_CHECKED_DRAWS = 8
 
 
 class LabelSymmetry(NamedTuple):
@@ -42,13 +44,15 @@ class LabelSymmetry(NamedTuple):
         """``permuted``, in the orders that lie nearest to ``pivot``, a few draws that share one order."""
 
         def by_component(draws: Mapping[str, Tensor]) -> Tensor:
-            parts = (
-                draws[name].movedim(dims[0], 1)
-                if len(dims) == 1
-                else draws[name].diagonal(0, *dims).movedim(-1, 1)
-                for name, dims in self.dims.items()
-            )
-            return torch.cat([part.reshape(len(part), self.size, -1) for part in parts], -1)
+            """The draws as draws x components x features. A transition matrix gives its diagonal."""
+            parts = []
+            for name, dims in self.dims.items():
+                if len(dims) == 1:
+                    part = draws[name].movedim(dims[0], 1)
+                else:
+                    part = draws[name].diagonal(0, *dims).movedim(-1, 1)
+                parts.append(part.reshape(len(part), self.size, -1))
+            return torch.cat(parts, -1)
 
         variances, means = torch.var_mean(by_component(pivot), 0)
         widths = variances.mean(0).sqrt().clamp(min=1e-12)
@@ -60,7 +64,7 @@ class LabelSymmetry(NamedTuple):
 
 
 def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> LabelSymmetry | None:
-    """The relabelling of the fewest sites that moves a mixture's components and keeps the density of a draw.
+    """The relabelling of the fewest sites that moves a mixture's components and keeps the density.
 
     There is none if a support moves with a latent, as then values cannot be turned back into coordinates.
     """
@@ -71,32 +75,61 @@ def find_label_symmetry(program: Program, values: Mapping[str, Tensor]) -> Label
     counts |= {len(site["fn"].enumerate_support(False)) for site in program.discrete.values()}
     loss = FlatLoss(program, program.initial_state(), [*values], program.negative_log_joint)
     for count in sorted(counts - {1}):
-        options = []
-        for value in values.values():
-            dims = [dim for dim in range(1, value.dim()) if value.shape[dim] == count]
-            options.append([(), *((dim,) for dim in dims), *itertools.combinations(dims, 2)])
-        if math.prod(map(len, options)) > _MOST_CANDIDATES:
+        candidates = _candidates(program, count, values)
+        if not candidates:
             continue
-        candidates = [
-            LabelSymmetry(
-                program, count, {name: dims for name, dims in zip(values, choice, strict=True) if dims}
-            )
-            for choice in itertools.product(*options)
-        ]
-        # A rotation and a swap generate every permutation.
-        orders = torch.tensor([[*range(1, count), 0], [1, 0, *range(2, count)]]).to(loss.flatten().device)
-        twice = {name: value[:1].expand(2, *value.shape[1:]) for name, value in values.items()}
-        moved = (candidate.permuted(twice, orders) for candidate in candidates)
-        points = torch.cat([torch.cat([x.reshape(2, -1) for x in each.values()], 1) for each in moved])
+        points = torch.cat([_swapped(candidate, values, 0) for candidate in candidates])
         found = loss.values(0 * loss.flatten(), points.to(loss.flatten())).view(-1, 2)
-        same = found.isclose(found[0, 0], rtol=1e-6, atol=1e-4).all(1).tolist()
-        for index in sorted(
-            itertools.compress(range(len(same)), same), key=lambda i: len(candidates[i].dims)
-        ):
-            old, new = (_component_parameters(program, loss.unflatten(points[2 * i])) for i in (0, index))
-            if not torch.allclose(old, new, rtol=1e-4, atol=1e-6, equal_nan=True):
+        keeps_density = _is_same_density(found, found[0, 0]).all(1).tolist()
+        unmoved = _component_parameters(program, loss.unflatten(points[0]))
+        kept = itertools.compress(range(len(candidates)), keeps_density)
+        for index in sorted(kept, key=lambda index: len(candidates[index].dims)):
+            moved = _component_parameters(program, loss.unflatten(points[2 * index]))
+            if torch.allclose(unmoved, moved, rtol=1e-4, atol=1e-6, equal_nan=True):
+                continue
+            if _holds_at_other_draws(candidates[index], candidates[0], values, loss):
                 return candidates[index]
     return None
+
+
+def _candidates(program: Program, count: int, values: Mapping[str, Tensor]) -> list[LabelSymmetry]:
+    """Each way to lay so many components along the sites' dimensions. The first moves no site."""
+    options = []
+    for value in values.values():
+        dims = [dim for dim in range(1, value.dim()) if value.shape[dim] == count]
+        options.append([(), *((dim,) for dim in dims), *itertools.combinations(dims, 2)])
+    if math.prod(map(len, options)) > _MOST_CANDIDATES:
+        return []
+    candidates = []
+    for choice in itertools.product(*options):
+        by_site = {name: dims for name, dims in zip(values, choice, strict=True) if dims}
+        candidates.append(LabelSymmetry(program, count, by_site))
+    return candidates
+
+
+def _swapped(symmetry: LabelSymmetry, values: Mapping[str, Tensor], draw: int) -> Tensor:
+    """One draw's flat coordinates after a rotation and after a swap, which generate every permutation."""
+    twice = {name: value[draw].expand(2, *value.shape[1:]) for name, value in values.items()}
+    orders = [[*range(1, symmetry.size), 0], [1, 0, *range(2, symmetry.size)]]
+    moved = symmetry.permuted(twice, torch.tensor(orders, device=next(iter(values.values())).device))
+    return torch.cat([x.reshape(2, -1) for x in moved.values()], 1)
+
+
+def _holds_at_other_draws(
+    symmetry: LabelSymmetry, identity: LabelSymmetry, values: Mapping[str, Tensor], loss: FlatLoss
+) -> bool:
+    """Whether a relabelling that keeps the density of the first draw keeps that of the next few too."""
+    draws = range(min(_CHECKED_DRAWS, *map(len, values.values())))
+    found = []
+    for relabelling in identity, symmetry:
+        points = torch.cat([_swapped(relabelling, values, draw) for draw in draws])
+        found.append(loss.values(0 * loss.flatten(), points.to(loss.flatten())))
+    return bool(_is_same_density(*found).all())
+
+
+def _is_same_density(first: Tensor, second: Tensor) -> Tensor:
+    """Whether log densities are equal, up to the rounding of a sum in another order in float32."""
+    return first.isclose(second, rtol=1e-6, atol=1e-4)
 
 
 def _component_parameters(program: Program, coordinates: Coordinates) -> Tensor:
@@ -107,4 +140,6 @@ def _component_parameters(program: Program, coordinates: Coordinates) -> Tensor:
         if sites.emission(site["fn"])[1] is not None or sites.enumerated_dims(site)
         for tensor in sites.parameters_of(site["fn"])
     ]
-    return torch.cat(parts) if parts else torch.zeros(0)
+    if parts:
+        return torch.cat(parts)
+    return torch.zeros(0)

@@ -55,7 +55,10 @@ class FlatLoss:
         loss: Callable[[Run], Tensor],
         batches: list[Minibatch] | None = None,
     ) -> None:
-        self.program, self.names, self._state, self._loss = program, names, state, loss
+        self.program = program
+        self.names = names
+        self._state = state
+        self._loss = loss
         self.batches = batches or program.batches
         self._stackable = batches is None and self.batches[0].seed is None
         self._sites = {name: state[name] for name in names if name in state}
@@ -68,9 +71,10 @@ class FlatLoss:
 
     def over(self, batches: list[Minibatch]) -> "FlatLoss":
         """The same loss, on these minibatches alone."""
-        energy = copy.copy(self)
-        energy.batches, energy._last = batches, None
-        return energy
+        narrowed = copy.copy(self)
+        narrowed.batches = batches
+        narrowed._last = None
+        return narrowed
 
     def flatten(self, values: dict[str, Tensor] | None = None) -> Tensor:
         """The vector of these tensors by name, and of the present values of any that they omit."""
@@ -98,6 +102,7 @@ class FlatLoss:
         self._set_params(x)
 
     def _set_params(self, x: Tensor) -> None:
+        """Copy the end of x into the params."""
         if self._params:
             parts = x.detach()[self.latents :].split(self.sizes[len(self._sites) :])
             for param, part in zip(self._params, parts, strict=True):
@@ -108,12 +113,17 @@ class FlatLoss:
         if self._last is None or not torch.equal(x, self._last[0]):
             values, _, gradient = self.around(x, x.new_zeros(1, 0))
             finite = math.isfinite(values[0] + gradient.sum())
-            self._last = x, (float(values[0]), gradient) if finite else (math.inf, torch.zeros_like(x))
+            if finite:
+                self._last = x, (float(values[0]), gradient)
+            else:
+                self._last = x, (math.inf, torch.zeros_like(x))
         return self._last[1]
 
     def values(self, x: Tensor, offsets: Tensor | None = None) -> Tensor:
         """The loss at x plus each row of ``offsets``, and infinity where the model cannot be evaluated."""
-        return self.around(x, x.new_zeros(1, 0) if offsets is None else offsets, differentiate=False)[0]
+        if offsets is None:
+            offsets = x.new_zeros(1, 0)
+        return self.around(x, offsets, differentiate=False)[0]
 
     def around(self, x: Tensor, offsets: Tensor, differentiate: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """The losses at x plus each offset, their gradients in the offsets, and their summed gradient in x.
@@ -126,7 +136,9 @@ class FlatLoss:
             gradients = torch.stack([end[2] for end in ends])
             return torch.cat([end[0] for end in ends]), gradients, gradients.sum(0)
         self._set_params(x)
-        values, gradients, summed = x.new_zeros(len(offsets)), torch.zeros_like(offsets), torch.zeros_like(x)
+        values = x.new_zeros(len(offsets))
+        gradients = torch.zeros_like(offsets)
+        summed = torch.zeros_like(x)
         for rows, batches in self._chunks(offsets):
             leaves = [tensor.detach().requires_grad_(differentiate) for tensor in (offsets[rows], x)]
             with torch.set_grad_enabled(differentiate):
@@ -143,11 +155,19 @@ class FlatLoss:
         return values.nan_to_num(math.inf, math.inf, math.inf), gradients, summed
 
     def _chunks(self, offsets: Tensor) -> Iterator[tuple[slice, list[Minibatch]]]:
-        count, cost = len(offsets), self.program.cost
+        """The offsets and the minibatches to evaluate together, few enough at a time to fit in memory."""
+        count = len(offsets)
+        cost = self.program.cost
         if count * cost > CHUNK and 0 < offsets.shape[1] < self.latents:
             cost = self.program.cost_in(self.unflatten(offsets[0]))
-        room = max(CHUNK // (cost + self.latents), 1) if self.program.vectorises else 1
-        together = min(room, len(self.batches)) if self._stackable else 1
+        if self.program.vectorises:
+            room = max(CHUNK // (cost + self.latents), 1)
+        else:
+            room = 1
+        if self._stackable:
+            together = min(room, len(self.batches))
+        else:
+            together = 1
         step = max(room // together, 1)
         for first in range(0, count, step):
             for start in range(0, len(self.batches), together):
@@ -155,29 +175,39 @@ class FlatLoss:
 
     def _losses(self, x: Tensor, offsets: Tensor, batches: list[Minibatch]) -> Tensor:
         """At each offset, the sum of the loss over these minibatches."""
-        fixed = self._state | self.unflatten(x) if offsets.shape[1] < self.latents else self._state
+        if offsets.shape[1] < self.latents:
+            fixed = self._state | self.unflatten(x)
+        else:
+            fixed = self._state
         points = x[: offsets.shape[1]] + offsets
 
         def loss(point: Tensor, batch: Minibatch) -> Tensor:
+            """The loss at one point, on one minibatch."""
             return self._loss(self.program.run(fixed | self.unflatten(point), batch)).to(x.dtype)
 
         def stacked(point: Tensor) -> Tensor:
+            """The sum at one point, with the minibatches under ``vmap``."""
             if len(batches) == 1:
                 return loss(point, batches[0])
             return torch.func.vmap(lambda *batch: loss(point, Minibatch(*batch)))(*stack(batches)).sum()
 
         def guarded(point: Tensor) -> Tensor:
+            """The sum at one point, or infinity if the model cannot be run there."""
             try:
                 return torch.stack([loss(point, batch) for batch in batches]).sum()
             except _OUT_OF_BOUNDS:
                 return x.new_tensor(math.inf)
 
         def batched() -> Tensor:
+            """The sums at all the points, under ``vmap``."""
             if len(points) == 1:
                 return stacked(points[0])[None]
             return torch.func.vmap(stacked, randomness="same")(points)
 
         def looped() -> Tensor:
+            """The sums at all the points, one by one."""
             return torch.stack([guarded(point) for point in points])
 
-        return looped() if len(points) == len(batches) == 1 else vectorised(self.program, batched, looped)
+        if len(points) == len(batches) == 1:
+            return looped()
+        return vectorised(self.program, batched, looped)

@@ -30,7 +30,9 @@ def scale_of(site: Site) -> Tensor | None:
     is_real = sites.base_support(base.support) is constraints.real or isinstance(base, LogNormal)
     if not (is_real and hasattr(base, "loc")) or sites.enumerated_dims(site, site["fn"].batch_shape):
         return None
-    return getattr(base, "scale_tril" if base.event_shape else "scale", None)
+    if base.event_shape:
+        return getattr(base, "scale_tril", None)
+    return getattr(base, "scale", None)
 
 
 def from_standard(site: Site, z: Tensor, likelihood: GaussianLikelihood) -> tuple[Tensor, Tensor]:

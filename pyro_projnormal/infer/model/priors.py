@@ -39,7 +39,8 @@ def draw_coordinates(fn: Distribution, transform: Transform, count: int) -> Tens
 def prior_range(fn: Distribution, transform: Transform) -> PriorRange:
     """Estimate it from a few draws."""
     draws = draw_coordinates(fn, transform, _DRAWS).sort(0).values
-    median, width = draws[_DRAWS // 2], draws[-1 - _DRAWS // 4] - draws[_DRAWS // 4]
+    median = draws[_DRAWS // 2]
+    width = draws[-1 - _DRAWS // 4] - draws[_DRAWS // 4]
     if fn.support and sites.is_surface(fn.support):
         median = torch.nn.functional.normalize(median, dim=-1)
         return PriorRange(median, median, width)
@@ -47,6 +48,7 @@ def prior_range(fn: Distribution, transform: Transform) -> PriorRange:
     middle = torch.where((draws[_DRAWS // 10] < 0) & (draws[-1 - _DRAWS // 10] > 0), zero, median)
 
     def log_prior(x: Tensor) -> Tensor:
+        """The prior's log density at these coordinates."""
         return fn.log_prob(transform(x)).sum() + transform.log_abs_det_jacobian(x, transform(x)).sum()
 
     # The median of a prior like Gamma(0.001, 0.001) is 1e-300, though it has nothing against 1.

@@ -207,7 +207,8 @@ class Program:
 
     def _start_site(self, site: Site) -> Tensor | None:
         """On the first run, draw a discrete site, or set ``ranges`` and ``coordinates`` for any other."""
-        name, fn = site["name"], site["fn"]
+        name = site["name"]
+        fn = site["fn"]
         if fn.support.is_discrete:
             return self.held.setdefault(name, fn.sample())
         transform = sites.transform_onto(fn.support)

@@ -55,7 +55,10 @@ def emission(fn: Distribution) -> tuple[Distribution, int | None]:
     """
     fn = unwrap(fn)[0]
     if isinstance(fn, MixtureSameFamily | dist.DiscreteHMM):
-        inner = fn.component_distribution if isinstance(fn, MixtureSameFamily) else fn.observation_dist
+        if isinstance(fn, MixtureSameFamily):
+            inner = fn.component_distribution
+        else:
+            inner = fn.observation_dist
         base, extra, _ = unwrap(inner)
         return base, -1 - extra
     return fn, None
@@ -66,6 +69,7 @@ def parameters_of(fn: Distribution | Transform, *, with_loc: bool = True) -> lis
     found: list[Tensor] = []
 
     def keep(tensor: Tensor) -> Tensor:
+        """Note a tensor, and return it."""
         found.append(tensor)
         return tensor
 
@@ -76,7 +80,9 @@ def parameters_of(fn: Distribution | Transform, *, with_loc: bool = True) -> lis
     for name, held in vars(fn).items():
         if isinstance(fn, Transform) and name.startswith("_"):  # Its inverse points back at it.
             continue
-        for value in held if isinstance(held, list) else [held]:
+        if not isinstance(held, list):
+            held = [held]
+        for value in held:
             if isinstance(value, Distribution | Transform):
                 found += parameters_of(value, with_loc=with_loc)
             elif isinstance(value, Tensor) and (with_loc or name != "loc"):
@@ -89,14 +95,16 @@ def element_weights(site: Site) -> Tensor:
     _, extra, mask = unwrap(site["fn"])
     mask = both(mask, pad(site["mask"], extra))
     scale = torch.as_tensor(pad(site["scale"], extra), device=site["value"].device).detach()
-    return scale if mask is None else scale * mask
+    if mask is None:
+        return scale
+    return scale * mask
 
 
 def site_mask(site: Site) -> Mask:
     """Which batch elements of a site count at all, or None if all do."""
     _, extra, mask = unwrap(site["fn"])
-    for _ in range(extra if isinstance(mask, Tensor) else 0):
-        mask = mask.any(-1)  # type: ignore[union-attr]
+    if isinstance(mask, Tensor) and extra:
+        mask = mask.flatten(-extra).any(-1)
     return both(mask, site["mask"])
 
 
@@ -107,7 +115,9 @@ def is_factor(site: Site) -> bool:
 
 def wide_sum(tensor: Tensor) -> Tensor:
     """A sum in float64, where the device has it."""
-    return tensor.sum(dtype=None if tensor.device.type == "mps" else torch.float64)
+    if tensor.device.type == "mps":
+        return tensor.sum()
+    return tensor.sum(dtype=torch.float64)
 
 
 def pad(value: Any, dims: int) -> Any:
@@ -160,7 +170,8 @@ def enumerated_dims(site: Site, shape: torch.Size | None = None) -> dict[int, in
 
     The default is the batch shape of the site's distribution.
     """
-    shape = site["fn"].batch_shape if shape is None else shape
+    if shape is None:
+        shape = site["fn"].batch_shape
     return {dim: id_ for dim, id_ in enumeration_ids(site).items() if len(shape) >= -dim and shape[dim] > 1}
 
 
@@ -179,26 +190,37 @@ def take_subsample(tensor: Tensor, site: Site, event_dim: int, indices: Mapping[
     return tensor
 
 
+def subsampled_value_dims(site: Site) -> dict[int, CondIndepStackFrame]:
+    """The dimensions of a site's value that run along a minibatch, each with its plate."""
+    value = site["value"]
+    found = {}
+    for frame, dim in subsampled_dims(site, site["fn"].event_dim):
+        if value.dim() >= -dim and value.shape[dim] == frame.size:
+            found[dim] = frame
+    return found
+
+
 def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor]) -> Tensor:
     """Write a site's value for one minibatch into a tensor that spans whole plates, or begin one."""
     value = site["value"]
-    frames = {dim: frame for frame, dim in subsampled_dims(site, site["fn"].event_dim)}
-    frames = {dim: f for dim, f in frames.items() if value.dim() >= -dim and value.shape[dim] == f.size}
+    frames = subsampled_value_dims(site)
     if not frames:
-        return value if whole is None else whole
-    dims = range(-value.dim(), max(frames) + 1)
+        if whole is None:
+            return value
+        return whole
     if whole is None:
-        sizes = (
-            frames[dim].full_size if dim in frames else value.shape[dim] for dim in range(-value.dim(), 0)
-        )
+        sizes = list(value.shape)
+        for dim, frame in frames.items():
+            sizes[dim] = frame.full_size
         whole = value.new_zeros(*sizes)
-    positions = [
-        indices[frames[dim].name] if dim in frames else torch.arange(value.shape[dim]) for dim in dims
-    ]
-    grid = (
-        position.to(value.device).reshape(-1, *[1] * (dims[-1] - dim))
-        for position, dim in zip(positions, dims, strict=True)
-    )
+    last = max(frames)
+    grid = []
+    for dim in range(-value.dim(), last + 1):
+        if dim in frames:
+            positions = indices[frames[dim].name].to(value.device)
+        else:
+            positions = torch.arange(value.shape[dim], device=value.device)
+        grid.append(positions.reshape(-1, *[1] * (last - dim)))
     return whole.index_put(tuple(grid), value)
 
 
@@ -232,7 +254,9 @@ def transform_onto(support: constraints.Constraint) -> Transform:
         return IndependentTransform(transform_onto(base), support.event_dim - base.event_dim)
     if support is constraints.positive_definite:
         return _PositiveDefinite()
-    return transform_to(support) if is_surface(support) else biject_to(support)
+    if is_surface(support):
+        return transform_to(support)
+    return biject_to(support)
 
 
 class _PositiveDefinite(Transform):
@@ -243,6 +267,7 @@ class _PositiveDefinite(Transform):
     bijective = True
 
     def _call(self, x: Tensor) -> Tensor:
+        """The matrix with these coordinates."""
         n = math.isqrt(2 * x.shape[-1])
         lower = torch.diag_embed(x[..., :n].exp())
         rows, columns = torch.tril_indices(n, n, -1, device=x.device)
@@ -250,10 +275,12 @@ class _PositiveDefinite(Transform):
         return lower @ lower.mT
 
     def _inverse(self, y: Tensor) -> Tensor:
+        """The coordinates of a matrix."""
         lower = torch.linalg.cholesky(y)
         rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
         return torch.cat([diagonal(lower).log(), lower[..., rows, columns]], dim=-1)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        """That of L to LL', with that of the diagonal's exponential."""
         n = y.shape[-1]
         return n * math.log(2) + (x[..., :n] * torch.arange(n + 1, 1, -1, device=x.device)).sum(-1)

@@ -27,7 +27,8 @@ def require_shapes(program: Program) -> None:
         run = Run(program.coordinates, batch=program.batches[0], original=program.original)
         run.call(program.model, program.args, program.kwargs)
     for name, site in run.sites.items():
-        fn, value = site["fn"], site["value"]
+        fn = site["fn"]
+        value = site["value"]
         is_data = site["is_observed"] and name not in program.coordinates and not sites.is_factor(site)
         if not is_data or sites.site_mask(site) is False:
             continue
