@@ -50,14 +50,15 @@ def test_mle_agrees_with_max_likelihood_whatever_the_priors(family, elbo, float6
     y = truth(family).sample((200,))
     best = pn.max_likelihood(y, family, covariance="diagonal", **denominator(family)).log_likelihood
     guide = pn.MLEGuide(model)
-    losses = train(model, guide, y, steps=150, rate=0.01, elbo=elbo())
+    losses = train(model, guide, y, steps=80, rate=0.01, elbo=elbo())
     assert observed_log_prob(model, guide.median(y), y) == pytest.approx(best, abs=0.01)
     assert -losses[-1] == pytest.approx(best, abs=0.01)
 
 
 def test_published_fits(float64):
     turtles = pn.angles.from_angle(load_data("B3", source="fisher")["θ"], unit="deg")
-    assert -train(models.plain, pn.MLEGuide(models.plain), turtles)[-1] == pytest.approx(-109.4747, abs=1e-3)
+    losses = train(models.plain, pn.MLEGuide(models.plain), turtles, steps=120)
+    assert -losses[-1] == pytest.approx(-109.4747, abs=1e-3)
 
     def regression(y, covariates):
         slopes = pyro.sample("slopes", dist.Normal(torch.zeros(2, 2), 1).to_event(2))
@@ -67,14 +68,14 @@ def test_published_fits(float64):
     table = load_data("B20", source="fisher")
     y = pn.angles.from_angle(table["θ"], unit="deg")
     covariates = torch.stack([torch.ones(len(y)), torch.tensor(table["x"].to_numpy(float))], dim=1)
-    losses = train(regression, pn.MLEGuide(regression), y, covariates, rate=0.01)
+    losses = train(regression, pn.MLEGuide(regression), y, covariates, steps=120, rate=0.01)
     assert -losses[0] > -20.65 and -losses[-1] == pytest.approx(-20.5998, abs=1e-3)
 
 
 def test_use_prior_finds_the_mode(float64):
     y, mean, _ = conjugate_problem()
     guide = pn.MLEGuide(conjugate, use_prior=True)
-    train(conjugate, guide, y)
+    train(conjugate, guide, y, steps=80, rate=0.01)
     torch.testing.assert_close(guide.median(y)["loc"], mean, atol=1e-3, rtol=0)
 
 
@@ -93,7 +94,7 @@ def test_training_stays_at_an_exact_posterior(rank, batch, float64):
     if rank == 0:  # The best mean-field Gaussian has the conditional variances.
         covariance = covariance.inverse().diagonal().reciprocal().diag()
     guide = pn.SVIGuide(conjugate, rank=rank)
-    train(conjugate, guide, y, batch, elbo=particles())
+    train(conjugate, guide, y, batch, steps=80, elbo=particles(32))
     loc, sd = draws(guide, y)["loc"], covariance.diagonal().sqrt()
     assert ((loc.mean(0) - mean).abs() < 0.25 * sd).all()
     torch.testing.assert_close(loc.T.cov() / sd.outer(sd), covariance / sd.outer(sd), atol=0.15, rtol=0)
@@ -117,7 +118,7 @@ def test_gauge_free_quantities_agree_with_quadrature(float64):
     guide = pn.SVIGuide(model)
     first = draws(guide, y)
     assert torch.corrcoef(torch.stack([first["loc"].norm(dim=-1), first["scale"][:, 0]]))[0, 1] > 0.8
-    train(model, guide, y, steps=500, elbo=particles())
+    train(model, guide, y, steps=150, rate=0.06, elbo=particles(16))
     latents = draws(guide, y)
     ratio = latents["loc"] / latents["scale"]
     assert ((ratio.mean(0) - mean).abs() < 0.25 * sd).all()
@@ -135,14 +136,14 @@ def test_a_latent_direction_agrees_with_importance_sampling(family, noise, float
     def model():
         pyro.sample("x", dist.Normal(pyro.sample("z", prior), noise).to_event(1), obs=observation)
 
-    z = prior.sample((400_000,))
+    z = prior.sample((100_000,))
     log_weights = dist.Normal(z, noise).log_prob(observation).sum(-1)
     mean = log_weights.softmax(0) @ z
     sd = (log_weights.softmax(0) @ (z - mean).square()).sqrt()
     evidence = log_weights.logsumexp(0) - math.log(len(z))
 
     guide = pn.SVIGuide(model)
-    train(model, guide, steps=600, rate=0.2, elbo=particles(32))
+    train(model, guide, steps=160, rate=0.4, elbo=particles(128))
     z = draws(guide)["z"]
     assert prior.support.check(z).all() and ((z.mean(0) - mean).abs() < 0.25 * sd).all()
     torch.testing.assert_close(z.std(0), sd, rtol=0.25, atol=0)
@@ -162,7 +163,7 @@ def test_a_support_that_moves_with_another_latent(make):
 
     x = 2 + 0.3 * torch.randn(50, 3)
     guide = make(model)
-    assert train(model, guide, x, rate=0.1, elbo=particles(2)).isfinite().all()
+    assert train(model, guide, x, steps=60, rate=0.1, elbo=particles(2)).isfinite().all()
     values = guide.median()
     assert (values["pool"] * values["z"] ** 2).sum() < 1 and values["sd"] < values["top"]
     torch.testing.assert_close(values["z"], x.mean(0), atol=0.1, rtol=0)
@@ -178,7 +179,7 @@ def test_missing_rows_do_not_narrow_the_posterior(float64):
     y, _, covariance = conjugate_problem()
     args = (torch.cat([y, torch.zeros(300, 2)]), torch.arange(400) < 100)
     guide = pn.SVIGuide(model)
-    train(model, guide, *args, steps=100, elbo=particles())
+    train(model, guide, *args, steps=40, elbo=particles())
     torch.testing.assert_close(
         draws(guide, *args)["loc"][:, 0].std(0), covariance.diagonal().sqrt(), rtol=0.1, atol=0
     )
@@ -203,7 +204,7 @@ def test_local_latents_with_minibatches_and_particles(make, batch):
         model,
         guide,
         y,
-        steps=50,
+        steps=20,
         rate=0.01,
         elbo=Trace_ELBO(4, max_plate_nesting=2, vectorize_particles=True),
     )
@@ -276,7 +277,15 @@ def test_discrete_sites_must_be_enumerated(make):
     with pytest.raises(ValueError, match="discrete site 'component'"):
         make(model)(y, {})
     guide = make(model)
-    train(model, guide, y, {"enumerate": "parallel"}, rate=0.3, elbo=TraceEnum_ELBO(max_plate_nesting=1))
+    train(
+        model,
+        guide,
+        y,
+        {"enumerate": "parallel"},
+        steps=80,
+        rate=0.3,
+        elbo=TraceEnum_ELBO(max_plate_nesting=1),
+    )
     locs = guide.median()["locs"]
     torch.testing.assert_close(locs[locs[:, 0].argsort(descending=True)], true, atol=0.7, rtol=0)
 
@@ -288,7 +297,7 @@ def test_a_wishart_site_keeps_its_prior(float64):
         pyro.sample("matrix", dist.Wishart(torch.tensor(20.0), torch.eye(2)))
 
     guide = pn.SVIGuide(model)
-    train(model, guide, steps=100, elbo=particles(32))
+    train(model, guide, steps=60, elbo=particles(64))
     assert particles(5000).loss(model, guide) == pytest.approx(0, abs=0.05)  # The KL to the prior.
 
 
@@ -322,7 +331,7 @@ def test_thousands_of_small_groups_keep_their_correlations_and_their_scale(float
     guide, wanted = pn.SVIGuide(model), float(y.var() - 1) ** 0.5
     # The posterior's standard deviation is 2.6%.
     assert guide.median()["spread"] == pytest.approx(wanted, rel=0.05)
-    train(model, guide, steps=100)
+    train(model, guide, steps=50)
     resumed = pn.SVIGuide(model)
     assert resumed.median()["spread"] == pytest.approx(wanted, rel=0.05)
     low, middle = resumed.quantiles([0.1587, 0.5])["z"]

@@ -423,6 +423,31 @@ def test_a_row_that_no_bound_can_hold_is_named():
         pn.posterior(model)
 
 
+def test_a_count_bounds_a_latent_total():
+    def model():
+        law = dist.Binomial(pyro.sample("total", dist.LogNormal(0.0, 3.0)), 0.5, validate_args=False)
+        pyro.sample("y", law.expand([3]).to_event(1), obs=torch.tensor([20.0, 24.0, 19.0]))
+
+    with pytest.warns(pn.FitWarning, match=r"bound the sites \['total'\]"):
+        assert pn.posterior(model, method="map").samples["total"] == pytest.approx(42, abs=2)
+
+
+def test_a_start_is_found_beyond_a_wall_that_a_factor_makes():
+    def model():
+        pyro.factor("beyond", torch.where(normal("x") > 1.5, 0.0, -math.inf))
+
+    with pytest.warns(pn.FitWarning, match="act through a step"):
+        assert 1.5 < pn.posterior(model, method="map").samples["x"] < 1.7
+
+
+def test_a_support_that_a_discrete_latent_sets_is_refused():
+    def model():
+        pyro.sample("x", dist.Uniform(0.0, 1 + pyro.sample("k", dist.Bernoulli(0.5))))
+
+    with pytest.raises(ValueError, match="support of the site 'x' depends on it"):
+        pn.posterior(model)
+
+
 def test_a_support_that_moves_through_a_step_is_seen():
     def model():
         pyro.sample("x", dist.Uniform(0.0, 1.0 + (normal("switch") > 0).double()))
@@ -486,6 +511,20 @@ def test_minibatches_that_do_not_add_up_are_named():
             pyro.sample("y", dist.Normal(slope * (x[rows] - x[rows].mean()), 1), obs=x[rows])
 
     assert "plate 'rows'" in cautions(model, 4) and not cautions(model, None)
+
+
+def test_nested_minibatches_that_are_too_many_are_named():
+    y = torch.randn(70, 70)
+
+    def model(size):
+        law = dist.Normal(normal("mean"), 1)
+        with (
+            pyro.plate("columns", 70, subsample_size=1) as j,
+            pyro.plate("rows", 70, subsample_size=size) as i,
+        ):
+            pyro.sample("y", law, obs=y[i[:, None], j])
+
+    assert "too many minibatches" in cautions(model, 1) and not cautions(model, 2)
 
 
 def test_latents_that_a_given_subsample_leaves_out_are_named():

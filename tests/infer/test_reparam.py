@@ -117,7 +117,7 @@ def test_stock_auto_normal_finds_a_latent(family):
 
     model = model if family.has_c else pn.reparam(model)
     guide = AutoNormal(model)
-    train(model, guide, rate=0.1)
+    train(model, guide, steps=120, rate=0.2)
     found = Predictive(model, guide=guide, num_samples=100, return_sites=["z"])()["z"]
     torch.testing.assert_close(found.mean(0), z, atol=0.05, rtol=0)
 
@@ -145,6 +145,6 @@ def test_a_hand_written_guide_learns_the_prior(family, elbo):
 
     if family.has_c and elbo is TraceMeanField_ELBO:
         assert elbo().loss(model, guide) == pytest.approx(kl_divergence(distribution(), truth(family)).item())
-    train(model, guide, steps=200, rate=0.1, elbo=elbo(num_particles=64, vectorize_particles=True))
+    train(model, guide, steps=120, rate=0.2, elbo=elbo(num_particles=128, vectorize_particles=True))
     z = truth(family).sample((5000,))
     assert (truth(family).log_prob(z) - distribution().log_prob(z)).mean() < 0.02

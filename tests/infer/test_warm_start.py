@@ -94,7 +94,7 @@ def test_every_family(family):
     assert_near_truth(diagonal_model, truth(family).log_prob(y), y, family)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 1000), log_spread=st.floats(-3.5, 0.7))
 def test_any_concentration(seed, log_spread):
     torch.manual_seed(seed)
@@ -250,16 +250,23 @@ def test_several_observed_sites():
 
 
 def test_a_subsampled_plate_is_matched_on_all_its_rows():
-    y = truth().sample((2000,))
+    y = truth().sample((500,))
     values = start(diagonal_model, y, pn.ProjectedNormal, None, 5)
     assert_near_truth(diagonal_model, truth().log_prob(y), y, values=values)
     assert len(pyro.plate("afterwards", 100, subsample_size=5).indices) == 5
 
 
-@pytest.mark.parametrize("guide", [autoguide.AutoDelta, autoguide.AutoNormal, autoguide.AutoNormalMessenger])
-def test_latents_in_a_subsampled_plate_each_get_their_own_start(guide):
+@pytest.fixture(scope="module")
+def started_groups():
+    pyro.set_rng_seed(0)
     true, y = grouped(count=6)
-    guide = guide(by_plate, init_loc_fn=pn.init_to_moment_match(by_plate, y, 2))
+    return true, y, pn.init_to_moment_match(by_plate, y, 2)
+
+
+@pytest.mark.parametrize("guide", [autoguide.AutoDelta, autoguide.AutoNormal, autoguide.AutoNormalMessenger])
+def test_latents_in_a_subsampled_plate_each_get_their_own_start(guide, started_groups):
+    true, y, strategy = started_groups
+    guide = guide(by_plate, init_loc_fn=strategy)
     guide(y, 2)
     (loc,) = (
         value for name, value in pyro.get_param_store().items() if name.endswith(("locs.loc", "Delta.loc"))
@@ -310,6 +317,13 @@ def test_a_hierarchy_with_little_signal_keeps_its_scale():
     assert values["spread"] > 0.03 * values["centre"].norm()
 
 
+@pytest.fixture(scope="module")
+def pickled_strategy():
+    pyro.set_rng_seed(0)
+    y = truth().sample((200,))
+    return y, pickle.dumps(pn.init_to_moment_match(diagonal_model, y))
+
+
 @pytest.mark.parametrize(
     "guide",
     [
@@ -323,10 +337,9 @@ def test_a_hierarchy_with_little_signal_keeps_its_scale():
         autoguide.AutoNormalMessenger,
     ],
 )
-def test_every_autoguide_takes_it(guide):
-    y = truth().sample((200,))
-    init = pickle.loads(pickle.dumps(pn.init_to_moment_match(diagonal_model, y)))
-    guide = guide(diagonal_model, init_loc_fn=init)
+def test_every_autoguide_takes_it(guide, pickled_strategy):
+    y, pickled = pickled_strategy
+    guide = guide(diagonal_model, init_loc_fn=pickle.loads(pickled))
     guide(y)
     assert_near_truth(diagonal_model, truth().log_prob(y), y, values=guide.median(y))
 

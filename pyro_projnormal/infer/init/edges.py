@@ -39,7 +39,7 @@ def move_inside_bounds(program: Program, state: Coordinates) -> None:
         """The squared distance of the rows from the margin, for those that lie beyond it."""
         total = torch.zeros((), device=loss.flatten().device)
         for value, distance in _distances(program, run):
-            size = value.nan_to_num(0, 0, 0).abs().mean().clamp(min=1e-30)
+            size = value.to(distance).nan_to_num(0, 0, 0).abs().mean().clamp(min=1e-30)
             total = total + sites.wide_sum((_MARGIN - distance / size).nan_to_num(0, 0, 0).relu().square())
         return total
 

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from ...angles import from_angle
 from ...data import is_enumerated
 from ...distributions import (
     Parts,
     ProjectedNormalBase,
     ProjectedNormalMultinomial,
+    RoundedAngle,
     parts_of,
     require_shape,
 )
@@ -31,6 +33,8 @@ _ROWS_PER_GROUP = 5
 def projected_normal_in(fn: Distribution) -> ProjectedNormalBase | None:
     """The projected normal behind a site's rows or counts, if there is one."""
     fn = sites.emission(fn)[0]
+    if isinstance(fn, RoundedAngle):
+        fn = fn.base_dist
     if isinstance(fn, ProjectedNormalMultinomial):
         fn = fn.direction
     if isinstance(fn, ProjectedNormalBase):
@@ -62,13 +66,21 @@ class ObservedSite:
         assert fn is not None
         value = site["value"].detach().to(parts_of(fn).loc.dtype)
         weights = sites.element_weights(site) / scale
+        if isinstance(row_law, RoundedAngle):
+            # Each angle is spread over its sector, since rows that are tied would have no spread to match.
+            value = value.where(value.isfinite(), torch.nan)
+            value = value + (torch.rand_like(value) - 0.5) * row_law.resolution
+            value = from_angle(value, unit=row_law.unit)
         if dim is not None:  # Align both with the batch of the components.
             if value.dim() >= -dim:
                 value = value.unsqueeze(dim - 1)
-            weights = weights.reshape(weights.shape + (1,) * len(site_law.event_shape))
-            event_dims += len(site_law.event_shape)
+            inner_dims = len(site_law.event_shape) - len(row_law.event_shape) + 1
+            weights = weights.reshape(weights.shape + (1,) * inner_dims)
+            event_dims += inner_dims
         require_shape(fn, value)
-        self.is_counts = row_law is not fn
+        if isinstance(row_law, RoundedAngle):
+            weights = weights * ~value[..., 0].isnan()
+        self.is_counts = isinstance(row_law, ProjectedNormalMultinomial)
         if self.is_counts:  # Their roots are near y. The 3/8 is Anscombe's, and evens out their noise.
             weights = weights * (value.nansum(-1) > 0)
             value = value.where(~value.isnan(), value.nanmean(-1, keepdim=True))
@@ -241,11 +253,10 @@ def _isotropic_match(rows: Tensor, groups: Tensor, weights: Tensor) -> tuple[Ten
     size = int(groups.max()) + 1
     sums = rows.new_zeros(size, n).index_add(0, groups, rows * weights.unsqueeze(-1))
     means = (sums / weights.new_zeros(size).index_add(0, groups, weights).unsqueeze(-1))[groups]
+    scatter = 0.1  # With one row in each group there is none to measure.
     if count > size:
-        scatter = dot(weights, quadratic(rows - means, None)) / weights.sum()
-    else:
-        scatter = 0.1
-    return means, Diagonal(rows.new_full((n,), max(float(scatter / (n - 1)) ** 0.5, 1e-6)))
+        scatter = float(dot(weights, quadratic(rows - means, None)) / weights.sum())
+    return means, Diagonal(rows.new_full((n,), max((scatter / (n - 1)) ** 0.5, 1e-6)))
 
 
 def _draw_radii(rows: Tensor, loc: Tensor, form: Covariance) -> Tensor:

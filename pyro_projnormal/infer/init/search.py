@@ -39,6 +39,8 @@ _FEWEST_STARTS = 2
 _FEWEST_FOR_REGRESSIONS = 5
 # This bounds the time of a model on which no two searches agree.
 _MOST_STARTS = 10
+# Where the start has no density, so many draws of the priors are tried.
+_PRIOR_TRIES = 100
 # A grid search tries about this many points, which one call under vmap can hold.
 _GRID = 128
 # It tries at least this many values of each coordinate.
@@ -71,6 +73,7 @@ class StartSearch:
         self.initial_params = {name: program.params[name].detach().clone() for name in program.trainable}
         self.match = Match(program)
         self.misfit: set[str] = set()
+        self._has_steps = bool(roles.stepwise)
         self._given_by_clusters: list[str] = []
         self._descend = partial(descend, roles=roles, with_priors=with_priors)
         if with_priors:
@@ -131,10 +134,13 @@ class StartSearch:
         if only_matched:
             self._given_by_clusters = list(self._program.discrete)
         loss = FlatLoss(self._program, self.state, self.names, self._true_loss)
+        had_density = math.isfinite(loss(loss.flatten())[0])
         self._jitter(loss)
         move_inside_bounds(self._program, self.state)
         if self.match.free_B:
             self._enclose_rows()
+        elif not had_density or self._has_steps:
+            self._find_density(loss)
         require_support(self._program, self.state, self.match.batches)
         first = loss.flatten()
 
@@ -282,6 +288,17 @@ class StartSearch:
         widths |= {name: (program.params[name] == 0).to(x) for name in self.initial_params}
         size = torch.minimum(_JITTER * loss.flatten(widths), program.rows / loss(x)[1].abs())
         loss.commit(x + size * torch.randn_like(x))
+
+    def _find_density(self, loss: FlatLoss) -> None:
+        """If the state has no density, move to the best of some draws from the priors, if any has one."""
+        x = loss.flatten()
+        names = [name for name in self.names if name in self.state]
+        if not names or loss.values(x).isfinite():
+            return
+        draws = torch.cat([self._draws(name, _PRIOR_TRIES).reshape(_PRIOR_TRIES, -1) for name in names], 1)
+        values = loss.values(x, draws.to(x) - x[: loss.latents])
+        if values.min().isfinite():
+            loss.commit(torch.cat([draws[values.argmin()].to(x), x[loss.latents :]]))
 
     def _enclose_rows(self) -> None:
         """Step 1: fit B to target values of y'By, and lower those for as long as a row is left outside."""

@@ -69,7 +69,7 @@ def _require_finite_rows(site: Site, run: Run) -> None:
     base, extra, _ = sites.unwrap(site["fn"])
     with torch.no_grad():
         terms = site_log_prob(site | {"fn": base, "mask": sites.element_weights(site) > 0})
-    fault = "has no finite log density at the middle of the priors. Check its covariates for NaN."
+    fault = "has no finite log density at any start that was tried. Check its covariates for NaN."
     if isinstance(base, pyro.distributions.Delta) and not site["is_observed"]:
         fault = "is a Delta, which has no density to infer. Record the value with pyro.deterministic."
     _refuse(~terms.isfinite(), site, run, extra, f"the site {site['name']!r}", fault)

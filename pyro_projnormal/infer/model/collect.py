@@ -39,7 +39,7 @@ def collect(
         return {}
 
     def one(draw: dict[str, Tensor], _: Tensor | None = None) -> dict[str, Tensor]:
-        """The sites at one draw. The second argument gives ``vmap`` something to map, if ``draws`` is empty."""
+        """The sites at one draw. The second argument gives ``vmap`` something to map over."""
         found: dict[str, Tensor] = {}
         for batch in batches:
             run = run_at(draw, batch)

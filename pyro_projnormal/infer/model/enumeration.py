@@ -23,6 +23,8 @@ def require_broadcast(plain: Run, enumerated: Run, compare_values: bool) -> None
     for name, site in enumerated.sites.items():
         if name not in plain.sites or sites.site_mask(site) is False:
             continue
+        if name in plain.latents and site["value"].numel() != plain.sites[name]["value"].numel():
+            raise ValueError(f"the support of the site {name!r} depends on it")
         wanted = site_log_prob(plain.sites[name])
         term = site_log_prob(site)
         if is_enumerated(site):

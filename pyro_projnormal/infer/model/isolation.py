@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyro
@@ -111,7 +112,7 @@ def _put_back(module: Module, name: str, buffer: Tensor, copy: Tensor) -> None:
         buffer.data.copy_(copy)
 
 
-def keep_buffers(*objects: object) -> None:
+def keep_buffers(*objects: Any) -> None:
     """Have ``isolated`` put back the buffers of these modules, or of those that these methods belong to.
 
     It sees for itself only a module that is called, and a model may be another method of one.

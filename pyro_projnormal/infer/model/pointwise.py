@@ -38,11 +38,23 @@ def observed_data(program: Program) -> dict[str, Tensor]:
     """A copy of the data by site, over whole plates. A model that draws its own rows has none to give."""
     if program.batches[0].seed is not None:
         return {}
-    names = [name for name in _data_sites(program) if not sites.in_subsampled_loop(program.first.sites[name])]
-    point = {name: x[None] for name, x in program.initial_state().items()}
-    with torch.no_grad():
-        found = collect(program, program.run, point, 1, names)
-    return {name: values[0] for name, values in found.items()}
+    first = program.first
+    found: dict[str, Tensor] = {}
+    in_minibatches = []
+    for name in _data_sites(program):
+        site = first.sites[name]
+        if sites.subsampled_value_dims(site):
+            in_minibatches.append(name)
+        elif len(program.batches) == 1 or sites.plate_scale(site) == 1:
+            found[name] = site["value"].detach().clone()
+    if not in_minibatches:
+        return found
+    for batch in program.batches:
+        with torch.no_grad():
+            run = program.run(program.coordinates, batch)
+        for name in run.sites.keys() & in_minibatches:
+            found[name] = sites.put_subsample(found.get(name), run.sites[name], run.indices, in_place=True)
+    return found
 
 
 def pointwise_log_likelihood(program: Program, samples: Mapping[str, Tensor], count: int) -> Pointwise:

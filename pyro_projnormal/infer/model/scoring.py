@@ -140,7 +140,7 @@ def filled_value(site: Site) -> Tensor:
     return value.where(mask, filler)
 
 
-def _point_of_support(fn: Distribution, like: Tensor) -> Tensor:
+def _point_of_support(fn: Any, like: Tensor) -> Tensor:
     """A value that a distribution can score. It is 0 if the support is not stated."""
     try:
         support = sites.base_support(fn.support)
@@ -159,7 +159,7 @@ def _point_of_support(fn: Distribution, like: Tensor) -> Tensor:
 def distances_to_bounds(site: Site, value: Tensor) -> Iterator[Tensor]:
     """For each bound that a latent could move, how far inside it each element lies. A masked one is at 1.
 
-    Those bounds are the tensors in a continuous support, and what the maps of a ``TransformedDistribution``
+    Those bounds are the tensors in its support, and what the maps of a ``TransformedDistribution``
     make of its base's support, as when a log-normal is shifted.
     """
     fn = sites.unwrap(site["fn"])[0]
@@ -178,10 +178,10 @@ def distances_to_bounds(site: Site, value: Tensor) -> Iterator[Tensor]:
         yield distance
 
 
-def _has_tensor_bounds(fn: Distribution) -> bool:
-    """Whether a support is continuous, and is defined by tensors."""
+def _has_tensor_bounds(fn: Any) -> bool:
+    """Whether a support is defined by tensors."""
     try:
-        return bool(sites.support_tensors(fn.support)) and not fn.support.is_discrete
+        return bool(sites.support_tensors(fn.support))
     except (NotImplementedError, TypeError):  # A distribution need not state its support.
         return False
 
@@ -189,7 +189,9 @@ def _has_tensor_bounds(fn: Distribution) -> bool:
 def _measure(value: Tensor, support: Any, distances: list[Tensor]) -> Tensor:
     """Add the distances to an interval's ends to a list, and return the value moved inside them."""
     support = sites.base_support(support)
-    tiny = torch.finfo(value.dtype).eps
+    tiny = 0.0
+    if value.is_floating_point():
+        tiny = torch.finfo(value.dtype).eps
     inside = value
     if hasattr(support, "lower_bound"):
         distances.append(value - support.lower_bound)

@@ -200,7 +200,9 @@ def subsampled_value_dims(site: Site) -> dict[int, CondIndepStackFrame]:
     return found
 
 
-def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor]) -> Tensor:
+def put_subsample(
+    whole: Tensor | None, site: Site, indices: Mapping[str, Tensor], in_place: bool = False
+) -> Tensor:
     """Write a site's value for one minibatch into a tensor that spans whole plates, or begin one."""
     value = site["value"]
     frames = subsampled_value_dims(site)
@@ -221,6 +223,8 @@ def put_subsample(whole: Tensor | None, site: Site, indices: Mapping[str, Tensor
         else:
             positions = torch.arange(value.shape[dim], device=value.device)
         grid.append(positions.reshape(-1, *[1] * (last - dim)))
+    if in_place:  # vmap does not allow it, but it saves a copy of all the rows for each minibatch.
+        return whole.index_put_(tuple(grid), value)
     return whole.index_put(tuple(grid), value)
 
 

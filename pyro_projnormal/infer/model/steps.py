@@ -1,5 +1,6 @@
 """Finding the latents that act through a step, where the gradient does not show how the density changes."""
 
+import math
 from weakref import WeakKeyDictionary
 
 import torch
@@ -72,4 +73,6 @@ def _along(loss: FlatLoss, x: Tensor, direction: Tensor, places: Tensor) -> tupl
     slopes = gradients @ direction
     changes = values.diff()
     missed = changes - (slopes[1:] + slopes[:-1]) / 2 * places.diff()
-    return values, changes.abs().nan_to_num(0, 0, 0), missed.abs().nan_to_num(0, 0, 0)
+    is_wall = values[1:].isfinite() != values[:-1].isfinite()  # A jump to no density at all.
+    missed = missed.abs().nan_to_num(0, 0, 0).masked_fill(is_wall, math.inf)
+    return values.nan_to_num(0, 0, 0), changes.abs().nan_to_num(0, 0, 0), missed
