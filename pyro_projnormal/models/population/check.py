@@ -119,18 +119,19 @@ def _judge_means(
 ) -> tuple[dict[str, str], Tensor]:
     """A sentence under ``"mean"`` if the means are missed, and a mask of the table's rows that fail."""
     neurons = [repr(name) for name in posterior.neurons]
-    tests = []
+    cells = []
+    pooled = []
     for means, groups in zip(statistics.group_means, divisions, strict=True):
         responses = discrepancies.MeanResponses(means, groups, neurons, posterior.is_counts)
-        tests += [responses.of_cells(), responses.of_neurons(), responses.of_all()]
-    threshold = _threshold(tests, _MEAN_FALSE_ALARMS)
-    failed_cells = _failed(tests[0], threshold).view(len(divisions[0].labels), -1)
-    # A cell says most plainly what is wrong, so the pooled misses are described only if no cell is missed.
-    worst = _worst_misses(tests[::3], threshold) or _worst_misses(tests, threshold)
-    misses = {}
-    if worst:
-        misses["mean"] = f"The fit misses the recording's mean responses: {worst}."
-    return misses, failed_cells.any(-1)
+        cells.append(responses.of_cells())
+        pooled += [responses.of_neurons(), responses.of_all()]
+    threshold = _threshold(cells + pooled, _MEAN_FALSE_ALARMS)
+    failed_rows = _failed(cells[0], threshold).view(len(divisions[0].labels), -1).any(-1)
+    worst = [_worst_misses(tests, threshold) for tests in (cells, pooled)]
+    if not any(worst):
+        return {}, failed_rows
+    text = "; ".join(filter(None, worst))
+    return {"mean": f"The fit misses the recording's mean responses: {text}."}, failed_rows
 
 
 def _judge_noise(statistics: Statistics, divisions: Sequence[Groups]) -> tuple[dict[str, str], Tensor]:

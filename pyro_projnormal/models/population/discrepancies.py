@@ -89,7 +89,7 @@ class MeanResponses:
 
         def describe(neuron: int) -> str:
             """The miss of one neuron."""
-            return self._describe_size(f"those of {self.neurons[neuron]} are", float(size[neuron]))
+            return self._describe_size(f"the means of {self.neurons[neuron]} are", float(size[neuron]))
 
         return Discrepancy(scores, size > _MEAN_RESPONSE_MISS, describe)
 
@@ -99,7 +99,7 @@ class MeanResponses:
         cells = tested.sum().unsqueeze(0)
         scores = _chi_square_scores((self.squared_z[..., :-1] * tested).sum((1, 2)).unsqueeze(-1), cells)
         size = ((self.excess[:, :-1] * tested).sum() / cells).relu().sqrt()
-        text = self._describe_size("those of all the neurons are", float(size))
+        text = self._describe_size("the means of all the neurons are", float(size))
         return Discrepancy(scores, size > _MEAN_RESPONSE_MISS, lambda _: text)
 
     def _describe_cell(self, cell: int) -> str:
@@ -114,8 +114,8 @@ class MeanResponses:
     def _describe_size(self, subject: str, size: float) -> str:
         """A root mean square miss over the groups."""
         return (
-            f"by {self.groups.name or 'all trials'}, {subject} off by {size:.2f} standard deviations of a "
-            "trial (root mean square)"
+            f"across {self.groups.name or 'all trials'} {subject} off by {size:.2f} of a trial's standard "
+            "deviation"
         )
 
 

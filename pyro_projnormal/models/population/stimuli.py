@@ -13,6 +13,7 @@ from ...data import (
     aligned_columns,
     column_items,
     column_name,
+    column_names,
     few,
     is_a,
     is_missing,
@@ -177,6 +178,8 @@ def fill_blanks(stimuli: Data, tuning: Tuning | None, columns: Sequence[Hashable
     """
     if tuning is None or len(tuning) < 2 or not any(isinstance(kind, Contrast) for kind in tuning):
         return stimuli
+    if is_a(stimuli, "xarray", "DataArray") and stimuli.ndim == 2 and column_names(stimuli) is not None:
+        stimuli = stimuli.to_pandas()
     table = aligned_columns(stimuli, "conditions")
     if table is None:
         if not hasattr(stimuli, "__len__") or is_quantity(stimuli) or getattr(stimuli, "ndim", 1) == 0:
