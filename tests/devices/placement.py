@@ -43,6 +43,15 @@ def faults_of(call, accelerator, data_device, default_device):
     return [*imitation.FAULTS, *faults]
 
 
+def misplaces(device):
+    """One fault of each kind, to show that they are noticed."""
+    torch.ones(2, device=device) + torch.ones(2)
+    torch.rand(2, device=device, generator=torch.Generator())
+    torch.ones(2, device=device).numpy()
+    torch.rand(2, device=device)
+    return [torch.ones(2)]
+
+
 def main(names):
     warnings.simplefilter("ignore")
     matplotlib.use("Agg")
@@ -53,6 +62,7 @@ def main(names):
         accelerator = torch.device("cuda", 0)
     else:
         accelerator = imitation.register()
+        assert len(faults_of(misplaces, accelerator, accelerator, None)) == 5
     settings = {
         "data on the device": (accelerator, None),
         # Data from NumPy or pandas are on the CPU, whatever the default device is.
