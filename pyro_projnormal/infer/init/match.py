@@ -186,7 +186,7 @@ class Match:
             terms.append(site.gaussian_loss(parts, isotropic))
             if site in self._targets:
                 terms.append(self._penalty(site, parts, self._targets[site]))
-        return torch.as_tensor(sum(terms, self.barriers(run))), [site.name for site in found]
+        return torch.stack(terms).sum() + self.barriers(run), [site.name for site in found]
 
     def barriers(self, run: Run) -> Tensor | float:
         """Log barriers that keep Σ away from singular, and the rows inside a free ellipsoid."""

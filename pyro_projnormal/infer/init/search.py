@@ -230,10 +230,11 @@ class StartSearch:
         )
         steps = draws.sort(0).values[4::8].to(end.x) - end.x[index]
         # A quarter of them stay near, at every scale, for optima that lie close together.
-        steps[::4] = steps[::4][torch.randperm(len(steps[::4]))]
+        steps[::4] = steps[::4][torch.randperm(len(steps[::4]), device=steps.device)]
         steps[::4] *= torch.logspace(-2, -0.5, len(steps[::4])).to(steps)[:, None]
+        entries = torch.arange(size, device=index.device)
         offsets = end.x.new_zeros(count, size, loss.latents)
-        offsets[:, torch.arange(size), index] = steps
+        offsets[:, entries, index] = steps
         points = pad(offsets.flatten(0, 1), (0, 0, 1, 0))  # The first stays where it is.
         values, gradients, _ = loss.around(end.x, points)
         root = end.root.leading(int(index[0]))
@@ -242,7 +243,7 @@ class StartSearch:
         promising = (values - scores.square().sum(1) / 2).argsort()[:8]
         # The options: stay, move each coordinate to its best value, move the best one, or a promising point.
         lowest, chosen = values[1:].view(count, size).min(0)
-        moves = offsets[chosen, torch.arange(size)] * (lowest < end.value)[:, None]
+        moves = offsets[chosen, entries] * (lowest < end.value)[:, None]
         options = torch.stack([stepped[0], moves.sum(0), moves[lowest.argmin()], *stepped[promising]])
         values = loss.values(end.x, options)
         best = values.argmin()

@@ -31,13 +31,13 @@ class Factor(NamedTuple):
     term: Tensor
 
 
-def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> Tensor | float:
+def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> Tensor:
     """The sum over the sites, other than those to skip, with their scales and masks.
 
     Args:
         as_elbo: apply a discrete site's scale outside the sum over its values, as ``TraceEnum_ELBO`` does.
     """
-    result: Tensor | float = 0.0
+    result = torch.zeros((), device="cpu")  # A scalar on the CPU can be added to one on any device.
     factors = []
     for name, site in run.sites.items():
         if name in skip or sites.site_mask(site) is False:

@@ -183,7 +183,7 @@ class FlatLoss:
 
         def loss(point: Tensor, batch: Minibatch) -> Tensor:
             """The loss at one point, on one minibatch."""
-            return self._loss(self.program.run(fixed | self.unflatten(point), batch)).to(x.dtype)
+            return self._loss(self.program.run(fixed | self.unflatten(point), batch)).to(x)
 
         def stacked(point: Tensor) -> Tensor:
             """The sum at one point, with the minibatches under ``vmap``."""

@@ -43,7 +43,7 @@ def masked_with_effect(run_at: RunAt, point: Coordinates, widths: Mapping[str, T
     point = {name: x.detach().requires_grad_() for name, x in point.items()}
     with torch.enable_grad():
         run = run_at(point)
-        density = torch.as_tensor(log_density(run))
+        density = log_density(run)
     found = {}
     for name, width in widths.items():
         positions = masked_positions(run, name)
@@ -69,7 +69,7 @@ def masked_with_effect(run_at: RunAt, point: Coordinates, widths: Mapping[str, T
 def has_effect(run_at: RunAt, point: Coordinates, name: str, positions: Tensor, width: Tensor) -> bool:
     """Whether the density changes when these elements of a site's flattened coordinates are moved."""
     x = point[name]
-    before = torch.as_tensor(log_density(run_at(point)))
+    before = log_density(run_at(point))
     rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * before.abs()
     lengths = width.clamp(min=1).flatten()[positions] * (0.5 + torch.rand_like(x).flatten()[positions])
     for move in _MOVES:

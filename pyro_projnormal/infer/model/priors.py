@@ -33,7 +33,11 @@ def draw_coordinates(fn: Distribution, transform: Transform, count: int) -> Tens
         with torch.no_grad():
             return transform.inv(fn.sample(torch.Size([count]))).nan_to_num(0.0, 0.0, 0.0)
     except NotImplementedError:
-        return torch.randn(count, *transform.inverse_shape(fn.batch_shape + fn.event_shape))
+        draws = torch.randn(count, *transform.inverse_shape(fn.batch_shape + fn.event_shape))
+        parameters = sites.parameters_of(fn)
+        if parameters:
+            return draws.to(parameters[0].device)
+        return draws
 
 
 def prior_range(fn: Distribution, transform: Transform) -> PriorRange:

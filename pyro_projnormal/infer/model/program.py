@@ -265,12 +265,12 @@ class Program:
         for name, mask in self.unseen.items():  # No term involves these, so they get a standard normal.
             offsets = run.coordinates[name] - self.coordinates[name].detach()
             result = result + sites.wide_sum(mask * offsets.square()) / 2
-        return torch.as_tensor(result)
+        return result
 
     def negative_log_joint(self, run: Run, skip: Collection[str] = ()) -> Tensor:
         """The negative log density of the sites' values, leaving out the sites to skip."""
         density = log_density(run, {*skip, *self.missing}, as_elbo=self.guide_scale is not None)
-        return torch.as_tensor(-density / self.scale)
+        return -density / self.scale
 
     @cached_property
     def scale(self) -> float:
