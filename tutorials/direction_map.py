@@ -58,7 +58,7 @@ def model():
         pyro.sample("y", pn.ProjectedNormal(root(amplitude, length) @ white), obs=y)
 
 
-posterior = pn.posterior(model, num_samples=200)
+posterior = pn.posterior(model, num_samples=100)
 print(posterior.message)
 
 # %% [markdown]

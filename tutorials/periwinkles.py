@@ -60,17 +60,17 @@ def train(guide, steps):
 # Under `MLEGuide`, the loss of SVI is the negative log-likelihood.
 
 # %%
-print(f"Maximum log-likelihood: {-train(pn.MLEGuide(model), 200)[-1]:.2f}")
+print(f"Maximum log-likelihood: {-train(pn.MLEGuide(model), 100)[-1]:.2f}")
 
 guide = pn.SVIGuide(model)
-train(guide, 800)
+train(guide, 200)
 
 # %% [markdown]
 # To predict, call the model with new distances and no observations.
 
 # %%
 grid = torch.linspace(0, 125, 50)
-draws = Predictive(model, guide=guide, num_samples=2000)(grid)
+draws = Predictive(model, guide=guide, num_samples=400)(grid)
 locs = draws["intercept"] + draws["slope"] * grid.unsqueeze(-1) / 100
 
 

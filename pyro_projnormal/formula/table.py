@@ -1,7 +1,7 @@
 """The columns of a user's table that a formula names, as numbers, times and labels."""
 
 import difflib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..data import (
     few,
     import_extra,
     in_row_order,
+    is_a,
     match_levels,
     read_labels,
     read_weights,
@@ -65,7 +66,7 @@ def select_columns(
 ) -> "DataFrame":
     """The named columns. An optional one that is not there has only missing values."""
     pandas = import_pandas()
-    frame = as_data_frame(table, "table", units)
+    frame = as_data_frame(_without_unused(table, {*required, *optional}), "table", units)
     if not len(frame):
         raise ValueError("table has no rows.")
     present = {str(title): title for title in frame.columns}
@@ -93,6 +94,19 @@ def select_columns(
     chosen.index = frame.index.to_flat_index().rename(None)
     chosen.attrs["units"] = {name: unit for name, unit in frame.attrs["units"].items() if name in columns}
     return chosen
+
+
+def _without_unused(table: Data, names: Collection[str]) -> Data:
+    """A DataFrame cut down to these columns, so that a wide one is not copied whole.
+
+    If it lacks any, it is left as it is, since the others are then searched for a misspelling.
+    """
+    if not (names and is_a(table, "pandas", "DataFrame") and table.columns.is_unique):
+        return table
+    used = [title for title in table.columns if title in names]
+    if len(used) < len(names):
+        return table
+    return table[used]
 
 
 def read_frequencies(weights: Data, table: Data, count: int) -> Tensor:
@@ -123,6 +137,8 @@ def kept_rows(table: "DataFrame", keep: np.ndarray) -> "DataFrame":
             dtypes[name] = column.dtype.numpy_dtype
         elif import_pandas().api.types.infer_dtype(column) == "boolean":
             dtypes[name] = bool
+    if not dtypes:
+        return rows
     return rows.astype(dtypes)
 
 
@@ -232,9 +248,11 @@ def did_you_mean(name: str | None) -> str:
 
 def complete_rows(table: "DataFrame", columns: Sequence[str]) -> tuple[np.ndarray, str]:
     """Which rows have a value in each of these columns, and a phrase that counts the others."""
-    missing = table[list(dict.fromkeys(columns))].isna()
-    complete = ~missing.to_numpy(dtype=bool).any(1)
-    counts = ", ".join(f"{count} in {name!r}" for name, count in missing.sum().items() if count)
+    missing = {name: table[name].isna().to_numpy(dtype=bool) for name in columns}
+    complete = np.ones(len(table), bool)
+    for is_missing in missing.values():
+        complete &= ~is_missing
+    counts = ", ".join(f"{gaps.sum()} in {name!r}" for name, gaps in missing.items() if gaps.any())
     phrase = f"{(~complete).sum()} of {len(table)} rows have missing values ({counts})"
     if not complete.any():
         raise ValueError(f"No row is complete: {phrase}. Fill them in, or leave a column out of the formula.")

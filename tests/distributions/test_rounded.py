@@ -174,6 +174,22 @@ def test_a_model_of_ones_own_agrees_with_regression():
     assert rounded(loc).log_prob(winds).sum() == pytest.approx(fit.log_likelihood, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("error::pyro_projnormal.WarmStartWarning")
+def test_a_guide_starts_from_the_rounded_rows():
+    winds = rounded().sample((300,))
+    winds[::7] = math.nan
+
+    def model():
+        loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 5).to_event(1))
+        with pyro.plate("hours", len(winds)):
+            pyro.sample("wind", rounded(loc), obs=winds)
+
+    guide = pn.SVIGuide(model)
+    guide()
+    # Each coordinate has a standard error of about 0.1.
+    torch.testing.assert_close(guide.median()["loc"], LOC, atol=0.4, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

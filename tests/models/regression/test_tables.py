@@ -1,6 +1,7 @@
 """Tables of any library, their names and units, and saving a fit."""
 
 import pickle
+import warnings
 
 import arviz
 import astropy.units as u
@@ -21,6 +22,12 @@ FORMULA = "heading ~ wind + species"
 ORDER = ["wren", "robin", "tit"]
 
 
+@pytest.fixture(scope="module")
+def usual():
+    fit = mle(FORMULA)
+    return fit, fit.summary()
+
+
 @pytest.mark.parametrize(
     "convert",
     [
@@ -38,11 +45,11 @@ ORDER = ["wren", "robin", "tit"]
     ],
     ids=["polars", "records", "nullable", "xarray", "in the index", "repeated index", "shuffled Series"],
 )
-def test_any_table_gives_the_same_fit_and_predictions(convert):
-    expected, table = mle(FORMULA), convert(BIRDS)
+def test_any_table_gives_the_same_fit_and_predictions(convert, usual):
+    (expected, summary), table = usual, convert(BIRDS)
     fit = mle(FORMULA, table)
     torch.testing.assert_close(fit.predict(BIRDS), expected.predict(table))
-    assert fit.summary() == expected.summary()
+    assert fit.summary() == summary
 
 
 @pytest.mark.parametrize(
@@ -53,11 +60,11 @@ def test_any_table_gives_the_same_fit_and_predictions(convert):
     ],
     ids=["pandas", "polars"],
 )
-def test_categories_keep_their_order_and_are_matched_by_name(table):
+def test_categories_keep_their_order_and_are_matched_by_name(table, usual):
     fit = pickle.loads(pickle.dumps(mle(FORMULA, table)))
     assert fit.effects("species").index.tolist() == ORDER
     other = BIRDS.assign(species=pd.Categorical(BIRDS.species, ORDER[::-1]))
-    torch.testing.assert_close(fit.predict(other), mle(FORMULA).predict(BIRDS), atol=1e-3, rtol=0)
+    torch.testing.assert_close(fit.predict(other), usual[0].predict(BIRDS), atol=1e-3, rtol=0)
 
 
 def test_units_are_converted_at_every_call():
@@ -99,14 +106,15 @@ def test_missing_rows_are_counted_and_the_table_is_left_alone():
 
 @pytest.fixture(scope="module")
 def grouped():
-    table = BIRDS.set_index("ring " + BIRDS.index.astype(str))
+    table = BIRDS.set_index("ring " + BIRDS.index.astype(str))[:80]
     regression = pn.Regression("lat_lon(lat, heading) ~ bs(wind, df=4) + (1 | sex/bird)", covariance="esag")
-    return regression.fit(table, num_samples=200, correct=False)
+    with warnings.catch_warnings(action="ignore", category=pn.FitWarning):  # Any draws will do.
+        return regression.fit(table, num_samples=40, correct=False, max_steps=5)
 
 
 def test_a_saved_fit_is_the_same_fit(grouped, tmp_path):
     grouped.save(tmp_path / "fit")
-    new = BIRDS.assign(bird=BIRDS.bird + 5)
+    new = BIRDS[:80].assign(bird=BIRDS.bird + 5)
     for loaded in (pn.Regression.load(tmp_path / "fit"), pickle.loads(pickle.dumps(grouped))):
         assert torch.equal(loaded.predict(new), grouped.predict(new))
         assert torch.equal(loaded.log_prob(new[:20]), grouped.log_prob(new[:20]))
@@ -125,12 +133,13 @@ def test_arviz_gets_the_names(grouped):
 def test_arviz_keeps_the_numbers_of_rows_that_are_dropped_or_repeated():
     table = {"angle": [350, np.nan, 20, 10, 45, 80], "seen": [1, 1, 0, 3, 1, 2]}
     regression = pn.Regression("angle ~ 1", priors=3.0)
-    with pytest.warns(UserWarning, match="were dropped"):
-        fit = regression.fit(table, weights="seen", num_samples=20, correct=False, max_steps=2000)
+    with pytest.warns(UserWarning, match="were dropped|max_steps"):
+        fit = regression.fit(table, weights="seen", num_samples=20, correct=False, max_steps=2)
     data = fit.to_arviz()
     assert data.log_likelihood["row"].values.tolist() == [0, 3, 3, 3, 4, 5, 5]
     last = np.exp(data.log_likelihood["y"].sel(row=4)).mean()
     assert np.log(last) == pytest.approx(fit.log_prob({"angle": [45]}).item())
-    halves = regression.fit(BIRDS.assign(angle=BIRDS.heading), weights=np.full(200, 1.5), correct=False)
+    with pytest.warns(pn.FitWarning, match="max_steps"):
+        halves = regression.fit({"angle": [350, 20, 45]}, weights=[1, 1.5, 2], correct=False, max_steps=2)
     with pytest.warns(UserWarning, match="not whole numbers"):
         assert "log_likelihood" not in halves.to_arviz()
