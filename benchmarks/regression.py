@@ -201,7 +201,7 @@ def start() -> None:
         times = [time.process_time()]
         regression.fit(table, correct=False)
         times.append(time.process_time())
-        with mock.patch("pyro_projnormal.models.regression.inference._find_mode", general_mode):
+        with mock.patch("pyro_projnormal.models.regression.pilot._find_mode", general_mode):
             regression.fit(table, correct=False)
         times.append(time.process_time())
         pn.posterior(regression.model(table), correct=False)

@@ -12,10 +12,11 @@ from ...infer import posterior
 from ...maths import default_device
 from ...results import FitWarning, Picklable, State
 from .checks import Caution, TableChecks
+from .draws import collect_draws
 from .estimate import FitRecord, FittedRegression
-from .inference import collect_draws, run_pilot
 from .model import RegressionModel
 from .noise import require_covariance
+from .pilot import run_pilot
 from .priors import PriorOption, read_priors
 from .response import Response, read_formula, read_resolution, require_unit
 from .result import RegressionFit

@@ -1,36 +1,19 @@
-"""What a regression does around ``pn.posterior``: a pilot fit before it, and the draws after it.
+"""From what ``pn.posterior`` returned to a point estimate and draws, on the columns of the formula.
 
-The pilot is a rough search for the posterior mode. It sets the scale of the default priors, and the
-coordinates in which group effects are sampled. Its mode goes to ``pn.posterior`` as ``init``.
-
-The pilot calls L-BFGS directly. ``pn.posterior(method="map")`` would do, but it searches to full precision
-and lets a group's deviation reach 0, which is a poor start. ``benchmarks/regression.py`` compares the two.
+At a mode, the draws come from the normal approximation there (Laplace's method).
 """
 
-from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...infer import FlatLoss, Posterior, Program, isolated
-from ...optimise import jacobian, minimise
+from ...infer import FlatLoss, Posterior, isolated
+from ...optimise import jacobian
 from .model import Parameters, RegressionModel
+from .pilot import potential_at
 
-# The prior's scale is this many times the size of a coordinate of loc. Its pull on the length of loc is then
-# worth less than a quarter of a row.
-_PRIOR_RATIO = 3.0
-# For nearly uniform rows it is this, at which one term alone can narrow a circle's spread to 15°.
-_LEAST_SCALE = 3.0
-# A scale that is too small grows threefold or more each round, so these span any real concentration.
-_ROUNDS = 6
-# So one that grows by less than this factor was large enough already.
-_SETTLED = 1.5
-# In nats. The pilot need only come within the posterior's own width.
-_PILOT_TOLERANCE = 1e-3
-# The most steps of L-BFGS in one round. ``pn.posterior`` goes on from wherever the last round ends.
-_STEPS = 300
 # A Hessian costs two passes over the rows for each parameter, and its square in memory.
 _LARGEST_HESSIAN = 3000
 # One Hessian resolves curvatures down to this part of its largest. What three cannot resolve is flat.
@@ -40,94 +23,6 @@ _HESSIAN_ROUNDS = 3
 _HESSIAN_BATCH = 32
 # In nats. A density with no maximum leaves a Newton step half a nat or more to gain, wherever one stops.
 _SHORTFALL = 0.01
-
-
-def run_pilot(
-    model: RegressionModel, informative: Tensor, *, tune_scale: bool
-) -> tuple[dict[str, Tensor], bool]:
-    """Tune ``model`` to its data. Return its sites' values at the mode, and whether the scale converged.
-
-    Args:
-        informative: the rows that set the scale. The others have no best concentration.
-        tune_scale: whether the scale of the priors is to be found, or was given.
-    """
-    # Group effects need a second search, in the coordinates that the first one gave them.
-    least_rounds = 1
-    if model.groups:
-        least_rounds = 2
-    with isolated(), torch.no_grad():
-        point = _least_squares(model)
-        converged = False
-        for number in range(_ROUNDS):
-            loc = model.loc(point)
-            if tune_scale:
-                scale = _prior_scale(loc[informative], model.weights[informative])
-            else:
-                scale = model.scale
-            converged = number >= least_rounds and scale < _SETTLED * model.scale
-            model.scale = scale
-            for group in model.groups:
-                group.align(loc)
-            if converged:
-                break
-            point = model.from_sites(_find_mode(model, model.to_sites(point)))
-        return model.to_sites(point), converged
-
-
-def _prior_scale(loc: Tensor, weights: Tensor) -> float:
-    """The default priors' scale, from the lesser of ‖loc‖'s root mean square and its 95th percentile."""
-    lengths, order = loc.norm(dim=-1).sort()
-    shares = weights[order] / weights.sum()
-    size = min((shares @ lengths.square()).sqrt(), lengths[(shares.cumsum(0) < 0.95).sum()])
-    return max(_LEAST_SCALE, _PRIOR_RATIO * float(size) / loc.shape[1] ** 0.5)
-
-
-def _least_squares(model: RegressionModel) -> Parameters:
-    """Regress y on the columns, then each group term on what is left, and scale the noise to 1."""
-    n = model.y.shape[1]
-    shares = model.weights / model.weights.sum()
-    root_shares = shares.sqrt()[:, None]
-    fixed = torch.linalg.lstsq(root_shares * model.columns, root_shares * model.y).solution
-    residuals = model.y - model.columns @ fixed
-    effects = []
-    for group in model.groups:
-        ridge = group.gram + torch.eye(group.shape[2], dtype=residuals.dtype)
-        products = group.total(group.columns[..., None] * residuals[:, None])
-        effects.append(torch.linalg.solve(ridge, products).mT)
-        residuals = residuals - group.at_rows(effects[-1])
-    # The residuals of unit vectors lie in the n − 1 directions across the mean.
-    gain = ((n - 1) / (shares @ residuals.square().sum(-1)).clamp(min=1e-16)).sqrt()
-    factors = []
-    for part in effects:
-        deviations = gain * part.square().mean((0, 1)).sqrt()
-        factors.append(deviations.clamp(min=0.1).diag())  # A start at 0 has no logarithm.
-    return Parameters(gain * fixed, model.noise.start(), factors, [gain * part for part in effects])
-
-
-def _potential(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss:
-    """The negative log density over one unconstrained vector, whose ``flatten()`` is at these values."""
-    program = Program(model, (), {}, values=values)
-    if model.flat:
-        loss = program.negative_log_joint
-    else:
-        loss = program.potential
-    return FlatLoss(program, dict(program.coordinates), list(program.coordinates), loss)
-
-
-def _find_mode(model: RegressionModel, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The sites' values at the mode, by L-BFGS. Each is scaled by a guess at its posterior deviation."""
-    potential = _potential(model, values)
-    counts = dict.fromkeys(potential.names, float(model.weights.sum()))
-    for group in model.groups:
-        counts |= dict(zip(group.sites, [group.shape[0] * group.shape[1]] * 2 + [1], strict=True))
-    start = potential.flatten()
-    widths = start.new_tensor([counts[name] ** -0.5 for name in potential.names])
-    widths = widths.repeat_interleave(torch.tensor(potential.sizes))
-    mode = minimise(
-        potential, start, tolerance=_PILOT_TOLERANCE, max_iterations=_STEPS, preconditioner=widths
-    ).x
-    latents = potential.program.first.latents
-    return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}
 
 
 class PointAndDraws(NamedTuple):
@@ -158,10 +53,10 @@ def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: in
     if model.groups or sum(value.numel() for value in mode.values()) > _LARGEST_HESSIAN:
         return PointAndDraws(point, None)
     with isolated():
-        about = _normal_approximation(_potential(model, mode), float(model.weights.sum()), count, generator)
-    if about is None or (model.flat and model.sector and _is_separated(model, draws.take(0))):
+        sites = _normal_approximation(potential_at(model, mode), float(model.weights.sum()), count, generator)
+    if sites is None or (model.flat and model.sector and _is_separated(model, draws.take(0))):
         return PointAndDraws(point, None, bounded=False)
-    return PointAndDraws(point, model.in_user_columns(model.from_sites(about)))
+    return PointAndDraws(point, model.in_user_columns(model.from_sites(sites)))
 
 
 def _is_separated(model: RegressionModel, point: Parameters) -> bool:
@@ -217,12 +112,14 @@ def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.G
     for j, group in enumerate(model.groups):
         # A shift adds ``gained`` @ shift to the fixed effects, and takes ``lost`` @ shift from the levels'.
         gained, lost = group.shared_directions(model.columns[:, :count], generator)
+        # In the subscripts, s is a draw, g a level, a and b its columns, k and l directions, and n an axis.
         precision = torch.cholesky_inverse(draws.factors[j])
         weighted = gained / model.deviations.square()
         products = torch.einsum("gak,gbl->abkl", lost, lost)
         lower = torch.linalg.cholesky(
             weighted.T @ gained + torch.einsum("sab,abkl->skl", precision, products)
         )
+        # The shift has the precision ``lower @ lower.mT``, and ``pull`` is that times its mean.
         sums = torch.einsum("gak,sgnb->sabkn", lost, effects[j])
         pull = torch.einsum("sab,sabkn->skn", precision, sums) - weighted.T @ fixed[:, :count]
         noise = torch.randn(pull.shape, dtype=pull.dtype, generator=generator)
