@@ -54,11 +54,11 @@ def _normalize(x: Tensor, B: Tensor | None, c: Tensor, size: Tensor) -> Tensor:
     on_surface = c == 0
     # Dividing by a power of 2 near the largest entry keeps x'Bx in range, and rounds nothing. The factor
     # keeps that power itself in range.
-    unit = torch.maximum(size, c.detach().sqrt())
-    usable = (unit > 0) & unit.isfinite()
-    unit = (0.99 * torch.where(usable, unit, 1.0).log2()).trunc().exp2()
-    scaled = torch.where(usable.unsqueeze(-1), x, 1.0) / unit.unsqueeze(-1)
-    inside = to_interior(scaled, B, c / unit / unit)
+    divisor = torch.maximum(size, c.detach().sqrt())
+    usable = (divisor > 0) & divisor.isfinite()
+    divisor = (0.99 * torch.where(usable, divisor, 1.0).log2()).trunc().exp2()
+    scaled = torch.where(usable.unsqueeze(-1), x, 1.0) / divisor.unsqueeze(-1)
+    inside = to_interior(scaled, B, c / divisor / divisor)
     # A true division, where ``to_surface`` has a quicker product, so that (3, 4) gives (0.6, 0.8) exactly.
     rays = torch.where(on_surface.unsqueeze(-1), scaled, 1.0)
     if B is not None:  # x'Bx can cancel.

@@ -99,7 +99,7 @@ def interior_log_density(
 def typical_radius(y: Tensor, loc: Tensor, covariance: Covariance) -> Tensor:
     """E[t | x = ty]: how far along the ray through y the Gaussian tends to lie."""
     u, w = covariance.whiten(y, loc)[0]
-    terms = ray(u, w, squared_length(u), unit=True)[1]
+    terms = ray(u, w, squared_length(u), lengths_cancel=True)[1]
     return terms.mean_radius * terms.inverse_length
 
 

@@ -344,9 +344,9 @@ def _pull_back(
     terms = (mean.lost.addcmul(nodes.a, k, value=-1) * of_m).addcmul(kept, bend, value=2)
     terms = terms.addcmul(beyond_limit, m, value=-2).addcmul(in_limit, shift, value=-2)
     radial = dot(of_limit, mean.limit).unsqueeze(-1)
-    unit = nodes.mean_q.rsqrt().unsqueeze(-1)
-    grad_loc = terms.sum(-2).addcmul(of_limit.addcmul(mean.limit, radial, value=-1), unit)
-    grad_c = -beyond_limit.sum(-2).addcmul(radial, unit * unit, value=0.5).squeeze(-1)
+    inverse_root_q = nodes.mean_q.rsqrt().unsqueeze(-1)
+    grad_loc = terms.sum(-2).addcmul(of_limit.addcmul(mean.limit, radial, value=-1), inverse_root_q)
+    grad_c = -beyond_limit.sum(-2).addcmul(radial, inverse_root_q * inverse_root_q, value=0.5).squeeze(-1)
 
     pull = t * (of_log_z * m).addcmul(k, of_m, value=-1)
     grad = (G * _outer_sum(weights * k, k, pooled)).add(_outer_sum(pull, m, pooled), alpha=2)

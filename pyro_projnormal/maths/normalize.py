@@ -53,9 +53,9 @@ def to_interior(x: Tensor, B: Tensor | None, c: Tensor | float) -> Tensor:
             size = largest_square * torch.linalg.vector_norm(B.detach(), 1).item()
         if size < _LARGEST_SQUARE and size * _relative_error(x) < extremes(c)[0]:
             return y
-    unit = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
-    x = x / unit.unsqueeze(-1)
-    return _divide(x, B, edge_margin(x, B).clamp(min=c / unit / unit))[0]
+    divisor = x.detach().abs().amax(-1).clamp(min=1)  # Dividing by it keeps x'Bx from overflowing.
+    x = x / divisor.unsqueeze(-1)
+    return _divide(x, B, edge_margin(x, B).clamp(min=c / divisor / divisor))[0]
 
 
 def _divide(x: Tensor, B: Tensor | None, c: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -64,9 +64,9 @@ def log_gaussian(y: Tensor, t: Tensor, loc: Tensor, form: Covariance) -> Tensor:
     return half_log_det.neg().sub(dot(z, z), alpha=0.5)
 
 
-def _plain_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool) -> Tensor:
+def _plain_ray(u: Tensor, w: Tensor, q: Tensor, lengths_cancel: bool) -> Tensor:
     """The log integral for Σ = I, with its gradient left to autograd."""
-    return ray(u, w, q, unit=unit)[0]
+    return ray(u, w, q, lengths_cancel=lengths_cancel)[0]
 
 
 def _dense_inputs(
@@ -94,19 +94,19 @@ class _WhiteRay(torch.autograd.Function):
     """The log integral for Σ = I."""
 
     @staticmethod
-    def forward(ctx: Context, u: Tensor, w: Tensor, q: Tensor, unit: bool) -> Tensor:
+    def forward(ctx: Context, u: Tensor, w: Tensor, q: Tensor, lengths_cancel: bool) -> Tensor:
         """``ray``, by whichever arrangement of it is quickest for these shapes."""
         terms: tuple[Tensor, ...]
         if not ctx.needs_input_grad[0] and is_short(w, u, q):
-            value, terms = expanded_ray(u, w, q, unit)
+            value, terms = expanded_ray(u, w, q, lengths_cancel)
         elif (
             u.shape[-1] < _SHORT_ROW
             and w.dim() > 1
             and max(u.numel() * w.shape[:-2].numel(), w.numel()) > _WORTH_TRANSPOSING
         ):
-            value, terms = ray(by_columns(u), by_columns(w), q, radial_by_table, unit)
+            value, terms = ray(by_columns(u), by_columns(w), q, radial_by_table, lengths_cancel)
         else:
-            value, terms = ray(u, w, q, radial_by_table, unit)
+            value, terms = ray(u, w, q, radial_by_table, lengths_cancel)
         ctx.save_for_backward(u, w, q, *terms)
         return value
 

@@ -32,11 +32,22 @@ class RayTerms(NamedTuple):
 
 
 def ray(
-    u: Tensor, w: Tensor, q: Tensor, integral: Callable[[Tensor, int], Radial] = radial, unit: bool = False
+    u: Tensor,
+    w: Tensor,
+    q: Tensor,
+    integral: Callable[[Tensor, int], Radial] = radial,
+    lengths_cancel: bool = False,
 ) -> tuple[Tensor, RayTerms]:
-    """The log integral. ``unit`` says that q is u'u, so that the two lengths cancel."""
+    """The log integral, and the terms of its gradient.
+
+    Args:
+        u, w: the whitened y and the whitened μ.
+        q: y'By.
+        integral: the way to evaluate the radial integral.
+        lengths_cancel: whether q is u'u, as on the sphere with Σ = I, so that their ratio can be left out.
+    """
     n = int(u.shape[-1])
-    if unit:
+    if lengths_cancel:
         square = q
     else:
         square = squared_length(u)
@@ -50,7 +61,7 @@ def ray(
     residual = torch.addcmul(w, direction, alpha.unsqueeze(-1), value=-1)
     log_integral, slope, mean_radius = integral(alpha, n)
     value = log_integral.sub(squared_length(residual), alpha=0.5)
-    if not unit:
+    if not lengths_cancel:
         value = value.add((q / square).log(), alpha=n / 2)
     return value, RayTerms(direction, residual, inverse_length, slope, mean_radius)
 
@@ -93,13 +104,15 @@ def is_short(w: Tensor, u: Tensor, q: Tensor) -> bool:
     return w.dot(w).item() < 25
 
 
-def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[Tensor, tuple[Tensor, ...]]:
+def expanded_ray(
+    u: Tensor, w: Tensor, q: Tensor, lengths_cancel: bool = False
+) -> tuple[Tensor, tuple[Tensor, ...]]:
     """``ray`` for rows u and one short w, with the squared residual expanded as ‖w‖² − α².
 
     That cancels when w is long, but it spares most passes over the rows, here and in the gradient.
     """
     n = u.shape[-1]
-    if unit:
+    if lengths_cancel:
         square = q
     else:
         square = squared_length(u)
@@ -107,7 +120,7 @@ def expanded_ray(u: Tensor, w: Tensor, q: Tensor, unit: bool = False) -> tuple[T
     alpha = u.mv(w).mul_(inverse_length)
     value, _, mean_radius = radial_by_table(alpha, n)
     value = value.addcmul(alpha, alpha, value=0.5).sub_(w.dot(w), alpha=0.5)
-    if not unit:
+    if not lengths_cancel:
         value.add_((q / square).log_(), alpha=n / 2)
     return value, (alpha, mean_radius, inverse_length)
 

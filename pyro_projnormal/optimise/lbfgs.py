@@ -42,7 +42,7 @@ class Minimum(NamedTuple):
     message: str
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """A point at which the objective has been evaluated."""
 
     x: Tensor
@@ -174,7 +174,7 @@ def _finite(value: float, gradient: Tensor) -> bool:
 
 def _line_search(
     objective: Objective, x: Tensor, value: float, direction: Tensor, slope: float, enough: float
-) -> _Point | None:
+) -> _Iterate | None:
     """A point that meets the weak Wolfe conditions, or else the best that lowers the value, or None.
 
     ``slope`` is the derivative along ``direction`` at x. It gives up on steps too short to gain ``enough``.
@@ -188,7 +188,7 @@ def _line_search(
         reached, gradient = objective(point)
         finite = _finite(reached, gradient)
         if finite and reached < min(value + _SUFFICIENT_DECREASE * step * slope, lowest):
-            best = _Point(point, reached, gradient)
+            best = _Iterate(point, reached, gradient)
             lowest = reached
             if has_overshot or float(gradient @ direction) >= _CURVATURE_CONDITION * slope:
                 break

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ...data import widen
 from ..linalg import dot
-from .totals import Pool, Weight, approximate_weight, gamma_given_norm, unrecorded_moments
+from .totals import PoolParameters, Weight, approximate_weight, gamma_given_norm, unrecorded_moments
 
 # Pieces per unit of ξ. The error is then about 1e-9 of G.
 _DENSITY = 16
@@ -133,7 +133,7 @@ class CountRows(NamedTuple):
     counts: Tensor
     total: Tensor
     moments: EvenMoments
-    pool: Pool | None
+    pool: PoolParameters | None
 
     @classmethod
     def of(
@@ -156,7 +156,7 @@ class CountRows(NamedTuple):
         total = k.sum(-1)
         if poisson is not None:
             b, c, v = poisson
-            pool = Pool(widen(total), b, c, v, unrecorded)
+            pool = PoolParameters(widen(total), b, c, v, unrecorded)
             if not total.all():
                 # Without a spike the weight rises like that of N = 1, until the unseen count is large.
                 # That is the count of the unrecorded neurons, and of a fictitious one whose x² is c/b.

@@ -72,7 +72,7 @@ def counts_log_prob(
     batch = torch.broadcast_shapes(*{part.shape[:-1] for part in (counts, *parts)})
     parameters = torch.cat([part.expand(*batch, -1) for part in parts], -1)
     wanted = torch.is_grad_enabled() and (parameters.requires_grad or in_func_transform())
-    options = _Options(bool(poisson), fast, dtype == torch.float64, wanted)
+    options = _CountOptions(bool(poisson), fast, dtype == torch.float64, wanted)
     counts = counts.detach().to(loc.dtype).expand(*batch, -1)
     with without_autocast(loc):
         value, _ = _LogProb.apply(parameters, counts, options)
@@ -193,7 +193,7 @@ def batch_first(info: Batching, dims: Sequence[int | None], arguments: Sequence[
     return moved
 
 
-class _Options(NamedTuple):
+class _CountOptions(NamedTuple):
     """How to compute the probability.
 
     Attributes:
@@ -237,7 +237,7 @@ def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor
 class _CountContext(Context, Protocol):
     """The ``ctx`` of the functions below, which also support forward-mode differentiation."""
 
-    options: _Options
+    options: _CountOptions
 
     def save_for_forward(self, *tensors: Tensor) -> None:
         """Keep these tensors for ``jvp``."""
@@ -259,7 +259,7 @@ class _LogProb(_BatchedFunction):
     """The log probability, and with it the gradient if that is ``wanted``, which saves a second search."""
 
     @staticmethod
-    def forward(parameters: Tensor, counts: Tensor, options: _Options) -> tuple[Tensor, Tensor]:
+    def forward(parameters: Tensor, counts: Tensor, options: _CountOptions) -> tuple[Tensor, Tensor]:
         """The log probability of each row, and its gradient, or zeros if that is not wanted."""
         rows = _flat(parameters)
         flat_counts = _flat(counts)
@@ -293,8 +293,8 @@ class _LogProb(_BatchedFunction):
         parameters, counts, ctx.options = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
-        # Inference budgets its evaluations by the size of what autograd saves. A view, which takes no memory,
-        # stands for the passes that the quadrature made.
+        # Inference judges the cost of a model by how many numbers autograd saves, and the quadrature saves
+        # few for its work. So this also saves a view, which takes no memory, as large as that work.
         passes = _FAST_PASSES
         if not ctx.options.fast:  # The adaptive rule's cost about doubles with each column of W.
             passes *= 2 ** (parameters.shape[-1] // counts.shape[-1])
@@ -302,8 +302,8 @@ class _LogProb(_BatchedFunction):
         ctx.save_for_forward(parameters, counts, output[1])
 
     @staticmethod
-    def _saved(ctx: _CountContext) -> tuple[Tensor, Tensor, Tensor, _Options]:
-        """The arguments of ``_Gradient``. The gradient is computed now if the forward pass left it out."""
+    def _saved(ctx: _CountContext) -> tuple[Tensor, Tensor, Tensor, _CountOptions]:
+        """The arguments of ``_KnownGradient``. A gradient that the forward pass left out is computed now."""
         parameters, counts, gradient, *_ = ctx.saved_tensors
         options = ctx.options
         if not options.wanted:
@@ -315,13 +315,13 @@ class _LogProb(_BatchedFunction):
         """The gradient in the parameters."""
         if grad is None:
             return None, None, None
-        gradient = _Gradient.apply(*_LogProb._saved(ctx))
+        gradient = _KnownGradient.apply(*_LogProb._saved(ctx))
         return grad.to(gradient).unsqueeze(-1) * gradient, None, None
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
         """The derivative along ``tangent``."""
-        return _Dot.apply(tangent, _Gradient.apply(*_LogProb._saved(ctx))), None
+        return _Dot.apply(tangent, _KnownGradient.apply(*_LogProb._saved(ctx))), None
 
 
 class _Dot(_BatchedFunction):
@@ -356,11 +356,11 @@ class _Dot(_BatchedFunction):
         return widen((of_first * second + first * of_second).sum(-1))
 
 
-class _Gradient(_BatchedFunction):
+class _KnownGradient(_BatchedFunction):
     """A gradient that is already known, tied to the parameters so that it has a derivative."""
 
     @staticmethod
-    def forward(parameters: Tensor, counts: Tensor, gradient: Tensor, options: _Options) -> Tensor:
+    def forward(parameters: Tensor, counts: Tensor, gradient: Tensor, options: _CountOptions) -> Tensor:
         """A copy of the gradient."""
         return gradient.clone()
 
@@ -374,7 +374,7 @@ class _Gradient(_BatchedFunction):
     @staticmethod
     def backward(ctx: _CountContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The Hessian times ``grad``. It is symmetric, so this is the same as ``jvp``."""
-        return _Gradient.jvp(ctx, grad), None, None, None
+        return _KnownGradient.jvp(ctx, grad), None, None, None
 
     @staticmethod
     def jvp(ctx: _CountContext, tangent: Tensor, *_: None) -> Tensor:
@@ -386,7 +386,7 @@ class _HessianProduct(_BatchedFunction):
     """The change in the gradient along a direction, by a central difference with the nodes held still."""
 
     @staticmethod
-    def forward(parameters: Tensor, counts: Tensor, direction: Tensor, options: _Options) -> Tensor:
+    def forward(parameters: Tensor, counts: Tensor, direction: Tensor, options: _CountOptions) -> Tensor:
         """The Hessian of each row's log probability, times that row's direction."""
         rows, counts, directions = (_flat(widen(tensor)) for tensor in (parameters, counts, direction))
         n = counts.shape[-1]

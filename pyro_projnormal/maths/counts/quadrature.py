@@ -14,7 +14,7 @@ from ...data import warn_caller, widen
 from ..linalg import diagonal
 from .integrand import CountRows, evaluate
 from .nodes import SIGMA_POINTS, NodeMap, Peaks, all_peaks, gaussian_rule, nearest_peak
-from .totals import Pool, log_silence, log_weight
+from .totals import PoolParameters, log_silence, log_weight
 
 # Every integral here leaves out this constant.
 LOG_ROOT_TAU = math.log(math.tau) / 2
@@ -48,7 +48,7 @@ class Integral(NamedTuple):
     gradient: Tensor | None
 
 
-class Plan(NamedTuple):
+class NodesUsed(NamedTuple):
     """The nodes that were used: the peaks, and each row's order."""
 
     peaks: Peaks
@@ -60,7 +60,7 @@ def integrate_fast(trials: CountRows, gradient: bool) -> Integral:
     return integrate(trials, trials, nearest_peak(trials), SIGMA_POINTS, gradient)
 
 
-def integrate_adaptively(trials: CountRows, gradient: bool, precise: bool) -> tuple[Integral, Plan]:
+def integrate_adaptively(trials: CountRows, gradient: bool, precise: bool) -> tuple[Integral, NodesUsed]:
     """Every peak, to a tolerance. ``precise`` says that the result is wanted in float64."""
     peaks = all_peaks(trials)
     count, rank, n = trials.factor.shape
@@ -120,7 +120,7 @@ def integrate_adaptively(trials: CountRows, gradient: bool, precise: bool) -> tu
             "Usually the factors outweigh both loc and cov_diag: lower the rank, or raise cov_diag.",
             RuntimeWarning,
         )
-    return Integral(value, gradients), Plan(peaks, orders)
+    return Integral(value, gradients), NodesUsed(peaks, orders)
 
 
 def integrate(trials: CountRows, anchor: CountRows, peaks: Peaks, order: int, gradient: bool) -> Integral:
@@ -257,7 +257,9 @@ def _sum(
     return Integral(value, torch.cat([by_gaussian.flatten(1), *by_pool], 1))
 
 
-def _pool_gradient(pool: Pool, weights: Tensor, delta: Tensor, by_w: Tensor, scores: list[Tensor]) -> Tensor:
+def _pool_gradient(
+    pool: PoolParameters, weights: Tensor, delta: Tensor, by_w: Tensor, scores: list[Tensor]
+) -> Tensor:
     """The gradient in b, c and v, from their ``scores`` at nodes that are ``delta`` from the peak in w.
 
     As b and v go to 0 the weight narrows to a variance of 2b + v, and their scores grow like its inverse

@@ -32,7 +32,7 @@ _MOST_TERMS = 1 << 16
 _BLOCK = 1 << 18
 
 
-class Pool(NamedTuple):
+class PoolParameters(NamedTuple):
     """The parameters of W, each with a leading axis of rows and an axis for nodes.
 
     Attributes:
@@ -47,19 +47,19 @@ class Pool(NamedTuple):
     v: Tensor
     unrecorded: Tensor | None
 
-    def select(self, rows: Tensor | slice | tuple[Tensor, ...]) -> "Pool":
+    def select(self, rows: Tensor | slice | tuple[Tensor, ...]) -> "PoolParameters":
         """Index every tensor alike."""
         total, b, c, v = (tensor[rows] for tensor in self[:4])
         if self.unrecorded is None:
-            return Pool(total, b, c, v, None)
-        return Pool(total, b, c, v, self.unrecorded[rows])
+            return PoolParameters(total, b, c, v, None)
+        return PoolParameters(total, b, c, v, self.unrecorded[rows])
 
-    def at_each_node(self, shape: torch.Size) -> "Pool":
+    def at_each_node(self, shape: torch.Size) -> "PoolParameters":
         """The same parameters, expanded to rows x nodes."""
         total, b, c, v = (tensor.expand(shape) for tensor in self[:4])
         if self.unrecorded is None:
-            return Pool(total, b, c, v, None)
-        return Pool(total, b, c, v, self.unrecorded.expand(*shape, -1))
+            return PoolParameters(total, b, c, v, None)
+        return PoolParameters(total, b, c, v, self.unrecorded.expand(*shape, -1))
 
 
 class Weight(NamedTuple):
@@ -98,7 +98,7 @@ def log_silence(b: Tensor, v: Tensor) -> Tensor:
     return torch.where(pooled, -(v / torch.where(pooled, b, 1.0)).log1p() / v, -math.inf)
 
 
-def gamma_given_norm(pool: Pool, squared_norm: Tensor) -> tuple[Tensor, Tensor]:
+def gamma_given_norm(pool: PoolParameters, squared_norm: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the shape of the gamma law that has the mean and variance of t given S."""
     total, b, c, v, _ = pool
     d = torch.addcmul(c, b, squared_norm)
@@ -140,7 +140,7 @@ def unrecorded_moments(unrecorded: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (widen((unrecorded.square() * (squares + 0.5)).sum(-1)) / mean.square()).clamp(min=1e-12)
 
 
-def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> Weight:
+def approximate_weight(pool: PoolParameters, w: Tensor, m: Tensor, fast: bool = True) -> Weight:
     """W by the saddlepoint, and by Laplace's method over a gamma law for the unrecorded neurons' ‖x‖²."""
     total, b, c, v, unrecorded = pool
     t = widen(w).exp()
@@ -171,7 +171,7 @@ def approximate_weight(pool: Pool, w: Tensor, m: Tensor, fast: bool = True) -> W
     return Weight(value, slope, found.curvature / (1 + widening), found.constant)
 
 
-def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
+def _by_unrecorded(weight: Weight, pool: PoolParameters) -> tuple[Tensor, Tensor]:
     """W's slope and curvature in a relative change of the unrecorded ‖x‖². W − Nw is a function of tc."""
     part = 1 - pool.c / weight.constant
     slope = weight.slope - pool.total
@@ -179,7 +179,7 @@ def _by_unrecorded(weight: Weight, pool: Pool) -> tuple[Tensor, Tensor]:
 
 
 def log_weight(
-    pool: Pool, w: Tensor, m: Tensor, log_rest: Tensor | None, gradient: bool
+    pool: PoolParameters, w: Tensor, m: Tensor, log_rest: Tensor | None, gradient: bool
 ) -> tuple[Tensor, list[Tensor]]:
     """W at rows x nodes points, and if asked its derivatives there: see ``_with_gradient``.
 
@@ -233,7 +233,9 @@ def log_weight(
     return value, derivatives
 
 
-def _leaves(pool: Pool, w: Tensor, m: Tensor, gradient: bool) -> tuple[list[Tensor], Pool, Tensor, Tensor]:
+def _leaves(
+    pool: PoolParameters, w: Tensor, m: Tensor, gradient: bool
+) -> tuple[list[Tensor], PoolParameters, Tensor, Tensor]:
     """Give each point its own copy of the arguments, so that one backward pass differentiates them all."""
     if not gradient:
         return [], pool, widen(w), m
@@ -242,7 +244,7 @@ def _leaves(pool: Pool, w: Tensor, m: Tensor, gradient: bool) -> tuple[list[Tens
     if unrecorded is not None:
         m, unrecorded = (x.detach().expand(m.shape).requires_grad_() for x in (m, unrecorded))
         leaves += [m, unrecorded]
-    return leaves, Pool(pool.total, leaves[1], leaves[2], leaves[3], unrecorded), leaves[0], m
+    return leaves, PoolParameters(pool.total, leaves[1], leaves[2], leaves[3], unrecorded), leaves[0], m
 
 
 def _with_gradient(value: Tensor, leaves: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
@@ -253,7 +255,7 @@ def _with_gradient(value: Tensor, leaves: list[Tensor]) -> tuple[Tensor, list[Te
     return value.detach(), [derivative.contiguous() for derivative in derivatives]
 
 
-def _gamma_error(pool: Pool, m: Tensor, weight: Weight) -> Tensor:
+def _gamma_error(pool: PoolParameters, m: Tensor, weight: Weight) -> Tensor:
     """The Edgeworth term for the skewness that a gamma law gets wrong, which is about half its variation."""
     assert pool.unrecorded is not None
     variation = unrecorded_moments(pool.unrecorded, m)[1]
@@ -262,7 +264,9 @@ def _gamma_error(pool: Pool, m: Tensor, weight: Weight) -> Tensor:
     return variation.sqrt() * score**3 / 12
 
 
-def _window(pool: Pool, w: Tensor, m: Tensor, unseen: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _window(
+    pool: PoolParameters, w: Tensor, m: Tensor, unseen: Tensor, tilt: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The tilt, the first count and the number of terms for ``_sum_over_unseen``.
 
     ``tilt`` moves the law of the unseen count to about ``unseen``, where the terms peak. Above that, either
@@ -291,7 +295,9 @@ def _window(pool: Pool, w: Tensor, m: Tensor, unseen: Tensor, tilt: Tensor) -> t
     return tilt * (-_DAMPING / terms).exp(), first, terms
 
 
-def _sum_over_unseen(pool: Pool, w: Tensor, m: Tensor, tilt: Tensor, first: Tensor, terms: int) -> Tensor:
+def _sum_over_unseen(
+    pool: PoolParameters, w: Tensor, m: Tensor, tilt: Tensor, first: Tensor, terms: int
+) -> Tensor:
     """W exactly: exp(W − Nw) E gᴺ = Σ_j P(j) M NB(M), where M = N + j, and NB has mean 1/b and shape 1/v.
 
     j is the count of the unrecorded neurons plus that of one more, whose x² is c/b. Its law is the inverse

@@ -46,7 +46,7 @@ class WeightedRows(NamedTuple):
         return 1e-7 * float(self.weights.sum())
 
 
-class Statistics(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """The E step's sums over rows, by start and component. w is a row's weight times its responsibility."""
 
     log_likelihood: Tensor
@@ -117,7 +117,7 @@ class IsotropicMixtures(NamedTuple):
         joint = log_integral.add_(self.logits.log_softmax(-1)[..., None]).sub_(across, alpha=0.5)
         return joint, alpha, slope, across
 
-    def statistics(self, data: WeightedRows) -> Statistics:
+    def statistics(self, data: WeightedRows) -> SufficientStatistics:
         """The E step. ``second`` holds Σ w c d log M / dα and Σ w (1 − c²), for c = cos(y, μ)."""
         joint, alpha, slope, across = self._terms(data.rows)
         score, counts, shares = _normalise(joint, data)
@@ -125,9 +125,9 @@ class IsotropicMixtures(NamedTuple):
         length = self.concentration()
         first = torch.addcmul(slope, shares, alpha) @ data.rows
         second = [(slope * alpha).sum(-1) / length, (across * shares).sum(-1) / length.square()]
-        return Statistics(score, shares.sum(-1), counts, first, torch.stack(second, -1))
+        return SufficientStatistics(score, shares.sum(-1), counts, first, torch.stack(second, -1))
 
-    def m_step(self, sums: Statistics) -> Self:
+    def m_step(self, sums: SufficientStatistics) -> Self:
         """The M step. The length of μ moves to the geometric mean of itself and its score equation's root.
 
         That is exact in one step for a concentrated component, where the mean of x would need thousands.
@@ -138,7 +138,7 @@ class IsotropicMixtures(NamedTuple):
         direction = torch.nn.functional.normalize(sums.first, dim=-1, eps=1e-300)
         return type(self)(direction * length[..., None], sums.mass.log())
 
-    def converge(self, data: WeightedRows) -> tuple["IsotropicMixtures", Statistics, bool]:
+    def converge(self, data: WeightedRows) -> tuple["IsotropicMixtures", SufficientStatistics, bool]:
         """Finish one start by L-BFGS, since EM alone is slow where components overlap.
 
         The preconditioner is the information of the complete data, in which a gradient step is an EM step.
@@ -150,7 +150,7 @@ class IsotropicMixtures(NamedTuple):
         direction = self.loc / length
         across = (total * self.logits.softmax(-1)[..., None]).clamp(min=1e-3).rsqrt()
         along = across * (1 + length.square() / (2 * (n - 1))).sqrt()
-        latest: dict[bytes, Statistics] = {}
+        latest: dict[bytes, SufficientStatistics] = {}
 
         def precondition(z: Tensor) -> Tensor:
             """Scale a step in (μ, logit) by the standard errors along each μ and across it."""
@@ -162,7 +162,7 @@ class IsotropicMixtures(NamedTuple):
             step = precondition(z.view(1, -1, n + 1))
             return IsotropicMixtures(self.loc + step[..., :n], self.logits + step[..., n])
 
-        def sums_at(z: Tensor) -> Statistics:
+        def sums_at(z: Tensor) -> SufficientStatistics:
             """The E step there. The last one is kept, as the start and the end are each asked for twice."""
             key = z.cpu().numpy().tobytes()
             if key not in latest:
@@ -259,16 +259,16 @@ class EllipticalMixtures(NamedTuple):
         joint.add_(inverse_length.log(), alpha=n)
         return joint, mean * inverse_length, (alpha * mean).add_(n).mul_(inverse_length.square())
 
-    def statistics(self, data: WeightedRows) -> Statistics:
+    def statistics(self, data: WeightedRows) -> SufficientStatistics:
         """The E step. ``second`` holds Σ w E[xx' | y], flattened."""
         products = outer(data.rows, data.rows).flatten(1)
         joint, length, square = self._terms(data.rows, products)
         score, counts, shares = _normalise(joint, data)
         first = length.mul_(shares) @ data.rows
         second = square.mul_(shares) @ products
-        return Statistics(score, shares.sum(-1), counts, first, second)
+        return SufficientStatistics(score, shares.sum(-1), counts, first, second)
 
-    def m_step(self, sums: Statistics) -> Self:
+    def m_step(self, sums: SufficientStatistics) -> Self:
         """The M step: each component's share of the rows, and the mean and covariance of its x."""
         mass = sums.mass[..., None]
         n = self.loc.shape[-1]
@@ -277,7 +277,7 @@ class EllipticalMixtures(NamedTuple):
         ridge = 1e-14 * dot(loc, loc)[..., None, None] * identity(n, loc)  # Above the rounding of μμ'.
         return type(self)(loc, sums.mass.log(), second - outer(loc, loc) + ridge)
 
-    def converge(self, data: WeightedRows) -> tuple["EllipticalMixtures", Statistics, bool]:
+    def converge(self, data: WeightedRows) -> tuple["EllipticalMixtures", SufficientStatistics, bool]:
         """More EM. These mixtures serve only as starts, so they need not reach the optimum."""
         mixtures, sums = run_em(data, self, _FINAL_EM_STEPS, 100 * data.tolerance, -math.inf)
         return mixtures, sums, False
@@ -292,16 +292,16 @@ def select(batch: _Batch, starts: Tensor | slice | int) -> _Batch:
     return type(batch)(*(part[starts] for part in batch))
 
 
-def e_step(data: WeightedRows, mixtures: Mixtures) -> Statistics:
+def e_step(data: WeightedRows, mixtures: Mixtures) -> SufficientStatistics:
     """The statistics of all the rows, a chunk at a time."""
     chunks: Iterable = zip(*(part.split(_chunk_rows(mixtures)) for part in data), strict=True)
     parts = [mixtures.statistics(WeightedRows(*chunk)) for chunk in chunks]
-    return Statistics(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
+    return SufficientStatistics(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
 
 
 def run_em(
     data: WeightedRows, mixtures: Mixtures, steps: int, tolerance: float, floor: float
-) -> tuple[Mixtures, Statistics]:
+) -> tuple[Mixtures, SufficientStatistics]:
     """EM from each start, until a step changes its log-likelihood by less than ``tolerance``.
 
     A start also stops if it collapses, or if at its present pace that many ``steps`` would leave it below

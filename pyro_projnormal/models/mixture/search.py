@@ -13,7 +13,16 @@ from torch import Tensor
 
 from ...fitting import ranked_partitions
 from ...maths import random_uniform
-from .em import COLLAPSED, MAX_CONCENTRATION, Mixtures, Statistics, WeightedRows, e_step, run_em, select
+from .em import (
+    COLLAPSED,
+    MAX_CONCENTRATION,
+    Mixtures,
+    SufficientStatistics,
+    WeightedRows,
+    e_step,
+    run_em,
+    select,
+)
 
 # The search uses this many rows for each component, and no fewer than 2,000. All rows then finish the best.
 _ROWS_EACH = 200
@@ -68,7 +77,7 @@ def collapsed(counts: Tensor, concentration: Tensor, fewest: int) -> Tensor:
     return few | spurious | (concentration > COLLAPSED)
 
 
-def _is_sound(mixtures: Mixtures, sums: Statistics) -> Tensor:
+def _is_sound(mixtures: Mixtures, sums: SufficientStatistics) -> Tensor:
     """For each start, whether its likelihood is finite and none of its components has collapsed."""
     fewest = mixtures.fewest_rows(mixtures.loc.shape[-1])
     return ~collapsed(sums.counts, mixtures.concentration(), fewest).any(-1) & sums.log_likelihood.isfinite()
