@@ -144,6 +144,9 @@ GAPS = {
     "mixture in each entry": lambda x, seen: dist.MixtureSameFamily(
         dist.Categorical(torch.ones(6, 3, 3)), dist.Exponential(x.exp()).mask(seen[..., None])
     ).to_event(1),
+    "NanMaskedNormal in a chain": lambda x, seen: dist.DiscreteHMM(
+        torch.zeros(3), torch.eye(3), dist.NanMaskedNormal(x, 1)
+    ),
     "chain": lambda x, seen: dist.DiscreteHMM(
         torch.zeros(3), torch.eye(3), dist.Normal(x, 1).mask(seen[..., None])
     ),
@@ -190,6 +193,37 @@ def test_the_remedy_for_a_bad_row_works(law, y, placeholder):
             pn.posterior(model, marked, True, method="map")
     for data in y, marked:
         assert_scores_as(lambda data=data: model(data, seen), lambda values: traced(model, values, y, seen))
+
+
+@pytest.mark.parametrize("kind", ["mixture", "chain"])
+def test_directions_may_be_masked_inside_a_mixture_or_a_chain(kind):
+    y = pn.ProjectedNormal(torch.tensor([[5.0, 0.0], [0.0, 5.0]])).sample((15,)).flatten(0, 1)
+    seen = torch.arange(30) % 7 > 0
+    y[~seen] = math.nan
+
+    def model():
+        components = pn.ProjectedNormal(normal("locs", 2, 2, sd=5.0)).mask(seen[:, None])
+        if kind == "mixture":
+            law = dist.MixtureSameFamily(dist.Categorical(torch.ones(30, 2)), components).to_event(1)
+        else:
+            law = dist.DiscreteHMM(torch.zeros(2), torch.zeros(2, 2), components)
+        pyro.sample("y", law, obs=y)
+
+    assert_scores_as(model)
+    assert (pn.normalize(pn.posterior(model, method="map").samples["locs"][0]).amax(0) > 0.98).all()
+
+
+def test_a_mixture_with_imputed_rows_is_put_in_one_order():
+    y = 6.0 * (torch.arange(20) % 2) + torch.randn(20) - 3
+
+    def model():
+        locs = normal("locs", 2, sd=5.0)
+        with pyro.plate("rows", 20):
+            k = pyro.sample("k", dist.Categorical(torch.ones(2)))
+            pyro.sample("y", dist.Normal(locs[k], 1), obs=y, obs_mask=torch.arange(20) > 1)
+
+    locs = pn.posterior(model).samples["locs"]
+    assert locs.mean(0).abs().tolist() == pytest.approx([3, 3], abs=1) and (locs.std(0) < 0.4).all()
 
 
 def test_a_covariate_that_is_missing_under_a_mask_is_refused_with_a_remedy():
@@ -556,8 +590,12 @@ class Counting(PyroModule):
 @pytest.mark.filterwarnings("ignore:The moment match says nothing")
 @pytest.mark.parametrize(
     "fit",
-    [lambda model, x: pn.posterior(model, x, method="map").predict(x), pn.init_to_moment_match],
-    ids=["posterior", "strategy"],
+    [
+        lambda model, x: pn.posterior(model, x, method="map").predict(x),
+        lambda model, x: pn.SVIGuide(lambda: model(x)).median(),
+        pn.init_to_moment_match,
+    ],
+    ids=["posterior", "closure", "strategy"],
 )
 def test_a_module_keeps_its_buffers(fit):
     module = Counting()

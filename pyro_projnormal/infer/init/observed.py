@@ -6,6 +6,7 @@ With c > 0 the lift is exact. On a surface, the radius of each row is drawn from
 import warnings
 
 import torch
+from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
@@ -22,7 +23,7 @@ from ...distributions import (
 from ...fitting import moment_match
 from ...maths import Covariance, Diagonal, dot, from_interior, quadratic, typical_radius
 from ...optimise import signs
-from ..model import Run, Site, sites
+from ..model import Run, Site, scored_elements, sites
 
 # Above this dimension a match with a full Σ costs more than it saves.
 _LARGEST_FULL_COVARIANCE = 16
@@ -77,6 +78,9 @@ class ObservedSite:
             inner_dims = len(site_law.event_shape) - len(row_law.event_shape) + 1
             weights = weights.reshape(weights.shape + (1,) * inner_dims)
             event_dims += inner_dims
+            scored = scored_elements(site)  # The components may have masks of their own.
+            if isinstance(scored, Tensor):
+                weights = weights * (sum_rightmost(scored, len(row_law.event_shape)) > 0).unsqueeze(dim)
         require_shape(fn, value)
         if isinstance(row_law, RoundedAngle):
             weights = weights * ~value[..., 0].isnan()

@@ -24,7 +24,7 @@ RADIAL_SD = 0.2
 _FEW_DIMS = 4
 
 
-class Factor(NamedTuple):
+class ScoredSite(NamedTuple):
     """A site, and its log density at each value of the enumerated latents that it depends on."""
 
     site: Site
@@ -44,7 +44,7 @@ def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> 
             continue
         term = site_log_prob(site)
         if sites.enumerated_dims(site, term.shape):
-            factors.append(Factor(site, term))
+            factors.append(ScoredSite(site, term))
         else:
             result = result + weighted_sum(run, site, term, site["scale"])
     for group in connected(factors):
@@ -52,7 +52,7 @@ def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> 
     return result
 
 
-def connected(factors: list[Factor]) -> list[list[Factor]]:
+def connected(factors: list[ScoredSite]) -> list[list[ScoredSite]]:
     """The factors, in groups that share no enumerated latent. Each keeps the model's order."""
     groups: list[tuple[set[int], list[int]]] = []
     for index, (site, term) in enumerate(factors):
@@ -152,7 +152,7 @@ def _symbol(number: int) -> str:
     return chr(256 + number)
 
 
-def _sum_out(run: Run, factors: list[Factor], as_elbo: bool) -> Tensor:
+def _sum_out(run: Run, factors: list[ScoredSite], as_elbo: bool) -> Tensor:
     """Variable elimination. Masks and scales apply inside the sum, and the scale of subsampling outside."""
     first = factors[0].site
     outer_scale = sites.plate_scale(first)

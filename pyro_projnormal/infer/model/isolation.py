@@ -1,11 +1,12 @@
 """Running a user's model without leaving a mark on their random state, settings or parameters."""
 
+import inspect
 import pickle
 import random
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -112,16 +113,22 @@ def _put_back(module: Module, name: str, buffer: Tensor, copy: Tensor) -> None:
         buffer.data.copy_(copy)
 
 
-def keep_buffers(*objects: Any) -> None:
-    """Have ``isolated`` put back the buffers of these modules, or of those that these methods belong to.
+def keep_buffers(model: Any, *arguments: object) -> None:
+    """Have ``isolated`` put back the buffers of the modules that a model is, is given, or refers to by name.
 
-    It sees for itself only a module that is called, and a model may be another method of one.
+    It sees for itself only a module that is called, and a model may use another method of one.
     """
-    for given in objects:
-        owner = unwrap(given)
-        owner = getattr(owner, "__self__", owner)
-        if _SAVERS and isinstance(owner, Module):
-            _SAVERS[-1](owner)
+    model = unwrap(model)
+    candidates = [model, *arguments]
+    if inspect.isfunction(model):
+        with suppress(ValueError):  # It may refer to a variable that has no value yet.
+            variables = inspect.getclosurevars(model)
+            candidates += [*variables.nonlocals.values(), *variables.globals.values()]
+    for candidate in candidates:
+        if inspect.ismethod(candidate):
+            candidate = candidate.__self__
+        if _SAVERS and isinstance(candidate, Module):
+            _SAVERS[-1](candidate)
 
 
 def validates() -> bool:

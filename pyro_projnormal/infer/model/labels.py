@@ -136,7 +136,7 @@ def _component_parameters(program: Program, coordinates: Coordinates) -> Tensor:
     """The parameters of every site that is a mixture or that an enumerated latent steers, end to end."""
     parts = [
         tensor.detach().flatten()
-        for site in program.run(coordinates).sites.values()
+        for site in program.run(program.initial_state() | coordinates).sites.values()
         if sites.emission(site["fn"])[1] is not None or sites.enumerated_dims(site)
         for tensor in sites.parameters_of(site["fn"])
     ]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...data import is_deterministic
 from . import sites
 from .collect import collect
-from .density import Factor, connected
+from .density import ScoredSite, connected
 from .program import Program
 from .run import Minibatch, Run
 from .scoring import scored_elements, site_log_prob
@@ -130,7 +130,7 @@ def _log_likelihoods(run: Run, name: str) -> Tensor | None:
     term = site_log_prob(site) * _weight(run, site)
     if not sites.enumerated_dims(site, term.shape):
         return term
-    factors = [Factor(other, site_log_prob(other) * _weight(run, other)) for other in run.sites.values()]
+    factors = [ScoredSite(other, site_log_prob(other) * _weight(run, other)) for other in run.sites.values()]
     (group,) = (group for group in connected(factors) if any(other.site is site for other in group))
     latents = {
         pair for other in group for pair in sites.enumerated_dims(other.site, other.term.shape).items()

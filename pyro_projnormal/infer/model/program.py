@@ -28,7 +28,7 @@ from .sites import Site
 _SEEDS = 8
 # Cost is counted in numbers that autograd saves. A projected normal's row costs about this many beyond its n.
 _ROW_COST = 12
-# A point near the start is about this many of its priors' widths from it, or this far if they are above 1.
+# A point near the start is about this many of its priors' widths from it. A width counts for at most 1.
 _NEAR = 0.2
 
 
@@ -109,9 +109,8 @@ class Program:
             self._trace_first()
         elif self.batches[0].indices and self._ignores_indices():
             # The caller cut the minibatch, and the plate only scales it. Its rows keep their own order.
-            rows = {
-                name: torch.arange(len(x), device=x.device) for name, x in self.batches[0].indices.items()
-            }
+            drawn = self.batches[0].indices
+            rows = {name: torch.arange(len(x), device=x.device) for name, x in drawn.items()}
             self.batches = [Minibatch(rows, {})]
             self.covers_all_rows = True
             self._trace_first()
@@ -414,9 +413,8 @@ class Program:
         influence, run = self._watched_run(indices | self.coordinates, batch)
         if influence.escaped:
             return False
-        return not any(
-            sources & indices.keys() for sources in self._influence_on_sites(influence, run).values()
-        )
+        by_site = self._influence_on_sites(influence, run)
+        return not any(sources & indices.keys() for sources in by_site.values())
 
     @cached_property
     def stepped(self) -> set[str]:
@@ -474,9 +472,8 @@ class Program:
         with seeded(0):
             point = self.point_near_start()
             for batch in self.batches:
-                for name, positions in masked_with_effect(
-                    partial(self.run, batch=batch), point, widths
-                ).items():
+                found = masked_with_effect(partial(self.run, batch=batch), point, widths)
+                for name, positions in found.items():
                     flat[name].view(-1)[positions] = True
         return flat
 

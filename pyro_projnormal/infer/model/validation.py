@@ -11,7 +11,7 @@ from . import sites
 from .loss import CHUNK
 from .program import Program
 from .run import Coordinates, Run
-from .scoring import unmasked_elements
+from .scoring import scored_elements
 
 # The draws that are checked one by one, where the checks cannot run under vmap.
 _FEW_DRAWS = 20
@@ -53,7 +53,7 @@ def first_invalid(program: Program, draws: Mapping[str, Tensor]) -> str | None:
         """Run the model at one draw, and score its sites."""
         with torch.no_grad():
             for site in program.run(draw).sites.values():
-                if unmasked_elements(site) is None:
+                if scored_elements(site) is None:
                     site["fn"].log_prob(site["value"])
         return torch.zeros(())
 
