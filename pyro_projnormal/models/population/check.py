@@ -17,7 +17,7 @@ from torch import Tensor
 from ...data import import_extra, warn_caller
 from ...results import FitWarning
 from . import discrepancies
-from .discrepancies import Discrepancy
+from .discrepancies import MissScores
 from .replicates import Statistics, can_measure_noise, measure, predicted_interval
 from .stimuli import Contrast
 from .trial_groups import Fitted, Groups, mean_divisions, noise_divisions
@@ -157,19 +157,19 @@ def _judge_noise(statistics: Statistics, divisions: Sequence[Groups]) -> tuple[d
     return misses, _failed(fanos[0], threshold) | _failed(correlations[0], threshold)
 
 
-def _threshold(tests: Sequence[Discrepancy], false_alarms: float) -> Tensor:
+def _threshold(tests: Sequence[MissScores], false_alarms: float) -> Tensor:
     """The score that a replicate's largest exceeds with this probability, or the highest of them all."""
     largest = torch.cat([test.scores for test in tests], 1).amax(1)
     rank = max(round(false_alarms * len(largest)), 1)
     return largest[1:].topk(rank).values[-1]
 
 
-def _failed(test: Discrepancy, threshold: Tensor) -> Tensor:
+def _failed(test: MissScores, threshold: Tensor) -> Tensor:
     """A mask of the statistics that the real recording misses clearly, and by enough to matter."""
     return (test.scores[0] > threshold) & test.matters
 
 
-def _worst_misses(tests: Sequence[Discrepancy], threshold: Tensor) -> str:
+def _worst_misses(tests: Sequence[MissScores], threshold: Tensor) -> str:
     """Words for the few clearest misses, and how many more there are. Empty if there are none."""
     found = []
     for test in tests:

@@ -1,6 +1,6 @@
 """How far a recording's mean responses and its noise lie from those of its replicates.
 
-Each function gives a ``Discrepancy``, with a z-score for every recording. The real recording is treated as
+Each function gives ``MissScores``, with a z-score for every recording. The real recording is treated as
 one more replicate throughout, so that under a right model its rank among them is uniform.
 """
 
@@ -30,7 +30,7 @@ _ANSCOMBE_OFFSET = 3 / 8
 _ANSCOMBE_VARIANCE = 1 / 4
 
 
-class Discrepancy(NamedTuple):
+class MissScores(NamedTuple):
     """Some statistics that are tested together.
 
     Attributes:
@@ -75,13 +75,13 @@ class MeanResponses:
         excess = squares[0] - squares[1:].mean(0)
         self.excess = (excess / variance.clamp(min=torch.finfo(sums.dtype).tiny)).nan_to_num(0)
 
-    def of_cells(self) -> Discrepancy:
+    def of_cells(self) -> MissScores:
         """Each neuron, and their sum, in each group. The statistics are in the order groups x neurons."""
         squared_z = (self.squared_z * self.tested).flatten(1)
         scores = _chi_square_scores(squared_z, self.tested.flatten())
-        return Discrepancy(scores, self.excess.flatten() > _MEAN_RESPONSE_MISS**2, self._describe_cell)
+        return MissScores(scores, self.excess.flatten() > _MEAN_RESPONSE_MISS**2, self._describe_cell)
 
-    def of_neurons(self) -> Discrepancy:
+    def of_neurons(self) -> MissScores:
         """Each neuron, and their sum, over all the groups."""
         cells = self.tested.sum(0)
         scores = _chi_square_scores((self.squared_z * self.tested).sum(1), cells)
@@ -91,16 +91,16 @@ class MeanResponses:
             """The miss of one neuron."""
             return self._describe_size(f"the means of {self.neurons[neuron]} are", float(size[neuron]))
 
-        return Discrepancy(scores, size > _MEAN_RESPONSE_MISS, describe)
+        return MissScores(scores, size > _MEAN_RESPONSE_MISS, describe)
 
-    def of_all(self) -> Discrepancy:
+    def of_all(self) -> MissScores:
         """All the neurons in all the groups, as one statistic."""
         tested = self.tested[:, :-1]
         cells = tested.sum().unsqueeze(0)
         scores = _chi_square_scores((self.squared_z[..., :-1] * tested).sum((1, 2)).unsqueeze(-1), cells)
         size = ((self.excess[:, :-1] * tested).sum() / cells).relu().sqrt()
         text = self._describe_size("the means of all the neurons are", float(size))
-        return Discrepancy(scores, size > _MEAN_RESPONSE_MISS, lambda _: text)
+        return MissScores(scores, size > _MEAN_RESPONSE_MISS, lambda _: text)
 
     def _describe_cell(self, cell: int) -> str:
         """The observed and the predicted mean of one cell."""
@@ -134,13 +134,13 @@ def _chi_square_scores(sums: Tensor, freedom: Tensor) -> Tensor:
 # The noise.
 
 
-def average_fano(values: Tensor, groups: Groups, name: str) -> Discrepancy:
+def average_fano(values: Tensor, groups: Groups, name: str) -> MissScores:
     """The Fano factor in each group, averaged over the neurons. ``name`` is what to call it."""
     tolerance = _AVERAGE_FANO_MISS * values[0].abs()
     return _average(values, _standardised(values.log()), tolerance, groups, name, ".3g")
 
 
-def average_correlation(values: Tensor, groups: Groups) -> Discrepancy:
+def average_correlation(values: Tensor, groups: Groups) -> MissScores:
     """The noise correlation in each group, averaged over the pairs."""
     tolerance = (_AVERAGE_FANO_MISS * values[0].abs()).clamp(min=_AVERAGE_CORRELATION_MISS)
     return _average(values, _standardised(values), tolerance, groups, "noise correlation", ".3f")
@@ -148,7 +148,7 @@ def average_correlation(values: Tensor, groups: Groups) -> Discrepancy:
 
 def _average(
     values: Tensor, scores: Tensor, tolerance: Tensor, groups: Groups, name: str, number_format: str
-) -> Discrepancy:
+) -> MissScores:
     """A two-sided test in each group that has enough trials."""
     observed = values[0]
     predicted = values[1:].nanmedian(0).values
@@ -161,22 +161,22 @@ def _average(
         )
 
     tested = groups.codes.bincount() >= FEWEST_TRIALS
-    return Discrepancy(scores.abs() * tested, (observed - predicted).abs() > tolerance, describe)
+    return MissScores(scores.abs() * tested, (observed - predicted).abs() > tolerance, describe)
 
 
-def single_fanos(values: Tensor, name: str) -> Discrepancy:
+def single_fanos(values: Tensor, name: str) -> MissScores:
     """The mean squared miss of the neurons' log Fano factors."""
     scores, excess = _mean_squared_miss(values.log())
     size = excess.expm1()
     text = f"single neurons' {name}s are off by {size.item():.0%} (root mean square, beyond sampling error)"
-    return Discrepancy(scores, size > _SINGLE_FANO_MISS, lambda _: text)
+    return MissScores(scores, size > _SINGLE_FANO_MISS, lambda _: text)
 
 
-def single_correlations(values: Tensor) -> Discrepancy:
+def single_correlations(values: Tensor) -> MissScores:
     """The mean squared miss of the pairs' correlations."""
     scores, size = _mean_squared_miss(values)
     text = f"single pairs are off by {size.item():.3f} (root mean square, beyond sampling error)"
-    return Discrepancy(scores, size > _SINGLE_CORRELATION_MISS, lambda _: text)
+    return MissScores(scores, size > _SINGLE_CORRELATION_MISS, lambda _: text)
 
 
 def _mean_squared_miss(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -187,7 +187,7 @@ def _mean_squared_miss(values: Tensor) -> tuple[Tensor, Tensor]:
     return _standardised(squares.log()).relu(), excess
 
 
-def overstated_correlations(correlations: Tensor) -> Discrepancy:
+def overstated_correlations(correlations: Tensor) -> MissScores:
     """The strength of the predicted pattern of correlations, which a fit can build out of private noise.
 
     It matters if the recording shows less than half of that pattern.
@@ -201,7 +201,7 @@ def overstated_correlations(correlations: Tensor) -> Discrepancy:
         f"the predicted correlations have a root mean square of {predicted:.3f}, "
         f"but the recording shows only {observed.item():.3f} of that pattern"
     )
-    return Discrepancy(_standardised(-strength).relu(), matters, lambda _: text)
+    return MissScores(_standardised(-strength).relu(), matters, lambda _: text)
 
 
 def _standardised(values: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _BUDGET = 20_000_000
 _BATCH = 2_000_000
 
 
-class Noise(NamedTuple):
+class MeasuredNoise(NamedTuple):
     """Fano factors and noise correlations, each as recordings x items."""
 
     fano: Tensor
@@ -54,8 +54,8 @@ class Statistics(NamedTuple):
     """
 
     is_fano: bool
-    single: Noise
-    group_noise: list[Noise]
+    single: MeasuredNoise
+    group_noise: list[MeasuredNoise]
     group_means: list[GroupMeans]
 
     @property
@@ -86,7 +86,7 @@ def measure(
     n = observed.shape[1]
     paired = torch.linspace(0, n - 1, min(most_paired or n, n), device=observed.device).round().long()
     single = []
-    group_noise: list[list[Noise]] = [[] for _ in noise_divisions]
+    group_noise: list[list[MeasuredNoise]] = [[] for _ in noise_divisions]
     group_means: list[list[GroupMeans]] = [[] for _ in mean_divisions]
     with seeded_torch(0), torch.no_grad():
         fitted = posterior.fitted_values().to(observed)
@@ -104,7 +104,7 @@ def measure(
             else:
                 divisors = observed.nan_to_num() * seen
             fano = residuals.square().sum(1) / divisors.sum(1)
-            single.append(Noise(fano, _pair_correlations(residuals[..., paired], seen[..., paired])))
+            single.append(MeasuredNoise(fano, _pair_correlations(residuals[..., paired], seen[..., paired])))
             for batches, groups in zip(group_noise, noise_divisions, strict=True):
                 batches.append(_noise_by_group(residuals, seen, divisors, groups))
             for means, part in zip(
@@ -119,11 +119,11 @@ def measure(
     )
 
 
-def _join_noise(batches: list[Noise]) -> Noise:
+def _join_noise(batches: list[MeasuredNoise]) -> MeasuredNoise:
     """The noise of several batches of recordings as one."""
     fano = torch.cat([batch.fano for batch in batches])
     correlation = torch.cat([batch.correlation for batch in batches])
-    return Noise(fano, correlation)
+    return MeasuredNoise(fano, correlation)
 
 
 def _join_means(batches: list[GroupMeans]) -> GroupMeans:
@@ -188,7 +188,7 @@ def _pair_correlations(residuals: Tensor, seen: Tensor) -> Tensor:
     return correlations[:, first, second]
 
 
-def _noise_by_group(residuals: Tensor, seen: Tensor, divisors: Tensor, groups: Groups) -> Noise:
+def _noise_by_group(residuals: Tensor, seen: Tensor, divisors: Tensor, groups: Groups) -> MeasuredNoise:
     """The mean Fano factor and the mean correlation in each group. Silent neurons are left out."""
     squares = groups.total(residuals.square())
     scale = groups.total(divisors)
@@ -200,7 +200,7 @@ def _noise_by_group(residuals: Tensor, seen: Tensor, divisors: Tensor, groups: G
     neurons = (seen * varies[:, groups.codes]).sum(-1)
     # The sum of the products of all pairs of z-scores is the square of their sum, less their own squares.
     products = z.sum(-1).square() - z.square().sum(-1)
-    return Noise(fano, groups.total(products) / groups.total(neurons * (neurons - 1)))
+    return MeasuredNoise(fano, groups.total(products) / groups.total(neurons * (neurons - 1)))
 
 
 def _means_by_group(recordings: Tensor, fitted: Tensor, divisions: Sequence[Groups]) -> list[GroupMeans]:
