@@ -180,8 +180,8 @@ def predictions(repeats: int, method: str) -> None:
     print_coverage("90% prediction intervals", cases, repeats)
 
 
-def general_mode(model: pn.RegressionModel, values: dict[str, Tensor]) -> dict[str, Tensor]:
-    """What the pilot's own search would be replaced by."""
+def general_mode(model: pn.RegressionModel, values: dict[str, Tensor], tolerance: float) -> dict[str, Tensor]:
+    """What the pilot's own search would be replaced by. ``pn.posterior`` takes no tolerance."""
     with torch.enable_grad():
         samples = pn.posterior(model, method="map", init=values, progress=False).samples
     return {name: samples[name][0] for name in values}

@@ -27,6 +27,8 @@ _ROUNDS = 6
 _SETTLED = 1.5
 # In nats. The pilot need only come within the posterior's own width.
 _PILOT_TOLERANCE = 1e-3
+# In nats. The likelihood levels off on the way to a singular covariance, and a looser search stops short.
+_MLE_TOLERANCE = 1e-9
 # The most steps of L-BFGS in one round. ``pn.posterior`` goes on from wherever the last round ends.
 _STEPS = 300
 
@@ -59,8 +61,15 @@ def run_pilot(
                 group.align(loc)
             if converged:
                 break
-            point = model.from_sites(_find_mode(model, model.to_sites(point)))
+            point = model.from_sites(_find_mode(model, model.to_sites(point), _PILOT_TOLERANCE))
         return model.to_sites(point), converged
+
+
+def drop_priors(model: RegressionModel, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Make the model's priors flat, and go on from the pilot's mode to the maximum of the likelihood."""
+    model.flat = True
+    with isolated(), torch.no_grad():
+        return _find_mode(model, values, _MLE_TOLERANCE)
 
 
 def _prior_scale(loc: Tensor, weights: Tensor) -> float:
@@ -103,7 +112,7 @@ def potential_at(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLo
     return FlatLoss(program, dict(program.coordinates), list(program.coordinates), loss)
 
 
-def _find_mode(model: RegressionModel, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def _find_mode(model: RegressionModel, values: Mapping[str, Tensor], tolerance: float) -> dict[str, Tensor]:
     """The sites' values at the mode, by L-BFGS. Each is scaled by a guess at its posterior deviation."""
     potential = potential_at(model, values)
     # How many observations inform each site. Its deviation is about one over the root of that.
@@ -115,8 +124,6 @@ def _find_mode(model: RegressionModel, values: Mapping[str, Tensor]) -> dict[str
     start = potential.flatten()
     widths = start.new_tensor([counts[name] ** -0.5 for name in potential.names])
     widths = widths.repeat_interleave(torch.tensor(potential.sizes))
-    mode = minimise(
-        potential, start, tolerance=_PILOT_TOLERANCE, max_iterations=_STEPS, preconditioner=widths
-    ).x
+    mode = minimise(potential, start, tolerance=tolerance, max_iterations=_STEPS, preconditioner=widths).x
     latents = potential.program.first.latents
     return {name: latents[name].transform(x) for name, x in potential.unflatten(mode).items()}

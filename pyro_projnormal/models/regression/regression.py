@@ -16,7 +16,7 @@ from .draws import collect_draws
 from .estimate import FitRecord, FittedRegression
 from .model import RegressionModel
 from .noise import require_covariance
-from .pilot import run_pilot
+from .pilot import drop_priors, run_pilot
 from .priors import PriorOption, read_priors
 from .response import Response, read_formula, read_resolution, require_unit
 from .result import RegressionFit
@@ -146,7 +146,8 @@ class Regression(Picklable):
             checks = TableChecks(design, response)
             cautions = checks.before_fit(method)
             model, start, scale_converged = self._pilot(design, response, checks)
-            model.flat = is_mle
+            if is_mle:
+                start = drop_priors(model, start)
             found = posterior(
                 model,
                 method=_POSTERIOR_METHODS[method],
