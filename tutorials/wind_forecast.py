@@ -85,7 +85,8 @@ def forecast(now, lead):
 #
 # Climatology gives each sector its share of the fitted hours. Persistence starts from the present reading,
 # and gives each turn its share of the fitted turns over that lead. The score is the mean log probability of
-# what was then read, so higher is better.
+# what was then read, so higher is better. A day ahead the chain has forgotten its regime, and the forecast
+# is that of climatology.
 
 # %%
 sectors = (winds / STEP).round()
