@@ -126,7 +126,7 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
 def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
     """Like ``replayed``, with the operations fused by ``torch.compile``. It raises whatever that raises."""
     module, constants = _as_graph(record(function, example))
-    fused = torch.compile(module.forward, fullgraph=True, dynamic=False)
+    fused = torch.compile(module.forward, fullgraph=True, dynamic=False, options={"size_asserts": False})
 
     def call(x: Tensor) -> tuple[Tensor, ...]:
         with torch.no_grad():
@@ -151,10 +151,13 @@ def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
         if not isinstance(value, Tensor):
             return value
         if id(value) not in nodes:
-            constants.append(value.detach())
+            # A scalar goes in as a vector, or it would be read into Python at every call.
+            constants.append(torch.atleast_1d(value.detach()))
             with graph.inserting_after(inputs[-1]):
                 inputs.append(graph.placeholder(f"constant_{len(constants)}"))
             nodes[id(value)] = inputs[-1]
+            if not value.dim():
+                nodes[id(value)] = graph.call_method("squeeze", (inputs[-1],))
         return nodes[id(value)]
 
     needed = {id(operation) for operation in recording.needed()}
