@@ -91,7 +91,8 @@ def _chain_fault(ran: str, chains: ChainReport, target: Target, settings: Settin
     elif diagnosis.apart:
         remedy = (
             "They are in different modes, or far apart along a ridge. Fix what the data do not identify, "
-            "start in one mode with init, or name the identified sites in monitor."
+            "start in one mode with init, or name the identified sites in monitor. Or they may only be slow. "
+            f"{_run_longer(ran, chains, settings)}"
         )
     elif diagnosis.diverges():
         remedy = "The posterior has a funnel or a cliff. Tighten the scales' priors, or reparameterise."

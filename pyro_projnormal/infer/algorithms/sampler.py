@@ -23,6 +23,8 @@ _AIMED_ESS = 1000
 DIAGNOSED = 4000
 # The acceptance that the step size is tuned to: at first, and after each run that diverged too often.
 _ACCEPTANCES = (0.85, 0.95, 0.99)
+# Where the density jumps, most rejections are no error of the integrator, and bolder paths mix sooner.
+_ACCEPTANCES_AMONG_WALLS = (0.5, 0.7, 0.9)
 # The iterations in which each chain has a step size of its own.
 _BURN_IN = 15
 # The iterations and the draws that each window of the warm-up has at least. They grow, as Stan's do.
@@ -120,7 +122,10 @@ def sample(
         has_walls: whether the density is known to jump, or to end.
         tick: called at each iteration.
     """
-    run = Lockstep(potential, starts, num_chains, _ACCEPTANCES[0], generator, gradients_left, has_walls, tick)
+    acceptances = _ACCEPTANCES
+    if has_walls:
+        acceptances = _ACCEPTANCES_AMONG_WALLS
+    run = Lockstep(potential, starts, num_chains, acceptances[0], generator, gradients_left, has_walls, tick)
     schedule = _schedule(num_chains, num_samples, max_iterations)
 
     home = run.burn_in(schedule.burn_in)
@@ -134,14 +139,14 @@ def sample(
         if may_give_up and run.iterations_left() < schedule.length:
             return None
 
-    for retries in reversed(range(len(_ACCEPTANCES))):
+    for retries in reversed(range(len(acceptances))):
         run.advance(schedule.windows[1], schedule.keep, adapt=True)
         run.forget()
         chains, is_badly_tuned = _sample_until_mixed(run, schedule, monitor, may_retune=retries > 0)
         if not is_badly_tuned:
             break
         if chains.diagnosis.diverges():
-            run.target = _ACCEPTANCES[_ACCEPTANCES.index(run.target) + 1]
+            run.target = acceptances[acceptances.index(run.target) + 1]
         run.retune()  # Its draws serve as one more window of the warm-up.
     return chains
 
