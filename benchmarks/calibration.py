@@ -10,7 +10,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from unittest import mock
 
 import pyro
@@ -63,7 +63,8 @@ def correlated_in_ball(groups: int = 6, rows: int = 4) -> Case:
 
 def calibration(make: Callable[[], Case], count: int) -> list[object]:
     """The ranks of each site's last coordinate, tested by Kolmogorov-Smirnov."""
-    ranks, converged = defaultdict(list), 0
+    ranks = defaultdict(list)
+    converged = 0
     for seed in range(count):
         pyro.set_rng_seed(seed)
         case = make()
@@ -83,13 +84,15 @@ def planted(fault: str, count: int) -> list[object]:
     converged = 0
     for seed in range(count):
         pyro.set_rng_seed(seed)
-        model, y = centred_groups().model, pn.ProjectedNormal(torch.ones(3)).sample((40,))
-        with (
-            mock.patch.object(space, "scale_of", lambda site: None)
-            if fault == "no non-centring"
-            else nullcontext()
-        ):
-            steps = 40 if fault == "chains cut short" else 400
+        model = centred_groups().model
+        y = pn.ProjectedNormal(torch.ones(3)).sample((40,))
+        steps = 400
+        patch: AbstractContextManager = nullcontext()
+        if fault == "chains cut short":
+            steps = 40
+        elif fault == "no non-centring":
+            patch = mock.patch.object(space, "scale_of", lambda site: None)
+        with patch:
             converged += pn.posterior(
                 model, y, method="hmc", max_steps=steps, seed=seed, progress=False
             ).converged
@@ -104,7 +107,8 @@ def growth(latents: int) -> list[object]:
         return pn.ProjectedNormal(free("centre", 2, sd=5) + effects.repeat(3, 1))
 
     pyro.clear_param_store()
-    case, clock = simulated(3 * latents // 2, law, centre=[3.0, 1.0], spread=1.5), time.perf_counter()
+    case = simulated(3 * latents // 2, law, centre=[3.0, 1.0], spread=1.5)
+    clock = time.perf_counter()
     spread = pn.SVIGuide(case.model).median(*case.args)["spread"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return [latents, f"{time.perf_counter() - clock:.1f}", f"{peak:.0f}", f"{spread:.2f}"]

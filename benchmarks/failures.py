@@ -51,7 +51,8 @@ def _judge(library: str, loc: Tensor, y: Tensor, expected: float, tolerance: flo
     value = result.item()
     if not math.isfinite(value):
         return "NaN or infinite", f"**{value}**"
-    if (error := abs(value - expected)) > tolerance * max(len(y), abs(expected)):
+    error = abs(value - expected)
+    if error > tolerance * max(len(y), abs(expected)):
         return "inaccurate", f"**off by {error:.2g}**"
     if not torch.autograd.grad(result, loc)[0].isfinite().all():
         return "bad gradient", "**gradient not finite**"
@@ -59,7 +60,8 @@ def _judge(library: str, loc: Tensor, y: Tensor, expected: float, tolerance: flo
 
 
 def main() -> None:
-    shown, totals = [], []
+    shown = []
+    totals = []
     for dtype, tolerance in TOLERANCES.items():
         torch.set_default_dtype(getattr(torch, dtype))
         counts: Counter[tuple[str, str]] = Counter()
@@ -72,7 +74,7 @@ def main() -> None:
             counts.update((name, verdict) for name, (verdict, _) in judged.items())
             if (n, kappa, sign) in SHOWN:
                 cells = [cell for _, cell in judged.values()]
-                shown.append([dtype, n, kappa, "e₁" if sign > 0 else "−e₁", f"{expected:.4f}", *cells])
+                shown.append([dtype, n, kappa, {1: "e₁", -1: "−e₁"}[sign], f"{expected:.4f}", *cells])
         totals += [[dtype, name, *(counts[name, verdict] for verdict in VERDICTS)] for name in LIBRARIES]
     title = f"Cases, over n in {DIMENSIONS}, κ in {LENGTHS} and both signs:"
     print_table(title, ["dtype", "library", *VERDICTS], totals)

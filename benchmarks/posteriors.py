@@ -90,7 +90,9 @@ def compare(name: str, model: Model, options: argparse.Namespace) -> float:
     began = time.process_time()
     fits = []
     for seed in range(options.seeds):
-        fits.append(pn.posterior(ours, method=options.method, seed=seed, progress=False, compile=options.compile))
+        fits.append(
+            pn.posterior(ours, method=options.method, seed=seed, progress=False, compile=options.compile)
+        )
     seconds = (time.process_time() - began) / options.seeds
     ess = float(np.mean([fit.diagnostics.get("ess", np.nan) for fit in fits]))
     worst = max(error(np.quantile(fit.samples["quantities"], LEVELS, 0), reference) for fit in fits)
@@ -116,7 +118,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
-    print("| Model | Ours, s | ESS | NumPyro, s | ESS | NumPyro at our ESS, s | Times faster | Error | Exact |")
+    print(
+        "| Model | Ours, s | ESS | NumPyro, s | ESS | NumPyro at our ESS, s | Times faster | Error | Exact |"
+    )
     ratios = []
     for make in MODELS:
         if make.__name__ in options.names or not options.names:

@@ -29,7 +29,8 @@ class RankOne(NamedTuple):
 def log_radial(alpha: Any, n: int, power: int = 0) -> Any:
     """log ∫₀^∞ r^(n−1+power) φ(r − α) dr, by quadrature on panels around the peak."""
     with mp.workdps(_DIGITS):
-        alpha, k = mp.mpf(alpha), n - 1 + power
+        alpha = mp.mpf(alpha)
+        k = n - 1 + power
         peak = (alpha + mp.sqrt(alpha**2 + 4 * k)) / 2
         width = 1 / mp.sqrt(1 + k / peak**2)
         panels = sorted({max(peak + step * width, 0) for step in (-12, -3, 3, 12, 60)})

@@ -28,7 +28,8 @@ def pyro_back_end() -> SimpleNamespace:
     def observe(y: Array, loc: Array, cov: Array = None, weights: Array = None) -> None:
         fn = pn.ProjectedNormal(loc, cov)
         with pyro.plate("rows", len(y)):
-            fn = fn if weights is None else dist.MixtureSameFamily(dist.Categorical(weights), fn)
+            if weights is not None:
+                fn = dist.MixtureSameFamily(dist.Categorical(weights), fn)
             pyro.sample("y", fn, obs=torch.as_tensor(y))
 
     return SimpleNamespace(
@@ -46,27 +47,45 @@ def numpyro_back_end(noncentred: bool = False) -> SimpleNamespace:
 
     def log_prob(y: Array, loc: Array, cov: Array) -> Array:
         """The closed forms on the circle and the sphere."""
-        n, log_det, py, ploc = y.shape[-1], 0.0, y, loc
+        n = y.shape[-1]
+        log_det = 0.0
+        py = y
+        ploc = loc
         if cov is not None:
             precision = jnp.linalg.inv(cov)
-            log_det, py, ploc = jnp.linalg.slogdet(cov)[1], y @ precision, loc @ precision
+            log_det = jnp.linalg.slogdet(cov)[1]
+            py = y @ precision
+            ploc = loc @ precision
         square = (y * py).sum(-1)
         a = (loc * py).sum(-1) / jnp.sqrt(square)
-        pdf, cdf = jnp.exp(-a * a / 2) / math.sqrt(2 * math.pi), ndtr(a)
-        moment = a * cdf + pdf if n == 2 else (1 + a * a) * cdf + a * pdf
+        pdf = jnp.exp(-a * a / 2) / math.sqrt(2 * math.pi)
+        cdf = ndtr(a)
+        if n == 2:
+            moment = a * cdf + pdf
+        else:
+            moment = (1 + a * a) * cdf + a * pdf
         return jnp.log(moment) + (a * a - (loc * ploc).sum(-1) - n * jnp.log(square) - log_det) / 2
 
     def sample(name: str, fn: Any, **options: Any) -> Array:
-        base = fn.base_dist if isinstance(fn, dist.Independent) else fn
+        if isinstance(fn, dist.Independent):
+            base = fn.base_dist
+        else:
+            base = fn
         if not noncentred or not isinstance(
             base, dist.Normal | dist.StudentT | dist.Laplace | dist.MultivariateNormal
         ):
             return numpyro.sample(name, fn, **options)
         zeros = jnp.zeros(fn.shape())
-        standard = dist.Laplace(zeros) if isinstance(base, dist.Laplace) else dist.Normal(zeros)
-        standard = dist.StudentT(base.df, zeros) if isinstance(base, dist.StudentT) else standard
+        if isinstance(base, dist.Laplace):
+            standard = dist.Laplace(zeros)
+        else:
+            standard = dist.Normal(zeros)
+        if isinstance(base, dist.StudentT):
+            standard = dist.StudentT(base.df, zeros)
         z = numpyro.sample(name, standard.to_event(fn.event_dim))
-        return base.loc + ((base.scale_tril @ z[..., None])[..., 0] if base.event_shape else base.scale * z)
+        if base.event_shape:
+            return base.loc + (base.scale_tril @ z[..., None])[..., 0]
+        return base.loc + base.scale * z
 
     def observe(y: Array, loc: Array, cov: Array = None, weights: Array = None) -> None:
         if weights is None:
@@ -82,7 +101,9 @@ def numpyro_back_end(noncentred: bool = False) -> SimpleNamespace:
 
 def _directions(rng: Generator, loc: Array, root: Array = None) -> Array:
     noise = rng.standard_normal(loc.shape)
-    x = loc + (noise if root is None else noise @ root.T)
+    if root is not None:
+        noise = noise @ root.T
+    x = loc + noise
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
@@ -96,7 +117,8 @@ def _groups(rng: Generator, count: int, rows: int, centre: Array, effects: Array
     y = _directions(rng, (np.array(centre) + effects)[group])
 
     def model(b: SimpleNamespace) -> list[Array]:
-        mean, spread = _normal(b, "mean", 5.0, len(centre)), b.sample("spread", b.dist.HalfNormal(2.0))
+        mean = _normal(b, "mean", 5.0, len(centre))
+        spread = b.sample("spread", b.dist.HalfNormal(2.0))
         with b.plate("groups", count):
             loc = b.sample("loc", prior(b.dist, mean, spread).to_event(1))
         b.observe(y, loc[b.xp.asarray(group)])
@@ -132,7 +154,8 @@ def correlated_effects(rng: Generator) -> Model:
     y = _directions(rng, (np.array([2.0, 1]) + rng.standard_normal((15, 2)) @ [[0.5, 0.3], [0, 0.2]])[group])
 
     def model(b: SimpleNamespace) -> list[Array]:
-        mean, tril = _normal(b, "mean", 5.0, 2), b.sample("tril", b.dist.LKJCholesky(2, 2.0))
+        mean = _normal(b, "mean", 5.0, 2)
+        tril = b.sample("tril", b.dist.LKJCholesky(2, 2.0))
         spread = b.sample("spread", b.dist.HalfNormal(b.xp.ones(2)).to_event(1))
         with b.plate("groups", 15):
             loc = b.sample("loc", b.dist.MultivariateNormal(mean, scale_tril=spread[:, None] * tril))
@@ -144,7 +167,8 @@ def correlated_effects(rng: Generator) -> Model:
 
 def nested_groups(rng: Generator) -> Model:
     """Four nests in each of six colonies, all centred."""
-    colony, nest = np.arange(6).repeat(4), np.arange(24).repeat(5)
+    colony = np.arange(6).repeat(4)
+    nest = np.arange(24).repeat(5)
     truth = (
         np.array([2.0, 0]) + 0.6 * rng.standard_normal((6, 2))[colony] + 0.2 * rng.standard_normal((24, 2))
     )
@@ -181,10 +205,8 @@ def _process(rng: Generator, count: int, centred: bool) -> Model:
     y = _directions(rng, np.stack([2 * np.cos(x), 1 + 1.5 * np.sin(0.8 * x)], 1))
 
     def model(b: SimpleNamespace) -> list[Array]:
-        height, reach = (
-            b.sample("height", b.dist.HalfNormal(3.0)),
-            b.sample("reach", b.dist.LogNormal(0.5, 0.6)),
-        )
+        height = b.sample("height", b.dist.HalfNormal(3.0))
+        reach = b.sample("reach", b.dist.LogNormal(0.5, 0.6))
         kernel = b.xp.exp(-0.5 * b.xp.asarray((x[:, None] - x) ** 2) / reach**2) + 1e-4 * b.xp.eye(count)
         if centred:
             prior = b.dist.MultivariateNormal(b.xp.zeros((2, count)), height**2 * kernel)
@@ -212,7 +234,8 @@ def general_covariance(rng: Generator) -> Model:
     y = _directions(rng, np.tile([1.0, 2.0], (70, 1)), np.array([[1.4, 0], [-0.4, 0.9]]))
 
     def model(b: SimpleNamespace) -> list[Array]:
-        loc, sd = _normal(b, "loc", 5.0, 2), b.sample("sd", b.dist.LogNormal(0.0, 1.0))
+        loc = _normal(b, "loc", 5.0, 2)
+        sd = b.sample("sd", b.dist.LogNormal(0.0, 1.0))
         rho = b.sample("rho", b.dist.Uniform(-1.0, 1.0))
         b.observe(y, loc, b.xp.stack([sd * sd, rho * sd, rho * sd, b.xp.ones_like(sd)]).reshape(2, 2))
         return [loc[0], loc[1], sd, rho]
@@ -242,7 +265,8 @@ def mixture(rng: Generator) -> Model:
     )
 
     def model(b: SimpleNamespace) -> list[Array]:
-        weights, loc = b.sample("weights", b.dist.Dirichlet(5 * b.xp.ones(3))), _normal(b, "loc", 3.0, 3, 2)
+        weights = b.sample("weights", b.dist.Dirichlet(5 * b.xp.ones(3)))
+        loc = _normal(b, "loc", 3.0, 3, 2)
         b.observe(y, loc, weights=weights)
         return [(weights * loc[:, 1]).sum(), loc[:, 1].max(), loc[:, 0].min()]
 
@@ -251,14 +275,16 @@ def mixture(rng: Generator) -> Model:
 
 def crossed_counts(rng: Generator) -> Model:
     """A Poisson regression with crossed effects, and no direction in it."""
-    site, year = np.arange(12).repeat(8), np.tile(np.arange(8), 12)
+    site = np.arange(12).repeat(8)
+    year = np.tile(np.arange(8), 12)
     counts = rng.poisson(
         np.exp(1 + 0.8 * rng.standard_normal(12)[site] + 0.05 * rng.standard_normal(8)[year])
     )
 
     def model(b: SimpleNamespace) -> list[Array]:
         mean = b.sample("mean", b.dist.Normal(0.0, 3.0))
-        rate, spreads = mean, []
+        rate = mean
+        spreads = []
         for name, index in ("site", site), ("year", year):
             spreads.append(b.sample(f"{name}_spread", b.dist.HalfNormal(1.0)))
             with b.plate(f"{name}s", int(index.max()) + 1):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data import warn_caller
 from .algorithms import DIAGNOSED, grouped, grouped_statistics, sample
-from .cost import Plan, diagnosis_seconds
+from .cost import InferencePlan, diagnosis_seconds
 from .inference import ChainReport, Inference, as_columns, kept_diagnostics
 from .init import Start
 from .model import Coordinates, Program, site_values
@@ -29,7 +29,7 @@ def run_hmc(
     target: Target,
     start: Start,
     approximation: Approximation,
-    plan: Plan,
+    plan: InferencePlan,
     settings: Settings,
     generator: torch.Generator,
     tick: Callable[[], object],
@@ -53,11 +53,13 @@ def run_hmc(
     reserve = 2 * diagnosis_seconds(DIAGNOSED, len(labels))
 
     def potential(positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential and its gradient, charged to the budget."""
         result = gradient.potential(positions)
         plan.budget.spend(step_seconds)
         return result
 
     def monitor(positions: Tensor) -> Tensor:
+        """The watched sites as columns, with their diagnosis charged to the budget."""
         values = site_values(*space.coordinates(positions), len(positions), target.watched)
         plan.budget.spend(diagnosis_seconds(len(positions), len(labels)))
         return as_columns(values)[0]

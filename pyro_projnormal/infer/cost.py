@@ -126,6 +126,7 @@ def count_work(function: Callable[[], object]) -> tuple[int, float]:
     seconds = []
 
     def count(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
+        """Add the time of one operation. A view costs nothing."""
         tensors = [*tensors_in([result, args])]
         if tensors and not operation.is_view:
             seconds.append(_seconds(operation.__name__.partition(".")[0].rstrip("_"), tensors))
@@ -219,7 +220,7 @@ def open_budget(method: str, max_seconds: float | None) -> Budget:
     return Budget(math.inf)
 
 
-class Plan(NamedTuple):
+class InferencePlan(NamedTuple):
     """What a fit will run, decided before it starts.
 
     Attributes:
@@ -234,26 +235,26 @@ class Plan(NamedTuple):
     budget: Budget
 
 
-def make_plan(target: Target, settings: Settings, budget: Budget) -> Plan:
+def make_plan(target: Target, settings: Settings, budget: Budget) -> InferencePlan:
     """Choose what to run within the budget. It refuses draws that would not fit in memory."""
     cost = measure_cost(target.program)
     if settings.method == "map":
-        return Plan("", False, cost, budget)
+        return InferencePlan("", False, cost, budget)
     _require_room(target.program, settings.num_samples)
     if settings.method != "svi":
-        return Plan(settings.method, False, cost, budget)
+        return InferencePlan(settings.method, False, cost, budget)
     if not cost.size:  # A model with only params has a mode, and no posterior.
-        return Plan("", False, cost, budget)
+        return InferencePlan("", False, cost, budget)
     if not (settings.correct and target.is_fixed):
-        return Plan("", True, cost, budget)
+        return InferencePlan("", True, cost, budget)
 
     chains = cost.chains()
     gradients = max(_FEWEST_GRADIENTS, _FEWEST_STEPS * settings.num_samples / chains)
     step = cost.leapfrog(chains, cost.vectorises, cost.vectorises and settings.compile)
     least = gradients * step + diagnosis_seconds(DIAGNOSED, cost.size)
     if least > budget.left():
-        return Plan("", True, cost, budget)
-    return Plan("hmc", _SAFETY * least > budget.left(), cost, budget)
+        return InferencePlan("", True, cost, budget)
+    return InferencePlan("hmc", _SAFETY * least > budget.left(), cost, budget)
 
 
 def _require_room(program: Program, num_samples: int) -> None:

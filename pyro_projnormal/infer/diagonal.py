@@ -21,7 +21,7 @@ from .algorithms import ConditionalGaussian, Gaussian
 from .cost import open_budget
 from .model import FlatLoss, Program, Run, replayed_with_gradient, site_values, sites, vectorised
 from .settings import require_seconds
-from .variational import Approximation, Objective, Potentials, train
+from .variational import Approximation, Potentials, TrainingObjective, train
 from .verdict import judge_unchecked
 
 Parameters = dict[str, Tensor]
@@ -112,6 +112,7 @@ class _Priors:
         self._returned: Parameters = {}
 
         def model() -> None:
+            """The priors, with what they return kept for ``run``."""
             self._returned = prior()
 
         program = Program(model, (), {}, values=init)
@@ -174,7 +175,7 @@ def _squared_scores(priors: _Priors, score: Score, start: Tensor, generator: tor
     return torch.stack(sums).square().mean(0)
 
 
-def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batches: int) -> Objective:
+def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batches: int) -> TrainingObjective:
     """The potential, with the many small operations of the priors replayed, and the likelihood run afresh.
 
     Args:
@@ -184,22 +185,27 @@ def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batch
     evaluate_priors = replayed_with_gradient(priors.packed_rows, *examples)
 
     def potentials(points: Tensor, index: Tensor | None) -> Tensor:
+        """The potential at each point, with these rows standing for all."""
+
         def potential(row: Tensor) -> Tensor:
+            """The potential at one result of ``packed``."""
             of_priors, parameters = priors.unpacked(row)
             return of_priors - rows * score(parameters, index).to(row).mean()
 
         return torch.func.vmap(potential)(evaluate_priors(points))
 
     def exact(x: Tensor, moves: Tensor) -> Tensor:
+        """The potentials on all the rows, a few points at a time to bound the memory."""
         parts = (x + moves).split(max(4 * particles // batches, 1))
         return torch.cat([potentials(points, None) for points in parts])
 
     def estimator(generator: torch.Generator) -> Potentials:
+        """The potentials on a new minibatch at each call."""
         indices = _minibatches(rows, batches, examples, generator)
         return lambda x, moves: potentials(x + moves, next(indices))
 
     # Whole epochs in a window cancel the noise of the minibatches.
-    return Objective(exact, estimator, particles, batches * math.ceil(_WINDOW / batches))
+    return TrainingObjective(exact, estimator, particles, batches * math.ceil(_WINDOW / batches))
 
 
 def _minibatches(

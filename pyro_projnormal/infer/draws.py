@@ -157,6 +157,7 @@ class Posterior(Picklable):
             informed = len(program.held) < len(program.discrete) and needed <= latents.keys()
 
             def run_at(draw: dict[str, Tensor], batch: Minibatch) -> Run:
+                """A run at one draw, with the observed sites drawn again."""
                 if informed:
                     draw = draw | _discrete_given(program, _Replicate(draw, batch, redraw=False))
                 return _Replicate(draw, batch, redraw=True).call(program.model, args, kwargs)
@@ -224,10 +225,13 @@ class _Replicate(Run):
 
     def __init__(self, values: Mapping[str, Tensor], batch: Minibatch, redraw: bool) -> None:
         super().__init__({}, self._given, batch, original=True)
-        self._values, self._redraw = values, redraw
+        self._values = values
+        self._redraw = redraw
 
     def _given(self, site: Site) -> Tensor | None:
-        value, fn = self._values.get(site["name"]), site["fn"]
+        """The fitted value of a latent site, cut to the minibatch, or None to draw it."""
+        value = self._values.get(site["name"])
+        fn = site["fn"]
         if value is None or fn.support.is_discrete:
             return value
         value = sites.take_subsample(value, site, fn.event_dim, self.indices)
@@ -239,8 +243,10 @@ class _Replicate(Run):
         return value
 
     def _pyro_sample(self, msg: Site) -> None:
+        """Forget an observation that is to be drawn again."""
         if self._redraw and msg["is_observed"] and not (is_deterministic(msg) or sites.is_factor(msg)):
-            msg["value"], msg["is_observed"] = None, False
+            msg["value"] = None
+            msg["is_observed"] = False
         super()._pyro_sample(msg)
 
 
@@ -248,6 +254,7 @@ def _discrete_given(program: Program, run: _Replicate) -> dict[str, Tensor]:
     """A draw of the discrete latent sites from their posterior, given the values that ``run`` sets."""
 
     def model() -> None:
+        """The user's model, with its continuous latents set."""
         with run:
             program.model(*program.args, **program.kwargs)
 

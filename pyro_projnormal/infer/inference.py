@@ -18,7 +18,7 @@ class ChainReport(NamedTuple):
 
     Attributes:
         labels: the site of each quantity in the diagnosis.
-        count: how many chains ran.
+        num_run: how many chains ran.
         iterations: of each, warm-up included.
         is_relabelled: whether a mixture's components were put in one order.
         is_out_of_budget: whether the budget left them fewer iterations than ``max_steps`` did.
@@ -26,7 +26,7 @@ class ChainReport(NamedTuple):
 
     diagnosis: Diagnosis
     labels: list[str]
-    count: int
+    num_run: int
     iterations: int
     is_relabelled: bool = False
     is_out_of_budget: bool = False

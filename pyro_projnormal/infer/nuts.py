@@ -32,7 +32,7 @@ def run_nuts(target: Target, first: Start, settings: Settings, tick: Callable[[]
     count = settings.num_samples
     parts = []
     diverging = []
-    for chain, rows in enumerate(torch.arange(count).tensor_split(settings.num_chains)):
+    for chain, rows in enumerate(torch.arange(count, device="cpu").tensor_split(settings.num_chains)):
         start = first
         if chain and settings.init is None:
             own = Program(target.program.model, target.program.args, target.program.kwargs, original=True)
@@ -73,11 +73,13 @@ def _run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]
     diverging = torch.zeros(count, dtype=torch.bool, device=gaussian.loc.device)
 
     def potential(position: dict[str, Tensor]) -> Tensor:
+        """The potential in whitened coordinates, with a gradient that autograd can follow."""
         x = gaussian.loc + torch.nn.functional.pad(offsets(position["z"]), (0, len(gaussian.loc) - size))
         value, gradient = loss(x.detach())
         return value + (x - x.detach()) @ gradient
 
     def after_step(kernel: NUTS, _: object, stage: str, index: int) -> None:
+        """Advance the bar, and note whether the transition diverged."""
         tick()
         if stage.startswith("Sample"):
             diverging[index] = len(kernel.diagnostics()["divergences"]) > int(diverging.sum())

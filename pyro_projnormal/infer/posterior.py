@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from ..data import warn_caller
 from .chains import run_hmc
-from .cost import Plan, make_plan, open_budget
+from .cost import InferencePlan, make_plan, open_budget
 from .draws import Posterior
 from .inference import Inference
 from .init import Start
@@ -145,7 +145,9 @@ def _progress_bar(settings: Settings, progress: bool | None) -> tqdm:
     return tqdm(desc="Posterior", unit=" steps", total=total, disable=disable)
 
 
-def _draws_from(approximation: Approximation, start: Start, plan: Plan, settings: Settings) -> Inference:
+def _draws_from(
+    approximation: Approximation, start: Start, plan: InferencePlan, settings: Settings
+) -> Inference:
     """The approximation's own draws, with what can be checked of it."""
     if approximation.kind == "map":
         diagnostics = {"log_density": float(approximation.draw(1)[1])}

@@ -30,6 +30,11 @@ from .model import (
     sites,
 )
 
+# The likelihood is measured once for each level of a hierarchy. Beyond this many, neighbours share a measure.
+_MOST_LEVELS = 8
+# The probes of each measure.
+_PROBES = 16
+
 
 class Gradient(NamedTuple):
     """A batched potential, and how it is computed. ``caution`` says why it is not compiled as asked."""
@@ -52,12 +57,15 @@ class SamplingSpace:
     """
 
     def __init__(self, start: Start, draws: Tensor, generator: torch.Generator) -> None:
-        self._program, roles = start.program, start.roles
+        self._program = start.program
+        roles = start.roles
         self._pivot = site_values(start.program, start.potential.unflatten(draws), len(draws), roles.order)
         self.symmetry = find_label_symmetry(start.program, self._pivot)
 
-        self._loss = loss = _noncentred(start, draws.std(0), generator)
-        noncentred, self._origin = loss.program.noncentred, torch.zeros_like(draws[0])
+        loss = _noncentred(start, draws.std(0), generator)
+        self._loss = loss
+        noncentred = loss.program.noncentred
+        self._origin = torch.zeros_like(draws[0])
         self._is_standard = loss.marks(noncentred)
         draws = random_like(torch.randn, draws, generator).where(self._is_standard, draws)
 
@@ -80,7 +88,7 @@ class SamplingSpace:
         for name, size in zip(self._loss.names, self._loss.sizes, strict=True):
             latent = self._program.first.latents[name]
             draws = draw_coordinates(latent.site["fn"], latent.transform, count).reshape(count, -1)
-            parts.append(draws[:, torch.arange(size) % draws.shape[1]].to(self.draws))
+            parts.append(draws[:, torch.arange(size, device=draws.device) % draws.shape[1]].to(self.draws))
         return self.draws[:count].where(self._is_standard | self._is_angle, torch.cat(parts, 1))
 
     def gradient(self, count: int, compile: bool) -> Gradient:
@@ -109,6 +117,7 @@ class SamplingSpace:
                 )
 
         def guarded(positions: Tensor) -> tuple[Tensor, Tensor]:
+            """The fast gradient, or the model's own where that raises."""
             try:
                 values, gradients = fast(positions)
             except (RuntimeError, IndexError):  # A chain has diverged to where an operation refuses to go.
@@ -121,7 +130,8 @@ class SamplingSpace:
         """A program, and its coordinates by site at these positions."""
         x = self._rescaling(positions)
         turns = ((x - self.draws.mean(0)) / (2 * math.pi)).round() * self._is_angle
-        program, coordinates = self._loss.program, self._loss.unflatten(x - 2 * math.pi * turns)
+        program = self._loss.program
+        coordinates = self._loss.unflatten(x - 2 * math.pi * turns)
         if self.symmetry is None:
             return program, coordinates
         values = site_values(program, coordinates, len(positions), self._pivot)
@@ -134,19 +144,25 @@ def _noncentred(start: Start, widths: Tensor, generator: torch.Generator) -> Fla
     The likelihood that a site feels is measured at the start, the deepest sites first, so that an upper level
     feels the data through the levels below it.
     """
-    program, names, state = start.program, start.roles.order, dict(start.state)
+    program = start.program
+    names = start.roles.order
+    state = dict(start.state)
     scales = {name: scale_of(latent.site) for name, latent in program.first.latents.items() if name in names}
     chosen = [k for k, scale in scales.items() if scale is not None and program.parents([scale]) & {*names}]
     likelihoods: dict[str, GaussianLikelihood] = {}
     # Probes in the pattern of a Hadamard matrix find a Hessian's diagonal (Bekas, Kokiopoulou and Saad 2007).
-    pattern = torch.as_tensor(hadamard(16)).to(widths)[:, torch.arange(len(widths)) % 16]
+    pattern = widths.new_tensor(hadamard(_PROBES)[:, np.arange(len(widths)) % _PROBES])
     signs = pattern * random_like(torch.randn, widths, generator).sign()
-    for level in np.array_split(chosen[::-1], min(len(chosen), 8)) if chosen else ():
+    levels = []
+    if chosen:
+        levels = np.array_split(chosen[::-1], min(len(chosen), _MOST_LEVELS))
+    for level in levels:
         skipped = {*level.tolist(), *program.missing}
         rest = FlatLoss(
             program.with_noncentred(dict(likelihoods)), state, names, partial(_without, program, skipped)
         )
-        x, probes = rest.flatten(), signs * widths * rest.marks(skipped)
+        x = rest.flatten()
+        probes = signs * widths * rest.marks(skipped)
         up, down = rest.around(x, torch.cat([probes, -probes]))[1].chunk(2)
         precision = (((up - down) * signs).nanmean(0) / (2 * widths)).nan_to_num(0, 0, 0).clamp(min=0)
         information = precision * x - ((up + down).nanmean(0) / 2).nan_to_num(0, 0, 0)

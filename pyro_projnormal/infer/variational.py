@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from ..optimise import Minimum
 from .algorithms import ConditionalGaussian, Gaussian, fit_variational, pareto_k, random_like
-from .cost import Budget, Cost, Plan
+from .cost import Budget, Cost, InferencePlan
 from .init import Start, find_mode
 from .model import FlatLoss
 from .settings import Settings
@@ -59,7 +59,11 @@ class Approximation(NamedTuple):
 
 
 def approximate(
-    start: Start, plan: Plan, settings: Settings, generator: torch.Generator, tick: Callable[[], object]
+    start: Start,
+    plan: InferencePlan,
+    settings: Settings,
+    generator: torch.Generator,
+    tick: Callable[[], object],
 ) -> Approximation:
     """The approximation that the plan calls for. It also fits the model's params."""
     if not (plan.sampler or plan.is_variational):
@@ -82,6 +86,7 @@ def _mode(start: Start, settings: Settings, tick: Callable[[], object]) -> Appro
     size = start.potential.latents
 
     def draw(count: int) -> tuple[Tensor, Tensor]:
+        """Copies of the mode, with the log joint density there."""
         return end.x[:size].expand(count, -1), end.x.new_full((count,), -end.value)
 
     if end.converged:
@@ -95,6 +100,7 @@ def _untrained(gaussian: Gaussian, size: int, generator: torch.Generator) -> App
     offsets = gaussian.whitening()
 
     def draw(count: int) -> tuple[Tensor, Tensor]:
+        """Gaussian draws, and their log densities up to a constant."""
         noise = random_like(torch.randn, mean.expand(count, -1), generator)
         return mean + offsets(noise), -noise.square().sum(1) / 2
 
@@ -105,7 +111,7 @@ def _untrained(gaussian: Gaussian, size: int, generator: torch.Generator) -> App
 Potentials = Callable[[Tensor, Tensor], Tensor]
 
 
-class Objective(NamedTuple):
+class TrainingObjective(NamedTuple):
     """The potential that a variational fit is trained on.
 
     Attributes:
@@ -124,7 +130,7 @@ class Objective(NamedTuple):
 
 
 def train(
-    objective: Objective,
+    objective: TrainingObjective,
     gaussian: Gaussian,
     family: ConditionalGaussian,
     generator: torch.Generator,
@@ -141,16 +147,20 @@ def train(
     offsets = gaussian.whitening()
 
     def centre(params: Tensor) -> Tensor:
+        """The Gaussian's mean, followed by the params at these whitened values."""
         return gaussian.loc + gaussian.root.matvec(pad(params, (size, 0)))
 
     def fit(first: Tensor | None, tilt: Tensor, generator: torch.Generator, max_steps: int) -> Approximation:
+        """Train from the family's parameters ``first``, with ``tilt @ x`` added to the log density."""
         from_minibatch = objective.estimator(generator)
 
         def tilted(potentials: Potentials, z: Tensor, params: Tensor) -> Tensor:
+            """The tilted potential at whitened draws."""
             moves = offsets(z)
             return potentials(centre(params), moves) - moves @ tilt
 
         def estimate(z: Tensor, params: Tensor) -> Tensor:
+            """The tilted potential on the next minibatch."""
             tick()
             return tilted(from_minibatch, z, params)
 
@@ -171,6 +181,7 @@ def train(
         objective.commit(x)
 
         def draw(count: int) -> tuple[Tensor, Tensor]:
+            """Draws from the fitted family, and their log densities up to a constant."""
             z = family.transform(fitted, random_like(torch.randn, x[:size].expand(count, -1), generator))
             return x[:size] + offsets(z), family.log_prob(fitted, z)
 
@@ -190,7 +201,7 @@ def _problem(end: Minimum) -> str:
     return f"The fit {end.message}. Make every support hold the data wherever the latents are."
 
 
-def _objective(loss: FlatLoss, cost: Cost) -> Objective:
+def _objective(loss: FlatLoss, cost: Cost) -> TrainingObjective:
     """A program's potential, with as many minibatches and draws in a step as its overhead leaves free."""
     batches = len(loss.batches)
     free_pairs = cost.free_points() * batches / 2
@@ -204,9 +215,11 @@ def _objective(loss: FlatLoss, cost: Cost) -> Objective:
         window *= 2
 
     def estimator(generator: torch.Generator) -> Potentials:
+        """The potentials on new minibatches at each call."""
         minibatches = _minibatches(loss, together, generator)
 
         def estimate(x: Tensor, moves: Tensor) -> Tensor:
+            """The potentials on the next minibatches, with gradients that autograd can follow."""
             values, by_move, by_centre = next(minibatches).around(x.detach(), moves.detach())
             # These terms are 0, and carry the gradients.
             through_moves = ((moves - moves.detach()) * by_move).sum(1)
@@ -215,7 +228,7 @@ def _objective(loss: FlatLoss, cost: Cost) -> Objective:
 
         return estimate
 
-    return Objective(
+    return TrainingObjective(
         loss.values, estimator, 2 * pairs, max(window, math.ceil(batches / together)), loss.commit
     )
 

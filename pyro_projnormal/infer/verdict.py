@@ -80,7 +80,7 @@ def _figures(chains: ChainReport) -> str:
 
 def _chain_facts(chains: ChainReport) -> str:
     """What is said of chains that have passed."""
-    return f"Converged: over {chains.count} chains, {_figures(chains)}."
+    return f"Converged: over {chains.num_run} chains, {_figures(chains)}."
 
 
 def _chain_fault(ran: str, chains: ChainReport, target: Target, settings: Settings) -> str | None:

@@ -78,10 +78,15 @@ def format_table(
     for title, values in columns.items():
         cells = [title, *map(str, values[:max_rows])]
         width = max(map(len, cells))
-        padded.append([cell.rjust(width) if title in right else cell.ljust(width) for cell in cells])
+        if title in right:
+            padded.append([cell.rjust(width) for cell in cells])
+        else:
+            padded.append([cell.ljust(width) for cell in cells])
     lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
     more = len(next(iter(columns.values()))) - (len(lines) - 1)
-    return [*lines, f"... and {more} more"] if more else lines
+    if more:
+        return [*lines, f"... and {more} more"]
+    return lines
 
 
 def information_criteria(log_likelihood: float, num_parameters: int, rows: float) -> tuple[float, float]:
@@ -105,8 +110,14 @@ def interval_levels(prob: float) -> tuple[float, float]:
 
 def format_interval(value: float, low: float, high: float) -> str:
     """'1.23 (1.05, 1.41)', with as many digits as show the width of the interval to two figures."""
-    places = 1 - math.floor(math.log10(high - low)) if 0 < high - low < math.inf else 3
-    style = f".{max(places, 0)}f" if places < 7 or abs(value) > 1e-3 else ".2e"
+    if 0 < high - low < math.inf:
+        places = 1 - math.floor(math.log10(high - low))
+    else:
+        places = 3
+    if places < 7 or abs(value) > 1e-3:
+        style = f".{max(places, 0)}f"
+    else:
+        style = ".2e"
     return f"{value: {style}} ({low:{style}}, {high:{style}})"
 
 
@@ -120,7 +131,8 @@ def format_intervals(draws: Tensor, prob: float) -> list[str]:
 
 def describe_draws(draws: Tensor, prob: float) -> dict[str, Tensor]:
     """The mean, sd and central interval of each column of ``(draws, columns)``, by title."""
-    levels, draws = interval_levels(prob), draws.double()
+    levels = interval_levels(prob)
+    draws = draws.double()
     columns = {"mean": draws.mean(0)}
     if len(draws) > 1 and draws.numel():
         ends = draws.quantile(draws.new_tensor(levels), 0)
@@ -158,12 +170,31 @@ def parameter_table(
         )
         columns = {column: values.flatten() for column, values in statistics[name].items()}
         for flat, index in itertools.islice(distinct, max_rows):
-            parts = [str(i if axis is None else axis[i]) for i, axis in zip(index, axes, strict=True)]
-            table[title].append(f"{name}[{', '.join(parts)}]" if parts else str(name))
+            table[title].append(_element_name(name, index, axes))
             for column in titles:
-                value = float(columns[column][flat]) if column in columns else math.nan
-                table[column].append("" if math.isnan(value) else f"{value:.5g}")
-        size = shape[0] * (shape[0] + 1) // 2 if name in symmetric else math.prod(shape)
+                cell = ""
+                if column in columns and not math.isnan(columns[column][flat]):
+                    cell = f"{float(columns[column][flat]):.5g}"
+                table[column].append(cell)
+        if name in symmetric:
+            size = shape[0] * (shape[0] + 1) // 2
+        else:
+            size = math.prod(shape)
         if size > max_rows:
             notes.append(f"{name} has {size - max_rows} more elements.")
-    return [*format_table(table, right=titles), *notes] if shapes else []
+    if shapes:
+        return [*format_table(table, right=titles), *notes]
+    return []
+
+
+def _element_name(name: str, index: Sequence[int], axes: Sequence[Sequence[Hashable] | None]) -> str:
+    """A parameter's name with the labels of one element, such as ``loc[left, x]``."""
+    parts = []
+    for position, axis in zip(index, axes, strict=True):
+        if axis is None:
+            parts.append(str(position))
+        else:
+            parts.append(str(axis[position]))
+    if parts:
+        return f"{name}[{', '.join(parts)}]"
+    return str(name)

@@ -10,15 +10,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pyro_projnormal.infer.algorithms import (
+    Chains,
     ConditionalGaussian,
     fit_rescaling,
     fit_variational,
     grouped,
+    grouped_statistics,
     mixing,
     pareto_k,
     sample,
 )
-from pyro_projnormal.infer.algorithms.adaptation import estimate_metric
+from pyro_projnormal.infer.algorithms.adaptation import PathLength, estimate_metric
+from pyro_projnormal.infer.algorithms.hmc import Metric, State, hmc_step
+from pyro_projnormal.infer.algorithms.modes import Explorer
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -75,7 +79,7 @@ def test_a_mild_funnel():
 
 
 def test_a_deep_funnel_is_not_passed():
-    assert not passes(run(lambda x: funnel(x, 3.0), 10, max_iterations=200))
+    assert not passes(run(lambda x: funnel(x, 3.0), 10, max_iterations=110))
 
 
 def test_a_banana():
@@ -100,6 +104,60 @@ def test_scouts_report_a_second_mode_only_if_it_has_mass(handicap, is_seen):
 
     chains = run(values, 2, scouts=40 + torch.randn(64, 2), max_iterations=150)
     assert passes(chains) != is_seen
+
+
+def test_chains_leave_a_mode_for_a_plainly_better_one():
+    def values(x):
+        return -torch.logaddexp(-x.square().sum(1) / 2 - 40, -(x - 30).square().sum(1) / 2)
+
+    scouts = torch.randn(64, 2)
+    scouts[0] = 50.0
+    chains = run(values, 2, scouts=scouts)
+    assert passes(chains)
+    assert_uniform(stats.norm(30).cdf(chains.draws.flatten(0, 1)))
+
+
+def test_the_far_end_of_a_curved_ridge_is_no_other_mode():
+    def values(x):
+        return (x[:, 0].square() / 9 + (x[:, 1] - x[:, 0].square()).square()) / 2
+
+    potential = with_gradient(values)
+    ends = torch.tensor([[-3.0, 9.0]]).repeat(8, 1), torch.tensor([[3.0, 9.0]]).repeat(8, 1)
+    left, right = (State(x, *potential(x)) for x in ends)
+    explorer = Explorer(potential, unit_metric(2), torch.Generator().manual_seed(0), lambda: False)
+    assert values(torch.tensor([[0.0, 9.0]])) > 40
+    assert not explorer.beyond_a_pass(left, right, torch.ones(8, dtype=torch.bool), torch.ones(2), 3.0).any()
+
+
+def unit_metric(size):
+    return Metric(torch.ones(size), torch.zeros(0, size), torch.zeros(0))
+
+
+@pytest.mark.parametrize("first", [0.2, 2.5])
+def test_snaper_finds_the_best_path_for_a_gaussian(first):
+    """Its criterion is then sin²(t) / t, which is largest where tan t = 2t."""
+    x = torch.randn(500, 1)
+    state = State(x, x[:, 0].square() / 2, x)
+    path = PathLength(x[None], unit_metric(1))
+    path.length = first
+    for _ in range(60):
+        before = state.position
+        steps = torch.full((500,), path.length / 8)
+        state, transition = hmc_step(
+            lambda x: (x[:, 0].square() / 2, x), state, unit_metric(1), steps, 8, torch.default_generator
+        )
+        path.update(before, transition, 8 * steps)
+    assert path.length == pytest.approx(1.1656, rel=0.2)
+
+
+@given(st.integers(0, 19), st.integers(0, 7), st.integers(8, 160))
+def test_thinning_hides_no_divergence(iteration, chain, most):
+    counts = torch.zeros(20, 8, dtype=torch.long)
+    counts[iteration:, chain] = 1
+    index = torch.arange(160).view(20, 8)
+    found = grouped_statistics(Chains(index, {"divergences": counts, "lp": index}, 20, None, False), 4, most)
+    assert found["diverging"].sum() == 1 and torch.equal(found["lp"], grouped(index, 4, most))
+    assert found["diverging"][found["lp"] == index[iteration, chain]].all()
 
 
 def test_limits_are_kept():

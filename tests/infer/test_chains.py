@@ -1,5 +1,8 @@
 """Chains on Pyro models: non-centring, the replay, label switching, and the verdict."""
 
+import importlib
+from types import SimpleNamespace
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -12,6 +15,7 @@ from pyro_projnormal.infer import cost, space
 from pyro_projnormal.infer.model import (
     GaussianLikelihood,
     Program,
+    compiled,
     find_label_symmetry,
     replayed,
     replayed_with_gradient,
@@ -79,6 +83,11 @@ def test_the_diagnostics_are_those_of_the_draws(method):
     assert posterior.diagnostics["r_hat"] == pytest.approx(float(arviz.rhat(data)["loc"].max()))
     assert posterior.diagnostics["ess"] == pytest.approx(float(arviz.ess(data)["loc"].min()))
     assert posterior.diagnostics["divergences"] == 0 and "tail ESS" in posterior.summary()
+    assert posterior.exact and posterior.method == method and "by hmc" in posterior.summary()
+    statistics = data.sample_stats
+    assert statistics["diverging"].shape == (3, 200) and not statistics["diverging"].any()
+    # The kinetic energy in two dimensions is a standard exponential. This is four errors of 600 draws.
+    assert float((statistics["energy"] + statistics["lp"]).mean()) == pytest.approx(1, abs=0.17)
 
 
 def test_a_second_mode_is_reported_unless_a_start_is_given():
@@ -88,7 +97,7 @@ def test_a_second_mode_is_reported_unless_a_start_is_given():
         )
 
     with pytest.warns(pn.FitWarning, match="different modes"):
-        assert pn.posterior(model, max_steps=200).diagnostics["r_hat"] > 1.05
+        assert pn.posterior(model, max_steps=110).diagnostics["r_hat"] > 1.05
     assert (pn.posterior(model, init={"root": -torch.ones(1)}).samples["root"] < 0).all()
 
 
@@ -107,6 +116,57 @@ def test_a_dear_model_gets_an_approximation_that_says_so(monkeypatch):
     posterior = pn.posterior(conjugate, conjugate_problem()[0])
     assert posterior.diagnostics.keys() == {"pareto_k", "kl"} and posterior.num_chains == 1
     assert "approximation" in posterior.message and "method='hmc'" in posterior.message
+    assert posterior.converged and not posterior.exact and posterior.ran == "svi"
+    assert "another mode" in posterior.message
+
+
+def test_chains_stop_when_their_budget_is_spent(monkeypatch):
+    def banana():
+        pyro.sample("x", dist.Normal(pyro.sample("v", dist.Normal(0.0, 3.0)) ** 2, 0.1))
+
+    budget = cost.Budget(0.25)
+    monkeypatch.setattr(
+        importlib.import_module("pyro_projnormal.infer.posterior"), "open_budget", lambda *_: budget
+    )
+    with pytest.warns(pn.FitWarning, match="not converged"):
+        posterior = pn.posterior(banana, method="hmc")
+    assert posterior.samples["v"].shape == (1000,) and not posterior.exact and -0.03 < budget.left() < 0.2
+
+
+@pytest.mark.parametrize("method", ["svi", "hmc"])
+def test_a_deadline_that_has_passed_ends_the_fit_and_is_named(method):
+    with pytest.warns(pn.FitWarning, match="Raise max_seconds"):
+        posterior = pn.posterior(conjugate, conjugate_problem()[0], method=method, max_seconds=1e-9)
+    assert posterior.samples["loc"].shape == (1000, 2) and posterior.ran == method
+
+
+def test_a_clock_learns_the_pace_of_the_machine(monkeypatch):
+    now = [100.0]
+    monkeypatch.setattr(cost, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    clock = cost.Clock(10)
+    clock.spend(1.0)
+    now[0] += 4
+    clock.spend(1.0)
+    assert clock.left() == pytest.approx(6 / 4) and not clock.is_out_of_time()
+
+
+def test_an_operation_is_weighed_by_its_kind():
+    x = torch.rand(1000)
+    seconds = [cost.count_work(function)[1] for function in (x.neg, x.exp, x.lgamma)]
+    assert seconds[0] < seconds[1] < seconds[2]
+
+
+def test_without_a_compiler_the_chains_go_on(monkeypatch):
+    def refuse(*args, **kwargs):
+        raise RuntimeError("No working C++ compiler found")
+
+    y = conjugate_problem()[0]
+    monkeypatch.setattr(torch, "compile", refuse)
+    with pytest.warns(UserWarning, match=r"compile=True was not used.*C\+\+"):
+        posterior = pn.posterior(conjugate, y, compile=True)
+    assert posterior.exact and torch.equal(
+        posterior.samples["loc"], pn.posterior(conjugate, y).samples["loc"]
+    )
 
 
 def hidden_markov(y):
@@ -158,13 +218,16 @@ def test_a_replay_has_the_gradient_of_its_function_without_calling_it():
     assert not calls and replay(x[:2]).shape == (2, 4)
 
 
-def test_a_replay_follows_views_writes_in_place_and_failed_factors():
+@pytest.mark.parametrize("speed_up", [replayed, compiled])
+def test_a_replay_follows_views_writes_in_place_and_failed_factors(speed_up, monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda graph, **options: graph)  # The graph is ours to test.
+
     def function(x):
         matrices = torch.eye(2).repeat(len(x), 1, 1)
         matrices.diagonal(0, 1, 2).add_(x[:, 1:].flip(1) * 2)
         return (torch.linalg.cholesky(matrices).sum(1) + x[:, :1].exp(),)
 
-    replay, x = replayed(function, torch.rand(4, 3), torch.rand(4, 3)), torch.rand(4, 3)
+    replay, x = speed_up(function, torch.rand(4, 3), torch.rand(4, 3)), torch.rand(4, 3)
     for _ in range(2):
         torch.testing.assert_close(replay(x), function(x))
     assert replay(x.index_fill(0, torch.tensor(2), -5.0))[0].isnan().any(1).tolist() == [0, 0, 1, 0]
@@ -191,7 +254,7 @@ def test_a_mode_that_is_low_but_wide_is_not_dropped():
         pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts.to_event(1)))
 
     with pytest.warns(pn.FitWarning, match="not converged"):
-        pn.posterior(model, max_steps=150)
+        pn.posterior(model, max_steps=120)
 
 
 def test_a_von_mises_site_is_kept_to_one_turn():

@@ -40,13 +40,14 @@ def test_map_finds_the_mode():
 
 def test_nuts_finds_an_exact_posterior():
     y, mean, covariance = conjugate_problem()
-    posterior = pn.posterior(conjugate, y, method="nuts", num_samples=400, max_steps=40)
+    posterior = pn.posterior(conjugate, y, method="nuts", num_samples=400, max_steps=20)
     loc, sd = posterior.samples["loc"], covariance.diagonal().sqrt()
     assert posterior.converged and posterior.diagnostics["divergences"] == 0
     # Four standard errors of 200 effective draws: a false alarm about once in 4,000 runs.
     assert posterior.diagnostics["ess"] > 200 and ((loc.mean(0) - mean).abs() < 0.29 * sd).all()
     torch.testing.assert_close(loc.std(0), sd, rtol=0.2, atol=0)
     assert posterior.to_arviz().posterior["loc"].shape == (4, 100, 2) and "R-hat" in posterior.summary()
+    assert posterior.exact and posterior.sample_stats["diverging"].shape == (400,)
 
 
 def test_chains_in_different_modes_are_reported():
@@ -283,6 +284,10 @@ def test_a_mode_that_collapses_warns():
     [
         ({"method": "gibbs"}, "method must be"),
         ({"num_samples": 0}, "num_samples must be"),
+        ({"num_samples": 10**12}, "GiB of memory, and the limit is"),
+        ({"max_seconds": 0}, "max_seconds must be"),
+        ({"max_seconds": 5, "method": "map"}, "max_seconds cannot limit"),
+        ({"compile": "yes"}, "compile must be"),
         ({"max_steps": 1.5}, "max_steps must be"),
         ({"init": {"mu": torch.zeros(2)}}, r"init names \['mu'\]"),
         ({"init": {"loc": torch.zeros(3)}}, "site 'loc'"),

@@ -33,8 +33,11 @@ class Mixing(NamedTuple):
 def mixing(draws: Tensor) -> Mixing:
     """The diagnostics of ``(chains, draws, quantities)``. They are NaN for chains of under four draws."""
     if draws.shape[1] < 4:
-        return Mixing(*torch.full((3, draws.shape[2]), math.nan, dtype=torch.float64))
-    rounding = 4 * torch.finfo(draws.dtype).eps if draws.is_floating_point() else 0.0
+        return Mixing(*torch.full((3, draws.shape[2]), math.nan, dtype=torch.float64, device="cpu"))
+    if draws.is_floating_point():
+        rounding = 4 * torch.finfo(draws.dtype).eps
+    else:
+        rounding = 0.0
     columns = []
     for part in draws.split(max(_CHUNK // draws.shape[:2].numel(), 1), -1):
         x = part.detach().cpu().double().permute(2, 0, 1).contiguous().numpy()
@@ -58,25 +61,31 @@ def _diagnose(x: np.ndarray) -> np.ndarray:
 def _normal_scores(x: np.ndarray) -> np.ndarray:
     """Replace each quantity's draws by the normal quantiles of their ranks. Ties share their mean rank."""
     flat = x.reshape(len(x), x.shape[1] * x.shape[2])
-    count, order = flat.shape[1], flat.argsort(1)
+    count = flat.shape[1]
+    order = flat.argsort(1)
     steps = np.diff(np.take_along_axis(flat, order, 1)) != 0
     position = np.arange(count)
     first = np.maximum.accumulate(np.pad(steps, ((0, 0), (1, 0))) * position, 1)
     from_end = np.maximum.accumulate(np.pad(steps[:, ::-1], ((0, 0), (1, 0))) * position, 1)[:, ::-1]
     half_ranks = np.arange(2 * count - 1) / 2 + 1
-    table, scores = special.ndtri((half_ranks - 3 / 8) / (count + 1 / 4)), np.empty_like(flat)
+    table = special.ndtri((half_ranks - 3 / 8) / (count + 1 / 4))
+    scores = np.empty_like(flat)
     np.put_along_axis(scores, order, table[first + count - 1 - from_end], 1)
     return scores.reshape(x.shape)
 
 
 def _r_hat(x: np.ndarray) -> np.ndarray:
-    between, within = x.mean(2).var(1, ddof=1), x.var(2, ddof=1).mean(1)
+    """The potential scale reduction of ``(quantities, chains, draws)``."""
+    between = x.mean(2).var(1, ddof=1)
+    within = x.var(2, ddof=1).mean(1)
     return np.sqrt(between / within + 1 - 1 / x.shape[2])
 
 
 def _effective_size(x: np.ndarray) -> np.ndarray:
     """The number of draws over their autocorrelation time, by Geyer's initial monotone sequence."""
-    length, total, means = x.shape[2], x.shape[1] * x.shape[2], x.mean(2, keepdims=True)
+    length = x.shape[2]
+    total = x.shape[1] * x.shape[2]
+    means = x.mean(2, keepdims=True)
     padded = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(x - means, padded)
     autocovariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), padded)[:, :length] / length
@@ -101,7 +110,9 @@ def pareto_k(log_weights: Tensor) -> float:
     excess = weights[-count:] - weights[-count - 1]
     quartile = excess[int(count / 4 + 0.5) - 1]
     if not quartile > 0:  # The weights are all equal, or a few dwarf the rest.
-        return 0.0 if weights[-count] > 0.5 else math.inf
+        if weights[-count] > 0.5:
+            return 0.0
+        return math.inf
     # Zhang and Stephens (2009): average a grid of rates over their profile likelihood.
     points = 30 + math.isqrt(count)
     rates = 1 / excess[-1] + (1 - (points / (torch.arange(points).to(excess) + 0.5)).sqrt()) / (3 * quartile)

@@ -91,7 +91,8 @@ class Gaussian(NamedTuple):
 
     def low_rank(self, rank: int) -> "Gaussian":
         """The same with a diagonal for R's dense block, whose widest directions join an F of this rank."""
-        size, first = self.factor.shape[1], self.root.first_dense
+        size = self.factor.shape[1]
+        first = self.root.first_dense
         root = self.root.leading(size)
         unit = root.conditional()[first:]
         dense = root.dense / unit[:, None]
@@ -109,6 +110,7 @@ def probe_at(potential: Potential, x: Tensor, widest: Tensor, stop: int = 0) -> 
     """The means to measure the Hessian at x. It is cheaper to move only the entries before ``stop``."""
 
     def gradients(offsets: Tensor) -> Tensor:
+        """The gradient at x plus each offset, and NaN where there is no density."""
         values, result, _ = potential.around(x, offsets)
         return result.where(values.isfinite()[:, None], math.nan)
 
@@ -147,30 +149,49 @@ def fit_laplace(
     """
     size = potential.latents
     probe = probe or (lambda x: probe_at(potential, x, torch.full_like(x, 1e6)))
-    groups = torch.arange(size, device=start.device) if groups is None else groups
-    scales = torch.zeros_like(start, dtype=torch.bool) if scales is None else scales
+    if groups is None:
+        groups = torch.arange(size, device=start.device)
+    if scales is None:
+        scales = torch.zeros_like(start, dtype=torch.bool)
     noise = _stratified_noise(pairs, size).to(start)
 
     def measured(x: Tensor, root: Root, least: float) -> _Elbo:
+        """The objective about x, with the Hessian measured there and the best widths."""
         elbo = _Elbo(potential, x, remeasure(probe(x), root, split, least), noise, groups)
         return elbo.with_best_widths(elbo.origin)
 
-    elbo, failures, extrapolated, converged = measured(start, root, 0.0), 0, False, False
+    elbo = measured(start, root, 0.0)
+    failures = 0
+    extrapolated = False
+    converged = False
     previous: tuple[Tensor, Tensor] | None = None
-    best, lowest = (elbo, elbo.origin), elbo(elbo.origin)[0]
-    for _ in range(max_rounds if math.isfinite(lowest) else 0):
-        precision = tolerance / (20 if scales.any() else 4)
+    best = (elbo, elbo.origin)
+    lowest = elbo(elbo.origin)[0]
+    if not math.isfinite(lowest):
+        max_rounds = 0
+    precision = tolerance / 4
+    if scales.any():  # Their steps are extrapolated, which magnifies any error.
+        precision = tolerance / 20
+    for _ in range(max_rounds):
         end = minimise(elbo, elbo.origin, tolerance=precision, max_iterations=steps, first_step=first_step)
-        (x, root), gain = elbo.estimate(end.x), lowest - end.value
+        x, root = elbo.estimate(end.x)
+        gain = lowest - end.value
         if gain > 0:
-            best, lowest = (elbo, end.x), end.value
-        step, widths = (x - elbo.mean) * scales, root.marginal()
-        ahead = _anderson(x, step, *previous, widths) if previous else 0 * step
-        # What is left to gain. Until two rounds have shown the pace, a step may be a small part of the way.
-        left = (
-            float(((ahead if previous else _LONGEST_EXTRAPOLATION * step) * step / widths**2).sum().abs()) / 2
-        )
-        failures = 0 if gain > tolerance / 4 else failures + 1
+            best = (elbo, end.x)
+            lowest = end.value
+        step = (x - elbo.mean) * scales
+        widths = root.marginal()
+        if previous:
+            ahead = _anderson(x, step, *previous, widths)
+            remaining = ahead
+        else:  # Until two rounds have shown the pace, a step may be a small part of the way.
+            ahead = 0 * step
+            remaining = _LONGEST_EXTRAPOLATION * step
+        left = float((remaining * step / widths**2).sum().abs()) / 2  # The nats that are left to gain.
+        if gain > tolerance / 4:
+            failures = 0
+        else:
+            failures += 1
         level = abs(gain) < 2 * tolerance and left < tolerance
         is_worse = not gain > -tolerance  # The extrapolation overshot, or the new Hessian is a poorer one.
         if level or gain < enough or failures == 3 or (is_worse and not extrapolated):
@@ -178,7 +199,9 @@ def fit_laplace(
             break
         previous = x, step
         if is_worse:
-            (x, root), ahead, previous = best[0].estimate(best[1]), 0 * step, None
+            x, root = best[0].estimate(best[1])
+            ahead = 0 * step
+            previous = None
         extrapolated = bool(ahead.any())
         elbo = measured(x + ahead, root, _LEAST_CURVATURE)
     elbo = best[0].with_best_widths(best[1])
@@ -191,7 +214,8 @@ def with_low_rank(gaussian: Gaussian, potential: Potential, probe: Probe, rank: 
     curvatures, directions = least_curvatures(probe, root, rank)
     # A direction can be flat at the mean and steep further out, so the widths are halved until the
     # potential rises over one of them by no more than twice what a Gaussian's does.
-    widths, columns = curvatures.clamp(1e-6, 1).rsqrt(), root.matvec(directions)
+    widths = curvatures.clamp(1e-6, 1).rsqrt()
+    columns = root.matvec(directions)
     while (widths > 1).any():
         offsets = widths[:, None] * columns
         values = potential.around(gaussian.loc, torch.cat([0 * offsets[:1], offsets, -offsets]), False)[0]
@@ -210,8 +234,12 @@ class _Elbo:
     """
 
     def __init__(self, potential: Potential, mean: Tensor, root: Root, noise: Tensor, groups: Tensor) -> None:
-        self.mean, self.root, self._potential, self._groups = mean, root, potential, groups
-        self._noise, self._counts = torch.cat([noise, -noise]), groups.bincount().to(mean)
+        self.mean = mean
+        self.root = root
+        self._potential = potential
+        self._groups = groups
+        self._noise = torch.cat([noise, -noise])
+        self._counts = groups.bincount().to(mean)
         self._unit = (2 * self._counts).rsqrt()
         self.origin = mean.new_zeros(len(mean) + len(self._counts))
         self._last: tuple[Tensor, tuple[float, Tensor]] | None = None
@@ -231,7 +259,9 @@ class _Elbo:
             by_group = torch.zeros_like(self._unit).index_add(0, self._groups, by_width) * self._unit
             gradient = torch.cat([self.root.rmatvec(summed) / len(self._noise), by_group])
             value = float(values.mean() - root.diagonal().log().sum())
-            self._last = v, (value if gradient.isfinite().all() else math.inf, gradient)
+            if not gradient.isfinite().all():
+                value = math.inf
+            self._last = v, (value, gradient)
         return self._last[1]
 
     def with_best_widths(self, v: Tensor, tolerance: float = 1.5, max_iterations: int = 30) -> "_Elbo":
@@ -254,7 +284,9 @@ class _Elbo:
             trial = v + pad(step / self._unit, (len(self.mean), 0))
             reached, slope = self(trial)
             if reached < value or not math.isfinite(value):
-                v, value, gradient = trial, reached, slope
+                v = trial
+                value = reached
+                gradient = slope
             else:
                 pace /= 3
         moved = copy.copy(self)
@@ -268,8 +300,9 @@ def _anderson(x: Tensor, step: Tensor, last_x: Tensor, last_step: Tensor, widths
     """How much further the mean has to go, from two rounds' ends and their steps in the scales."""
     change = (last_step - step) / widths
     factor = float((step / widths) @ change / (change @ change + 1e-30))
-    # Below −1 the steps are growing, and the way is still forward.
-    ahead = (1.0 if factor < -1 else min(max(factor, -0.5), _LONGEST_EXTRAPOLATION)) * (x - last_x)
+    if factor < -1:  # The steps are growing, and the way is still forward.
+        factor = 1.0
+    ahead = min(max(factor, -0.5), _LONGEST_EXTRAPOLATION) * (x - last_x)
     return ahead / (ahead * (step != 0)).abs().max().clamp(min=1) * step.any()
 
 

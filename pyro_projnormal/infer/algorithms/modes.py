@@ -113,6 +113,7 @@ class Explorer(NamedTuple):
         """The last states of chains that fall from afar until they level off or cannot reach home."""
 
         def is_done(before: State, after: State, rounds_left: int) -> Tensor:
+            """Which chains have levelled off, or fall too slowly to arrive."""
             fall = before.potential - after.potential
             can_arrive = rounds_left * fall > after.potential - home.potential
             return ~(can_arrive & (fall > home.margin()))
@@ -147,10 +148,12 @@ class Explorer(NamedTuple):
         is_held = distances == distances.amax(1, keepdim=True)
 
         def held_potential(positions: Tensor) -> tuple[Tensor, Tensor]:
+            """The potential with the held coordinates at their values on the line."""
             values, gradients = self.potential(top.where(is_held, positions))
             return values, gradients.masked_fill(is_held, 0.0)
 
         def is_done(before: State, after: State, rounds_left: int) -> Tensor:
+            """Which chains have come below the level, or have stopped falling."""
             return ~(is_beyond & (after.potential > level) & (after.potential < before.potential))
 
         states = self._replace(potential=held_potential).settle(top, is_done)

@@ -25,6 +25,7 @@ class Rescaling(NamedTuple):
     members: Tensor
 
     def _log_factors(self, u: Tensor) -> Tensor:
+        """The t of each coordinate's block, and 0 outside any block."""
         return (u - self.centre) @ self.slopes @ self.members
 
     def __call__(self, u: Tensor) -> Tensor:
@@ -39,13 +40,17 @@ class Rescaling(NamedTuple):
         """The potential of u, from that of x."""
 
         def of_u(u: Tensor) -> tuple[Tensor, Tensor]:
+            """The potential and its gradient in u, with the log Jacobian."""
             log_factors = self._log_factors(u)
             factors = log_factors.exp()
-            values, gradients = potential(x := u * factors)
+            x = u * factors
+            values, gradients = potential(x)
             through_t = (gradients * x - 1) @ self.members.T @ self.slopes.T
             return values - log_factors.sum(1), through_t.addcmul(gradients, factors)
 
-        return of_u if len(self.members) else potential
+        if len(self.members):
+            return of_u
+        return potential
 
 
 def fit_rescaling(
@@ -64,7 +69,8 @@ def fit_rescaling(
     if not (blocks and scales.any()):
         return best
     draws = centre.lerp(draws, 3)  # A Gaussian fit stops short of where the ridge bends.
-    lowest, regression = values(draws), torch.linalg.pinv((draws - centre)[:, scales])
+    lowest = values(draws)
+    regression = torch.linalg.pinv((draws - centre)[:, scales])
     for block in blocks:
         sizes = draws[:, block] @ centre[block] / centre[block].square().sum()
         slopes = torch.zeros_like(centre).masked_scatter(scales, regression @ sizes)
@@ -74,5 +80,6 @@ def fit_rescaling(
         found = values(trial(trial.straightened(draws)))  # The log Jacobians sum to 0 over the draws.
         gains = (lowest - found).asinh()  # No one draw on a cliff decides.
         if gains.mean() > 2 * gains.std() / len(draws) ** 0.5:
-            best, lowest = trial, found
+            best = trial
+            lowest = found
     return best

@@ -17,15 +17,18 @@ from ...optimise import Minimum, minimise_noisily
 from .hmc import random_like
 
 # From positions, one to a row, and the model's own parameters, to the negative log density at each.
-Target = Callable[[Tensor, Tensor], Tensor]
+NegativeLogDensity = Callable[[Tensor, Tensor], Tensor]
 
 # The most coordinates that the others are conditioned on, and the most whose correlations are all trained.
-_MOST_CONDITIONING, _MOST_DENSE = 6, 48
+_MOST_CONDITIONING = 6
+_MOST_DENSE = 48
 # The mean of sqrt(1 + ε²).
 _MEAN_HINGE = 1.355
 
 
 class _Parameters(NamedTuple):
+    """The parameters of a ``ConditionalGaussian``."""
+
     shift: Tensor
     log_width: Tensor
     width_slopes: Tensor  # Features of the conditioning coordinates x all coordinates.
@@ -49,8 +52,11 @@ class ConditionalGaussian:
     def __init__(
         self, blocks: Sequence[int], conditioning: int, wide: Tensor, pace: Tensor | float = 1.0
     ) -> None:
-        self.size, self._wide, self._pace = sum(blocks), wide, pace
-        self._conditioning, self._dense = min(conditioning, _MOST_CONDITIONING), min(self.size, _MOST_DENSE)
+        self.size = sum(blocks)
+        self._wide = wide
+        self._pace = pace
+        self._conditioning = min(conditioning, _MOST_CONDITIONING)
+        self._dense = min(self.size, _MOST_DENSE)
         self._dependent = self.size - self._conditioning
         self._block = torch.repeat_interleave(torch.tensor(blocks, device=wide.device))[: self._dependent]
         self._shapes = [
@@ -85,13 +91,16 @@ class ConditionalGaussian:
     def transform(self, q: _Parameters, noise: Tensor) -> Tensor:
         """The draws for rows of noise."""
         log_widths, means = self._conditional(q, noise[:, self._dependent :])
-        z, split = noise * log_widths.exp() + means, self.size - self._dense
+        z = noise * log_widths.exp() + means
+        split = self.size - self._dense
         z = torch.cat([z[:, :split], z[:, split:] @ q.triangle], -1)
         return q.shift + z + (z @ q.low_rank.T) @ q.low_rank
 
     def log_prob(self, q: _Parameters, z: Tensor) -> Tensor:
         """The log density of draws, up to a constant."""
-        z, split, last = z - q.shift, self.size - self._dense, slice(self._dependent, None)
+        z = z - q.shift
+        split = self.size - self._dense
+        last = slice(self._dependent, None)
         inner = torch.eye(len(q.low_rank)).to(z) + q.low_rank @ q.low_rank.T
         z = z - (z @ q.low_rank.T) @ torch.linalg.solve(inner, q.low_rank)
         unmixed = torch.linalg.solve_triangular(q.triangle, z[:, split:], upper=False, left=False)
@@ -101,12 +110,12 @@ class ConditionalGaussian:
 
 
 def fit_variational(
-    target: Target,
+    target: NegativeLogDensity,
     family: ConditionalGaussian,
     params: Tensor,
     *,
     generator: torch.Generator,
-    estimate: Target | None = None,
+    estimate: NegativeLogDensity | None = None,
     particles: int = 16,
     window: int = 25,
     max_steps: int = 10_000,
@@ -128,16 +137,19 @@ def fit_variational(
         start = pad(params, (family.num_parameters, 0))
 
     def paired(count: int) -> Tensor:
+        """At least so many rows of standard normal noise, in opposite pairs."""
         half = random_like(torch.randn, params.new_empty((count + 1) // 2, family.size), generator)
         return torch.cat([half, -half])
 
-    def loss(x: Tensor, noise: Tensor, density: Target) -> Tensor:
+    def loss(x: Tensor, noise: Tensor, density: NegativeLogDensity) -> Tensor:
+        """The negative ELBO up to a constant, over these rows of noise."""
         own, theirs = x.split(sizes)
         z = family.transform(family.unpack(own), noise)
         # The parameters are held in the family's density: that term is only noise (Roeder et al. 2017).
         return (density(z, theirs) + family.log_prob(family.unpack(own.detach()), z)).mean()
 
     def gradient(x: Tensor) -> Tensor:
+        """The gradient of the negative ELBO, from fresh noise."""
         x = x.detach().requires_grad_()
         value = loss(x, paired(particles), estimate or target)
         return torch.autograd.grad(value, x)[0] + 0 * value.detach()  # NaN if the loss is not finite.

@@ -42,7 +42,7 @@ class _Operation(NamedTuple):
         return self.function.__name__.partition(".")[0]
 
 
-class Recording(NamedTuple):
+class Tape(NamedTuple):
     """The operations that one call of a function made, from the tensor ``source`` to its ``outputs``.
 
     Attributes:
@@ -65,12 +65,13 @@ class Recording(NamedTuple):
         return kept[::-1]
 
 
-def record(function: Function, example: Tensor) -> Recording:
+def record(function: Function, example: Tensor) -> Tape:
     """Call the function on a copy of the example. It raises a ``ValueError`` if a replay could be wrong."""
     source = example.clone()
     operations: list[_Operation] = []
 
     def note(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
+        """Keep one operation."""
         reads = _storages([args, [*kwargs.values()]])
         writes = _storages(result) - reads | _storages(modified_arguments(operation, args, kwargs))
         operations.append(_Operation(operation, args, kwargs, result, reads, writes))
@@ -80,7 +81,7 @@ def record(function: Function, example: Tensor) -> Recording:
     varying = _varying(operations, source)
     if any(operation.reads & varying and isinstance(operation.result, Number) for operation in operations):
         raise ValueError("A value that depends on the input was read into Python, which may branch on it.")
-    return Recording(operations, source, outputs, varying)
+    return Tape(operations, source, outputs, varying)
 
 
 def _varying(operations: list[_Operation], source: Tensor) -> set[int]:
@@ -104,6 +105,7 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
     """
 
     def replay(x: Tensor) -> tuple[Tensor, ...]:
+        """Repeat the operations on a new input."""
         with torch.inference_mode():
             source.copy_(x)
             for call in calls:
@@ -111,11 +113,11 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
         return tuple(output.clone() for output in outputs)
 
     try:
-        recording = record(function, example)
-        source = recording.source
-        outputs = recording.outputs
+        tape = record(function, example)
+        source = tape.source
+        outputs = tape.outputs
         with torch.no_grad(), warnings.catch_warnings(action="error"):
-            calls = [call for operation in recording.needed() for call in _calls(operation)]
+            calls = [call for operation in tape.needed() for call in _calls(operation)]
         if _agree(replay(other), function(other)):
             return replay
     except (RuntimeError, TypeError, ValueError, IndexError):  # Such as a sparse tensor, with no storage.
@@ -129,6 +131,7 @@ def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
     fused = torch.compile(module.forward, fullgraph=True, dynamic=False, options={"size_asserts": False})
 
     def call(x: Tensor) -> tuple[Tensor, ...]:
+        """Run the compiled graph on a new input."""
         with torch.no_grad():
             return fused(x.contiguous(), *constants)  # Other strides would be compiled afresh.
 
@@ -137,7 +140,7 @@ def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
     return call
 
 
-def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
+def _as_graph(tape: Tape) -> tuple[fx.GraphModule, list[Tensor]]:
     """The needed operations and the views between them, and the constants that follow the source as inputs.
 
     As the data are inputs, torch's cache of compiled code serves any other data of the same shapes.
@@ -145,9 +148,10 @@ def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
     graph = fx.Graph()
     constants: list[Tensor] = []
     inputs = [graph.placeholder("source")]
-    nodes = {id(recording.source): inputs[0]}
+    nodes = {id(tape.source): inputs[0]}
 
     def node_of(value: Any) -> Any:
+        """The node that stands for a tensor. One that no kept operation made becomes an input."""
         if not isinstance(value, Tensor):
             return value
         if id(value) not in nodes:
@@ -160,9 +164,9 @@ def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
                 nodes[id(value)] = graph.call_method("squeeze", (inputs[-1],))
         return nodes[id(value)]
 
-    needed = {id(operation) for operation in recording.needed()}
-    for operation in recording.operations:
-        is_view = not operation.writes and _storages(operation.result) & recording.varying
+    needed = {id(operation) for operation in tape.needed()}
+    for operation in tape.operations:
+        is_view = not operation.writes and _storages(operation.result) & tape.varying
         if not (is_view or id(operation) in needed):
             continue
         args = fx.node.map_aggregate(operation.args, node_of)
@@ -176,7 +180,7 @@ def _as_graph(recording: Recording) -> tuple[fx.GraphModule, list[Tensor]]:
         if operation.name == "linalg_cholesky_ex":
             factor, info = operation.result
             nodes[id(factor)] = graph.call_function(_blank_failures, (node_of(factor), node_of(info)))
-    graph.output(tuple(node_of(output) for output in recording.outputs))
+    graph.output(tuple(node_of(output) for output in tape.outputs))
     return fx.GraphModule({}, graph), constants
 
 
@@ -194,6 +198,7 @@ def replayed_with_gradient(
     """
 
     def pull_back(joined: Tensor) -> tuple[Tensor, ...]:
+        """The gradient in x, from x and the cotangent side by side."""
         x = joined[:, : example.shape[1]].detach().requires_grad_()
         cotangent = joined[:, example.shape[1] :]
         return torch.autograd.grad(function(x), x, cotangent)
@@ -211,14 +216,17 @@ def replayed_with_gradient(
 
         @staticmethod
         def forward(ctx: Any, x: Tensor) -> Tensor:
+            """The function's value."""
             ctx.save_for_backward(x)
             return forward(x)[0]
 
         @staticmethod
         def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+            """The gradient in its input."""
             return backward(torch.cat([*ctx.saved_tensors, cotangent], 1))[0]
 
     def call(x: Tensor) -> Tensor:
+        """The replay for the recorded shape, and the function itself for any other."""
         if x.shape == example.shape:
             return Replay.apply(x)
         return function(x)
@@ -268,6 +276,7 @@ def _calls(operation: _Operation) -> list[Callable[[], object]]:
         return [partial(function, *args, **kwargs)]
 
     def copied() -> None:
+        """Make the results afresh, and copy them into the recorded tensors."""
         for old, new in zip(tensors_in(result), tensors_in(function(*args, **kwargs)), strict=True):
             old.copy_(new)
 
