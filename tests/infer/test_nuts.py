@@ -14,7 +14,7 @@ from .helpers import denominator, positive, train, truth, vector
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def sample(model, *args, count=150, warmup=30, **options):
+def sample(model, *args, count=200, warmup=50, **options):
     kernel = NUTS(model, init_strategy=pn.init_to_moment_match(model, *args), **options)
     mcmc = MCMC(kernel, count, warmup, disable_progbar=True)
     mcmc.run(*args)

@@ -40,7 +40,7 @@ def test_map_finds_the_mode():
 
 def test_nuts_finds_an_exact_posterior():
     y, mean, covariance = conjugate_problem()
-    posterior = pn.posterior(conjugate, y, method="nuts", num_samples=400, max_steps=20)
+    posterior = pn.posterior(conjugate, y, method="nuts", num_samples=400, max_steps=40)
     loc, sd = posterior.samples["loc"], covariance.diagonal().sqrt()
     assert posterior.converged and posterior.diagnostics["divergences"] == 0
     # Four standard errors of 200 effective draws: a false alarm about once in 4,000 runs.

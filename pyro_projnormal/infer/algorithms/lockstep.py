@@ -157,7 +157,8 @@ class Lockstep:
         """
         states = self._explorer().scout(positions, home)
         scouts = states[-1]
-        heights = Heights.of(states)
+        # Scouts that are still falling, or are stuck, would misjudge the error.
+        heights = Heights.of(states)._replace(error=home.error)
         reference = torch.cat([self._starts, self.state.position])
         is_better = self._beyond_a_pass(scouts, self.state, home.is_poorer_than(heights), home)
         if is_better.any():

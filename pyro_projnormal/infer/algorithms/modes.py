@@ -59,12 +59,9 @@ class Heights(NamedTuple):
         return _NATS + _STANDARD_ERRORS * self.error
 
     def is_poorer_than(self, other: "Heights") -> Tensor:
-        """Whether each is plainly higher than the other by both measures (after Vrugt et al. 2009).
-
-        The margin is the lesser of the two, since chains that are still falling overstate their error.
-        """
+        """Whether each is plainly higher than the other by both measures (after Vrugt et al. 2009)."""
         excess = torch.minimum(self.potential - other.potential, self.free_energy - other.free_energy)
-        return (excess > min(other.margin(), self.margin())) | ~self.free_energy.isfinite()
+        return (excess > other.margin()) | ~self.free_energy.isfinite()
 
 
 class Explorer(NamedTuple):

@@ -206,14 +206,11 @@ def _sample_until_mixed(
 
         room = min(schedule.most - run.iterations, run.iterations_left())
         is_long = run.length > 2 * schedule.length
-        # Chains that are far apart after a run that would have served a Gaussian may only be slow.
-        is_stuck = diagnosis.apart and run.length > _BADLY_TUNED * schedule.length
-        is_stuck |= diagnosis.apart and is_long and bool(run.is_rival.any())
-        is_badly_tuned = diagnosis.diverges() or shortfall > _BADLY_TUNED or is_stuck
+        is_badly_tuned = diagnosis.diverges() or shortfall > _BADLY_TUNED or (diagnosis.apart and is_long)
         if may_retune and is_badly_tuned and room > 2 * schedule.length:
             return chains, True
         needed = run.length * (diagnosis.shortfall() - 1)
-        is_hopeless = diagnosis.diverges() or is_stuck or needed > room
+        is_hopeless = diagnosis.diverges() or needed > room
         if room < 1 or (is_hopeless and is_long):
             return chains, False
         # Aim a little past the shortfall, and grow the run by between a quarter and three times itself.
