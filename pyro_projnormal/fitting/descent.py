@@ -126,33 +126,51 @@ def descend(loss: Loss, start: Point, tick: Tick, rival: float = math.inf) -> Se
 def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -> SearchResult:
     """Minimise from ``point``, with ``used`` of the iterations already spent."""
     chart = loss.chart(point)
-    (absolute, relative) = loss.tolerances()
+    absolute, relative = loss.tolerances()
     small = len(chart.origin) <= _LARGEST_NEWTON
 
     def objective(x: Tensor) -> tuple[float, Tensor]:
+        """The loss and its gradient, in the current coordinates."""
         tick()
         return loss.objective(chart)(x)
 
     def residuals(x: Tensor) -> Tensor:
+        """The residuals, in the current coordinates."""
         return loss.residuals_in(chart, tick, x)
 
     def recentre(x: Tensor) -> Tensor:
+        """Take new coordinates about x, and return their origin."""
         nonlocal chart
         chart = loss.chart(chart.at(x))
         return chart.origin
 
+    def curvature(x: Tensor, number: int) -> Tensor | None:
+        """A small problem that outlasts its first round is preconditioned by its Hessian."""
+        if number and small:
+            return newton_preconditioner(objective, x)
+        return None
+
+    def steps(number: int) -> int:
+        """The length of a round. For a large problem it doubles, twice."""
+        if small:
+            return _FIRST_ROUND
+        return _FIRST_ROUND * 2 ** min(number, 2)
+
+    squares = None
+    if loss.residual_batch:
+        squares = (residuals, loss.residual_batch)
     end = minimise_in_rounds(
         objective,
         chart.origin,
-        curvature=lambda x, number: newton_preconditioner(objective, x) if number and small else None,
-        steps=lambda number: _FIRST_ROUND * (1 if small else 2 ** min(number, 2)),
+        curvature=curvature,
+        steps=steps,
         settled=lambda last: last.end.converged and (not last.end.iterations or last.distance < _FAR),
         tolerance=absolute,
         relative=relative,
         rival=rival,
         max_iterations=loss.model.max_iterations - used,
         recentre=recentre,
-        squares=(residuals, loss.residual_batch) if loss.residual_batch else None,
+        squares=squares,
     )
     return SearchResult(
         loss.complete(chart.at(end.x)), end.value, end.converged, used + end.iterations, end.message
@@ -162,7 +180,7 @@ def _rounds(loss: Loss, point: Point, tick: Tick, rival: float, used: int = 0) -
 def snap_to_edge(loss: Loss, descent: SearchResult) -> SearchResult:
     """Move a matrix to its floor if that fits as well, and name the matrices that are there."""
     model = loss.model
-    (absolute, relative) = loss.tolerances()
+    absolute, relative = loss.tolerances()
     point = descent.point
     value = descent.value
     edges = []
@@ -171,7 +189,8 @@ def snap_to_edge(loss: Loss, descent: SearchResult) -> SearchResult:
         step = chart.step_to_singular(name)
         if step is not None:
             singular = loss.complete(chart.at(step))
-            if (new := loss.value(singular)) <= value + absolute + relative * abs(value):
+            new = loss.value(singular)
+            if new <= value + absolute + relative * abs(value):
                 point = singular
                 value = new
                 edges.append(name)

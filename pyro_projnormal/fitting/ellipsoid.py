@@ -67,6 +67,7 @@ def require_bounded(sample: Sample, B: Tensor, structure: Structure, dtype: torc
 
 
 def _count_within(shard: Shard, B: Tensor, margins: Tensor) -> Tensor:
+    """How many rows have a slack 1 − y'By below each margin."""
     return (slack(shard.rows, B)[:, None] < margins).sum(0)
 
 
@@ -90,7 +91,9 @@ def move_into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
 
 
 def _require_in_ball(shard: Shard) -> None:
-    if (outside := shard.rows.norm(dim=-1) >= 1).any():
+    """Refuse a row that no B of the form I + bvv' can enclose."""
+    outside = shard.rows.norm(dim=-1) >= 1
+    if outside.any():
         raise ValueError(
             f"row {shard.row_number(int(outside.nonzero()[0]))} of data has length 1 or more, which "
             "B='rank1' cannot enclose, since I + bvv' is at least I. Use B='diagonal' or 'full'."
@@ -98,18 +101,22 @@ def _require_in_ball(shard: Shard) -> None:
 
 
 def _require_on_surface(shard: Shard, B: Tensor, structure: Structure) -> None:
+    """Refuse rows that are not on the closest ellipsoid, and name the furthest."""
     if not constraints.ellipsoid(B).check(shard.rows).all():
         squares = quadratic(shard.rows, B).clamp(min=0)
         worst = int((squares - 1).abs().argmax())
+        remedy = "Drop it if it is a stray"
+        if structure != Full():
+            remedy += ", or use B='full'"
         raise ValueError(
             f"The rows of data lie on no ellipsoid with B={structure.option!r}: on the closest, row "
-            f"{shard.row_number(worst)} has radius {squares[worst].sqrt():.6g}, not 1. Drop it if it is a "
-            f"stray{'' if structure == Full() else ', or use B=' + repr('full')}. For rows inside an "
-            "ellipsoid, use ProjectedNormalBc."
+            f"{shard.row_number(worst)} has radius {squares[worst].sqrt():.6g}, not 1. {remedy}. For rows "
+            "inside an ellipsoid, use ProjectedNormalBc."
         )
 
 
 def _thinned(shard: Shard, stride: int) -> Tensor:
+    """Every ``stride``-th row, counted over all the processes."""
     return shard.rows[-shard.start % stride :: stride]
 
 
@@ -156,6 +163,7 @@ def _rank_one(rows: Tensor) -> Tensor:
         guesses.insert(0, torch.linalg.eigh(_linear(rows, Full(), 1e-10)).eigenvectors[:, -1])
 
     def residuals(w: Tensor) -> Tensor:
+        """The error of each row's equation, for a batch of w."""
         return ((w @ rows.T).square() - gap) / math.sqrt(len(rows))
 
     ends = []

@@ -51,7 +51,7 @@ class Gauge:
         structure = self.model.asked_structure
         if structure != model.structure:
             point = project_point(replace(model, structure=structure), *point)
-        (factor, root) = point.covariance
+        factor, root = point.covariance
         floor = model.floor(point)
         if model.c is not None:
             square = root.new_tensor(model.c)
@@ -59,11 +59,20 @@ class Gauge:
             square = (point.covariance.diagonal() + floor).mean().reciprocal()
         else:
             square = dot(point.loc, point.loc).mean().reciprocal()
-        params = {"loc": (point.loc if self.grouped else point.loc[0]) * square.sqrt()}
+        params = {"loc": self.loc(point) * square.sqrt()}
         params |= structure.arguments(factor * square.sqrt(), (root.square() + floor) * square)
-        if (B := model.B(point.B)) is not None:
+        B = model.B(point.B)
+        if B is not None:
             params["B"] = (B + B.T) / 2
-        return params | ({"c": square} if model.family.has_c else {})
+        if model.family.has_c:
+            params["c"] = square
+        return params
+
+    def loc(self, point: Point) -> Tensor:
+        """μ before it is scaled, with a dimension for the groups only if the fit has any."""
+        if self.grouped:
+            return point.loc
+        return point.loc[0]
 
     def rounded(self, point: Point, sample: Sample | None) -> dict[str, Tensor]:
         """The arguments in the returned dtype. A fitted B that holds the rows still does after rounding."""
@@ -76,6 +85,7 @@ class Gauge:
 
 
 def _rounding_margin(rows: Tensor, B: Tensor) -> Tensor:
+    """How much B must shrink for each row to stay inside after rounding."""
     return edge_margin(rows.to(B), B)
 
 
@@ -116,7 +126,8 @@ def estimate_from_rows(
     elif init is not None and init.B is not None and not sample.least(slack, model.B(init.B)) > 0:
         init = None
     loss, descent = Maximiser(sample, tick, thorough=not only_init).fit(model, init)
-    if model.B_structure is not None and (B := model.B(descent.point.B)) is not None:
+    B = model.B(descent.point.B)
+    if model.B_structure is not None and B is not None:
         require_bounded(sample, B, model.B_structure, model.dtype)
     return _estimate_at(loss, descent, sample, sample.labels is not None)
 
@@ -181,6 +192,7 @@ def standard_errors(estimate: Estimate, sample: Sample) -> dict[str, Tensor]:
         covariance = covariance @ loss.score_covariance(point, sample) @ covariance
 
     def reported(x: Tensor) -> Tensor:
+        """All the reported parameters at these coordinates, as one flat row."""
         return torch.cat([value.flatten() for value in gauge.params(chart.at(x[0])).values()])[None]
 
     slopes = jacobian(reported, chart.origin, 1, step=1e-5, central=True)

@@ -151,12 +151,16 @@ def _fit_rows(
     processes: Processes,
     tick: Tick,
 ) -> Fit:
-    table = read_own_rows(processes, data, beside=weights if groups is None else groups)
+    """Read the rows, the options and any start, and run the estimator."""
+    beside = groups
+    if groups is None:
+        beside = weights
+    table = read_own_rows(processes, data, beside=beside)
     with processes.raise_on_all():
         model = read_options(options, table)
-    processes.require_same(
-        **options._replace(B=options.B if model.known_B is None else model.known_B)._asdict()
-    )
+    if model.known_B is not None:  # It is compared as numbers, whatever held them.
+        options = options._replace(B=model.known_B)
+    processes.require_same(**options._asdict())
     sample = make_sample(table, read_own_labels(processes, groups, table), weights, processes)
     start = None
     with processes.raise_on_all():
@@ -170,6 +174,7 @@ def _fit_rows(
 
 
 def _warn_of_cautions(fit: Fit) -> Fit:
+    """Give the fit's cautions as one warning, and return the fit."""
     if fit.cautions:
         warnings.warn(" ".join(fit.cautions), FitWarning, stacklevel=3)
     return fit
@@ -189,8 +194,9 @@ def progress_bar(name: str, progress: bool | None, processes: Processes | None =
         hidden = None
     else:
         hidden = not progress
-    bar = tqdm(
-        desc=name, unit=" evaluations", disable=hidden, delay=0 if progress else _DELAY, leave=bool(progress)
-    )
+    delay = _DELAY
+    if progress:
+        delay = 0
+    bar = tqdm(desc=name, unit=" evaluations", disable=hidden, delay=delay, leave=bool(progress))
     with bar, torch.inference_mode(False), torch.no_grad():
         yield bar.update

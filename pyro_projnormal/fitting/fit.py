@@ -1,9 +1,7 @@
 """What a fit returns, and fitting its model to other rows."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from types import EllipsisType
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -19,17 +17,15 @@ from ..results import (
     format_criteria,
     format_summary,
     information_criteria,
-    parameter_table,
 )
 from .axial import axial_standard_errors, estimate_from_axes
 from .coordinates import Coordinates
+from .description import ENTRIES_SHOWN, cautions_of, estimator_name, message_of, parameter_lines, title_of
 from .directions import DirectionTables, MeanDirection, as_frame, estimate_names, format_columns
 from .estimate import Estimate, estimate_from_rows, standard_errors
-from .model import Model
 from .pickles import from_state, from_unversioned, to_state
 from .processes import Processes
 from .sample import Sample, make_sample
-from .structures import Full, IdentityPlusRankOne
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,8 +34,6 @@ if TYPE_CHECKING:
 _SUMMARY_PROB = 0.95
 # Standard errors cost two gradients a parameter, so above this many a summary does not wait for them.
 _LARGEST_SUMMARISED = 300
-# How many entries of each parameter a summary lists, so that it fits on a screen or two.
-_ENTRIES_SHOWN = 24
 
 
 class Fit(Picklable):
@@ -80,31 +74,23 @@ class Fit(Picklable):
         self.params = estimate.params
         arguments: dict[str, Data] = self.params
         self.distribution = gauge.model.family(**arguments)
-        if sample is None:
-            self.groups = None
-        else:
+        self.groups: list[Hashable] | None = None
+        if sample is not None:
             self.groups = sample.labels
         self.columns = columns
         self.axial = gauge.model.axial
         self.converged = descent.converged
         self.edges = descent.edges
-        self.cautions = _cautions(estimate)
+        self.cautions = cautions_of(estimate)
         self.iterations = descent.iterations
-        self.num_parameters = count = gauge.model.as_asked().count(len(descent.point.loc))
+        count = gauge.model.as_asked().count(len(descent.point.loc))
+        self.num_parameters = count
         self.log_likelihood = score
         self.aic: float | None = None
         self.bic: float | None = None
         if score is not None and sample is not None:
             self.aic, self.bic = information_criteria(score, count, sample.total)
-        if descent.converged:
-            ending = [f"{descent.message.capitalize()}."]
-        else:
-            ending = []
-        if gauge.zero_mean:
-            scale = [f"The scale is set by {gauge}."]
-        else:
-            scale = []
-        self.message = " ".join(ending + self.cautions + scale + _note_on_weights(sample))
+        self.message = message_of(estimate, sample)
 
     def standard_errors(self) -> dict[str, Tensor]:
         """The standard error of each entry of ``params``, in the same gauge; 0 for an entry that was fixed.
@@ -208,13 +194,13 @@ class Fit(Picklable):
         if self._sample is not None:
             counts += f", rows {self._sample.total:.10g}"
         errors, notes = self._errors_for_summary()
-        verdict = Verdict(_estimator_name(gauge.model), self.converged, self.iterations, self.message)
+        verdict = Verdict(estimator_name(gauge.model), self.converged, self.iterations, self.message)
         return format_summary(
-            _title(gauge.model),
+            title_of(gauge.model),
             verdict,
             [counts, format_criteria(self.log_likelihood, self.aic, self.bic)],
             self._direction_lines(unit),
-            self._parameter_lines(errors),
+            parameter_lines(self.params, errors, self.columns, self.groups, self.axial),
             [f"Scaled to {gauge}.", *notes],
         )
 
@@ -248,18 +234,18 @@ class Fit(Picklable):
         kind = "mean direction"
         if self.axial:
             kind = "principal axis"
-        if n > _ENTRIES_SHOWN:
+        if n > ENTRIES_SHOWN:
             return [f"direction() gives the {kind}, in its {n} coordinates."]
         index = self._group_index()
         if self._sample is not None and self._holds_all_rows():
-            table = tables.directions(tables.estimates(self._sample, most=_ENTRIES_SHOWN))
+            table = tables.directions(tables.estimates(self._sample, most=ENTRIES_SHOWN))
             title = f"The {kind}, with {_SUMMARY_PROB:.0%} confidence"
         else:
             table = tables.fitted_directions(self.distribution)
             title = f"The {kind} of the fitted distribution"
         if n > 3:  # With their intervals, the coordinates would not fit on a line.
             table = {name: table[name] for name in estimate_names(table)}
-        return [f"{title} (unit={unit!r}):", *format_columns(table, index, _ENTRIES_SHOWN), *tables.cautions]
+        return [f"{title} (unit={unit!r}):", *format_columns(table, index, ENTRIES_SHOWN), *tables.cautions]
 
     def _errors_for_summary(self) -> tuple[dict[str, Tensor] | None, list[str]]:
         """The standard errors, or else a note on why a summary has none."""
@@ -276,51 +262,22 @@ class Fit(Picklable):
         except ValueError as error:
             return None, [str(error)]
 
-    def _parameter_lines(self, errors: dict[str, Tensor] | None) -> list[str]:
-        """The lines of a table with a row for each distinct entry of each parameter."""
-        shapes = {}
-        statistics = {}
-        labels: dict[str, list[list[Hashable] | None]] = {}
-        symmetric = []
-        for title, name, group in self._listed_parameters():
-            value = self.params[name][group]
-            shapes[title] = value.shape
-            statistics[title] = {"estimate": value}
-            if errors:
-                statistics[title]["std. error"] = errors[name][group]
-            labels[title] = [self.columns] * value.dim()
-            if name == "loc" and value.dim() == 2:
-                labels[title] = [self.groups, self.columns]
-            elif name == "cov_factor":
-                labels[title] = [self.columns, None]
-            elif name in ("covariance_matrix", "B"):
-                symmetric.append(title)
-        return parameter_table("", shapes, statistics, _ENTRIES_SHOWN, labels, symmetric)
-
-    def _listed_parameters(self) -> list[tuple[str, str, int | EllipsisType]]:
-        """The title, the name and the group of each parameter in a summary. Axes have a Σ for each group."""
-        names = [name for name in self.params if not (self.axial and name == "loc")]
-        if not self.axial or self.groups is None:
-            return [(name, name, ...) for name in names]
-        listed: list[tuple[str, str, int | EllipsisType]] = []
-        for group, label in enumerate(self.groups[:_ENTRIES_SHOWN]):
-            listed += [(f"{name}[{label}]", name, group) for name in names]
-        return listed
-
     def __repr__(self) -> str:
         if self.log_likelihood is None:
             score = ""
         else:
             score = f", log_likelihood={self.log_likelihood:.4f}"
         model = self._estimate.gauge.model
-        title = _title(model).replace(",", f" by {_estimator_name(model)},", 1)
+        title = title_of(model).replace(",", f" by {estimator_name(model)},", 1)
         return f"Fit({title}, converged={self.converged}{score})"
 
     def _to_state(self) -> State:
+        """The estimate, the rows, the public attributes and any standard errors."""
         attributes = {"attributes": _public(vars(self)), "errors": self._errors}
         return to_state(self._estimate, self._sample) | attributes
 
     def _from_state(self, state: State, version: int) -> None:
+        """Rebuild the fit from a pickle of any release."""
         if version == 0:
             found = from_unversioned(state)
             attributes = _public(state)
@@ -330,78 +287,16 @@ class Fit(Picklable):
             attributes = state["attributes"]
             errors = state["errors"]
         estimate, sample = found
-        Fit.__init__(self, estimate, sample, None if sample is None else sample.columns)
+        columns = None
+        if sample is not None:
+            columns = sample.columns
+        Fit.__init__(self, estimate, sample, columns)
         vars(self).update(attributes, _errors=errors)
 
 
 def _public(attributes: State) -> State:
     """The attributes that a user reads, or has added. The distribution is rebuilt from ``params``."""
     return {name: value for name, value in attributes.items() if name[0] != "_" and name != "distribution"}
-
-
-def _estimator_name(model: Model) -> str:
-    if model.method is None:
-        return "maximum likelihood"
-    return f"{model.method} moment matching"
-
-
-def _title(model: Model) -> str:
-    """The family and the structures."""
-    title = f"{model.family.__name__}, covariance={model.asked_structure.option!r}"
-    if model.axial:
-        title += ", axial=True"
-    if model.asked_B_structure is not None:
-        title += f", B={model.asked_B_structure.option!r}"
-    return title + (f", shrinkage={model.shrinkage:g}" if model.shrinkage else "")
-
-
-def _cautions(estimate: Estimate) -> list[str]:
-    """Each reason not to take the estimate at face value, with its remedy."""
-    model = estimate.gauge.model
-    descent = estimate.descent
-    cautions = []
-    if not descent.converged:
-        cautions.append(
-            f"The fit did not converge in {descent.iterations} iterations: {descent.message}. "
-            "Raise max_iterations, or use a simpler structure or shrinkage."
-        )
-    floor = f"so it was stopped at a matrix that still works in {str(model.dtype).removeprefix('torch.')}"
-    if "covariance" in descent.edges and model.axial:
-        cautions.append(
-            f"The best fit has a singular covariance, {floor}. For a fit clear of the edge, use shrinkage "
-            "(such as 0.1)."
-        )
-    elif "covariance" in descent.edges:
-        structure = model.structure
-        cautions.append(
-            f"The best fit has a singular {'cov_diag' if structure.rank else 'covariance'}, {floor}. "
-            f"For a fit clear of the edge, use covariance={structure.remedy!r}, a lower rank, or shrinkage "
-            "(such as 0.05)."
-        )
-    if "B" in descent.edges and model.B_structure == IdentityPlusRankOne():
-        cautions.append("The best fit has B = I, at the edge of B='rank1'. Use a family without B.")
-    elif "B" in descent.edges:
-        if model.B_structure == Full():
-            simpler = "B='rank1', 'diagonal' or 'isotropic'"
-        else:
-            simpler = "a simpler B"
-        cautions.append(f"The best fit has a singular B, {floor}. Use more rows, {simpler}, or a known B.")
-    if estimate.log_likelihood == -math.inf:
-        cautions.append(
-            "The matched B leaves some rows outside the support, so the log-likelihood is -inf. "
-            "max_likelihood keeps them all inside."
-        )
-    return cautions
-
-
-def _note_on_weights(sample: Sample | None) -> list[str]:
-    """A sentence for the message, if the weights look like shares rather than frequencies."""
-    if sample is None or sample.total > sample.count * (1 - 1e-6):
-        return []
-    return [
-        f"The weights of the {sample.count} rows sum to {sample.total:.4g}, and AIC, BIC and standard errors "
-        "take that as the number of observations."
-    ]
 
 
 class FittedRows(NamedTuple):
@@ -470,7 +365,7 @@ def coordinates_about(fit: Fit) -> tuple[Tensor, Callable[[Tensor], ProjectedNor
     The origin gives the fit itself, with x on another scale. A row carries about one unit of information on
     each coordinate.
     """
-    (gauge, descent, anchor, *_) = fit._estimate
+    gauge, descent, anchor, _, _ = fit._estimate
     sample = fit._sample
     model = gauge.model
     loc = descent.point.loc
@@ -481,16 +376,19 @@ def coordinates_about(fit: Fit) -> tuple[Tensor, Callable[[Tensor], ProjectedNor
     chart = Coordinates(model, descent.point, anchor, shares)
 
     def at(x: Tensor) -> ProjectedNormalBase:
+        """The distribution at these coordinates."""
         point = chart.at(x)
-        (factor, root) = point.covariance
+        factor, root = point.covariance
         floor = model.floor(point)
-        arguments: dict[str, Data] = {"loc": point.loc if gauge.grouped else point.loc[0]}
+        arguments: dict[str, Data] = {"loc": gauge.loc(point)}
         if model.structure.rank:  # ``arguments`` would rotate W, which has no gradient at a tie.
             arguments |= {"cov_factor": factor, "cov_diag": root.square() + floor}
         else:
             arguments |= model.structure.arguments(factor, root.square() + floor)
-        arguments |= {"B": model.B(point.B)} if model.family.has_B else {}
-        arguments |= {"c": loc.new_ones(())} if model.family.has_c else {}
+        if model.family.has_B:
+            arguments["B"] = model.B(point.B)
+        if model.family.has_c:
+            arguments["c"] = loc.new_ones(())
         return model.family(**arguments, validate_args=False)
 
     return chart.origin, at

@@ -42,6 +42,7 @@ def _row_log_densities(
     B: Tensor | None,
     interior: bool,
 ) -> Tensor:
+    """The log density of each row under its group's μ."""
     loc = per_row(loc, codes)
     covariance = Factored(factor, root).form(floor)
     if interior:
@@ -50,6 +51,7 @@ def _row_log_densities(
 
 
 def _squared_offsets(rows: Tensor, codes: Tensor, means: Tensor, B: Tensor | None) -> Tensor:
+    """The squared distance of each row's x from its group's mean."""
     offsets = from_interior(rows, B, 1.0) - per_row(means, codes)
     return dot(offsets, offsets)
 
@@ -69,12 +71,14 @@ class LikelihoodLoss(Loss):
         self.only_B = profile
 
     def complete(self, point: Point) -> Point:
+        """Fill in the closed form of μ and Σ, if only B is searched for."""
         if not self.only_B:
             return point
         with torch.no_grad():
             return start_from_rows(self.model, self.sample, point.B)
 
     def at(self, point: Point) -> Tensor:
+        """The loss at this point."""
         point = self.complete(point)
         model = self.model
         loss = -mean_log_density(model, self.sample, point)
@@ -102,6 +106,7 @@ class LikelihoodLoss(Loss):
         return (level * trace - model.n * (1 + level.log())) / 2 + form.half_log_det()
 
     def tolerances(self) -> tuple[float, float]:
+        """The tolerance is absolute, in nats a row."""
         return self.model.tolerance, 0.0
 
 
@@ -115,6 +120,7 @@ class Maximiser:
         self._tried: set[tuple[Structure, Structure | None]] = set()
 
     def fit(self, model: Model, init: Point | None) -> tuple[LikelihoodLoss, SearchResult]:
+        """The loss and its best minimum, from ``init`` or else from a moment match."""
         sample = self._sample
         # With c > 0 there is no need for a match: the moments of x itself are at hand.
         has_first_estimate = init is not None or model.family.has_c or model.axial
@@ -132,6 +138,7 @@ class Maximiser:
         return loss, self._try_nested(loss, best, math.inf)
 
     def _has_many_rows(self, model: Model) -> bool:
+        """Whether there are enough rows for each parameter that one start may be trusted."""
         sample = self._sample
         return min(sample.count, sample.total) >= _ROWS_PER_PARAMETER * model.count(sample.groups)
 
@@ -150,14 +157,18 @@ class Maximiser:
             value = LikelihoodLoss(model, sample, points[0]).value(points[0])
             return loss, SearchResult(points[0], value, True, 0, "solved in closed form")
         best = descend(loss, start or points[0], self._tick, rival)
-        for point in [] if start else points[1:]:
+        if start is not None:
+            return loss, best
+        for point in points[1:]:
             best = _better(best, descend(loss, point, self._tick, min(rival, best.value)))
         return loss, best
 
     def _try_nested(self, loss: LikelihoodLoss, best: SearchResult, rival: float) -> SearchResult:
         """Fit the nested structures, and restart from any whose loss is below ``best`` and ``rival``."""
         model = loss.model
-        for inner in () if _is_solved(loss) else self._nested(model):
+        if _is_solved(loss):
+            return best
+        for inner in self._nested(model):
             bar = min(rival, best.value)
             found = self._try_nested(*self._search(inner, None, bar), bar)
             if found.value < bar - model.tolerance:
@@ -170,9 +181,9 @@ class Maximiser:
             return
         # At each B a closed form is the best Σ of all. Those nested in it would only be more starts for B.
         closed = model.family.has_c and model.structure.has_closed_form and self._has_many_rows(model)
-        inner = [
-            replace(model, structure=kind) for kind in ([] if closed else model.structure.nested(model.n))
-        ]
+        inner = []
+        if not closed:
+            inner = [replace(model, structure=kind) for kind in model.structure.nested(model.n)]
         if model.B_structure == Full():
             inner.append(replace(model, B_structure=DiagonalPlusRank(0)))
             if self._sample.largest(quadratic, None) < 1:
@@ -180,7 +191,8 @@ class Maximiser:
         elif model.B_structure == DiagonalPlusRank(0):
             inner.append(replace(model, B_structure=ScaledIdentity()))
         for candidate in inner:
-            if (key := (candidate.structure, candidate.B_structure)) not in self._tried:
+            key = (candidate.structure, candidate.B_structure)
+            if key not in self._tried:
                 self._tried.add(key)
                 yield candidate
 
@@ -191,6 +203,7 @@ def _is_solved(loss: LikelihoodLoss) -> bool:
 
 
 def _better(first: SearchResult, second: SearchResult) -> SearchResult:
+    """The result with the lower loss, or the first if they tie."""
     if second.value < first.value:
         return second
     return first

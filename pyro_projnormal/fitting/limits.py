@@ -32,6 +32,7 @@ def memory_limit(device: torch.device) -> float:
 
 
 def require_memory(numbers: float, device: torch.device, work: str, remedy: str) -> None:
+    """Refuse work that holds more float64 numbers than the memory limit allows."""
     if 8 * numbers > memory_limit(device):
         raise ValueError(
             f"{work} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and the limit is "
@@ -83,24 +84,33 @@ def require_rows(model: Model, sample: Sample) -> None:
     n = model.n
     count = sample.count
     groups = sample.groups
-    if count < (needed := groups + model.structure.least_rows(n)):
-        simpler = [DiagonalPlusRank(min(count - groups - 2, n - 2, 3)), ScaledIdentity()][count < groups + 2]
+    needed = groups + model.structure.least_rows(n)
+    if count < needed:
+        simpler = "'isotropic'"
+        if count >= groups + 2:
+            simpler = f"{DiagonalPlusRank(min(count - groups - 2, n - 2, 3)).option!r} or {simpler}"
+        setting = f"in {n} dimensions"
+        if groups > 1:
+            setting += f" with {groups} groups"
         raise ValueError(
-            f"Too few rows: covariance={model.structure.option!r} in {n} dimensions"
-            f"{f' with {groups} groups' if groups > 1 else ''} has {model.count(groups)} parameters and "
-            f"needs at least {needed} rows, but data has {count}. Use covariance={simpler.option!r}"
-            f"{'' if simpler == ScaledIdentity() else ' or ' + repr('isotropic')}, or shrinkage=0.5."
+            f"Too few rows: covariance={model.structure.option!r} {setting} has {model.count(groups)} "
+            f"parameters and needs at least {needed} rows, but data has {count}. Use covariance={simpler}, "
+            "or shrinkage=0.5."
         )
     if model.structure == ScaledIdentity():
         return
     empty = sample.sum(_nonzero_entries) == 0
     if empty.any():
         j = int(empty.nonzero()[0])
+        column = (sample.columns or range(n))[j]
         raise ValueError(
-            f"column {j if sample.columns is None else repr(sample.columns[j])} of data is 0 in all {count} "
-            "rows, so its variance would be 0. Drop it, or use shrinkage=0.1 or covariance='isotropic'."
+            f"column {column!r} of data is 0 in all {count} rows, so its variance would be 0. Drop it, or "
+            "use shrinkage=0.1 or covariance='isotropic'."
         )
-    if model.structure.is_dense and (rank := _rank_of_rows(sample, model.dtype)) < n:
+    if not model.structure.is_dense:
+        return
+    rank = _rank_of_rows(sample, model.dtype)
+    if rank < n:
         raise ValueError(
             f"The {count} rows of data span only {rank} of their {n} dimensions, so "
             f"covariance={model.structure.option!r} would be singular. Drop the dependent columns, or use "
@@ -144,14 +154,17 @@ def _sine_from(rows: Tensor, axis: Tensor) -> Tensor:
 
 
 def _nonzero_entries(shard: Shard) -> Tensor:
+    """How many entries of each column are not 0."""
     return shard.rows.count_nonzero(0)
 
 
 def _triangle(shard: Shard) -> Tensor:
+    """R in the QR decomposition of the rows, which has their singular values."""
     return torch.linalg.qr(shard.rows, mode="r").R
 
 
 def _rank_of_rows(sample: Sample, dtype: torch.dtype) -> int:
+    """How many dimensions the rows span, to the precision of ``dtype``."""
     values = torch.linalg.svdvals(torch.cat(sample.each(_triangle)))
     return int((values > max(torch.finfo(dtype).eps, 1e-14) * values[0]).sum())
 
@@ -170,17 +183,22 @@ def _rows_for_B(model: Model, structure: Structure, groups: int) -> int:
 
 
 def require_rows_for_B(model: Model, sample: Sample) -> None:
+    """Refuse rows that are too few for the structure of an unknown B."""
     structure = model.B_structure
     count = sample.count
-    if structure is None or count >= (needed := _rows_for_B(model, structure, sample.groups)):
+    if structure is None:
         return
-    simpler = [
-        s for s in (DiagonalPlusRank(0), ScaledIdentity()) if count >= _rows_for_B(model, s, sample.groups)
-    ]
+    needed = _rows_for_B(model, structure, sample.groups)
+    if count >= needed:
+        return
+    remedy = "a known B"
+    for simpler in (DiagonalPlusRank(0), ScaledIdentity()):
+        if count >= _rows_for_B(model, simpler, sample.groups):
+            remedy = f"B={simpler.option!r} or a known B"
+            break
     raise ValueError(
         f"Too few rows: B={structure.option!r} in {model.n} dimensions has {structure.count(model.n)} "
-        f"parameters and needs at least {needed} rows, but data has {count}. "
-        f"Use {f'B={simpler[0].option!r} or ' if simpler else ''}a known B."
+        f"parameters and needs at least {needed} rows, but data has {count}. Use {remedy}."
     )
 
 
@@ -196,10 +214,13 @@ def require_moments(model: Model, groups: int) -> None:
     choices = [replace(model, structure=s, B_structure=b) for b in denominators for s in covariances]
     works = next(choice for choice in choices if choice.count(groups) < moments)
     assert works.B_structure is not None
+    sets = "sets"
+    if groups == 1:
+        sets = "set"
     raise ValueError(
         f"More unknowns than moments: covariance={model.structure.option!r} with "
         f"B={model.B_structure.option!r} has {unknowns} unknowns, but {groups} "
-        f"{'set' if groups == 1 else 'sets'} of moments in {n} dimensions hold {moments} numbers. Use "
+        f"{sets} of moments in {n} dimensions hold {moments} numbers. Use "
         f"covariance={works.structure.option!r} with B={works.B_structure.option!r}, a known B, more groups "
         "that share Σ and B, or max_likelihood on the rows."
     )

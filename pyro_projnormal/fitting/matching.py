@@ -68,7 +68,7 @@ class MomentLoss(Loss):
             self._of_mean = eye * math.sqrt((1 - covariance_weight) / 2) / level
             self._of_covariance = eye * covariance_weight**0.25 / level.sqrt()
 
-        outputs = groups * n + len(rows) * (1 if self._pooled else groups)
+        outputs = groups * n + len(rows) * len(self._target.covariance)
         ill_conditioned = not self._pooled or (
             (covariance_weight is not None or method == "taylor") and n <= 12
         )
@@ -91,31 +91,41 @@ class MomentLoss(Loss):
         return metric + (error + level * (self.model.method == "taylor")) * identity(self.model.n, metric)
 
     def _pool(self, covariances: Tensor) -> Tensor:
+        """The groups' covariances, averaged into one if they are matched together."""
         if not self._pooled:
             return covariances
         return torch.einsum("g,...gij->...ij", self.shares, covariances).unsqueeze(-3)
 
     def _arguments(self, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+        """μ, Σ, B and c, with a dimension that broadcasts over the groups."""
         B = self.model.B(point.B)
         matrix = point.covariance.dense(self.model.floor(point))
         if self.model.family.has_c:
             c = matrix.new_ones(())
         else:
             c = None
-        return point.loc, matrix.unsqueeze(-3), None if B is None else B.unsqueeze(-3), c
+        if B is not None:
+            B = B.unsqueeze(-3)
+        return point.loc, matrix.unsqueeze(-3), B, c
 
     def _weighted_errors(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """The residuals, as a linear function of the errors in the moments."""
         gains = self.shares.sqrt()[:, None]
         white = self._of_covariance @ covariance @ self._of_covariance.mT
         entries = white.flatten(-2).index_select(-1, self._upper) * self._entry_weights
-        parts = (matvec(self._of_mean, mean) * gains, entries if self._pooled else entries * gains)
+        if not self._pooled:
+            entries = entries * gains
+        parts = (matvec(self._of_mean, mean) * gains, entries)
         return torch.cat([part.flatten(-2) for part in parts], -1)
 
     def residuals(self, point: Point) -> Tensor:
+        """The weighted errors of the moments, followed by those of any shrinkage penalty."""
         arguments = self._arguments(point)
         if self.model.method == "exact":
-            mean, covariance = moments_to_fit(*arguments, self.shares if self._pooled else None)
+            pooled_by = None
+            if self._pooled:
+                pooled_by = self.shares
+            mean, covariance = moments_to_fit(*arguments, pooled_by)
         else:
             mean, covariance = taylor_moments(*arguments)
             covariance = self._pool(covariance)
@@ -129,9 +139,11 @@ class MomentLoss(Loss):
         return torch.cat([residuals, pull, self.model.diagonal_penalty(point)], -1)
 
     def at(self, point: Point) -> Tensor:
+        """Half the sum of the squared residuals."""
         return self.residuals(point).square().sum() / 2
 
     def tolerances(self) -> tuple[float, float]:
+        """The tolerance is relative, down to a loss of its own square."""
         return self.model.tolerance**2, self.model.tolerance
 
     def score_covariance(self, point: Point, sample: Sample) -> Tensor:
@@ -146,7 +158,9 @@ class MomentLoss(Loss):
             of_mean, of_covariance = torch.autograd.grad(weighted, errors, slopes[:, : weighted.shape[-1]])
         shares = self.shares[:, None, None]
         linear = of_mean.transpose(0, 1) / shares
-        square = of_covariance.transpose(0, 1).flatten(2) / (1 if self._pooled else shares)
+        square = of_covariance.transpose(0, 1).flatten(2)
+        if not self._pooled:
+            square = square / shares
         parts = sample.each(_score_sums, self._target.mean, linear, square)
         products, sums = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
         return products - sums.T / self.shares @ sums
@@ -181,7 +195,9 @@ def match(
         points = [start_from_moments(model, moments, shares, B) for B in guess_B(model, moments, shares)]
     loss = MomentLoss(model, target, points[0])
     descents: list[SearchResult] = []
-    for point in [start] if start else points:
+    if start is not None:
+        points = [start]
+    for point in points:
         best = min((descent.value for descent in descents), default=math.inf)
         descents.append(descend(loss, point, tick, best))
         # Two starts that end at the same value have very likely found the best.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..maths import Covariance, Dense, Diagonal, LowRank, dot, identity
+from ..maths import Covariance, Dense, Diagonal, LowRank, dot, identity, random_normal
 
 # Subspace iteration, as Halko, Martinsson and Tropp advise: a few spare columns, and a few passes.
 _SPARE_COLUMNS = 10
@@ -19,14 +19,17 @@ _PASSES = 5
 class Symmetric(Protocol):
     """A positive semi-definite matrix, which need not be held as n x n numbers."""
 
-    def diagonal(self) -> Tensor: ...
+    def diagonal(self) -> Tensor:
+        """Its diagonal."""
 
-    def dense(self) -> Tensor: ...
+    def dense(self) -> Tensor:
+        """The whole n x n matrix."""
 
     def times(self, columns: Tensor) -> Tensor:
         """WW' times the columns, which leaves out a diagonal part that is held by itself."""
 
-    def shrunk(self, amount: float) -> "Symmetric": ...
+    def shrunk(self, amount: float) -> "Symmetric":
+        """The matrix, pulled this part of the way to the isotropic one of its trace."""
 
 
 class Factored(NamedTuple):
@@ -36,12 +39,15 @@ class Factored(NamedTuple):
     root: Tensor
 
     def diagonal(self) -> Tensor:
+        """Its diagonal."""
         return dot(self.factor, self.factor) + self.root.square()
 
     def dense(self, floor: Tensor | float = 0.0) -> Tensor:
+        """The whole n x n matrix, plus ``floor`` times the identity."""
         return self.factor @ self.factor.mT + torch.diag_embed(self.root.square() + floor)
 
     def times(self, columns: Tensor) -> Tensor:
+        """WW' times the columns."""
         return self.factor @ (self.factor.T @ columns)
 
     def shrunk(self, amount: float) -> "Factored":
@@ -62,18 +68,20 @@ class Factored(NamedTuple):
 
     @staticmethod
     def of_matrix(matrix: Tensor) -> "Factored":
+        """A dense matrix, with any negative eigenvalue taken as 0."""
         values, basis = torch.linalg.eigh(matrix)
         return Factored(basis * values.clamp(min=0).sqrt(), torch.zeros_like(values))
 
     @staticmethod
     def of_root(root: Tensor) -> "Factored":
+        """The diagonal matrix diag(root²)."""
         return Factored(root.new_zeros(*root.shape, 0), root)
 
 
 def fixed_noise(rows: int, columns: int, like: Tensor) -> Tensor:
     """The same Gaussian noise at every call, drawn without touching the global random state."""
     generator = torch.Generator().manual_seed(0)
-    return torch.randn(rows, columns, dtype=like.dtype, device="cpu", generator=generator).to(like.device)
+    return random_normal((rows, columns), like, generator)
 
 
 def leading_pairs(matrix: Symmetric, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -84,7 +92,8 @@ def leading_pairs(matrix: Symmetric, scale: Tensor, count: int) -> tuple[Tensor,
         basis = identity(n, scale)
     else:
         basis = fixed_noise(n, count + _SPARE_COLUMNS, scale)
-    for _ in range(_PASSES if basis.shape[1] < n else 0):
-        basis = torch.linalg.qr(matrix.times(basis / column) / column).Q
+    if basis.shape[1] < n:
+        for _ in range(_PASSES):
+            basis = torch.linalg.qr(matrix.times(basis / column) / column).Q
     values, rotation = torch.linalg.eigh((basis / column).T @ matrix.times(basis / column))
     return values[-count:], basis @ rotation[:, -count:]

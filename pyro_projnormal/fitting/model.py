@@ -86,14 +86,17 @@ class Model:
         return (ratio - ratio.reciprocal()) * math.sqrt(self.penalty_weight / 20)
 
     def covariance(self, point: Point) -> Covariance:
+        """Σ with its floor added, in the form that the densities take."""
         return point.covariance.form(self.floor(point))
 
     def B_floor(self, B: Factored) -> Tensor | float:
+        """What is added to each eigenvalue of a fitted B. I + ww' needs nothing."""
         if isinstance(self.B_structure, IdentityPlusRankOne):
             return 0.0
         return self.relative_floor * (B.diagonal().amax(-1, keepdim=True) + self.B_scale)
 
     def B(self, B: Factored | None) -> Tensor | None:
+        """A fitted B as a dense matrix with its floor, or else the known B."""
         if B is None:
             return self.known_B
         return B.dense(self.B_floor(B))
@@ -158,21 +161,28 @@ def read_options(options: Options, like: Rows) -> Model:
         )
     _check_axial(options, structure)
     B_structure, known_B = _read_denominator(B, family, like)
+    searched = structure
+    if shrinkage == 1:
+        searched = ScaledIdentity()
+    if c is not None:
+        c = float(c)
+    if covariance_weight is not None:
+        covariance_weight = float(covariance_weight)
     return Model(
         family=family,
         n=n,
         dtype=like.dtype,
-        structure=ScaledIdentity() if shrinkage == 1 else structure,
+        structure=searched,
         asked_structure=structure,
         B_structure=B_structure,
         asked_B_structure=B_structure,
         known_B=known_B,
-        c=None if c is None else float(c),
-        shrinkage=float(shrinkage) % 1,
+        c=c,
+        shrinkage=float(shrinkage) % 1,  # At 1 the structure is isotropic, and needs no penalty.
         tolerance=float(tolerance),
         max_iterations=require_count("max_iterations", max_iterations, 0),
         method=method,
-        covariance_weight=None if covariance_weight is None else float(covariance_weight),
+        covariance_weight=covariance_weight,
         axial=bool(axial),
     )
 
@@ -197,8 +207,11 @@ def _check_axial(options: Options, structure: Structure) -> None:
 
 
 def _read_scalar(value: Data, name: str) -> float:
+    """An option that must be one number, as a float."""
     if isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
-        return float(value.detach() if isinstance(value, Tensor) else value)
+        if isinstance(value, Tensor):
+            value = value.detach()
+        return float(value)
     raise ValueError(f"{name} must be a single number, not {value!r}.")
 
 

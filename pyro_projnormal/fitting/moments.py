@@ -59,8 +59,10 @@ class MomentAccumulator(Picklable):
         if len(getattr(data, "shape", ())) == 2 and not data.shape[0]:
             return self
         table = read_rows(vectors_last(data, self.columns, weights))
-        if weights is not None and not (weights := read_weights(weights, table)).any():
-            return self
+        if weights is not None:
+            weights = read_weights(weights, table)
+            if not weights.any():
+                return self
         sample = make_sample(table, None, weights, Processes())
         mean, covariance = Scatter.of(sample).moments()
         return self._add(sample.total, mean[0], covariance[0], table.columns)
@@ -82,11 +84,13 @@ class MomentAccumulator(Picklable):
         return Moments(*map(torch.clone, self._moments))
 
     def _add(self, count: float, mean: Tensor, covariance: Tensor, columns: list[Hashable] | None) -> Self:
+        """Merge in the moments of more rows, by the pairwise update of a mean and a covariance."""
         if self._moments is not None:
             old_mean, old_covariance = self._moments
             if len(mean) != len(old_mean):
                 raise ValueError(f"These rows have {len(mean)} columns, but the earlier had {len(old_mean)}.")
-            if (order := column_order(columns, self.columns, "This chunk")) is not None:
+            order = column_order(columns, self.columns, "This chunk")
+            if order is not None:
                 mean = mean[order]
                 covariance = covariance[order][:, order]
             share = count / (self.count + count)
@@ -100,9 +104,11 @@ class MomentAccumulator(Picklable):
         return self
 
     def _to_state(self) -> State:
+        """The attributes, with the moments as a plain tuple."""
         return vars(self) | {"_moments": self._moments and tuple(self._moments)}
 
     def _from_state(self, state: State, version: int) -> None:
+        """Rebuild the accumulator from a pickle of any release."""
         if version == 0:
             state["columns"] = state.pop("_columns")
         vars(self).update(state, _moments=state["_moments"] and Moments(*state["_moments"]))
@@ -145,8 +151,10 @@ def read_moments(
         if not values.isfinite().all():
             index = (~values.isfinite()).nonzero()[0].tolist()
             raise ValueError(f"data.{name}{index} is NaN or infinite. Recompute it from finite rows.")
-    mean, covariance = mean.reshape(-1, n), covariance.reshape(-1, n, n).to(mean.device)
-    weights = in_row_order(weights, row_index(data.mean) if batched else None, "weights")
+    mean = mean.reshape(-1, n)
+    covariance = covariance.reshape(-1, n, n).to(mean.device)
+    if batched:
+        weights = in_row_order(weights, row_index(data.mean), "weights")
     if weights is None:
         counts = torch.ones_like(mean[:, 0])
     else:
@@ -172,7 +180,7 @@ def _rounding(values: Tensor) -> float:
 
 def require_possible(model: Model, target: TargetMoments, method: str) -> TargetMoments:
     """Refuse moments that no member of the family has, and repair those that are only slightly off."""
-    (mean, covariance) = target.moments
+    mean, covariance = target.moments
     n = model.n
     if method == "taylor":
         slop = _TAYLOR_ERROR
@@ -180,6 +188,7 @@ def require_possible(model: Model, target: TargetMoments, method: str) -> Target
         slop = 0.0
 
     def require(good: Tensor, fault: str, figure: Tensor, remedy: str) -> None:
+        """Refuse the first group that is not good, and put its figure in the message."""
         if not good.all():
             group = int((~good).nonzero()[0])
             if len(mean) > 1:
@@ -209,17 +218,15 @@ def require_possible(model: Model, target: TargetMoments, method: str) -> Target
         return target._replace(moments=Moments(mean, covariance))
 
     B = model.known_B
-    spread = diagonal(covariance if B is None else covariance @ B).sum(-1)
-    total = quadratic(mean, B) + spread
     if B is None:
         square = "E[y'y]"
+        spread = diagonal(covariance).sum(-1)
+        table = _TABLE_ERROR * (n + 2 * mean.abs().sum(-1))
     else:
         square = "E[y'By]"
-    if B is None:
-        entries = n
-    else:
-        entries = B.abs().sum()
-    table = _TABLE_ERROR * (entries + 2 * (mean if B is None else mean @ B).abs().sum(-1))
+        spread = diagonal(covariance @ B).sum(-1)
+        table = _TABLE_ERROR * (B.abs().sum() + 2 * (mean @ B).abs().sum(-1))
+    total = quadratic(mean, B) + spread
     allowed = table + max(slop, _DIVISOR_ERROR) * spread
     remedy = "Pass the covariance of y, not its second moment or the covariance of x"
     if model.family.has_c:

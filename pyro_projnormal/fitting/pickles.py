@@ -55,10 +55,12 @@ def from_state(state: State) -> tuple[Estimate, Sample | None]:
 
 
 def _plain_point(point: Point) -> tuple:
+    """A point as nested tuples."""
     return point.loc, tuple(point.covariance), point.B and tuple(point.B)
 
 
 def _point_from(plain: tuple) -> Point:
+    """The inverse of ``_plain_point``."""
     return Point(plain[0], Factored(*plain[1]), plain[2] and Factored(*plain[2]))
 
 

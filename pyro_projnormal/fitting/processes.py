@@ -30,14 +30,17 @@ class _Failure(NamedTuple):
 
     @staticmethod
     def of(error: Exception, rank: int | None = None) -> "_Failure":
+        """The failure that stands for this error. Its message names ``rank``, if that is given."""
         kind = next((i for i, kind in enumerate(_KINDS) if isinstance(error, kind)), None)
         if kind is None:
             message = f"{type(error).__name__}: {error}"
         else:
             message = str(error)
-        return _Failure(
-            -1 if kind is None else kind, message if rank is None else f"On rank {rank}: {message}"
-        )
+        if rank is not None:
+            message = f"On rank {rank}: {message}"
+        if kind is None:
+            kind = len(_KINDS) - 1
+        return _Failure(kind, message)
 
 
 class Processes:
@@ -129,17 +132,23 @@ class Processes:
         return [_unpack(message, device) for message in self._answer(function, own, arguments)]
 
     def _answer(self, function: Callable[..., object], own: object, arguments: tuple) -> list[bytes]:
+        """Run the function on this process's own data. Rank 0 gets every process's message."""
         message = self._pack(lambda: function(own, *arguments))
         messages = [b""] * self.size
-        distributed.gather_object(message, None if self.rank else messages, self._leader(), self.group)
+        if self.rank == 0:
+            distributed.gather_object(message, messages, self._leader(), self.group)
+        else:
+            distributed.gather_object(message, None, self._leader(), self.group)
         return messages
 
     def _broadcast(self, message: bytes) -> bytes:
+        """Rank 0's message, on every process."""
         box = [message]
         distributed.broadcast_object_list(box, self._leader(), self.group)
         return box[0]
 
     def _leader(self) -> int:
+        """The global rank of this group's rank 0."""
         assert self.group is not None
         return distributed.get_global_rank(self.group, 0)
 
@@ -148,39 +157,50 @@ class Processes:
         try:
             return _dumps(compute())
         except Exception as error:
-            return _dumps(_Failure.of(error, self.rank if blame else None))
+            if blame:
+                return _dumps(_Failure.of(error, self.rank))
+            return _dumps(_Failure.of(error))
 
 
 class _Pickler(pickle.Pickler):
     """Sends a tensor as a bare array: torch's own format names a device, and holds a view's base too."""
 
     def persistent_id(self, value: object) -> object:
+        """A tensor's array, or None for anything that is pickled as usual."""
         if isinstance(value, Tensor):
             return value.numpy(force=True)
         return None
 
 
 class _Unpickler(pickle.Unpickler):
+    """Reads what ``_Pickler`` wrote, and puts the tensors on ``device``."""
+
     device: torch.device
 
     def persistent_load(self, array: object) -> Tensor:
+        """The tensor that was sent as this array."""
         return torch.tensor(array, device=self.device)
 
 
 def _dumps(value: object) -> bytes:
-    _Pickler(buffer := io.BytesIO()).dump(value)
+    """A value as a message."""
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(value)
     return buffer.getvalue()
 
 
 def _unpack(message: bytes, device: torch.device) -> Any:
+    """The value in a message. If that is a failure, it is raised."""
     reader = _Unpickler(io.BytesIO(message))
     reader.device = device
-    if isinstance(value := reader.load(), _Failure):
+    value = reader.load()
+    if isinstance(value, _Failure):
         raise _KINDS[value.kind](value.message)
     return value
 
 
 def _agree(first: object, second: object) -> bool:
+    """Whether two processes' values of an option are the same."""
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         # Each process may have computed its own, in float32.
         if first.shape == second.shape:
@@ -214,7 +234,10 @@ def read_own_rows(
             )
     if rows is not None and processes.size == 1:
         return rows
-    heads = processes.gather(None if rows is None else (rows.values.shape[1], rows.dtype, rows.columns))
+    own_head = None
+    if rows is not None:
+        own_head = (rows.values.shape[1], rows.dtype, rows.columns)
+    heads = processes.gather(own_head)
     widths = {rank: head[0] for rank, head in enumerate(heads) if head}
     if not widths:
         raise ValueError(f"{name} is empty on every process. Give at least one {row}.")
@@ -224,10 +247,14 @@ def read_own_rows(
     columns = next((head[2] for head in heads if head and head[2] is not None), None)
     if rows is None:
         values = torch.zeros(0, max(widths.values()), dtype=torch.float64)
-        rows = Rows(values.to(data.device) if isinstance(data, torch.Tensor) else values, dtype, columns)
+        if isinstance(data, Tensor):
+            values = values.to(data.device)
+        rows = Rows(values, dtype, columns)
     with processes.raise_on_all():
         order = column_order(rows.columns, columns, name, column)
-    return Rows(rows.values if order is None else rows.values[:, order], dtype, columns, rows.index)
+    if order is None:
+        return Rows(rows.values, dtype, columns, rows.index)
+    return Rows(rows.values[:, order], dtype, columns, rows.index)
 
 
 def read_own_labels(
@@ -251,10 +278,13 @@ def read_own_labels(
         if own is not None and own.columns != named[0].columns:
             own = read_labels(labels, rows, name, row=row, columns=named[0].columns)
     levels = merge_levels([head for head in processes.gather(_without_codes(own)) if head is not None], name)
-    return replace(named[0], levels=levels, codes=named[0].codes if own is None else own.among(levels))
+    if own is None:
+        return replace(named[0], levels=levels)
+    return replace(named[0], levels=levels, codes=own.among(levels))
 
 
 def _is_empty(data: Data) -> bool:
+    """Whether this is a list or an array with no rows."""
     return (isinstance(data, list | tuple) and not data) or tuple(getattr(data, "shape", ()))[:1] == (0,)
 
 

@@ -32,6 +32,7 @@ class Shard:
     start: int = 0  # How many rows the lower ranks hold.
 
     def row_number(self, index: int) -> int:
+        """The place, among the caller's rows, of this row of the shard."""
         return int(self.kept.nonzero()[index])
 
 
@@ -49,10 +50,12 @@ class Sample:
 
     @property
     def groups(self) -> int:
+        """The number of groups, which is 1 for rows without labels."""
         return len(self.shares)
 
     @property
     def count(self) -> int:
+        """The number of rows of positive weight, over all processes."""
         return int(self.counts.sum())
 
     def of_group(self, group: int) -> "Sample":
@@ -94,8 +97,10 @@ class Sample:
         shard = self.shard
         if self.processes.size == 1 and shard.rows.numel() <= _CHUNK_ELEMENTS:
             return shard.weights @ function(shard.rows, shard.codes, *arguments)
-        recorded = enumerate(arguments if torch.is_grad_enabled() else ())
-        varied = {i: value for i, value in recorded if isinstance(value, Tensor) and value.requires_grad}
+        varied = {}
+        for i, value in enumerate(arguments):
+            if torch.is_grad_enabled() and isinstance(value, Tensor) and value.requires_grad:
+                varied[i] = value
         total = self.sum(_value_and_gradient, function, arguments, list(varied), self.groups)
         if not varied:
             return total[0]
@@ -104,12 +109,14 @@ class Sample:
 
 
 def _if_any_rows(shard: Shard, function: Callable[..., T], *arguments: object) -> list[T]:
+    """A list of the function's result, which is empty for a shard with no rows."""
     if len(shard.rows):
         return [function(shard, *arguments)]
     return []
 
 
 def _extremes(shard: Shard, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+    """The least and the largest entry of the function of the rows."""
     return torch.stack(function(shard.rows, *arguments).aminmax())
 
 
@@ -117,7 +124,9 @@ def _value_and_gradient(
     shard: Shard, function: Callable[..., Tensor], arguments: tuple, varied: list[int], groups: int
 ) -> Tensor:
     """The weighted sum, followed by its gradient in the ``varied`` arguments, flattened."""
-    leaves = [value.detach().requires_grad_() if i in varied else value for i, value in enumerate(arguments)]
+    leaves = list(arguments)
+    for i in varied:
+        leaves[i] = arguments[i].detach().requires_grad_()
     size = max(_CHUNK_ELEMENTS // shard.rows.shape[1], groups, 64)
     total = shard.rows.new_zeros(())
     for rows, weights, codes in zip(
@@ -155,8 +164,12 @@ def make_sample(table: Rows, labels: Labels | None, weights: Data, processes: Pr
             weights = read_weights(weights, table)
     weights = weights.to(rows.device)
     groups = len(levels or [None])
-    codes = (torch.zeros(len(rows), dtype=torch.long) if labels is None else labels.codes).to(rows.device)
-    if not (kept := weights > 0).all():
+    if labels is None:
+        codes = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
+    else:
+        codes = labels.codes.to(rows.device)
+    kept = weights > 0
+    if not kept.all():
         rows = rows[kept]
         weights = weights[kept]
         codes = codes[kept]
@@ -164,7 +177,8 @@ def make_sample(table: Rows, labels: Labels | None, weights: Data, processes: Pr
         (codes.bincount(minlength=groups), rows.new_zeros(groups).index_add(0, codes, weights))
     )
     counts, masses = (torch.stack(part).to(rows.device) for part in zip(*held, strict=True))
-    if not (total := float(masses.sum())):
+    total = float(masses.sum())
+    if not total:
         raise ValueError("weights are all 0. Give some rows a positive weight.")
     shares = masses.sum(0) / total
     if levels is not None and not shares.all():
@@ -192,6 +206,7 @@ class Scatter(NamedTuple):
 
     @staticmethod
     def of(sample: Sample, interior: bool = False, B: Tensor | None = None) -> "Scatter":
+        """The scatter of the rows about their groups' means."""
         parts = sample.each(_own_means, sample.groups, interior, B)
         masses, means = (torch.stack(part) for part in zip(*parts, strict=True))
         means = (masses / masses.sum(0) * means).sum(0)
@@ -199,20 +214,25 @@ class Scatter(NamedTuple):
         return Scatter(sample, means, torch.ones_like(masses[0]), none, interior, B)
 
     def _sum(self, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+        """The sum over the shards of a function of the weighted offsets."""
         return self.sample.sum(
             _of_offsets, self.means, self.gains, self.interior, self.B, function, *arguments
         )
 
     def diagonal(self) -> Tensor:
+        """Its diagonal."""
         return self._sum(_column_squares) + self.rest.diagonal()
 
     def dense(self) -> Tensor:
+        """The whole n x n matrix."""
         return self._sum(_group_products, 1)[0] + self.rest.dense()
 
     def times(self, columns: Tensor) -> Tensor:
+        """The matrix times the columns, without the diagonal part of ``rest``."""
         return self._sum(_product, columns) + self.rest.times(columns)
 
     def shrunk(self, amount: float) -> "Scatter":
+        """The matrix, pulled this part of the way to the isotropic one of its trace."""
         if not amount:
             return self
         gain = (1 - amount) ** 0.5
@@ -238,6 +258,7 @@ def _own_means(shard: Shard, groups: int, interior: bool, B: Tensor | None) -> t
     weights = shard.weights
 
     def sums(values: Tensor) -> Tensor:
+        """The weighted sum of the values in each group."""
         if groups == 1:
             return (weights @ values)[None]
         return values.new_zeros(groups, values.shape[1]).index_add(0, shard.codes, values * weights[:, None])
@@ -258,24 +279,31 @@ def _of_offsets(
     *arguments: object,
 ) -> Tensor:
     """``function`` of each row's weighted offset from its group's mean."""
-    offsets = (from_interior(shard.rows, B, 1.0) if interior else shard.rows) - per_row(means, shard.codes)
+    x = shard.rows
+    if interior:
+        x = from_interior(x, B, 1.0)
+    offsets = x - per_row(means, shard.codes)
     offsets *= per_row(gains, shard.codes) * shard.weights.sqrt()[:, None]
     return function(offsets, shard.codes, *arguments)
 
 
 def _column_squares(offsets: Tensor, codes: Tensor) -> Tensor:
+    """The diagonal of X'X, for the offsets X. It overwrites them."""
     return offsets.square_().sum(0)
 
 
 def _product(offsets: Tensor, codes: Tensor, columns: Tensor) -> Tensor:
+    """X'X times the columns, for the offsets X."""
     return offsets.T @ (offsets @ columns)
 
 
 def _group_squares(offsets: Tensor, codes: Tensor, groups: int) -> Tensor:
+    """The trace of X'X for each group's offsets X."""
     return offsets.new_zeros(groups).index_add(0, codes, dot(offsets, offsets))
 
 
 def _group_products(offsets: Tensor, codes: Tensor, groups: int) -> Tensor:
+    """X'X for each group's offsets X."""
     parts = [offsets]
     if groups > 1:
         parts = list(offsets[codes.argsort(stable=True)].split(codes.bincount(minlength=groups).tolist()))

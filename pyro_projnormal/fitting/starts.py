@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import torch
 from torch import Tensor
 
-from ..data import Data, column_order, in_column_order
+from ..data import Data, column_order, in_column_order, match_levels
 from ..distributions import ProjectedNormalBase, parts_of
 from ..maths import Diagonal, LowRank, Moments, diagonal, dot, matvec, outer, quadratic, slack
 from .matrices import Factored, Symmetric
@@ -29,9 +29,12 @@ def start_from_rows(model: Model, sample: Sample, B: Factored | None = None) -> 
 
 def start_from_moments(model: Model, moments: Moments, shares: Tensor, B: Factored | None = None) -> Point:
     """An estimate that undoes the linearised map from x to y."""
-    (means, covariances) = moments
+    means, covariances = moments
     matrix = model.B(B)
-    spread = diagonal(covariances if matrix is None else covariances @ matrix).sum(-1).clamp(min=1e-300)
+    weighted = covariances
+    if matrix is not None:
+        weighted = covariances @ matrix
+    spread = diagonal(weighted).sum(-1).clamp(min=1e-300)
     if model.family.has_c:
         gap = torch.maximum(1 - quadratic(means, matrix), 1.001 * spread)
         stretch = (gap - spread).reciprocal()
@@ -93,7 +96,9 @@ def guess_B(model: Model, moments: Moments, shares: Tensor, sample: Sample | Non
             length = min(0.95 * most, 1)
         else:
             length = 0.7 * most
-        guesses.append(Factored((w * (length if model.family.has_c else most))[:, None], ones))
+        if not model.family.has_c:  # The data are then on the surface.
+            length = most
+        guesses.append(Factored((w * length)[:, None], ones))
     return guesses
 
 
@@ -168,8 +173,10 @@ def read_init(
         gain = 1.0
     else:
         gain = float(c) ** -0.5
-    if groups is not None and sample.labels is not None and set(groups) == set(sample.labels):
-        loc = loc[[groups.index(label) for label in sample.labels]]
+    if groups is not None and sample.labels is not None and len(groups) == sample.groups:
+        places = [place for place in match_levels(sample.labels, groups) if place is not None]
+        if len(places) == sample.groups:
+            loc = loc[places]
     order = column_order(columns, sample.columns, "init") or slice(None)
     if B is None:
         guess = None
@@ -189,6 +196,7 @@ def project_init(init: Point, model: Model, sample: Sample) -> Point:
 
 
 def _require_enclosed(shard: Shard, B: torch.Tensor) -> None:
+    """Refuse a starting B that leaves a row outside the support."""
     room = slack(shard.rows, B)
     if not room.min() > 0:
         raise ValueError(

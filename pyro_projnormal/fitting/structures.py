@@ -85,12 +85,15 @@ class ScaledIdentity(Structure):
     has_closed_form = True
 
     def count(self, n: int) -> int:
+        """The one variance."""
         return 1
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        """The isotropic matrix of the same trace."""
         return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(mean))
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
+        """One coordinate, which moves d."""
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
         near = _steps_near_zero(matrix.root[:1], frame.root[:1])
         relative = frame.root[:1] / unit
@@ -101,9 +104,11 @@ class ScaledIdentity(Structure):
         return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, to_singular)
 
     def nested(self, n: int) -> list[Structure]:
+        """There is nothing simpler."""
         return []
 
     def arguments(self, factor: Tensor, diag: Tensor) -> dict[str, Tensor]:
+        """d, as ``scale``."""
         return {"scale": diag[0].sqrt()}
 
 
@@ -115,17 +120,22 @@ class DiagonalPlusRank(Structure):
 
     @property
     def option(self) -> str | int:  # type: ignore[override]
+        """The rank, or "diagonal" for rank 0."""
         return self.rank or "diagonal"
 
     @property
     def has_closed_form(self) -> bool:  # type: ignore[override]
+        """Only a diagonal matrix has one."""
         return not self.rank
 
     def count(self, n: int) -> int:
+        """The entries of d and W, less the rotations of W, and at most those of a full matrix."""
         return min(n * (self.rank + 1) - self.rank * (self.rank - 1) // 2, Full().count(n))
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
-        if isinstance(matrix, Factored) and (missing := self.rank - matrix.factor.shape[-1]) >= 0:
+        """The same matrix if its rank allows, and otherwise a factor analysis of it."""
+        if isinstance(matrix, Factored) and matrix.factor.shape[-1] <= self.rank:
+            missing = self.rank - matrix.factor.shape[-1]
             return Factored(torch.nn.functional.pad(matrix.factor, (0, missing)), matrix.root)
         scale = matrix.diagonal().sqrt()
         if not self.rank:
@@ -140,6 +150,7 @@ class DiagonalPlusRank(Structure):
         )
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
+        """Coordinates for d, and then for each column of W."""
         n, rank = matrix.factor.shape
         # By Woodbury, the variance of each coordinate given the others, which sets the unit of d.
         scaled = frame.factor / frame.root[:, None]
@@ -154,6 +165,7 @@ class DiagonalPlusRank(Structure):
         gains = sizes.clamp(min=0.3).reciprocal()
 
         def at(x: Tensor) -> Factored:
+            """The matrices at these coordinates."""
             step = form.colour(x[..., n:].unflatten(-1, (rank, n)) * gains)
             return Factored(matrix.factor + step.mT, matrix.root + unit * x[..., :n])
 
@@ -166,9 +178,13 @@ class DiagonalPlusRank(Structure):
         return Axes(at, torch.cat([to_regular, push.flatten()]), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
-        return [DiagonalPlusRank(self.rank - 1) if self.rank else ScaledIdentity()]
+        """The next lower rank."""
+        if self.rank:
+            return [DiagonalPlusRank(self.rank - 1)]
+        return [ScaledIdentity()]
 
     def least_rows(self, n: int) -> int:
+        """Two more than the rank, or as many as a full matrix needs."""
         return min(self.rank + 2, n)
 
 
@@ -177,15 +193,19 @@ class Full(Structure):
     """Any matrix."""
 
     option = "full"
-    is_dense = has_closed_form = True
+    is_dense = True
+    has_closed_form = True
 
     def count(self, n: int) -> int:
+        """The entries of one triangle."""
         return n * (n + 1) // 2
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        """The matrix itself."""
         return Factored.of_matrix(matrix.dense())
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
+        """A coordinate for each entry of a triangular factor."""
         n = len(matrix.root)
         stacked = torch.cat([frame.factor, frame.root.diag()], -1)
         lower = torch.linalg.qr(stacked.T, mode="r").R.T
@@ -199,18 +219,21 @@ class Full(Structure):
         entries = rows * n + columns
 
         def at(x: Tensor) -> Factored:
+            """The matrices at these coordinates."""
             triangle = centre.expand(*x.shape[:-1], -1).index_add(-1, entries, x * unit)
             return Factored(basis @ triangle.unflatten(-1, (n, n)), x.new_zeros(*x.shape[:-1], n))
 
         def on_the_diagonal(values: Tensor) -> Tensor:
+            """The step that adds these values to the diagonal of the factor."""
             return values[rows] * on_diagonal / unit
 
         to_regular, to_singular = _steps_near_zero(roots, torch.ones_like(roots))
-        return Axes(
-            at, on_the_diagonal(to_regular), None if to_singular is None else on_the_diagonal(to_singular)
-        )
+        if to_singular is not None:
+            to_singular = on_the_diagonal(to_singular)
+        return Axes(at, on_the_diagonal(to_regular), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
+        """ESAG, and a low rank."""
         return [Esag(), DiagonalPlusRank(min(n - 2, 2))]
 
 
@@ -227,9 +250,11 @@ class Esag(Structure):
     remedy = "isotropic"
 
     def count(self, n: int) -> int:
+        """Those of a full matrix across the mean direction."""
         return n * (n - 1) // 2
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        """Keep the part across the mean direction, and set the eigenvalue along it as ESAG asks."""
         dense = matrix.dense()
         direction = mean / mean.norm()
         if mean.norm() <= 1e-9 * dense.trace().sqrt():  # It points nowhere, and any eigenvector will do.
@@ -239,6 +264,7 @@ class Esag(Structure):
         return self.turn(Factored(across, torch.zeros_like(direction)), direction, direction, 1e-15)
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
+        """The coordinates of a full matrix across the mean direction."""
         tangent = self.tangent(self.axis(matrix))
         none = matrix.root[1:]
         across = Factored(tangent.T @ matrix.factor[:, :-1], none)
@@ -247,6 +273,7 @@ class Esag(Structure):
         )
 
         def at(x: Tensor) -> Factored:
+            """The columns across the mean direction, at these coordinates."""
             return Factored(tangent @ inner.at(x).factor, matrix.root.expand(*x.shape[:-1], -1))
 
         return inner._replace(at=at)
@@ -268,10 +295,12 @@ class Esag(Structure):
 
     @staticmethod
     def axis(matrix: Factored) -> Tensor:
+        """The mean direction, which is along the last column of W."""
         return matrix.factor[:, -1] / matrix.factor[:, -1].norm()
 
     @staticmethod
     def tangent(direction: Tensor) -> Tensor:
+        """An orthonormal basis, as columns, of the vectors at right angles to a direction."""
         return torch.linalg.qr(direction[:, None], mode="complete").Q[:, 1:]
 
     @staticmethod
@@ -294,21 +323,29 @@ class IdentityPlusRankOne(Structure):
     option = "rank1"
 
     def count(self, n: int) -> int:
+        """The entries of w."""
         return n
 
     def project(self, matrix: Symmetric, mean: Tensor) -> Factored:
+        """Keep the leading eigenvector, and what its eigenvalue has above 1."""
         values, basis = torch.linalg.eigh(matrix.dense())
         return Factored(basis[:, -1:] * (values[-1] - 1).clamp(min=0).sqrt(), torch.ones_like(values))
 
     def axes(self, matrix: Factored, frame: Factored) -> Axes:
+        """A coordinate for each entry of w."""
         w = matrix.factor[:, 0]
 
         def at(x: Tensor) -> Factored:
+            """The matrices at these coordinates."""
             return Factored((w + x).unsqueeze(-1), matrix.root.expand_as(x))
 
-        return Axes(at, torch.zeros_like(w), -w if w.norm() < _CLOSE else None)
+        to_singular = None
+        if w.norm() < _CLOSE:
+            to_singular = -w
+        return Axes(at, torch.zeros_like(w), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
+        """There is nothing simpler."""
         return []
 
 
@@ -316,7 +353,10 @@ def _steps_near_zero(roots: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None
     """The steps that take small roots away from 0, and to 0."""
     size = roots / unit
     close = size.abs() < _CLOSE
-    return (size.abs() < _CLEAR) * (_CLEAR - size), -size * close if close.any() else None
+    to_regular = (size.abs() < _CLEAR) * (_CLEAR - size)
+    if not close.any():
+        return to_regular, None
+    return to_regular, -size * close
 
 
 # By option. Σ may also be ``DiagonalPlusRank`` of any rank, whose option is that number.

@@ -57,7 +57,9 @@ def drawn_model(model: Fit | MixtureFit | Distribution) -> tuple[Distribution, l
     else:
         distribution = model
     require_single(distribution)
-    return distribution, model.columns if isinstance(model, Fit | MixtureFit) else None
+    if isinstance(model, Fit | MixtureFit):
+        return distribution, model.columns
+    return distribution, None
 
 
 def require_single(distribution: object) -> None:
@@ -113,7 +115,7 @@ def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
     from matplotlib.ticker import FixedLocator, MaxNLocator, MultipleLocator
 
     turn = full_turn(unit)
-    (low, high) = axis.get_view_interval()
+    low, high = axis.get_view_interval()
     if signed:
         start = -turn / 2
     else:
@@ -132,7 +134,9 @@ def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
                 k * turn + j * step for j in range(math.ceil(first / step), math.floor(last / step) + 1)
             ]
         axis.set_major_locator(FixedLocator(ticks))
-    nudge = turn * (-1e-12 if signed else 1e-12)  # So that the cut is called 180°, or 0°.
+    nudge = 1e-12 * turn  # So that the cut is called 0°, or for signed angles 180°.
+    if signed:
+        nudge = -nudge
     axis.set_major_formatter(
         lambda value, _: angle_label((value - start + nudge) % turn + start - nudge, unit)
     )

@@ -59,15 +59,18 @@ class Disc(Projection):
             self.names = ["$y_1$", "$y_2$"]
 
     def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The polar coordinates of y, once the ellipse is stretched to a disc."""
         first, second = (y @ self.root).unbind(-1)
         return torch.hypot(first, second), torch.atan2(second, first)
 
     def point(self, radius: Tensor, angle: Tensor) -> Tensor:
+        """The y at these coordinates."""
         return radius[..., None] * from_angle(angle, unit="rad") @ self.root.inverse()
 
     position = point
 
     def label(self, ax: "Axes") -> None:
+        """Name the two coordinates."""
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
 
 
@@ -94,22 +97,25 @@ class Globe(Projection):
         self.frame = torch.stack([east, torch.linalg.cross(centre, east), centre])
 
     def polar(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The chord from the centre to y, and its angle anticlockwise from east."""
         east, north, up = (y @ self.frame.T).unbind(-1)
         return 2 * (torch.atan2(torch.hypot(east, north), up) / 2).sin(), torch.atan2(north, east)
 
     def point(self, radius: Tensor, angle: Tensor) -> Tensor:
+        """The unit vector at these coordinates."""
         across = self.position(radius * (1 - radius**2 / 4).clamp(min=0).sqrt(), angle)
         return across @ self.frame[:2] + (1 - radius**2 / 2)[..., None] * self.frame[2]
 
     def position(self, radius: Tensor, angle: Tensor) -> Tensor:
+        """The place on the page, which has these polar coordinates."""
         return radius[..., None] * from_angle(angle, unit="rad")
 
     def label(self, ax: "Axes") -> None:
         """Draw parallels and meridians, as many as suit the part in view."""
         from matplotlib.ticker import MaxNLocator
 
-        (left, right) = ax.get_xlim()
-        (bottom, top) = ax.get_ylim()
+        left, right = ax.get_xlim()
+        bottom, top = ax.get_ylim()
         reach = 2 * math.degrees(math.asin(min(1.0, math.hypot(max(-left, right), max(-bottom, top)) / 2)))
         lat = math.degrees(self.lat)
         lon = math.degrees(self.lon)
@@ -129,6 +135,7 @@ class Globe(Projection):
         taken: list[tuple[float, float]] = []
 
         def draw(lat: np.ndarray, lon: np.ndarray, text: str, near: tuple[float, float]) -> None:
+            """Draw one line of the grid, and label it at the free place that is closest to ``near``."""
             x, y = self.project(from_lat_lon(lat, lon, unit="deg")).numpy().T
             x[np.hypot(x, y) > 1.995] = np.nan  # The antipode is the whole rim, so a line there jumps.
             ax.plot(x, y, color=GUIDE_COLOUR, linewidth=0.4, alpha=0.7, scalex=False, scaley=False)

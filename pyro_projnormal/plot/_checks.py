@@ -103,7 +103,9 @@ def moments(
     ):
         many = pairs.shape[1] > 1000
         label = f"{name} / {scale:g}"
-        style = {"s": 6 if many else 24, "alpha": 0.7, "linewidths": 0, "rasterized": many}
+        style = {"s": 24, "alpha": 0.7, "linewidths": 0, "rasterized": many}
+        if many:
+            style["s"] = 6
         ax.scatter(*(pairs / scale), color=colour, marker=marker, label=label, **style)
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.set(xlabel="fitted", ylabel="observed", xlim=limits, ylim=limits, aspect="equal")
@@ -112,4 +114,5 @@ def moments(
 
 
 def _round_scale(size: float) -> float:
+    """The size to one significant figure, or 1 if it is 0."""
     return float(f"{size:.0e}") or 1.0

@@ -88,23 +88,21 @@ def density(
         B = torch.eye(n).double()
     else:
         B = support.B.detach().cpu().double()
-    if data is None:
-        table = None
-    else:
+    rows = None
+    if data is not None:
         table = drawn_rows(data, n, names)
-    if table is None:
-        rows = None
-        names = names
-    else:
         rows = table.values
         names = table.columns
-    if rows is not None and on_surface:
-        constraints.ellipsoid(None if support.B is None else B).require(rows, "data")
-    if rows is not None and axial:
-        rows = torch.cat([rows, -rows])
+        if on_surface and support.B is None:
+            constraints.sphere.require(rows, "data")
+        elif on_surface:
+            constraints.ellipsoid(B).require(rows, "data")
+        if axial:
+            rows = torch.cat([rows, -rows])
     ax = axes(ax)
     with repeatable():
         draws = distribution.sample((DRAWS,)).cpu().double()
+        chart: Projection
         if n == 3:
             chart = Globe(draws, names)
         else:
@@ -120,6 +118,7 @@ def density(
 def _draw_curve(
     ax: "Axes", chart: Disc, distribution: Distribution, draws: Tensor, rows: Tensor | None
 ) -> None:
+    """Draw a density on a closed curve as a height above it, with a histogram of the rows."""
     angles = turn_knots(chart, draws, 720)
     base = chart.point(torch.ones(()), angles)
     normal = torch.nn.functional.normalize(from_angle(angles, unit="rad") @ chart.root, dim=-1)
@@ -133,20 +132,18 @@ def _draw_curve(
     lift = normal * (0.8 * base.norm(dim=-1).max() / peak)
 
     def band(values: Tensor) -> np.ndarray:
+        """The outline of the region between the closed curve and these heights above it."""
         return torch.cat([base + lift * values[:, None], base.flip(0)]).numpy().T
 
     ax.plot(*base.numpy().T, color=GUIDE_COLOUR, linewidth=1)
     ax.fill(*band(heights), color=MODEL_COLOUR, alpha=0.15, linewidth=0)
     curve = (base + lift * heights[:, None]).numpy().T
     ax.plot(*curve, color=MODEL_COLOUR, label=f"density (peak {heights.max():.3g})")
-    for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
-        if k:
-            label = "_"
-        else:
-            label = "components"
-        ax.plot(
-            *(base + lift * part[:, None]).numpy().T, "--", color=MODEL_COLOUR, linewidth=0.8, label=label
-        )
+    if parts.shape[-1] > 1:
+        for part in parts.T:
+            outline = (base + lift * part[:, None]).numpy().T
+            (line,) = ax.plot(*outline, "--", color=MODEL_COLOUR, linewidth=0.8)
+        line.set_label("components")
     if rows is not None:
         ax.fill(*band(counted), color=DATA_COLOUR, alpha=0.4, linewidth=0, label="data")
         ax.scatter(rows[:, 0], rows[:, 1], s=8, color=DATA_COLOUR, linewidths=0, zorder=3)
@@ -174,6 +171,7 @@ def _histogram(chart: Disc, angles: Tensor, base: Tensor, rows: Tensor) -> Tenso
 def _draw_region(
     ax: "Axes", chart: Projection, distribution: Distribution, draws: Tensor, rows: Tensor | None
 ) -> None:
+    """Draw a density on a disc or the sphere as a colour, with the rows as dots."""
     from matplotlib.colors import PowerNorm
 
     radii = knots(0.0, chart.radius * (1 - 1e-9), 100, chart.polar(draws)[0])[:, None]
@@ -188,20 +186,9 @@ def _draw_region(
     ax.figure.colorbar(mesh, ax=ax, label="density", shrink=0.8)
     rim = corners[-1]
     ax.plot(*rim.numpy().T, color=GUIDE_COLOUR, linewidth=1)
-    for k, peak in enumerate(parts.flatten(0, 1).argmax(0) if parts.shape[-1] > 1 else ()):
-        x, y = chart.project(middles.flatten(0, 1)[peak]).tolist()
-        box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
-        arrow = {"arrowstyle": "-", "color": "0.3", "linewidth": 0.6}
-        ax.annotate(
-            str(k),
-            (x, y),
-            (16, 16),
-            textcoords="offset points",
-            bbox=box,
-            arrowprops=arrow,
-            size="small",
-            zorder=4,
-        )
+    if parts.shape[-1] > 1:
+        peaks = middles.flatten(0, 1)[parts.flatten(0, 1).argmax(0)]
+        _number_components(ax, chart.project(peaks))
     shown = chart.project(draws)
     if rows is not None:
         spots = chart.project(rows)
@@ -213,6 +200,25 @@ def _draw_region(
     if half > _ZOOM_BELOW * rim.max():
         low, high = torch.cat([shown, rim]).aminmax(dim=0)
         half = (high - low) * 0.52
-    low, high = (low + high) / 2 - half, (low + high) / 2 + half
+    middle = (low + high) / 2
+    low = middle - half
+    high = middle + half
     ax.set(xlim=(float(low[0]), float(high[0])), ylim=(float(low[1]), float(high[1])))
     chart.label(ax)
+
+
+def _number_components(ax: "Axes", places: Tensor) -> None:
+    """Point to the peak of each component of a mixture with its number."""
+    box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
+    arrow = {"arrowstyle": "-", "color": "0.3", "linewidth": 0.6}
+    for k, (x, y) in enumerate(places.tolist()):
+        ax.annotate(
+            str(k),
+            (x, y),
+            (16, 16),
+            textcoords="offset points",
+            bbox=box,
+            arrowprops=arrow,
+            size="small",
+            zorder=4,
+        )

@@ -85,7 +85,7 @@ def effects(
         series = list(frame.groupby(level=1, sort=False))
     turn = full_turn(fit.unit)
     count = len(series) * len(quantities)
-    middle: dict[str, float] = {}
+    middle = {"lon": 0.0}  # Beside a latitude, a longitude is drawn in the turn about 0.
     labels: dict[Artist, str] = {}
     areas = (fit.weights / fit.weights.mean()).numpy()
     for j, (name, (level, part)) in enumerate((name, one) for name in quantities for one in series):
@@ -95,10 +95,11 @@ def effects(
             [part.get(f"{name}{kind}_{end}", part[name]).to_numpy() - centre for end in ("low", "high")]
             for kind in ("", "_predictive")
         )
-        if circular := name in ("direction", "lon"):
+        circular = name in ("direction", "lon")
+        if circular:
             centre = _continuous(centre, turn, levels is None)
-            # The series of one angle share a turn. Beside a latitude, it is the one about 0.
-            wanted = middle.setdefault(name, 0.0 if name == "lon" else centre.mean())
+            # The series of one angle share a turn.
+            wanted = middle.setdefault(name, centre.mean())
             centre = centre - turn * round((centre.mean() - wanted) / turn)
         label = ", ".join([name] * (len(quantities) > 1) + [format_level(level)] * (by is not None))
         colour = f"C{j}"
@@ -135,7 +136,9 @@ def effects(
         shared = by is not None and by not in fit.discrete
         if not shared or level == series[len(series) // 2][0]:
             size = min(14.0, max(2.0, 3000 / len(table))) * areas[rows]
-            ax.scatter(x, y, s=size, color="0.5" if shared else colour, alpha=0.35, linewidths=0, zorder=1)
+            if shared:
+                colour = "0.5"
+            ax.scatter(x, y, s=size, color=colour, alpha=0.35, linewidths=0, zorder=1)
     intervals = f", with {100 * prob:g}% interval" * (f"{quantities[0]}_low" in frame)
     intervals += f"\nand {100 * prob:g}% prediction interval" * predictive
     _label_effects(ax, fit, column, levels, quantities, intervals)
@@ -147,12 +150,14 @@ def effects(
 def _three_values(column: "Series") -> list:
     """The 10th, 50th and 90th percentiles, with no more digits than a legend needs."""
     values = column.quantile([0.1, 0.5, 0.9], interpolation="nearest")
-    if column.dtype.kind == "f" and (span := values.max() - values.min()) > 0:
+    if column.dtype.kind == "f" and values.max() > values.min():
+        span = values.max() - values.min()
         values = values.round(1 - math.floor(math.log10(span))).clip(column.min(), column.max())
     return values.unique().tolist()
 
 
 def _quantities(frame: "DataFrame", quantity: str | None) -> list[str]:
+    """The columns to draw: the one asked for, or else the parts of the direction that vary most."""
     known = [name for name in estimate_names(frame.columns) if name != "cone"]
     if quantity is not None and quantity not in known:
         raise ValueError(f"quantity must be one of {few(known)}, not {quantity!r}.")
@@ -198,14 +203,10 @@ def _label_effects(
     """Set the ticks and the titles of both axes."""
     if levels is not None:
         names = [format_level(level) for level in levels]
-        slanted = sum(map(len, names)) > 45
-        ax.set_xticks(
-            range(len(names)),
-            [*map(literal, names)],
-            rotation=60 * slanted,
-            ha="right" if slanted else "center",
-            rotation_mode="anchor",
-        )
+        ax.set_xticks(range(len(names)), [literal(name) for name in names])
+        if sum(map(len, names)) > 45:  # They would overlap.
+            for tick in ax.get_xticklabels():
+                tick.set(rotation=60, ha="right", rotation_mode="anchor")
         ax.set_xlim(-0.6, len(names) - 0.4)
     elif fit.table[column].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)

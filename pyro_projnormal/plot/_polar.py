@@ -78,7 +78,9 @@ def polar(
         bins = None
     else:
         bins = require_count("bins", bins, 2)
-    turn = full_turn("deg" if unit is None else unit)
+    turn = 360.0
+    if unit is not None:
+        turn = full_turn(unit)
     if distribution is None:
         law = None
         names = None
@@ -120,10 +122,9 @@ def polar(
             knots = turn_knots(Disc(torch.eye(2).double()), law.sample((DRAWS,)).cpu().double(), 720)
             parts = component_densities(law, from_angle(knots, unit="rad")) * width
         ax.plot(knots, parts.sum(-1).sqrt(), color=MODEL_COLOUR, linewidth=1.8, label="model", zorder=3)
-        for k, part in enumerate(parts.T if parts.shape[-1] > 1 else ()):
-            ax.plot(
-                knots, part.sqrt(), "--", color=MODEL_COLOUR, linewidth=0.8, label="_" if k else "components"
-            )
+        if parts.shape[-1] > 1:
+            lines = ax.plot(knots, parts.sqrt(), "--", color=MODEL_COLOUR, linewidth=0.8)
+            lines[0].set_label("components")
         peak = max(peak, float(parts.sum(-1).max()))
     rim = 1.08 * peak**0.5
     if angles is not None and len(angles) <= _MOST_DOTS:
@@ -135,7 +136,9 @@ def polar(
 
 def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> np.ndarray:
     """Radians, from angles or from unit vectors."""
-    if np.ndim(data.detach().cpu() if isinstance(data, Tensor) else data) == 1:
+    if isinstance(data, Tensor):
+        data = data.detach().cpu()
+    if np.ndim(data) == 1:
         if unit is None:
             raise ValueError("data is a column of angles, so polar needs unit: 'deg', 'rad' or a number.")
         data = from_angle(data, unit=unit)
@@ -148,16 +151,19 @@ def _observed_angles(data: Data, unit: AngleUnit | None, names: list | None) -> 
 
 def _petal_count(angles: np.ndarray | None, turn: float) -> int:
     """The most petals that leave about √N of them in use, and are no narrower than the data's rounding."""
-    counts: tuple[int, ...] = _CLOCK_BINS if turn in (12, 24) else _BINS
+    counts: tuple[int, ...] = _BINS
+    if turn in (12, 24):
+        counts = _CLOCK_BINS
     if angles is None:
         return counts[2]
     # On a coarse grid, petals that held unequal numbers of its points would draw a comb.
     points = math.tau / (grid_step(torch.from_numpy(angles), math.tau) or math.inf)
     if 4 <= round(points) <= _COARSE and abs(points - round(points)) < 0.1:
         points = round(points)
-        counts = tuple(
-            k for k in range(points if points <= _ONE_EACH else _BINS[0], points + 1) if points % k == 0
-        )
+        if points <= _ONE_EACH:
+            counts = (points,)
+        else:
+            counts = tuple(k for k in range(_BINS[0], points + 1) if points % k == 0)
     degrees = np.degrees(angles)
     chosen = counts[0]
     for count in counts[1:]:
@@ -180,6 +186,7 @@ def _rim_dots(ax: "Axes", angles: np.ndarray, rim: float) -> None:
 
 
 def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, width: float) -> None:
+    """Label the angles around the rim, and the rings with their shares."""
     from matplotlib.ticker import MaxNLocator
 
     if compass:
@@ -194,7 +201,9 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     ticks = np.array([tick for tick in places if tick < 0.97 * turn])
     labels = [angle_label(tick, unit or "deg") for tick in ticks]
     if compass and turn in (360, math.tau):
-        labels = [point if unit is None or k % 2 == 0 else labels[k] for k, point in enumerate(_COMPASS)]
+        for k, point in enumerate(_COMPASS):
+            if unit is None or k % 2 == 0:
+                labels[k] = point
     ax.set_xticks(ticks * math.tau / turn, labels)
     shares = [v for v in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, rim**2) if 0 < v < 0.95 * rim**2]
     ax.set_yticks(

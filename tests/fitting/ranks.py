@@ -39,8 +39,9 @@ FITS = {
 } | {
     "inside, shrunk": (ML, IN, {"B": "diagonal", "shrinkage": 0.2}, 70),
     "wide": (ML, PN, {"covariance": 2, "groups": LABELS}, 70),
+    "axes": (ML, PN, {"axial": True, "groups": LABELS}, 70),
 }
-WITH_ERRORS = ["max_likelihood-full", "max_likelihood-groups", "moment_match-groups"]
+WITH_ERRORS = ["axes", "max_likelihood-full", "max_likelihood-groups", "moment_match-groups"]
 
 
 def fit_case(name, rank=None, **more):

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import pyro_projnormal as pn
+from pyro_projnormal.fitting import refit
 
 from .cases import LOC, SIGMA, both_fitters, rows, truth
 
@@ -13,9 +14,10 @@ from .cases import LOC, SIGMA, both_fitters, rows, truth
 @pytest.mark.parametrize("family", [pn.ProjectedNormal, pn.ProjectedNormalC])
 def test_intervals_cover_the_truth(fitter, family):
     params = {"loc": LOC, "scale": SIGMA.diag().sqrt()} | ({"c": torch.tensor(0.7)} if family.has_c else {})
+    first = fitter(family(**params).sample((500,)), family, covariance="diagonal")
     scores = []
     for _ in range(50):
-        fit = fitter(family(**params).sample((500,)), family, covariance="diagonal")
+        fit = refit(first, family(**params).sample((500,)))
         scores.append(
             torch.cat(
                 [((fit.params[k] - params[k]) / se).view(-1) for k, se in fit.standard_errors().items()]

@@ -45,11 +45,12 @@ class Law(NamedTuple):
             logits = distribution.mixture_distribution.logits.detach().to(parts.loc).log_softmax(-1)
         else:
             logits = parts.loc.new_zeros(1)
-            parts = _rebuild(parts, lambda t, event: t.unsqueeze(-1 - event) if t.dim() > event else t)
+            parts = _rebuild(parts, _with_one_component)
         return Law(parts, logits.expand(*distribution.batch_shape, -1))
 
     @property
     def by_row(self) -> bool:
+        """Whether each row has a law of its own."""
         return self.logits.dim() > 1
 
     @property
@@ -61,7 +62,14 @@ class Law(NamedTuple):
         """The laws of these rows, or of these groups."""
         if not self.by_row:
             return self
-        parts = _rebuild(self.parts, lambda t, event: t[index] if t.dim() == event + 2 and len(t) > 1 else t)
+
+        def of_these_rows(parameter: Tensor, event_dims: int) -> Tensor:
+            """Index a parameter that differs between the rows."""
+            if parameter.dim() == event_dims + 2 and len(parameter) > 1:
+                return parameter[index]
+            return parameter
+
+        parts = _rebuild(self.parts, of_these_rows)
         return Law(parts, self.logits[index])
 
     def project(self, rows: Tensor) -> Tensor:
@@ -115,6 +123,13 @@ class Law(NamedTuple):
         width = (torch.atan2(rows[:, 1:], rows[:, :1]) - start).remainder(2 * torch.pi)
         masses = sector_mass(self.parts.loc, self.parts.covariance.cholesky(), start, width)
         return (masses * self.logits.exp()).sum(-1)
+
+
+def _with_one_component(parameter: Tensor, event_dims: int) -> Tensor:
+    """A batched parameter, with a last batch dimension of size 1 for the components."""
+    if parameter.dim() > event_dims:
+        return parameter.unsqueeze(-1 - event_dims)
+    return parameter
 
 
 def _rebuild(parts: Parts, function: Callable[[Tensor, int], Tensor]) -> Parts:

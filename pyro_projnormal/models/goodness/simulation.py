@@ -52,6 +52,7 @@ class Rounding(NamedTuple):
         return None
 
     def round(self, rows: Tensor) -> Tensor:
+        """The rows, each moved to the nearest point of the grid."""
         return self._rows(self._steps(rows))
 
     def break_ties(self, rows: Tensor) -> Tensor:
@@ -71,10 +72,12 @@ class Rounding(NamedTuple):
         return ((_angles(rows) - self.origin + self.step / 2).remainder(math.tau) / self.step).floor()
 
     def _rows(self, steps: Tensor) -> Tensor:
+        """The unit vectors at these numbers of steps from the origin."""
         return from_angle(self.origin + self.step * steps, unit="rad")
 
 
 def _angles(rows: Tensor) -> Tensor:
+    """The angle of each row, in radians from 0 to 2π."""
     return torch.atan2(rows[:, 1], rows[:, 0]).remainder(math.tau)
 
 
@@ -129,6 +132,7 @@ def read_study(
         note = f" Its angles are rounded to {math.degrees(rounding.step):.4g}°, like the data."
 
     def draw(law: Law, count: int, rounding: Rounding | None) -> Tensor:
+        """Rows from the law, rounded if there is a grid."""
         drawn = law.sample(count).reshape(count, n)
         if rounding is None:
             return drawn
@@ -164,11 +168,13 @@ def read_study(
 
 
 def _fitted_rows(fit: Fit | MixtureFit | Distribution) -> FittedRows | None:
+    """The rows that were fitted, or None for a distribution that is taken as known."""
     if not isinstance(fit, Fit):
         if isinstance(fit, MixtureFit):
             return fit.fitted
         return None
-    if (fitted := rows_of(fit)) is None:
+    fitted = rows_of(fit)
+    if fitted is None:
         raise ValueError(
             "This fit does not hold its rows, so its fitting cannot be repeated. Fit rows, in one process, "
             "or pass fit.distribution to take its parameters as known."
@@ -177,6 +183,7 @@ def _fitted_rows(fit: Fit | MixtureFit | Distribution) -> FittedRows | None:
 
 
 def _refitter(fit: Fit | MixtureFit | Distribution, codes: Tensor) -> Callable[[Tensor], Distribution]:
+    """A function that fits the same model to other rows of these groups."""
     if isinstance(fit, MixtureFit):
         return mixture_refitter(fit)
     assert isinstance(fit, Fit)
@@ -187,7 +194,7 @@ def _require_resolved(fit: Fit | MixtureFit | Distribution, law: Law) -> None:
     """Refuse a fit that is wider than its rows only because its dtype allows no narrower."""
     if isinstance(fit, Fit) and "covariance" in fit.edges:
         dtype = fit.params["loc"].dtype
-        (loc, covariance, _, _) = law.parts
+        loc, covariance, _, _ = law.parts
         if concentration_of(loc, covariance.dense()).max() * _LEAST_SPREAD * torch.finfo(dtype).eps > 1:
             raise ValueError(
                 f"The rows are too concentrated for a fit in {str(dtype).removeprefix('torch.')}, which "
@@ -254,7 +261,9 @@ def _same_rows(rows: Tensor, fitted: Tensor, axial: bool) -> bool:
 
 def _repeated_index(frequencies: Tensor, n: int) -> Tensor:
     """Each row's index, as often as it was seen."""
-    if (total := float(frequencies.sum())) > (limit := max(_MOST_NUMBERS // n, len(frequencies))) + 0.5:
+    total = float(frequencies.sum())
+    limit = max(_MOST_NUMBERS // n, len(frequencies))
+    if total > limit + 0.5:
         raise ValueError(
             f"The weights sum to {total:.4g}. The check simulates a row for each observation, and in {n} "
             f"dimensions takes at most {limit:,}. Fit and check a random subsample of the observations."
@@ -266,6 +275,7 @@ def _repeated_index(frequencies: Tensor, n: int) -> Tensor:
 
 
 def _require_support(distribution: Distribution, rows: Tensor) -> None:
+    """Refuse a row that is outside the distribution's support."""
     family: Data = getattr(distribution, "component_distribution", distribution)
     support = family.support
     if support.B is None or support.B.dim() == 2:

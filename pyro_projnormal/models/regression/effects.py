@@ -83,9 +83,11 @@ class Tables:
             columns["cone"] = self._cone(direction)
         columns |= self.scalar("concentration", concentration)
         columns |= self.scalar("resultant_length", resultant_length)
-        if others := other_covariates(self._design, grid):
+        others = other_covariates(self._design, grid)
+        if others:
             own = self._row_means(grid, _AT_DRAWS, [self._estimate.point])
-            if (ratio := (concentration[0] / own.concentration[0]).min()) < _SHORT:
+            ratio = (concentration[0] / own.concentration[0]).min()
+            if ratio < _SHORT:
                 self.cautions.append(
                     f"The direction turns so far with {few(others)} that the average of loc over them keeps "
                     f"only {ratio:.0%} of its length, and describes no row. Hold them with `at`, or see "
@@ -114,14 +116,19 @@ class Tables:
         """
         self._check_typical_level(grid)
         estimate = self._estimate
-        budget = _AT_DRAWS * 2 // (self._response.n * (8 if estimate.noise.size else 1))
+        budget = _AT_DRAWS * 2 // self._response.n
+        if estimate.noise.size:
+            budget //= 8
         point = self._row_means(grid, _AT_POINT, [estimate.point])
         draws = self._row_means(grid, budget, estimate.point_and_draws)
         sizes = {
             "concentration": draws.concentration + (point.concentration - draws.concentration[0]),
             "resultant_length": draws.resultant_length + (point.resultant_length - draws.resultant_length[0]),
         }
-        changes = (self._turns if self._response.n == 2 else self._angles)(point, draws)
+        if self._response.n == 2:
+            changes = self._turns(point, draws)
+        else:
+            changes = self._angles(point, draws)
         if from_first:
             count = 1
         else:
@@ -139,12 +146,14 @@ class Tables:
         return as_frame(_joined(parts), labels)
 
     def coefficients(self) -> "DataFrame":
+        """The estimate, interval and sd of each fixed column, on each axis of loc."""
         values = torch.cat([at.coefficients.flatten(1) for at in self._estimate.point_and_draws])
         names, axes = zip(*itertools.product(self._design.fixed.names, self._response.axes), strict=True)
         columns = {
             name.removeprefix("estimate_"): v for name, v in self._interval("estimate", values).items()
         }
-        columns |= {"sd": values[1:].std(0)} if len(values) > 1 else {}
+        if len(values) > 1:
+            columns["sd"] = values[1:].std(0)
         return as_frame(columns, {"term": list(names), "axis": list(axes)})
 
     def scalar(self, name: str, values: Tensor) -> Columns:
@@ -162,10 +171,11 @@ class Tables:
             return
         rows, shares = subsample(design, design.formula.right_columns, MOST_AVERAGED)
         own = design.matrices(rows)
-        groups = [
-            (columns, codes if grouping.is_named_in(grid) else torch.full_like(codes, -1))
-            for (columns, codes), grouping in zip(own.groups, design.groupings, strict=True)
-        ]
+        groups = []
+        for (columns, codes), grouping in zip(own.groups, design.groupings, strict=True):
+            if not grouping.is_named_in(grid):
+                codes = torch.full_like(codes, -1)  # The typical level.
+            groups.append((columns, codes))
         typical, fitted = (
             self._estimate.means(at, self._estimate.point)[1][0] @ shares
             for at in (own._replace(groups=groups), own)
@@ -208,6 +218,7 @@ class Tables:
         return self._chord_angle(_quantile((vectors[1:] - vectors[0]).norm(dim=-1), self._prob))
 
     def _chord_angle(self, chord: Tensor) -> Tensor:
+        """The angle, in the user's unit, between two unit vectors that are this far apart."""
         return self._response.in_unit(2 * (chord / 2).clamp(0, 1).asin())
 
     def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> Columns:
@@ -216,9 +227,10 @@ class Tables:
         done = 0
         for points in self._estimate.quantile_points(rows, self._prob, pooled):
             vectors = torch.cat([centres[None, done : done + points.shape[1]], points])
-            parts.append(
-                self._direction(vectors) | ({"cone": self._cone(vectors)} if points.shape[2] > 2 else {})
-            )
+            columns = self._direction(vectors)
+            if points.shape[2] > 2:
+                columns["cone"] = self._cone(vectors)
+            parts.append(columns)
             done += points.shape[1]
         return _joined(parts)
 
@@ -281,8 +293,10 @@ class Tables:
 
 
 def _joined(parts: Sequence[Columns]) -> Columns:
+    """Tables with the same columns, one below another."""
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 def _quantile(values: Tensor, levels: float | Sequence[float]) -> Tensor:
+    """Quantiles along the first dimension. torch's own function limits the size of its input."""
     return torch.as_tensor(np.quantile(values.numpy(), levels, axis=0))
