@@ -157,8 +157,8 @@ def uniformity_rejections(cluster: Cluster, count: int, repeats: int) -> tuple[f
 
 
 def uniformity(repeats: int) -> None:
-    """Print the size and the power of the test. It simulates, so it gets a tenth of the studies."""
-    repeats = repeats // 10
+    """Print the size and the power of the test. It simulates, so it gets 30% of the studies."""
+    repeats = 3 * repeats // 10
     count = 30
     lines = []
     # The lengths give Rayleigh's test about an even chance against one cluster.
@@ -181,7 +181,7 @@ TABLES: dict[str, Callable[[int], None]] = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="TABLE", help=", ".join(TABLES))
-    parser.add_argument("--repeats", type=int, default=3000)
+    parser.add_argument("--repeats", type=int, default=1000)
     options = parser.parse_args()
     for name in options.names or TABLES:
         TABLES[name](options.repeats)

@@ -73,6 +73,7 @@ def _count_within(shard: Shard, B: Tensor, margins: Tensor) -> Tensor:
 
 def move_into_support(shard: Shard, B: Tensor | None, interior: bool) -> None:
     """Refuse rows outside the support, and move those that are near a surface onto it."""
+    support: constraints.open_ellipsoid | constraints.ellipsoid
     if interior:
         support = constraints.open_ellipsoid(B)
     else:

@@ -92,12 +92,12 @@ def guess_B(model: Model, moments: Moments, shares: Tensor, sample: Sample | Non
         else:
             reach = sample.largest(_share_of_slack, w)
         most = max(reach, 1e-3 * float(w @ w)) ** -0.5  # The longest w that leaves the data inside.
-        if own_length:
+        if not model.family.has_c:  # The data are then on the surface.
+            length = most
+        elif own_length:
             length = min(0.95 * most, 1)
         else:
             length = 0.7 * most
-        if not model.family.has_c:  # The data are then on the surface.
-            length = most
         guesses.append(Factored((w * length)[:, None], ones))
     return guesses
 

@@ -171,9 +171,7 @@ class DiagonalPlusRank(Structure):
 
         # A column of zeros is a saddle.
         push = (sizes < _CLOSE) * fixed_noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
-        if to_singular is None:
-            to_singular = None
-        else:
+        if to_singular is not None:
             to_singular = torch.cat([to_singular, to_singular.new_zeros(n * rank)])
         return Axes(at, torch.cat([to_regular, push.flatten()]), to_singular)
 

@@ -27,7 +27,6 @@ from ..maths import seeded_torch
 from ..models.mixture import MixtureFit
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -53,13 +52,10 @@ def axes(ax: "Axes | None", projection: str = "rectilinear") -> "Axes":
 def drawn_model(model: Fit | MixtureFit | Distribution) -> tuple[Distribution, list[Hashable] | None]:
     """The one distribution to draw, and the names of its coordinates if it comes from a fit that has them."""
     if isinstance(model, Fit | MixtureFit):
-        distribution = model.distribution
-    else:
-        distribution = model
-    require_single(distribution)
-    if isinstance(model, Fit | MixtureFit):
-        return distribution, model.columns
-    return distribution, None
+        require_single(model.distribution)
+        return model.distribution, model.columns
+    require_single(model)
+    return model, None
 
 
 def require_single(distribution: object) -> None:
@@ -93,7 +89,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def side_legend(ax: "Axes", labels: Mapping["Artist", object], title: object = None) -> None:
+def side_legend(ax: "Axes", labels: Mapping[Any, object], title: object = None) -> None:
     """A legend beside the axes, which shows these labels as they are written, after any that were there.
 
     Left to itself, matplotlib leaves out a label that starts with an underscore.
@@ -101,9 +97,7 @@ def side_legend(ax: "Axes", labels: Mapping["Artist", object], title: object = N
     earlier = {a: text for a, text in zip(*ax.get_legend_handles_labels(), strict=True) if a not in labels}
     entries = earlier | dict(labels)
     style: dict[str, Any] = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
-    if title is None:
-        title = None
-    else:
+    if title is not None:
         title = literal(title)
     legend = ax.legend(list(entries), ["label"] * len(entries), title=title, frameon=False, **style)
     for text, (artist, label) in zip(legend.get_texts(), entries.items(), strict=True):

@@ -89,7 +89,7 @@ class Globe(Projection):
         behind = cap > max(belt / 2, 0.02 * len(draws))
         if behind or middle.norm() < 0.1:  # Opposite modes, or a girdle: look along the axis that they avoid.
             middle = torch.linalg.eigh(draws.T @ draws).eigenvectors[:, 0]
-            if not (middle[2] >= 0):
+            if middle[2] < 0:
                 middle = -middle
         self.lat, self.lon = to_lat_lon(middle, unit="rad")
         centre = from_lat_lon(self.lat, self.lon, unit="rad")

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from ..angles import to_angle, to_lat_lon
 from ..data import Data, few, full_turn
+from ..fitting import estimate_names, format_level
 from ..maths import default_device
-from ..models.regression import RegressionFit, estimate_names, format_level
+from ..models.regression import RegressionFit
 from ._canvas import axes, literal, mark_angles, side_legend
 
 if TYPE_CHECKING:
@@ -176,6 +178,7 @@ def _fitted_directions(fit: RegressionFit, columns: list[str]) -> dict[str, np.n
     y = fit.directions
     if y.shape[1] == 2:
         return {"direction": to_angle(y, unit=fit.unit).numpy()}
+    parts: tuple[Tensor, ...]
     if columns[0] == "lat":
         parts = to_lat_lon(y, unit=fit.unit)
     else:

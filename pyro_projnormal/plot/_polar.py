@@ -74,9 +74,7 @@ def polar(
     """
     if distribution is None and data is None:
         raise ValueError("polar needs a distribution, data, or both.")
-    if bins is None:
-        bins = None
-    else:
+    if bins is not None:
         bins = require_count("bins", bins, 2)
     turn = 360.0
     if unit is not None:
@@ -93,11 +91,10 @@ def polar(
                 f"polar draws ProjectedNormal with n = 2, not {support} at n = {law.event_shape[0]}. Use "
                 "pn.plot.density on ordinary axes, without unit or compass."
             )
-    if data is None:
-        angles = None
-    else:
+    angles = None
+    if data is not None:
         angles = _observed_angles(data, unit, names)
-    label = f"data ({np.size(angles)} rows)"
+        label = f"data ({len(angles)} rows)"
     if isinstance(distribution, Fit) and distribution.axial:
         if turn in (180, math.pi):
             raise ValueError(
@@ -197,7 +194,7 @@ def _mark_polar(ax: Data, unit: AngleUnit | None, compass: bool, rim: float, wid
     if parts:
         places = np.arange(parts[0]) * turn / parts[0]
     else:
-        places = MaxNLocator(8).tick_values(0, turn)
+        places = np.asarray(MaxNLocator(8).tick_values(0, turn))
     ticks = np.array([tick for tick in places if tick < 0.97 * turn])
     labels = [angle_label(tick, unit or "deg") for tick in ticks]
     if compass and turn in (360, math.tau):

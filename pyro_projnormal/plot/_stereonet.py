@@ -27,6 +27,8 @@ _CONTOUR_MASSES = (0.5, 0.95)
 _CONE_PROB = 0.95
 # Degrees between the circles of latitude, and between the spokes of longitude.
 _GRID_STEP = 30
+# Where the circles are labelled, between two spokes.
+_LABELLED_LONGITUDE = 285
 # matplotlib's default cycle has this many colours.
 _MOST_GROUPS = 10
 
@@ -191,7 +193,8 @@ def _draw_frame(ax: "Axes", net: Net) -> None:
         circle = net.project(from_lat_lon(latitude, around, unit="deg"))
         ax.plot(*circle.T, **grid)
         label = f"{net.side * latitude}°".replace("-", "−")
-        ax.text(*circle[_GRID_STEP * 19 // 2], label, color=GUIDE_COLOUR, **text)  # Between two spokes.
+        x, y = circle[_LABELLED_LONGITUDE]
+        ax.text(x, y, label, color=GUIDE_COLOUR, **text)
     for longitude in range(0, 360, _GRID_STEP):
         x, y = net.project(from_lat_lon(0, around[longitude], unit="deg"))
         ax.plot([0, x], [0, y], **grid)

@@ -1,5 +1,6 @@
 """Mean directions, cones and comparisons. benchmarks/cones.py measures their rates more widely."""
 
+import itertools
 import math
 import pickle
 
@@ -44,13 +45,18 @@ def test_a_round_cluster_gives_fishers_mean_and_cone():
     assert fit.summary().index(f"{row['cone']:.4g}") < fit.summary().index("loc[0]")
 
 
-def test_on_the_circle_a_tight_cluster_gives_students_interval_and_welchs_test():
+def test_on_the_circle_a_tight_cluster_gives_box_and_andersens_interval_and_welchs_test():
     first, second = 0.01 * np.random.default_rng(0).normal(size=(2, 9)) * [[1], [4]] + [[6], [6.03]]
     y = pn.angles.from_angle(np.r_[first[:6], second], unit=24)
     fit = isotropic(y, groups=[1] * 6 + [2] * 9)
     row = fit.direction(unit=24, prob=0.9).loc[2]
-    student = scipy.stats.ttest_1samp(second, 0).confidence_interval(0.9)
-    assert (row["direction_low"], row["direction_high"]) == pytest.approx(tuple(student), abs=1e-5)
+    # The beta distribution that has the variance of t² / (t² + 8) over all the signs of the residuals.
+    residuals = second - second.mean()
+    signs = np.array(list(itertools.product([-1, 1], repeat=9)))
+    shape = (8 / 81 / np.var((signs @ residuals) ** 2 / (9 * residuals @ residuals)) - 1) / 9
+    margin = scipy.stats.sem(second) * scipy.stats.f.ppf(0.9, 2 * shape, 16 * shape) ** 0.5
+    expected = (second.mean() - margin, second.mean() + margin)
+    assert (row["direction_low"], row["direction_high"]) == pytest.approx(expected, abs=1e-5)
     row = fit.differences(unit=24).loc[1, 2]
     welch = scipy.stats.ttest_ind(second, first[:6], equal_var=False)
     assert row["pvalue"] == pytest.approx(welch.pvalue, rel=1e-3)

@@ -43,7 +43,7 @@ def test_every_pair_of_structures_finds_a_truth_that_they_all_hold(fitter, covar
         torch.tensor([[2.0, 0], [0, 2], [-1, 0], [1, -2]]).double(), B=torch.eye(2).double(), c=1.0
     )
     y = true.sample((400,)).flatten(0, 1)
-    fit = fitter(y, type(true), covariance=covariance, B=B, c=1.0, groups=[0, 1, 2, 3] * 400)
+    fit = fitter(y, type(true), covariance=covariance, B=B, c=1.0, groups=[0, 1, 2, 3] * 400, tolerance=1e-5)
     assert fit.converged and (fit.params["B"] - torch.eye(2)).abs().max() < 0.15
     torch.testing.assert_close(fit.distribution.moments("exact"), true.moments("exact"), rtol=0, atol=0.07)
 

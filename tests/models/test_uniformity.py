@@ -17,6 +17,7 @@ FLAT = {
     "nearly": lambda n: pn.ProjectedNormal(torch.full((n,), 1e-12)),
     "slightly oval": lambda n: pn.ProjectedNormal(torch.zeros(n), scale=1 + 1e-7 * torch.arange(n)),
     "by row": lambda n: pn.ProjectedNormal(1e-3 * torch.randn(40, n)),
+    "weakly by row": lambda n: pn.ProjectedNormal(0.1 * torch.randn(40, n)),
 }
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from ...data import Data, import_extra
+from ...data import Data, decoded, import_extra
 from ...results import format_interval, format_table
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def as_frame(columns: Mapping[str, Data], index: Mapping[str, Sequence]) -> "Dat
 def format_level(level: object) -> str:
     """A level, or a covariate's value, as text. A whole number keeps every digit, since it may be a tag."""
     if not isinstance(level, float):
-        return str(level)
+        return str(decoded(level))
     if level.is_integer() and abs(level) <= 2**53:
         return f"{level:.0f}"
     return f"{level:.6g}"

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 
-class Weights(NamedTuple):
+@dataclass(frozen=True)
+class Weights:
     """The weights of one group's rows.
 
     Attributes:
@@ -61,7 +62,7 @@ class Error(NamedTuple):
         # A residual is shrunk by its own pull on the mean. This undoes that, as N / (N − 1) does.
         shrinkage = np.maximum(1 - fitted * weights.leverages, weights.leverages)
         scaled = residuals * np.sqrt(weights.shares * weights.leverages / shrinkage)[:, None]
-        factor = np.linalg.qr(scaled, mode="r")
+        factor = np.asarray(np.linalg.qr(scaled, mode="r"))
         squares = np.square(scaled).sum(1)
         variance = max(float(squares.sum()), 1e-100)
 

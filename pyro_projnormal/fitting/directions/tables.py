@@ -26,6 +26,8 @@ Table = dict[str, list[float]]
 _SECOND_MODE_LEVEL = 0.01
 # Every pair of groups is compared in turn. This many make 20,000 pairs, which take some seconds.
 _MOST_COMPARED = 200
+# A fitted E[y] shorter than this is 0 as far as the search can tell.
+_NO_MEAN = 1e-7
 
 
 class DirectionTables:
@@ -106,6 +108,10 @@ class DirectionTables:
             vectors = [upper_end(axis) for axis in leading.cpu().numpy()]
         else:
             means = exact_mean(loc, form.dense()).reshape(-1, self._n)
+            if means.norm(dim=-1).min() < _NO_MEAN:
+                self.cautions.append(
+                    "The fitted distribution has a mean of 0, so its direction means nothing."
+                )
             vectors = list(torch.nn.functional.normalize(means, dim=-1).cpu().numpy())
         table = _as_table([self._direction(vector, None) for vector in vectors])
         return {name: table[name] for name in estimate_names(table)}

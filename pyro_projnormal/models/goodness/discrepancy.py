@@ -59,8 +59,12 @@ def against_cdf(law: Law, rows: Tensor, axial: bool = False) -> Discrepancy:
     The circle is cut opposite loc. That lines up rows that have laws of their own, and puts the tails at the
     two ends. For axes, u runs from 0 to 1 in each half turn.
     """
-    count = len(rows)
-    u = law.cdf(rows)
+    return against_unit_interval(law.cdf(rows), axial)
+
+
+def against_unit_interval(u: Tensor, axial: bool) -> Discrepancy:
+    """The statistics of ``against_cdf``, from the cdf at each row."""
+    count = len(u)
     if axial:
         u = (2 * u).remainder(1)
     u = u.sort().values

@@ -12,6 +12,9 @@ from ...maths import dot, sector_mass, to_interior, to_surface
 
 # The cdf's quadrature holds over a kilobyte for each row, so it takes this many at a time.
 _CHUNK_ROWS = 1024
+# Rows with laws of their own are each cut opposite their centre. Cuts at nearly flat laws would point
+# anywhere, and scatter a cluster that the model lacks. So centres shorter than this are pulled one way.
+_COMMON_PULL = 0.25
 
 
 class Law(NamedTuple):
@@ -115,6 +118,8 @@ class Law(NamedTuple):
     def _cdf(self, rows: Tensor) -> Tensor:
         """``cdf``, for a few rows."""
         largest = self.centres().take_along_dim(self.logits.argmax(-1)[..., None, None], -2)
+        if self.by_row:
+            largest = largest + largest.new_tensor([_COMMON_PULL, 0.0])
         start = torch.atan2(-largest[..., 1], -largest[..., 0])
         if not self.parts.loc.any():  # The density is then least along the minor axis of Σ.
             matrix = self.parts.covariance.dense().expand(*self.logits.shape, 2, 2)[..., :1, :, :]
@@ -135,12 +140,8 @@ def _with_one_component(parameter: Tensor, event_dims: int) -> Tensor:
 def _rebuild(parts: Parts, function: Callable[[Tensor, int], Tensor]) -> Parts:
     """Replace each tensor by ``function(tensor, its number of event dimensions)``."""
     loc, covariance, B, c = parts
-    if B is None:
-        B = None
-    else:
+    if B is not None:
         B = function(B, 2)
-    if c is None:
-        c = None
-    else:
+    if c is not None:
         c = function(c, 0)
     return Parts(function(loc, 1), covariance.rebuild(function), B, c)

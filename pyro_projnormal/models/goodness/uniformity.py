@@ -13,7 +13,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .discrepancy import Discrepancy, against_cdf, kept_ranks
+from .discrepancy import Discrepancy, against_unit_interval, kept_ranks
 from .law import Law
 
 # Every arrangement of up to 12 equal clusters that has the symmetry of a regular solid shows by this degree.
@@ -37,7 +37,8 @@ def is_nearly_uniform(law: Law, count: int) -> bool:
 def against_uniform(law: Law, rows: Tensor, axial: bool) -> Discrepancy:
     """The Sobolev statistic. For axes the terms of odd degree mean nothing, and are left out."""
     if law.on_a_curve:
-        found = against_cdf(law, rows, axial)
+        turns = torch.atan2(rows[:, 1], rows[:, 0]) / math.tau
+        found = against_unit_interval(turns.remainder(1), axial)
         return found._replace(statistics=found.statistics[:1])
     count, n = rows.shape
     rows = torch.nn.functional.normalize(rows, dim=-1)
