@@ -52,7 +52,6 @@ def fit_case(name, rank=None, **more):
         y = PN(torch.ones(30).double(), cov_factor=torch.randn(30, 2).double(), cov_diag=1.0).sample((COUNT,))
     part = {None: slice(None), 0: slice(cut), 1: slice(cut, None)}[rank]
     own = {key: value[part] if key in ("groups", "weights") else value for key, value in options.items()}
-    own["tolerance"] = 1e-4  # Every step of the search is the same, so a short one shows as much.
     table = pd.DataFrame(y[part].numpy())
     return fitter(table.iloc[:, ::-1] if rank and cut else table, family, **known(family) | own, **more)
 

@@ -37,8 +37,11 @@ def is_nearly_uniform(law: Law, count: int) -> bool:
 def against_uniform(law: Law, rows: Tensor, axial: bool) -> Discrepancy:
     """The Sobolev statistic. For axes the terms of odd degree mean nothing, and are left out."""
     if law.on_a_curve:
-        turns = torch.atan2(rows[:, 1], rows[:, 0]) / math.tau
-        found = against_unit_interval(turns.remainder(1), axial)
+        if law.by_row:  # The laws' own cuts mean nothing, and the rows must share one.
+            u = (torch.atan2(rows[:, 1], rows[:, 0]) / math.tau).remainder(1)
+        else:
+            u = law.cdf(rows)
+        found = against_unit_interval(u, axial)
         return found._replace(statistics=found.statistics[:1])
     count, n = rows.shape
     rows = torch.nn.functional.normalize(rows, dim=-1)
