@@ -103,7 +103,7 @@ class Circuit:
         The trials are turned into rough values of x. Their regression on the stimuli gives the drives, and
         its residuals give the noise, by a factor analysis of this rank.
         """
-        rough = RoughFit(recording, self.priors(recording.responses))
+        rough = RoughFit(recording, self.observation.reference(recording), self.priors(recording.responses))
         self.observation.estimate_x(rough)
         self.pool.invert(rough)
         self.drive.regress(rough, self.pool.saturation_sites)

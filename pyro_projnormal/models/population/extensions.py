@@ -72,8 +72,9 @@ def checked_hook(name: str, title: str, method: Callable, circuit: Circuit) -> C
             title, method(responses), axes, responses, circuit.pool.denominator_advice
         )
         known = circuit.pool.B
-        is_fixed = circuit.observation.on_surface and isinstance(known, Tensor)
-        if is_fixed and not torch.allclose(result["B"], torch.as_tensor(known).to(responses)):
+        if not circuit.observation.on_surface or not isinstance(known, Tensor):
+            return result
+        if not torch.allclose(result["B"], known.to(responses)):
             raise ValueError(f"{title} changes B, but the responses lie on the known one. Pass it as B=.")
         return result
 
@@ -106,7 +107,7 @@ def _require_parameters(title: str, result: Any, axes: Axes, responses: Tensor, 
     for name, own_axes in axes.items():
         if name not in result:
             raise ValueError(f"{title} must return {list(axes)}, but it leaves out {name!r}.")
-        value = torch.as_tensor(result[name]).to(responses)
+        value = torch.as_tensor(result[name], dtype=responses.dtype, device=responses.device)
         sizes = zip(reversed(own_axes), reversed(value.shape), strict=False)
         if value.dim() < len(own_axes) or any(axis.endswith("neuron") and size != n for axis, size in sizes):
             raise ValueError(

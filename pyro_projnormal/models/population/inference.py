@@ -16,12 +16,13 @@ from tqdm.auto import tqdm
 from ... import infer
 from ...data import require_count
 from ...fitting import Processes
+from ...maths import default_device
 from ...results import FitWarning, Verdict
 from .circuit import Circuit
 from .distributed import DistributedLikelihood
 from .parts import MOST_BATCHES, Unseen, Values
 from .recording import Recording
-from .storage import Chains
+from .storage import ChainRecord
 
 Method: TypeAlias = Literal["svi", "map", "hmc", "nuts"]
 
@@ -67,7 +68,7 @@ class Inferred(NamedTuple):
 
     draws: Values
     verdict: Verdict
-    chains: Chains
+    chains: ChainRecord
 
 
 @dataclass
@@ -95,7 +96,8 @@ class CircuitFit:
         scoring = self.circuit.observation.scoring(self.recording, self.options.method == "svi")
         likelihood = DistributedLikelihood(processes, scoring.log_prob, scoring.data)
         work = partial(self._infer, likelihood, scoring.data[0].dtype, self._batch_size(scoring.least_batch))
-        return processes.lead(work, likelihood, self.recording.responses.device)
+        with default_device(self._device):  # Pyro makes tensors of its own, as for a factor.
+            return processes.lead(work, likelihood, self._device)
 
     def _num_samples(self) -> int:
         """How many draws to keep."""
@@ -189,7 +191,7 @@ class CircuitFit:
                 compile=options.compile,
                 max_seconds=options.max_seconds,
             )
-        return Inferred(result.samples, result.verdict, Chains(result.num_chains, result.sample_stats))
+        return Inferred(result.samples, result.verdict, ChainRecord(result.num_chains, result.sample_stats))
 
     def _from_diagonal(
         self, likelihood: DistributedLikelihood, dtype: torch.dtype, start: Values
@@ -220,7 +222,7 @@ class CircuitFit:
                 max_seconds=options.max_seconds,
             )
             sites = fit.site_values(fit.approximation.sample(options.num_samples))
-        return Inferred(sites, fit.verdict, Chains())
+        return Inferred(sites, fit.verdict, ChainRecord())
 
     def _parameters(self, sites: Values) -> Values:
         """The saved parameters, from draws of every site. A known B is kept once."""

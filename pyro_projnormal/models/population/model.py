@@ -286,7 +286,7 @@ class PopulationModel(Picklable):
         if isinstance(self.B, str) and not torch.equal(values.to(recording.responses), recording.responses):
             _require_inside_pool(values, parameters["B"])
         has_gaps = bool(rows.values.sum().isnan())
-        with pyro.plate("trials", len(values), subsample_size=batch_size, dim=-1):
+        with pyro.plate("trials", len(values), subsample_size=batch_size, dim=-1, device=str(values.device)):
             batch = pyro.subsample(values, event_dim=1)
             design = TrialDesign(*(pyro.subsample(column, event_dim=column.dim() - 1) for column in design))
             return self.observation.observe(parameters, batch, design, has_gaps)

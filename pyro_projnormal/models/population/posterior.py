@@ -58,7 +58,7 @@ class PopulationPosterior(Picklable):
         recording: Recording,
         draws: dict[str, Tensor],
         outcome: Verdict,
-        chains: storage.Chains | None = None,
+        chains: storage.ChainRecord | None = None,
         extra_axes: Axes | None = None,
     ) -> None:
         self.family = family
@@ -80,7 +80,7 @@ class PopulationPosterior(Picklable):
         self.message = outcome.message
         self._recording = recording
         self._verdict = outcome
-        self._chains = chains or storage.Chains()
+        self._chains = chains or storage.ChainRecord()
         self._extra_axes = dict(extra_axes or {})
         self._check: NoiseCheck | None = None
 
@@ -125,7 +125,9 @@ class PopulationPosterior(Picklable):
     def _labels(self, conditions: Data, name: str = "conditions") -> Labels:
         """These conditions, or by default the fitted ones."""
         if conditions is None:
-            return Labels(self.conditions, torch.arange(len(self.conditions)), self.columns)
+            return Labels(
+                self.conditions, torch.arange(len(self.conditions), device=self.codes.device), self.columns
+            )
         return self._recording.match_labels(conditions, name=name)
 
     def _circumstances(self, rows: Rows | int, exposure: Data, covariates: Data) -> dict[str, Tensor]:

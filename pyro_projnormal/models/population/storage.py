@@ -38,7 +38,7 @@ _LABELLED = ("conditions", "neurons", "columns", "axes", "covariate_columns", "c
 _COVARIATE_ARRAYS = ("centre", "scale", "values")
 
 
-class Chains(NamedTuple):
+class ChainRecord(NamedTuple):
     """How many chains the draws are laid out as, and the sampler's record of each, such as its energy."""
 
     number: int = 1
@@ -52,7 +52,7 @@ class Contents(NamedTuple):
     recording: Recording
     draws: dict[str, Tensor]
     verdict: Verdict
-    chains: Chains
+    chains: ChainRecord
     extra_axes: Axes
 
 
@@ -179,7 +179,7 @@ def from_state(state: State) -> Contents:
         else:
             draws[name.removeprefix(_EXTRA)] = array
     extra_axes = {name: tuple(axes) for name, axes in state.get("extra_axes", {}).items()}
-    chains = Chains(state.get("num_chains", 1), stats)
+    chains = ChainRecord(state.get("num_chains", 1), stats)
     return Contents(family, recording, draws, Verdict(**state["outcome"]), chains, extra_axes)
 
 

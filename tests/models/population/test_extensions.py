@@ -50,9 +50,10 @@ def test_a_noise_part_recovers_its_own_parameter_and_its_file_opens_without_it(t
     x = 4 + torch.randn(160, 2).mul(truth).repeat_interleave(3, 1) + 0.2 * torch.randn(160, 6)
     counts, labels = torch.poisson(x.square()), [0, 1] * 80
     model = pn.PopulationModel(SPIKES, noise=TwoGroups(), pool=False)
-    posterior = model.fit(counts, labels, num_samples=20, max_steps=100)
+    mode = model.fit(counts, labels, method="map")
+    assert mode.converged and (mode.draws["shared_sd"][0] - truth).abs().max() < 0.2
+    posterior = model.fit(counts, labels, num_samples=5, max_steps=3)
     shared = posterior.draws["shared_sd"]
-    assert (shared.mean(0) - truth).abs().max() < 0.2
     assert not posterior.draws["cov_factor"][:, :3, 1].any()
 
     posterior.save(tmp_path / "fit")
@@ -74,6 +75,20 @@ def test_a_noise_part_serves_any_family_and_its_priors_are_replaced_by_name(fami
     assert posterior.draws["shared_sd"].log().flatten().tolist() == pytest.approx([-3, -3], abs=0.01)
     with pytest.raises(ValueError, match="'loadings', but the sites are"):
         pn.PopulationModel(family, noise=TwoGroups(), priors={"loadings": dist.Normal(0.0, 1.0)})
+
+
+class FreeLoadings(pn.PopulationNoise):
+    priors: ClassVar = {"free": dist.Normal(0.0, 1.0)}
+
+    def sample(self, priors, responses):
+        return {"cov_diag": torch.ones(4), "cov_factor": priors.sample("free", 4, 1)}
+
+
+def test_loadings_without_a_start_do_not_stay_at_the_saddle():
+    truth = torch.tensor([1.5, -1.5, 1.5, -1.5])
+    responses = pn.normalize(3 + torch.randn(200, 4) + torch.randn(200, 1) * truth)
+    mode = pn.PopulationModel(noise=FreeLoadings()).fit(responses, [0, 1] * 100, method="map")
+    assert (mode.draws["cov_factor"].abs() - 1.5).abs().max() < 0.5
 
 
 def part(**attributes):

@@ -150,7 +150,8 @@ def fit_contrast(rough: RoughFit, x: Tensor, sites: Sequence[str]) -> ContrastFi
     sd = ((x - mean - linear.departures(slopes)).square().mean(0) + 1e-3 * x.var(0).mean()).sqrt()
     trials = recording.codes.bincount().to(x).unsqueeze(-1)
     means = x.new_zeros(len(trials), x.shape[1]).index_add_(0, recording.codes, x) / trials
-    design = recording.design(Labels(recording.conditions, torch.arange(len(trials)), recording.columns))
+    codes = torch.arange(len(trials), device=x.device)
+    design = recording.design(Labels(recording.conditions, codes, recording.columns))
     line = torch.cat([mean.unsqueeze(0), slopes])
     error = sd / torch.cat([trials.sum(0), linear.information]).clamp(min=1).sqrt().unsqueeze(-1)
     prior_mean, prior_sd = x.new_tensor([rough.priors.mean_and_sd(name) for name in sites]).T

@@ -61,7 +61,13 @@ class Drive(Part):
     }
     shrinking = ("log_bend_scale",)
     # They start at the maximum of their marginal likelihood.
-    held_at_mode = ("log_tuning_scale", "log_tuning", *_SMOOTHNESS, "log_shift_scale", "log_gain_scale")
+    held_at_mode: tuple[str, ...] = (
+        "log_tuning_scale",
+        "log_tuning",
+        *_SMOOTHNESS,
+        "log_shift_scale",
+        "log_gain_scale",
+    )
 
     def __init__(self, noncentred: bool) -> None:
         self.noncentred = noncentred
@@ -216,6 +222,7 @@ class CountDrive(Drive):
         "baseline": normal(0, 1),  # Shifted and stretched by exp(log_baseline_scale) √count.
         "tuning_exponent": normal(0.8, 0.4),  # The power of √count that a neuron's tuning follows.
     }
+    held_at_mode = (*Drive.held_at_mode, "log_baseline_scale")
 
     def _sample_baseline(self, priors: Priors, noise: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Sample each neuron's mean drive, and the trend that the log of its tuning follows."""

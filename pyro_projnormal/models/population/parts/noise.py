@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import torch
+from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger, init_to_median
 from torch import Tensor
 
+from ....maths import seeded_torch
 from .part import Part, Priors, PriorTable, Values, normal
 from .rough import RoughFit, centred
 
@@ -50,8 +53,14 @@ class PopulationNoise(Part):
         """Values of the sites to start a fit from. Any that is left out starts in the middle of its prior.
 
         ``rough.cov_diag`` and ``rough.cov_factor`` are estimates of D and W, from a factor analysis.
+
+        By default each site starts at the median of a few draws from its prior. That is near the middle but
+        not at it, since loadings that are all exactly 0 have no gradient.
         """
-        return {}
+        with poutine.block(), seeded_torch(0):
+            program = poutine.trace(InitMessenger(init_to_median)(self.sample))
+            trace = program.get_trace(rough.priors, rough.reference)
+        return {name: site["value"] for name, site in trace.iter_stochastic_nodes() if name in self.priors}
 
     def sample_given_pool(self, priors: Priors, parameters: Mapping[str, Tensor]) -> Values:
         """Parameters to replace once the other parts have been sampled. Most noises have none."""

@@ -80,8 +80,9 @@ class Priors:
         """
         default = self._default(name)
         if type(default) in (dist.Normal, dist.Cauchy):
-            loc = default.loc.to(self.zero)
-            scale = default.scale.to(self.zero)
+            # Copies, since a table that was made in inference mode cannot meet a gradient.
+            loc = default.loc.to(self.zero, copy=True)
+            scale = default.scale.to(self.zero, copy=True)
             if shift is not None:
                 loc = loc + shift
             if stretch is not None:

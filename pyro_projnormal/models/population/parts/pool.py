@@ -292,8 +292,6 @@ class SpikePool(Pool):
 
     def share_notes(self, share: Tensor, recording: Recording) -> list[str]:
         """Why the share is uncertain, where it is."""
-        if len(share) == 1:
-            return [f"A point estimate cannot show whether the data tell {_POOL_OR_BEND}."]
         ambiguity = f"these data cannot tell {_POOL_OR_BEND}"
         if not recording.contrast_axes:
             return [
@@ -301,6 +299,8 @@ class SpikePool(Pool):
                 "Only the noise speaks, and weakly, so do not report this share. With contrasts, use "
                 "pn.Contrast().",
             ]
+        if len(share) == 1:
+            return [f"A point estimate cannot show whether the data tell {_POOL_OR_BEND}."]
         low, high = share[:, share.mean(0).argmax()].quantile(share.new_tensor([0.05, 0.95])).tolist()
         pools = share.median(0).values.logit().exp()  # The pool over the constant.
         change = pools.max() / pools.min()

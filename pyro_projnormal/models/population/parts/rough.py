@@ -66,6 +66,7 @@ class RoughFit:
     """Estimates that the parts fill in one after another, in the order of ``Circuit.start``.
 
     Attributes:
+        reference: the rows that the priors take their scales from.
         sites: the starting values found so far.
         x: a rough value of the drive on each trial, as trials x neurons.
         mean, weights, residuals: of the regression of x on the stimuli.
@@ -85,7 +86,8 @@ class RoughFit:
     unit: Tensor
     typical_c: Tensor
 
-    def __init__(self, recording: Recording, priors: Priors) -> None:
+    def __init__(self, recording: Recording, reference: Tensor, priors: Priors) -> None:
+        self.reference = reference
         self.recording = recording
         self.priors = priors
         self.least_squares = LeastSquares(recording)
