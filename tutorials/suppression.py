@@ -20,7 +20,7 @@ import pyro_projnormal as pn
 
 
 def simulate(folder):
-    """Six cells from each mouse, out of a pool of 100, under plaids. The mutants' pool is a sixth as strong."""
+    """Six cells of a pool of 100 from each mouse, under plaids. The mutants' pool is a sixth as strong."""
     random = np.random.default_rng(0)
     contrasts = np.tile(list(itertools.product([0, 0.1, 0.3, 1], repeat=2)), (20, 1))
     folder.mkdir(parents=True, exist_ok=True)

@@ -134,24 +134,25 @@ def read_experiment(
 
 def _by_recording(responses: Data, trials: Data) -> list[tuple[Hashable, str, Data, Data]]:
     """For each recording: its name, the words that name it in a message, its responses and its trials."""
-    if not _holds_recordings(responses):
-        if _holds_recordings(trials):
+    if _holds_tables(trials):
+        if not isinstance(responses, Mapping):
             raise ValueError("trials is a dict of recordings, so responses must be one with the same keys.")
-        return [(0, "", responses, trials)]
-    if not isinstance(trials, Mapping) or not _holds_recordings(trials):
+        _require_same_keys(trials, responses, "trials")
+        return [(name, f" of recording {name!r}", responses[name], trials[name]) for name in responses]
+    if _holds_tables(responses):
         raise ValueError("responses is a dict of recordings, so trials must be one with the same keys.")
-    _require_same_keys(trials, responses, "trials")
-    return [(name, f" of recording {name!r}", responses[name], trials[name]) for name in responses]
+    return [(0, "", responses, trials)]
 
 
-def _holds_recordings(value: Data) -> bool:
+def _holds_tables(value: Data) -> bool:
     """Whether this is a dict of tables, as against one table that is a dict of columns."""
     if not isinstance(value, Mapping) or not value:
         return False
     first = next(iter(value.values()))
     if isinstance(first, list | tuple) and first:
         return is_column(first[0]) or isinstance(first[0], Mapping)
-    return not is_column(first) or bool(getattr(getattr(first, "dtype", None), "names", None))
+    is_structured = getattr(getattr(first, "dtype", None), "names", None) is not None
+    return is_structured or (hasattr(first, "__len__") and not isinstance(first, str) and not is_column(first))
 
 
 def _require_same_keys(found: Mapping, wanted: Mapping, argument: str) -> None:

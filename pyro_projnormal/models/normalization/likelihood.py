@@ -64,7 +64,7 @@ class Observations(NamedTuple):
 def expected_root(mean: Tensor, events: Tensor) -> Tensor:
     """The expectation of sqrt((S + 3/8) / events), for a Poisson count S of expectation mean x events.
 
-    It is exact at 0 and for large counts, and within 1% between them.
+    It is exact at 0 and for large counts. Between them it is within 0.03 of the root's standard error.
     """
     return (mean + 1 / (8 * events) + (mean * -events).exp() / (4 * events)).sqrt()
 

@@ -84,20 +84,21 @@ def _prior_notes(experiment: Experiment, by_level: ReadOuts, prior_widths: Mappi
     for name, width in interval_widths(by_level).items():
         lowest = np.quantile(by_level[name].numpy(), (1 - _MASS) / 2, axis=0)
         is_confounded = name == "shared" and not _has_mixtures(experiment)
+        advice = _deciding_stimuli(experiment, name)
         if width > prior_widths[name] / 2:
             notes.append(
                 f"Caution: `{name}` is mostly its prior. Its {_MASS:.0%} interval is {width:.2f} wide, and "
-                f"the prior's is {prior_widths[name]:.2f}. To decide it, {_deciding_stimuli(experiment, name)}."
+                f"the prior's is {prior_widths[name]:.2f}. To decide it, {advice}."
             )
         elif is_confounded:
             notes.append(
                 "Caution: how much of `total` is `shared` is mostly its prior, since no stimulus mixes two "
-                f"components. To decide it, {_deciding_stimuli(experiment, name)}."
+                f"components. To decide it, {advice}."
             )
         elif (lowest < _NEGLIGIBLE).any():
             notes.append(
                 f"Caution: the data allow `{name}` to be about 0, and its median then rests on the prior. "
-                f"Report the interval's upper end. To narrow it, {_deciding_stimuli(experiment, name)}."
+                f"Report the interval's upper end. To narrow it, {advice}."
             )
     return notes
 

@@ -78,7 +78,7 @@ class NormalizationFit(Picklable):
             at: the stimulus, by column. A contrast or a size that is left out is at its highest in any
                 recording. A feature that is left out is averaged over the combinations that were shown.
             per: ``"population"`` is the mean over all neurons, were each in a typical subject and recording
-                at that level. The others give a row for each subject, recording or neuron, as it was recorded.
+                at that level. The others give a row for each subject, recording or neuron, as recorded.
             prob: the mass of the intervals.
         """
         interval_levels(prob)

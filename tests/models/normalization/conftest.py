@@ -1,0 +1,16 @@
+import pytest
+
+import pyro_projnormal as pn
+from benchmarks.cortices import CONTRASTS, PlaidCortex
+
+from .helpers import two_states
+
+
+@pytest.fixture(scope="session")
+def drugged():
+    """A cortex, the same under a drug that weakens its pool, and a fit of both by chains."""
+    control = PlaidCortex("feedforward", 5, neurons=4)
+    drug = PlaidCortex("feedforward", 5, neurons=4, strength=0.1)
+    control.spikes = drug.spikes = 40
+    fit = pn.Normalization(CONTRASTS, by="state").fit(*two_states(control, drug, 40), progress=False)
+    return control, drug, fit
