@@ -104,3 +104,36 @@ def test_no_package_touches_the_underscored_attributes_of_another():
         if owners[node.attr] and package_of(file) not in owners[node.attr]
     ]
     assert not faults, "\n".join(faults)
+
+
+def faults_in_source(is_fault):
+    return [
+        f"{'/'.join(file)}:{node.lineno}"
+        for file, tree in TREES.items()
+        for node in ast.walk(tree)
+        if is_fault(node)
+    ]
+
+
+def test_a_line_holds_one_assignment():
+    def is_packed(node):
+        if isinstance(node, ast.Assign):
+            is_pairwise = isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+            return is_pairwise or len(node.targets) > 1
+        return isinstance(node, ast.NamedExpr)
+
+    assert faults_in_source(is_packed) == []
+
+
+def test_a_choice_is_an_if_statement():
+    assert faults_in_source(lambda node: isinstance(node, ast.IfExp)) == []
+
+
+def test_every_function_and_class_says_what_it_does():
+    def is_silent(node):
+        if not isinstance(node, ast.FunctionDef | ast.ClassDef) or node.name.startswith("__"):
+            return False
+        is_overload = any("overload" in ast.unparse(decorator) for decorator in node.decorator_list)
+        return not (is_overload or ast.get_docstring(node))
+
+    assert faults_in_source(is_silent) == []

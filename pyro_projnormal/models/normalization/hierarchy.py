@@ -26,6 +26,7 @@ class Cells(NamedTuple):
         neuron: among the neurons of all recordings.
         gain: among the neurons at levels other than their recording's first, from 1. It is 0 at that first.
         replicates: by kind of replicate, such as "subject", which one the session belongs to.
+        at_first_level: the same neurons at their recording's first level, or None if that is where they are.
     """
 
     neuron: Tensor
@@ -33,6 +34,7 @@ class Cells(NamedTuple):
     level: Tensor
     gain: Tensor
     replicates: dict[str, Tensor]
+    at_first_level: "Cells | None"
 
 
 class Hierarchy:
@@ -51,6 +53,7 @@ class Hierarchy:
         self.num_components = experiment.num_components
         self._sizes = [len(recording.neurons) for recording in experiment.recordings]
         self._first_neuron = np.cumsum([0, *self._sizes])
+        self._first_levels = [recording.levels[0] for recording in experiment.recordings]
         self.num_neurons = sum(self._sizes)
 
         self.sessions = []
@@ -84,12 +87,17 @@ class Hierarchy:
         if not typical:
             for kind, replicate in self.replicates.items():
                 replicates[kind] = self._indices([[[replicate[session]]] for session in sessions])
+        firsts = [Session(session.recording, self._first_levels[session.recording]) for session in sessions]
+        at_first_level = None
+        if firsts != list(sessions):
+            at_first_level = self.cells(firsts, neurons, typical)
         return Cells(
             neuron=self._indices((first_neuron + own)[:, None]),
             recording=self._indices([[[session.recording]] for session in sessions]),
             level=self._indices([[[session.level]] for session in sessions]),
             gain=self._indices(gain[:, None]),
             replicates=replicates,
+            at_first_level=at_first_level,
         )
 
     def num_replicates(self, kind: str) -> int:

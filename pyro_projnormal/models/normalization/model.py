@@ -50,7 +50,7 @@ class Output(NamedTuple):
 
 def sample_output(priors: Priors, cells: Cells) -> Output:
     """Draw the baselines and the gains."""
-    baseline = priors.varying("log_baseline", cells).exp()
+    baseline = priors.mixed("log_baseline").at(cells).exp()
     return Output(baseline, priors.sample("added"), priors.gain(cells))
 
 
@@ -71,7 +71,8 @@ class ContrastTuning(NamedTuple):
         exponent: at low contrast, the response grows as this power of it.
         drives: of each neuron by each component at the highest contrast.
         weights: of each component in the pool.
-        pool_shape: the shares of the pool that are linear, a sum of squares, and the square of a sum.
+        pool_shape: the shares of the pool that are a sum, the root of a sum of squares, a sum of squares,
+            and the square of a sum.
         coupling: of each neuron to the pool.
         saturation: of each neuron by its own input.
     """
@@ -93,12 +94,14 @@ class ContrastTuning(NamedTuple):
     def pool(self, inputs: Tensor) -> Tensor:
         """The part of the denominator that depends on the stimulus in the same way for all neurons.
 
-        The energy of any population that is linear in the inputs is a quadratic in them.
+        The energy of any population that is linear in the inputs is a quadratic in them. A pool that is fed
+        by responses that it has already divided grows as the root of that.
         """
         linear = (self.weights * inputs).sum(-1, keepdim=True)
+        root = power((self.weights * inputs).square().sum(-1, keepdim=True), 0.5)
         squares = (self.weights * inputs.square()).sum(-1, keepdim=True)
         coherent = (self.weights.sqrt() * inputs).sum(-1, keepdim=True).square()
-        terms = torch.cat([linear, squares, coherent], -1)
+        terms = torch.cat([linear, root, squares, coherent], -1)
         return self.coupling * (terms * self.pool_shape).sum(-1, keepdim=True)
 
     def own(self, inputs: Tensor) -> Tensor:
@@ -110,27 +113,43 @@ class ContrastTuning(NamedTuple):
         excitation = torch.nn.functional.softplus(self.drives, beta=_SHARPNESS)
         preference = excitation / excitation.norm(dim=-2, keepdim=True)
         own = inputs @ preference
-        linear_share = self.pool_shape[0]
-        return own * (self.saturation * linear_share + self.saturation * (1 - linear_share) * own)
+        linear = self.saturation * self.linear_share
+        return own * (linear + (self.saturation - linear) * own)
+
+    @property
+    def linear_share(self) -> Tensor:
+        """The share of the pool that grows in proportion to the inputs, and not to their squares."""
+        return self.pool_shape[:2].sum()
 
 
 def contrast_tuning(priors: Priors, cells: Cells) -> ContrastTuning:
     """Draw the tuning of these cells to contrast."""
-    # The data fix the sum of the coupling and the saturation better than either.
-    strength = priors.varying("log_strength", cells).exp()
-    pooled = priors.varying("logit_pooled", cells).sigmoid()
-    log_weights = priors.sample(
-        "log_weight", priors.hierarchy.num_recordings, priors.hierarchy.num_components
-    )
-    weights = (log_weights - log_weights.mean(-1, keepdim=True)).exp()
+    log_strength = priors.mixed("log_strength")
+    logit_pooled = priors.mixed("logit_pooled")
+
+    def split(cells: Cells) -> tuple[Tensor, Tensor]:
+        """The coupling and the saturation. The data fix their sum, the strength, better than either."""
+        strength = log_strength.at(cells).exp()
+        coupling = strength * logit_pooled.at(cells).sigmoid()
+        return coupling, strength - coupling
+
+    shape = (priors.hierarchy.num_recordings, priors.hierarchy.num_components)
+    log_weights = priors.sample("log_weight", *shape)
+    weights = (log_weights - log_weights.mean(-1, keepdim=True)).exp()[cells.recording[:, 0]]
+
+    # A level leaves the drives alone, so their heights are those at the recording's first level.
+    coupling, saturation = split(cells.at_first_level or cells)
+    drives = sample_heights(priors, cells) * (1 + coupling * weights.mT + saturation).sqrt()
+    if cells.at_first_level is not None:
+        coupling, saturation = split(cells)
     return ContrastTuning(
         output=sample_output(priors, cells),
         exponent=priors.sample("exponent"),
-        drives=sample_heights(priors, cells) * (1 + strength).sqrt(),
-        weights=weights[cells.recording[:, 0]],
+        drives=drives,
+        weights=weights,
         pool_shape=priors.sample("pool_shape"),
-        coupling=strength * pooled,
-        saturation=strength * (1 - pooled),
+        coupling=coupling,
+        saturation=saturation,
     )
 
 
@@ -166,9 +185,9 @@ def size_tuning(priors: Priors, cells: Cells) -> SizeTuning:
     times that for an endless stimulus.
     """
     exponent = priors.sample("exponent")
-    width = priors.varying("log_width", cells).exp()
-    near = priors.varying("log_near", cells).exp()
-    far = priors.varying("log_far", cells).exp()
+    width = priors.mixed("log_width").at(cells).exp()
+    near = priors.mixed("log_near").at(cells).exp()
+    far = priors.mixed("log_far").at(cells).exp()
     centre = width * (1 + near) ** (1 / exponent)
     coupling = near + far * (1 + near)
     covered = (near / coupling) ** (1 / exponent)  # The erf of the centre's width over the surround's.
@@ -192,7 +211,7 @@ def tuning_for(is_size: bool) -> Callable[[Priors, Cells], Tuning]:
     return contrast_tuning
 
 
-def power(base: Tensor, exponent: Tensor) -> Tensor:
+def power(base: Tensor, exponent: Tensor | float) -> Tensor:
     """A power of a base that may be 0, where it is 0 and has a gradient of 0."""
     is_positive = base > 0
     return (exponent * base.where(is_positive, 1.0).log()).exp() * is_positive

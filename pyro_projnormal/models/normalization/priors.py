@@ -1,6 +1,7 @@
 """The priors by name, and the sampling of a quantity that varies over neurons, levels and replicates."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -45,7 +46,7 @@ def default_priors(is_size: bool, device: torch.device) -> dict[str, dist.Distri
         averages = _SIZE_AVERAGES
     else:
         averages = _CONTRAST_AVERAGES
-        priors["pool_shape"] = dist.Dirichlet(one.expand(3))
+        priors["pool_shape"] = dist.Dirichlet(one.expand(4))
         priors["log_weight"] = dist.Normal(0 * one, 1.0)
     for name, (mean, sd) in averages.items():
         priors[name] = dist.Normal(mean * one, sd)
@@ -88,6 +89,23 @@ def _is_within(inner: constraints.Constraint, outer: constraints.Constraint) -> 
     return bool(is_above and is_below)
 
 
+class MixedModel(NamedTuple):
+    """A linear mixed model: each neuron's value, and the effects of the levels and the replicates on it."""
+
+    neuron: Tensor
+    level: Tensor | None
+    replicates: dict[str, Tensor]
+
+    def at(self, cells: Cells) -> Tensor:
+        """The value in these cells."""
+        value = self.neuron[cells.neuron]
+        if self.level is not None:
+            value = value + self.level[cells.level]
+        for kind, replicate in cells.replicates.items():
+            value = value + self.replicates[kind][replicate]
+        return value
+
+
 class Priors:
     """The priors of one fit, and the ``pyro.sample`` statements that use them."""
 
@@ -106,15 +124,17 @@ class Priors:
         normal = dist.Normal(mean, scale, validate_args=False)
         return pyro.sample(name, normal.expand(shape).to_event(len(shape)))
 
-    def varying(self, name: str, cells: Cells) -> Tensor:
-        """A linear mixed model: an average, plus the effects of the neuron, the level and the replicates."""
+    def mixed(self, name: str) -> MixedModel:
+        """A quantity that varies over neurons, levels and replicates."""
         hierarchy = self.hierarchy
-        value = self.effects(f"{name}_neuron", hierarchy.num_neurons, mean=self.sample(name))[cells.neuron]
+        neuron = self.effects(f"{name}_neuron", hierarchy.num_neurons, mean=self.sample(name))
+        level = None
         if hierarchy.num_levels > 1:
-            value = value + self.sample(f"{name}_level", hierarchy.num_levels)[cells.level]
-        for kind, replicate in cells.replicates.items():
-            value = value + self.effects(f"{name}_{kind}", hierarchy.num_replicates(kind))[replicate]
-        return value
+            level = self.sample(f"{name}_level", hierarchy.num_levels)
+        replicates = {}
+        for kind in hierarchy.replicates:
+            replicates[kind] = self.effects(f"{name}_{kind}", hierarchy.num_replicates(kind))
+        return MixedModel(neuron, level, replicates)
 
     def gain(self, cells: Cells) -> Tensor | float:
         """The factor on each neuron's response at its level. It is 1 at its recording's first level."""

@@ -123,7 +123,7 @@ def _suppression(tuning: ContrastTuning, contrast: Tensor) -> ReadOuts:
 def _contrast_parameters(tuning: ContrastTuning) -> ReadOuts:
     """The contrast at which a neuron's denominator is 2, for a component that is all that it responds to."""
     strength = (tuning.coupling + tuning.saturation)[:, 0]
-    linear = strength * tuning.pool_shape[0]
+    linear = strength * tuning.linear_share
     # The positive root u of linear · u + (strength − linear) · u² = 1.
     root = 2 / (linear + (linear.square() + 4 * (strength - linear)).sqrt())
     return {"semisaturation": root ** (2 / tuning.exponent), **_signed_drives(tuning.drives)}

@@ -22,7 +22,7 @@ CIRCUIT = {
     "log_baseline_neuron": math.log(0.5),
     "height_neuron": [[2.0, -0.5], [-0.5, 2.0]],
     "log_weight": 0.0,
-    "pool_shape": [0.0, 1.0, 0.0],
+    "pool_shape": [0.0, 0.0, 1.0, 0.0],
     "added": 0.36,
     "exponent": 2.0,
 }
