@@ -16,7 +16,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import pyro_projnormal as pn
 from pyro_projnormal.models.normalization import columns, experiment, hierarchy, likelihood, model, moments
-from pyro_projnormal.models.normalization.priors import Priors
+from pyro_projnormal.models.normalization.priors import HierarchicalPriors
 
 from .cortices import CONTRASTS, POOLED, SURROUNDS, UNPOOLED, PlaidCortex, SizeCortex, two_groups
 from .timing import print_setting, print_table, race
@@ -132,7 +132,7 @@ def _gradient(recordings: int, repeats: int) -> Callable[[], object]:
     means = [moments.condition_means(read, recording) for recording in read.recordings]
     arguments = (
         model.contrast_tuning,
-        Priors(layout, False, {}),
+        HierarchicalPriors(layout, False, {}),
         likelihood.observations(read, means, layout),
     )
     traces = [poutine.trace(model.model).get_trace(*arguments) for _ in range(16)]

@@ -21,7 +21,7 @@ from .hierarchy import Cells, Hierarchy
 from .likelihood import observations
 from .model import model, tuning_for
 from .moments import condition_means
-from .priors import Priors, read_priors
+from .priors import HierarchicalPriors, read_priors
 from .readouts import TuningDraws, read_at
 from .report import interval_widths
 from .result import NormalizationFit
@@ -102,7 +102,7 @@ class Normalization(Picklable):
 
         with default_device(device):
             hierarchy = Hierarchy(experiment, device)
-            priors = Priors(hierarchy, is_size, self._priors)
+            priors = HierarchicalPriors(hierarchy, is_size, self._priors)
             data = observations(experiment, moments, hierarchy)
             found = posterior(
                 model, tuning_for(is_size), priors, data, seed=seed, progress=progress, **options
@@ -134,7 +134,7 @@ class Normalization(Picklable):
         Normalization.__init__(self, **state)
 
 
-def _prior_draws(priors: Priors, cells: Cells, is_size: bool, seed: int) -> dict[str, Tensor]:
+def _prior_draws(priors: HierarchicalPriors, cells: Cells, is_size: bool, seed: int) -> dict[str, Tensor]:
     """Draws of the tuning's sites from their priors, on the CPU."""
     traced = poutine.trace(tuning_for(is_size))
     with seeded_torch(seed), poutine.block():

@@ -151,8 +151,9 @@ def _holds_tables(value: Data) -> bool:
     first = next(iter(value.values()))
     if isinstance(first, list | tuple) and first:
         return is_column(first[0]) or isinstance(first[0], Mapping)
-    is_structured = getattr(getattr(first, "dtype", None), "names", None) is not None
-    return is_structured or (hasattr(first, "__len__") and not isinstance(first, str) and not is_column(first))
+    if is_column(first):  # A structured array has one axis, and is a table all the same.
+        return getattr(getattr(first, "dtype", None), "names", None) is not None
+    return hasattr(first, "__len__") and not isinstance(first, str)
 
 
 def _require_same_keys(found: Mapping, wanted: Mapping, argument: str) -> None:

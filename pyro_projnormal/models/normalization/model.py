@@ -15,13 +15,13 @@ from torch import Tensor
 
 from .hierarchy import Cells
 from .likelihood import Observations
-from .priors import Priors
+from .priors import HierarchicalPriors
 
 # A drive counts as excitation once it is above about 1 / this, a tenth of the neuron's root mean response.
 _SHARPNESS = 10
 
 
-def model(tuning: Callable[[Priors, Cells], "Tuning"], priors: Priors, data: Observations) -> None:
+def model(tuning: "TuningModel", priors: HierarchicalPriors, data: Observations) -> None:
     """Draw every neuron's tuning, and observe the root mean response in each condition."""
     mean = tuning(priors, data.cells).mean(data.intensity)
     misfit = priors.sample("misfit")
@@ -48,13 +48,13 @@ class Output(NamedTuple):
         return self.gain * (self.added * self.baseline.square() + numerator / denominator)
 
 
-def sample_output(priors: Priors, cells: Cells) -> Output:
+def sample_output(priors: HierarchicalPriors, cells: Cells) -> Output:
     """Draw the baselines and the gains."""
     baseline = priors.mixed("log_baseline").at(cells).exp()
     return Output(baseline, priors.sample("added"), priors.gain(cells))
 
 
-def sample_heights(priors: Priors, cells: Cells) -> Tensor:
+def sample_heights(priors: HierarchicalPriors, cells: Cells) -> Tensor:
     """Draw each component's drive as it is after the division: sessions x components x neurons.
 
     The data fix that height, whatever the denominator is. A negative one subtracts.
@@ -122,7 +122,7 @@ class ContrastTuning(NamedTuple):
         return self.pool_shape[:2].sum()
 
 
-def contrast_tuning(priors: Priors, cells: Cells) -> ContrastTuning:
+def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
     """Draw the tuning of these cells to contrast."""
     log_strength = priors.mixed("log_strength")
     logit_pooled = priors.mixed("logit_pooled")
@@ -177,7 +177,7 @@ class SizeTuning(NamedTuple):
         return self.output.response(drive, denominator)
 
 
-def size_tuning(priors: Priors, cells: Cells) -> SizeTuning:
+def size_tuning(priors: HierarchicalPriors, cells: Cells) -> SizeTuning:
     """Draw the tuning of these cells to size.
 
     The drive, the coupling and the two widths lie along a ridge. So it draws what the data show instead: the
@@ -201,10 +201,10 @@ def size_tuning(priors: Priors, cells: Cells) -> SizeTuning:
     )
 
 
-Tuning = ContrastTuning | SizeTuning
+TuningModel = Callable[[HierarchicalPriors, Cells], ContrastTuning | SizeTuning]
 
 
-def tuning_for(is_size: bool) -> Callable[[Priors, Cells], Tuning]:
+def tuning_for(is_size: bool) -> TuningModel:
     """The function that draws tuning to size, or to contrast."""
     if is_size:
         return size_tuning

@@ -106,7 +106,7 @@ class MixedModel(NamedTuple):
         return value
 
 
-class Priors:
+class HierarchicalPriors:
     """The priors of one fit, and the ``pyro.sample`` statements that use them."""
 
     def __init__(self, hierarchy: Hierarchy, is_size: bool, chosen: Mapping[str, dist.Distribution]) -> None:

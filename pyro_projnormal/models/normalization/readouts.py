@@ -14,7 +14,7 @@ from .columns import NOT_SHOWN, Stimuli, read_stimuli
 from .experiment import Experiment, Recording
 from .hierarchy import Hierarchy, Session
 from .model import ContrastTuning, SizeTuning, power, tuning_for
-from .priors import Priors
+from .priors import HierarchicalPriors
 
 # Read-outs by name, draws first and neurons last.
 ReadOuts = dict[str, Tensor]
@@ -39,7 +39,7 @@ class TuningDraws:
         """A function of one session's tuning, at each draw. With ``typical``, see ``Hierarchy.cells``."""
         is_size = self.experiment.columns.is_size
         with default_device("cpu"), poutine.block():
-            priors = Priors(self.hierarchy, is_size, {})
+            priors = HierarchicalPriors(self.hierarchy, is_size, {})
             cells = self.hierarchy.cells([session], typical=typical)
 
             def at(draw: dict[str, Tensor]) -> ReadOuts:

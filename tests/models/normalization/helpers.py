@@ -9,7 +9,7 @@ from pyro_projnormal.models.normalization import storage
 from pyro_projnormal.models.normalization.estimator import _prior_draws
 from pyro_projnormal.models.normalization.experiment import read_experiment
 from pyro_projnormal.models.normalization.hierarchy import Hierarchy
-from pyro_projnormal.models.normalization.priors import Priors
+from pyro_projnormal.models.normalization.priors import HierarchicalPriors
 from pyro_projnormal.results import Verdict
 
 
@@ -27,7 +27,7 @@ def fit_at(model, responses, trials, exposure=None, **sites):
     experiment = read(model, responses, trials, exposure)
     hierarchy = Hierarchy(experiment, torch.device("cpu"))
     is_size = experiment.columns.is_size
-    priors = Priors(hierarchy, is_size, {})
+    priors = HierarchicalPriors(hierarchy, is_size, {})
     samples = _prior_draws(priors, hierarchy.cells(hierarchy.sessions), is_size, 0)
     samples["misfit"] = torch.zeros_like(samples["exponent"])
     for name, value in sites.items():
