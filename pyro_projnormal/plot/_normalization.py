@@ -10,7 +10,7 @@ from ..data import Data, few, import_extra, match_levels
 from ..maths import default_device
 from ..models.normalization import NormalizationFit
 from ..results import interval_levels
-from ._canvas import DATA_COLOUR, MODEL_COLOUR, axes, literal, side_legend
+from ._canvas import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, axes, literal, side_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -165,15 +165,26 @@ def _draw_curves(
 ) -> None:
     """Draw one neuron's curves, each with the means that lie on it."""
     conditions = _conditions(own)
+    is_left = np.ones(len(own), dtype=bool)
     for number, curve in enumerate(curves):
         low, middle, high = curve.bands[..., position]
         panel.plot(curve.x, middle, color=f"C{number}", linewidth=1.2)
         panel.fill_between(curve.x, low, high, color=f"C{number}", alpha=0.2, linewidth=0)
         # A component that is not shown has no feature, so that mean lies on the curves of all its features.
-        points = own[[all(row[k] in (value, None) for k, value in curve.held.items()) for row in conditions]]
-        x = points.index.get_level_values(along)
-        panel.errorbar(x, points["observed"], points["error"], color=f"C{number}", fmt="o", markersize=3)
+        is_on = [all(row[k] in (value, None) for k, value in curve.held.items()) for row in conditions]
+        is_left &= ~np.array(is_on)
+        _draw_means(panel, own[is_on], along, f"C{number}")
+    if is_left.any():  # These lie on no curve, as a mask does that was only shown alone.
+        left = own[is_left]
+        _draw_means(panel, left, along, GUIDE_COLOUR)
+        panel.plot(left.index.get_level_values(along), left["fitted"], "_", color=GUIDE_COLOUR, markersize=9)
     panel.set_xlabel(literal(along))
+
+
+def _draw_means(panel: "Axes", means: "DataFrame", along: Hashable, colour: str) -> None:
+    """Draw observed means with their standard errors."""
+    x = means.index.get_level_values(along)
+    panel.errorbar(x, means["observed"], means["error"], color=colour, fmt="o", markersize=3)
 
 
 def _draw_in_order(panel: "Axes", own: "DataFrame") -> None:

@@ -50,14 +50,18 @@ class _Residuals(NamedTuple):
     """One recording's fit, conditions x neurons.
 
     Attributes:
-        z: the residual of the root mean, over its sampling error and the tolerance together. 0 without data.
-        z_by_condition: the like for the mean of those over the neurons, whose noise is correlated.
+        z: the residual of the root mean, over its sampling error. It is 0 without data.
+        excess: the same for the part of the residual that is beyond the tolerance.
+        tolerant: the residual over its sampling error and the tolerance together, as if both were sds.
+        by_condition: the like for the sum of those over the neurons, whose noise is correlated.
     """
 
     fitted: np.ndarray
     error: np.ndarray
     z: np.ndarray
-    z_by_condition: np.ndarray
+    excess: np.ndarray
+    tolerant: np.ndarray
+    by_condition: np.ndarray
 
 
 def check_means(
@@ -82,15 +86,15 @@ def check_means(
     stimuli: list[tuple[float, dict]] = []
     for index, (recording, means) in enumerate(zip(experiment.recordings, moments, strict=True)):
         found = _residuals(draws, index, means, root_tolerance)
-        misses = np.abs(found.z) > limit
-        squares = np.square(found.z).sum(0)
+        misses = found.excess > limit
+        squares = np.square(found.tolerant).sum(0)
         is_poor = squares > stats.chi2.isf(neuron_level, np.maximum(means.is_informative.sum(0), 1))
         for i in np.flatnonzero(is_poor | misses.any(0)):
             neurons.append((squares[i], (recording.name, recording.neurons[i])))
         for c, trial in enumerate(means.first_trial):
             key = condition_key(experiment, index, trial)
-            if abs(found.z_by_condition[c]) > condition_limit or misses[c].any():
-                stimuli.append((np.square(found.z[c]).sum(), key))
+            if abs(found.by_condition[c]) > condition_limit or misses[c].any():
+                stimuli.append((np.square(found.tolerant[c]).sum(), key))
             keys += [key | {"neuron": recording.neurons[i]} for i in np.flatnonzero(means.exposure[c])]
         for name, values in zip(
             columns, (means.mean, found.error, found.fitted, found.z, misses), strict=True
@@ -126,12 +130,20 @@ def _residuals(draws: TuningDraws, index: int, means: ConditionMeans, tolerance:
     dispersion = np.maximum(means.dispersion, means.dispersion_by_condition)
     variance = dispersion / means.dispersion / (4 * means.events)
     scale = np.sqrt(variance + tolerance**2)
-    z = np.where(means.is_informative, (means.root - expected) / scale, 0)
+    residual = np.where(means.is_informative, means.root - expected, 0)
+    tolerant = residual / scale
     noise = np.where(means.is_informative, np.sqrt(variance) / scale, 0)
     allowed = np.where(means.is_informative, tolerance / scale, 0)
     sum_variance = ((noise @ means.correlation) * noise).sum(1) + np.square(allowed).sum(1)
-    by_condition = np.divide(z.sum(1), np.sqrt(sum_variance), out=np.zeros(len(z)), where=sum_variance > 0)
-    return _Residuals(fitted * means.unit, means.error, z, by_condition)
+    by_condition = tolerant.sum(1) / np.sqrt(np.where(sum_variance > 0, sum_variance, 1))
+    return _Residuals(
+        fitted=fitted * means.unit,
+        error=means.error,
+        z=residual / np.sqrt(variance),
+        excess=(np.abs(residual) - tolerance) / np.sqrt(variance),
+        tolerant=tolerant,
+        by_condition=by_condition,
+    )
 
 
 def _worst_first(scored: list[tuple[float, Any]]) -> list:
@@ -155,11 +167,11 @@ def _message(faults: list[str], tolerance: float) -> str:
     """The verdict in words."""
     if not faults:
         return (
-            "Passed: no neuron or stimulus misses its mean responses by more than sampling error and "
-            f"{100 * tolerance:g}% of the neuron's average."
+            "Check passed: no neuron or stimulus clearly misses its mean responses, given their errors and a "
+            f"tolerance of {100 * tolerance:g}%."
         )
     return (
-        f"FAILED: the model does not follow the mean responses: {'; '.join(faults)}. Look at them with "
+        f"Check FAILED: the model does not follow the mean responses: {'; '.join(faults)}. Look at them with "
         "pn.plot.normalization. If they are few, see whether the read-outs hold without them. If they are "
         "many, do not report the read-outs: the model may lack a column, such as a feature or a state."
     )

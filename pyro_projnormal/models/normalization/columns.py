@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # The component of a contrast column that is 0, whose feature is then a placeholder.
 NOT_SHOWN = -1
+# The tables give these names to levels of their own indices.
+_RESERVED = ("recording", "neuron", "less")
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,11 @@ def read_columns(contrast: Data, feature: Data, size: Hashable, by: Hashable, su
             "suppression(per='subject')."
         )
     for name in columns.all:
+        if name in _RESERVED:
+            raise ValueError(
+                f"The tables of a fit use the name {name!r}, so rename that column. For recordings with "
+                "different neurons, pass fit a dict of tables."
+            )
         if columns.all.count(name) > 1:
             raise ValueError(f"The column {name!r} is named twice. Give each column one part.")
     return columns

@@ -125,7 +125,7 @@ def read_experiment(
     exposures = _read_exposures(exposure, tables)
     recordings = []
     for table, level, durations in zip(tables, codes, exposures, strict=True):
-        recordings.append(_read_recording(columns, table, level, durations))
+        recordings.append(_read_recording(columns, table, levels, level, durations))
     experiment = Experiment(columns, levels, recordings, units)
     _require_every_column_shown(experiment)
     _warn_of_mixed_units(experiment)
@@ -187,10 +187,17 @@ def _read_tables(
             f"responses{of} has {len(rows.values)} rows and trials has {len(table)}. Give both a row for "
             "each trial. If responses is neurons x trials, transpose it."
         )
-    for column in rows.columns or ():
-        if isinstance(column, str) and column in columns.all:
-            raise ValueError(f"responses{of} has the column {column!r}, which is no neuron. Drop it there.")
+    _refuse_trial_columns(columns, rows.columns or [], table, of)
     return _Tables(name, of, rows, table)
+
+
+def _refuse_trial_columns(columns: Columns, neurons: list[Hashable], trials: "DataFrame", of: str) -> None:
+    """Refuse a column of the responses that describes the trials. Those may hold all the neurons too."""
+    suspects = [name for name in neurons if isinstance(name, str) and name in trials.columns]
+    if len(suspects) == len(neurons):
+        suspects = [name for name in suspects if name in columns.all]
+    if suspects:
+        raise ValueError(f"responses{of} has the column {suspects[0]!r}, which is no neuron. Drop it there.")
 
 
 def _read_levels(columns: Columns, tables: list[_Tables]) -> tuple[list[Hashable], list[np.ndarray]]:
@@ -259,13 +266,19 @@ def _one_for_each_trial(exposure: np.ndarray, count: int, argument: str) -> np.n
     return exposure
 
 
-def _read_recording(columns: Columns, table: _Tables, level: np.ndarray, exposure: np.ndarray) -> Recording:
+def _read_recording(
+    columns: Columns, table: _Tables, levels: list[Hashable], level: np.ndarray, exposure: np.ndarray
+) -> Recording:
     """One recording, with its responses and its stimuli checked."""
     responses = table.responses.values.cpu().numpy()
     neurons = table.responses.columns or list(range(responses.shape[1]))
     _require_responses(responses, neurons, table.of)
     stimuli, components = read_stimuli(table.trials, columns, f"trials{table.of}")
-    _require_variety(columns, stimuli, table.of)
+    for code in np.unique(level):
+        where = table.of
+        if len(np.unique(level)) > 1:
+            where += f", where {columns.by!r} is {levels[code]!r},"
+        _require_variety(columns, stimuli.take(level == code), where)
     subject = _read_subject(columns, table)
     return Recording(table.name, subject, neurons, components, responses, exposure, stimuli, level)
 
@@ -284,8 +297,8 @@ def _require_responses(responses: np.ndarray, neurons: list[Hashable], of: str) 
         raise ValueError(f"responses{of} is 0 on every trial, so there is nothing to fit. Check the file.")
     if silent:
         warn_caller(
-            f"The neurons {few(silent)}{of} never responded. They add nothing to the fit, and their own "
-            "read-outs are only those of an unknown neuron."
+            f"The neurons {few(silent)}{of} never responded. They are left out of every average, and their "
+            "own read-outs are only those of an unknown neuron."
         )
 
 
@@ -293,12 +306,17 @@ def _require_variety(columns: Columns, stimuli: Stimuli, of: str) -> None:
     """Refuse stimuli that are too few to draw a curve through."""
     shown = stimuli.intensity[stimuli.intensity.any(1)]
     distinct = np.unique(shown, axis=0)
+    if not len(shown):
+        raise ValueError(
+            f"The columns {list(columns.intensity)} of trials{of} are 0 on every row. If blanks have a level of "
+            "their own, share them out among the other levels."
+        )
     if columns.is_size and len(distinct) < _FEWEST_SIZES:
         raise ValueError(
             f"Column {columns.size!r} of trials{of} holds only the sizes {distinct[:, 0].tolist()}, beside "
             f"any blank. Size tuning needs at least {_FEWEST_SIZES}: check that this is the right column."
         )
-    if not len(shown) or len(np.unique(stimuli.intensity, axis=0)) < 2:
+    if len(np.unique(stimuli.intensity, axis=0)) < 2:
         raise ValueError(
             f"The columns {list(columns.contrast)} of trials{of} hold the same contrasts on every row. "
             "Normalisation shows only in how responses change with contrast: check the columns' names."

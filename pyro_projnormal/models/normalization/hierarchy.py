@@ -43,6 +43,7 @@ class Hierarchy:
     Attributes:
         sessions: those that were recorded.
         replicates: by kind, the replicate of each session. A kind that would add nothing is left out.
+        is_shown: recordings x components, whether the recording had that component.
         gain_levels: the level of each gain. A neuron has one at every level but its recording's first.
     """
 
@@ -65,6 +66,8 @@ class Hierarchy:
                 self._first_gain[Session(index, level)] = 1 + len(gain_levels)
                 gain_levels += [level] * self._sizes[index]
         self.gain_levels = self._indices(gain_levels)
+        shown = [experiment.by_component(recording.stimuli).any(0) for recording in experiment.recordings]
+        self.is_shown = self._indices(np.array(shown)).bool()
         self.replicates = _replicates(experiment, self.sessions)
 
     def cells(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import pyro
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from .hierarchy import Cells
 from .likelihood import Observations
@@ -19,6 +20,8 @@ from .priors import HierarchicalPriors
 
 # A drive counts as excitation once it is above about 1 / this, a tenth of the neuron's root mean response.
 _SHARPNESS = 10
+# This keeps the tuning of a neuron that nothing excites from being 0 / 0.
+_LEAST_EXCITATION = 1e-6
 
 
 def model(tuning: "TuningModel", priors: HierarchicalPriors, data: Observations) -> None:
@@ -70,6 +73,7 @@ class ContrastTuning(NamedTuple):
     Attributes:
         exponent: at low contrast, the response grows as this power of it.
         drives: of each neuron by each component at the highest contrast.
+        is_shown: whether the recording had each component. Another's drives are only the prior's.
         weights: of each component in the pool.
         pool_shape: the shares of the pool that are a sum, the root of a sum of squares, a sum of squares,
             and the square of a sum.
@@ -80,6 +84,7 @@ class ContrastTuning(NamedTuple):
     output: Output
     exponent: Tensor
     drives: Tensor
+    is_shown: Tensor
     weights: Tensor
     pool_shape: Tensor
     coupling: Tensor
@@ -110,7 +115,7 @@ class ContrastTuning(NamedTuple):
         It grows with contrast as the pool does. So only their tuning tells them apart, and one component
         cannot.
         """
-        excitation = torch.nn.functional.softplus(self.drives, beta=_SHARPNESS)
+        excitation = (softplus(self.drives, beta=_SHARPNESS) + _LEAST_EXCITATION) * self.is_shown
         preference = excitation / excitation.norm(dim=-2, keepdim=True)
         own = inputs @ preference
         linear = self.saturation * self.linear_share
@@ -133,9 +138,11 @@ def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
         coupling = strength * logit_pooled.at(cells).sigmoid()
         return coupling, strength - coupling
 
-    shape = (priors.hierarchy.num_recordings, priors.hierarchy.num_components)
-    log_weights = priors.sample("log_weight", *shape)
-    weights = (log_weights - log_weights.mean(-1, keepdim=True)).exp()[cells.recording[:, 0]]
+    recording = cells.recording[:, 0]
+    is_shown = priors.hierarchy.is_shown[recording]
+    log_weights = priors.sample("log_weight", *priors.hierarchy.is_shown.shape)[recording]
+    average = (log_weights * is_shown).sum(-1, keepdim=True) / is_shown.sum(-1, keepdim=True)
+    weights = (log_weights - average).exp()
 
     # A level leaves the drives alone, so their heights are those at the recording's first level.
     coupling, saturation = split(cells.at_first_level or cells)
@@ -146,6 +153,7 @@ def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
         output=sample_output(priors, cells),
         exponent=priors.sample("exponent"),
         drives=drives,
+        is_shown=is_shown.mT,
         weights=weights,
         pool_shape=priors.sample("pool_shape"),
         coupling=coupling,

@@ -30,7 +30,8 @@ def noise_table(draws: TuningDraws, moments: list[ConditionMeans], prob: float) 
         means = moments[session.recording]
         conditions = np.flatnonzero(recording.level[means.first_trial] == session.level)
         stimuli = recording.stimuli.take(means.first_trial[conditions])
-        suppression.append({name: x.mean(-1) for name, x in draws.suppression(session, stimuli).items()})
+        by_neuron = draws.of_responsive(session, draws.suppression(session, stimuli))
+        suppression.append({name: values.mean(-1) for name, values in by_neuron.items()})
         for condition in conditions:
             trials = means.condition == condition
             keys.append(condition_key(draws.experiment, session.recording, means.first_trial[condition]))

@@ -76,12 +76,22 @@ class TuningDraws:
         stimuli = reference_stimuli(self.experiment, self.experiment.recordings[session.recording], at)
         return {name: x.mean(1) for name, x in self.suppression(session, stimuli, typical).items()}
 
+    def of_responsive(self, session: Session, read_outs: ReadOuts) -> ReadOuts:
+        """A session's read-outs without the neurons that never responded, of which nothing is known."""
+        responses = self.experiment.recordings[session.recording].responses
+        kept = torch.from_numpy(np.nansum(responses, 0) > 0)
+        return {name: values[..., kept] for name, values in read_outs.items()}
+
     def by_level(self, at: Mapping[Hashable, object]) -> ReadOuts:
         """The mean over all neurons, were each in a typical recording at each level: draws x levels."""
         levels = []
         for level in range(self.hierarchy.num_levels):
             sessions = [Session(index, level) for index in range(self.hierarchy.num_recordings)]
-            levels.append(mean_over_neurons([self.by_neuron(each, at, typical=True) for each in sessions]))
+            levels.append(
+                mean_over_neurons(
+                    [self.of_responsive(each, self.by_neuron(each, at, typical=True)) for each in sessions]
+                )
+            )
         return joined(levels)
 
     def parameters(self) -> ReadOuts:
@@ -100,8 +110,10 @@ class TuningDraws:
         return found
 
     def _in_all_sessions(self, function: Callable[[Any], ReadOuts]) -> ReadOuts:
-        """A function with a value for each neuron, in every session that was recorded."""
-        return joined([self.evaluate(function, session) for session in self.hierarchy.sessions])
+        """A function with a value for each responsive neuron, in every session that was recorded."""
+        return joined(
+            [self.of_responsive(each, self.evaluate(function, each)) for each in self.hierarchy.sessions]
+        )
 
     def _smallest_size(self) -> float:
         """The smallest size that was shown, as a fraction of the largest."""
@@ -126,7 +138,10 @@ def _contrast_parameters(tuning: ContrastTuning) -> ReadOuts:
     linear = strength * tuning.linear_share
     # The positive root u of linear · u + (strength − linear) · u² = 1.
     root = 2 / (linear + (linear.square() + 4 * (strength - linear)).sqrt())
-    return {"semisaturation": root ** (2 / tuning.exponent), **_signed_drives(tuning.drives)}
+    return {
+        "semisaturation": root ** (2 / tuning.exponent),
+        **_signed_drives(tuning.drives * tuning.is_shown),
+    }
 
 
 def _size_parameters(tuning: SizeTuning, grid: Tensor) -> ReadOuts:

@@ -10,7 +10,7 @@ from ...results import Verdict, format_intervals, format_summary, format_table
 from .experiment import Experiment
 from .hierarchy import Hierarchy
 from .readouts import ReadOuts, TuningDraws, read_at, reference_stimuli
-from .tables import level_differences
+from .tables import level_differences, session_key
 
 # Intervals are compared at this mass, whatever the summary prints.
 _MASS = 0.9
@@ -54,7 +54,7 @@ def summary(
         check,
         *_prior_notes(experiment, by_level, prior_widths),
         *_replicate_notes(experiment, draws.hierarchy),
-        *_extrapolation_notes(experiment, at),
+        *_extrapolation_notes(experiment, draws.hierarchy, at),
     ]
     return format_summary("Normalization", verdict, facts, *tables, notes)
 
@@ -158,14 +158,17 @@ def _replicate_notes(experiment: Experiment, hierarchy: Hierarchy) -> list[str]:
     return notes
 
 
-def _extrapolation_notes(experiment: Experiment, at: Mapping[Hashable, object]) -> list[str]:
-    """Name the recordings in which the stimulus of the read-outs was never shown."""
+def _extrapolation_notes(
+    experiment: Experiment, hierarchy: Hierarchy, at: Mapping[Hashable, object]
+) -> list[str]:
+    """Name the recordings and levels in which the stimulus of the read-outs was never shown."""
     names = []
-    for recording in experiment.recordings:
-        shown = experiment.by_component(recording.stimuli)
+    for session in hierarchy.sessions:
+        recording = experiment.recordings[session.recording]
+        shown = experiment.by_component(recording.stimuli.take(recording.level == session.level))
         wanted = experiment.by_component(reference_stimuli(experiment, recording, at))
         if not {tuple(row) for row in wanted} & {tuple(row) for row in shown}:
-            names.append(recording.name)
+            names.append(session_key(experiment, session) or recording.name)
     if not names:
         return []
     return [

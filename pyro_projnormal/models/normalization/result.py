@@ -175,8 +175,8 @@ class NormalizationFit(Picklable):
         """Set the observed mean responses against the fitted ones, and name what misses.
 
         Args:
-            tolerance: the typical miss that is allowed beyond sampling error, as a fraction of each neuron's
-                average response.
+            tolerance: the miss that is allowed beyond sampling error, as a fraction of a neuron's average
+                response. It is applied to the root, so it grows as the root of the response.
             level: the most often that a model within the tolerance may fail.
         """
         return check_means(self._draws, self._moments, tolerance, level)

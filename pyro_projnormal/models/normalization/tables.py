@@ -39,9 +39,11 @@ def suppression_table(
                 own = {name: values[:, i : i + 1] for name, values in found.items()}
                 groups[*key.items(), ("neuron", neuron)] = [own]
         else:
-            label = {"recording": recording.name, "subject": recording.subject}[per]
+            first: tuple = ("recording", recording.name)
+            if per == "subject":
+                first = (experiment.columns.subject, recording.subject)
             key.pop("recording", None)
-            groups.setdefault(((per, label), *key.items()), []).append(found)
+            groups.setdefault((first, *key.items()), []).append(draws.of_responsive(session, found))
     means = joined([mean_over_neurons(parts) for parts in groups.values()])
     return as_table([dict(key) for key in groups], intervals(means, prob))
 

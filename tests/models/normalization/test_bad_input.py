@@ -48,6 +48,8 @@ def with_empty_level(trials):
         (lambda y, x: (changed(y, 3, "n2", np.inf), x), "trial 3 of responses of recording 'day 2'.*'n2'"),
         (lambda y, x: (y.assign(n2=np.nan), x), "'n2' of responses of recording 'day 2' is NaN on every"),
         (lambda y, x: (y.assign(c=x["c"]), x), "'day 2' has the column 'c', which is no neuron"),
+        (lambda y, x: (y.assign(time=1), x.assign(time=1)), "'day 2' has the column 'time'"),
+        (lambda y, x: (y, x.assign(state=["none", "a", "a"] * 4)), "'state' is 'none', are 0 on every row"),
         (lambda y, x: (0 * y, x), "'day 2' is 0 on every trial"),
     ],
 )
@@ -74,6 +76,7 @@ def test_a_bad_recording_is_refused(spoil, message):
         (lambda y, x: pn.Normalization("c", size="d"), "not both"),
         (lambda y, x: pn.Normalization(x["c"]), "names of columns, not their values"),
         (lambda y, x: pn.Normalization(["c", "d"], feature="a"), "feature names 1 columns and contrast 2"),
+        (lambda y, x: pn.Normalization("c", by="recording"), "rename that column"),
         (lambda y, x: pn.Normalization(["c", "c"]), "named twice"),
         (lambda y, x: pn.Normalization("c", by=["a", "b"]), "by must be the name of one column"),
         (lambda y, x: pn.Normalization("c", priors={"log_far": dist.Normal(0, 1)}), "key 'log_far'"),

@@ -95,9 +95,9 @@ def test_the_size_index_is_that_of_the_ratio_of_gaussians():
 def test_the_population_is_a_typical_animal_and_a_recording_is_its_own(animals):
     assert animals.suppression()["shared"].to_dict() == pytest.approx({"control": 6 / 7, "mutant": 0.6})
     assert animals.differences()["shared"].to_dict() == pytest.approx({("mutant", "control"): 0.6 - 6 / 7})
-    for per in ("recording", "subject"):
+    for per, name in {"recording": "recording", "subject": "mouse"}.items():
         table = animals.suppression(per=per)
-        assert table.index.names == [per, "genotype"]
+        assert table.index.names == [name, "genotype"]
         assert table["shared"].tolist() == pytest.approx([6 / 7, 12 / 13, 0.6, 0.6])
     assert animals.suppression(per="neuron").index.names == ["recording", "genotype", "neuron"]
     assert "count subjects" in animals.summary() and "at most 2 subjects each" in animals.summary()
@@ -156,6 +156,19 @@ def test_features_are_averaged_over_or_chosen():
     plt.close("all")
 
 
+def test_a_recording_is_not_changed_by_anothers_components_or_by_a_silent_neuron():
+    few = pd.DataFrame({"c": [0, 1, 1] * 2, "odour": ["x", "x", "y"] * 2})
+    many = pd.DataFrame({"c": [0, 1, 1, 1, 1] * 2, "odour": [*"aabcd"] * 2})
+    sites = CIRCUIT | {"height_neuron": [1.0, 1.0, -5.0, 9.0], "log_weight": [0.0, 0.0, 3.0, 3.0]}
+    sites |= {"log_strength_recording": 0.0, "logit_pooled_recording": 0.0}
+    sites |= {"log_strength_neuron": [math.log(4), 9.0, math.log(4)]}
+    counts = {"few": np.arange(6.0)[:, None] * [1, 0], "many": np.arange(10.0)}
+    with pytest.warns(UserWarning, match="never responded"):
+        fit = fit_at(pn.Normalization("c", feature="odour"), counts, {"few": few, "many": many}, **sites)
+    row = fit.suppression(per="recording").loc["few"]
+    assert [row["shared"], row["total"]] == pytest.approx([3 / 4, 1 - 1 / (1 + 3 + 1 / 2)])
+
+
 def test_the_picture_has_each_mean_on_its_curve(circuit, animals):
     (panel,) = pn.plot.normalization(circuit, ["second"], along="mask")
     assert panel.get_title() == "neuron second" and len(panel.containers) == 4
@@ -178,8 +191,8 @@ def test_a_fit_is_saved_and_pickled_whole(animals, tmp_path):
 
 def test_a_file_of_format_1_gives_what_it_gave():
     fit = pn.Normalization.load(Path(__file__).with_name("fit_v1.npz"))
-    assert fit.differences()["shared"].item() == pytest.approx(FROZEN_DIFFERENCE)
-    assert fit.check().table["fitted"].sum() == pytest.approx(FROZEN_FITTED)
+    assert fit.differences()["shared"].item() == pytest.approx(-0.0024694844)
+    assert fit.check().table["fitted"].sum() == pytest.approx(8465.5566)
 
 
 @pytest.mark.parametrize(
