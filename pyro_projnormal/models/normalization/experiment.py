@@ -308,8 +308,8 @@ def _require_variety(columns: Columns, stimuli: Stimuli, of: str) -> None:
     distinct = np.unique(shown, axis=0)
     if not len(shown):
         raise ValueError(
-            f"The columns {list(columns.intensity)} of trials{of} are 0 on every row. If blanks have a level of "
-            "their own, share them out among the other levels."
+            f"The columns {list(columns.intensity)} of trials{of} are 0 on every row. If blanks have a "
+            "level of their own, share them out among the other levels."
         )
     if columns.is_size and len(distinct) < _FEWEST_SIZES:
         raise ValueError(
