@@ -61,14 +61,17 @@ class PathLength:
 
     Args:
         positions: ``(draws, chains, size)``, which give the centre, the direction and a first length.
+
+    Attributes:
+        quarter_period: of that direction. After so long, a Gaussian has forgotten its start.
     """
 
     def __init__(self, positions: Tensor, metric: Metric) -> None:
         self._metric = metric
         self._centre = positions.mean((0, 1))
         self._direction, variance = _widest_direction(metric.whiten(positions - self._centre))
-        # A quarter of the period, after which a Gaussian has forgotten its start.
-        self.length = math.pi / 2 * math.sqrt(max(variance, 1.0))
+        self.quarter_period = math.pi / 2 * math.sqrt(max(variance, 1.0))
+        self.length = self.quarter_period
         self._mean_square = 0.0
         self._updates = 0
 

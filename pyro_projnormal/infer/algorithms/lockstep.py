@@ -111,7 +111,8 @@ class Lockstep:
         """The leapfrog steps of an average iteration."""
         length = math.pi / 2
         if self._path is not None:
-            length = self._path.length
+            # SNAPER serves the squares. The means must mix too, and they need a quarter period.
+            length = max(self._path.length, self._path.quarter_period)
         most = _MOST_STEPS
         if self._has_walls:
             most = _MOST_STEPS_AMONG_WALLS
