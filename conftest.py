@@ -12,6 +12,7 @@ for variable in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
 gc.set_threshold(50_000)
 
 import random
+from functools import partialmethod
 
 import matplotlib
 import numpy as np
@@ -68,3 +69,10 @@ def float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def quick_normalization(monkeypatch):
+    """Stop ``Normalization.fit`` at its variational fit. The chains are tested once, beside the model."""
+    quick = partialmethod(pn.Normalization.fit, method="svi", correct=False, num_samples=200)
+    monkeypatch.setattr(pn.Normalization, "fit", quick)
