@@ -6,6 +6,7 @@
 # the MagIC database names them. With no file, it simulates such sites.
 
 # %%
+import csv
 import sys
 from pathlib import Path
 
@@ -32,22 +33,26 @@ def read_sites(path):
     """The three columns of a CSV file. A row that cannot be read stops the script, and is named."""
     try:
         table = pd.read_csv(path, sep=None, engine="python", dtype=str, encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, csv.Error) as error:
         sys.exit(f"{path} could not be read as a CSV file in UTF-8, with its header first: {error}")
     table.columns = table.columns.str.strip().str.lower()
     if not set(COLUMNS) <= set(table.columns):
         sys.exit(f"The first line of {path} must name the columns {COLUMNS}, but has {list(table.columns)}.")
     written = table[COLUMNS].dropna(how="all")
+    if written.empty:
+        sys.exit(f"{path} has a header and no sites.")
     sites = written.assign(dir_polarity=written["dir_polarity"].str.strip().str.lower())
     for name in ("dir_dec", "dir_inc"):
-        sites[name] = pd.to_numeric(written[name].str.strip(), errors="coerce")
+        # No angle reaches a thousand, so a comma in one is a decimal comma.
+        text = written[name].str.strip().str.replace(",", ".").str.replace("−", "-")
+        sites[name] = pd.to_numeric(text, errors="coerce")
     is_sound = sites["dir_dec"].between(-360, 360) & sites["dir_inc"].between(-90, 90)
     is_sound &= sites["dir_polarity"].isin(["n", "r", "t"])
     if not is_sound.all():
         row = written[~is_sound].iloc[0]
         sys.exit(
             f"Row {row.name + 1} of {path} has {row.to_dict()}. Each site needs two angles in degrees, "
-            "with a decimal point, and a polarity of n, r or t."
+            "and a polarity of n, r or t."
         )
     return sites
 

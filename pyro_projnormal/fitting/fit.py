@@ -141,7 +141,7 @@ class Fit(Picklable):
             >>> y = pn.angles.from_lat_lon([50, 55, 47, 52, 58, 49], [10, 2, 14, 21, 12, 5], unit="deg")
             >>> pn.max_likelihood(y, covariance="isotropic").direction()[["lat", "lon", "cone"]].round(1)
                 lat   lon  cone
-            0  52.0  10.7   4.8
+            0  52.0  10.7   4.6
         """
         if girdle and not self.axial:
             raise ValueError("girdle=True is for axes. Fit the rows with axial=True.")

@@ -24,8 +24,8 @@ def test_palaeomagnetic_sites(tutorial, tmp_path):
     assert figure("Reversal test:", tutorial("palaeomagnetic_sites")) < 6
     path = tmp_path / "sites.csv"
     normal = "350;50;n\n10;50;N\n0;60;n\n0;40;n\n"
-    path.write_text(f"Dir_Dec;dir_inc;dir_polarity\n{normal}170;-45;r\n190;-45;r\n180;-45;r\n90;0;t\n")
+    path.write_text(f"Dir_Dec;dir_inc;dir_polarity\n{normal}170;-45;r\n190;-45;r\n180,0;-45;r\n90;0;t\n")
     assert figure("Reversal test:", tutorial("palaeomagnetic_sites", str(path))) == pytest.approx(5, abs=0.2)
-    path.write_text(f"dir_dec;dir_inc;dir_polarity\n{normal}170,5;-45;r\n")
-    with pytest.raises(SystemExit, match=r"Row 5 .*170,5"):
+    path.write_text(f"dir_dec;dir_inc;dir_polarity\n{normal}170;-95;r\n")
+    with pytest.raises(SystemExit, match=r"Row 5 .*-95"):
         tutorial("palaeomagnetic_sites", str(path))
