@@ -248,6 +248,7 @@ def population_draws(device):
     population = pn.PopulationModel(pn.ProjectedNormalPoisson, rank=0)
     posterior = population.fit(counts, SIDES, method="map", max_steps=1)
     trace = pyro.poutine.trace(population).get_trace(counts, SIDES)
+    trace = pyro.poutine.util.prune_subsample_sites(trace)  # As Pyro's inference does. They score 0.
     return [posterior.sample(SIDES), posterior.replicate(2), trace.log_prob_sum()]
 
 
