@@ -3,7 +3,7 @@
 python -m benchmarks.populations patterns monkey_reach.csv mouse_contrast.csv
 python -m benchmarks.populations counts monkey_reach.csv mouse_contrast.csv
 python -m benchmarks.populations shuffle mouse_contrast.csv
-python -m benchmarks.populations circuits --seeds 8
+python -m benchmarks.populations circuits --seeds 3
 python -m benchmarks.populations start
 python -m benchmarks.populations unseen mouse_contrast.csv
 python -m benchmarks.populations coverage
