@@ -19,7 +19,8 @@ from pyro.optim import Adam
 import pyro_projnormal as pn
 
 pyro.set_rng_seed(0)
-n, groups = 12, 5
+n = 12
+groups = 5
 group = torch.arange(groups).repeat_interleave(300)
 true_loc = torch.randn(n) + 0.5 * torch.randn(groups, n)
 y = pn.ProjectedNormal(true_loc[group], cov_factor=0.3 * torch.randn(n, 3), cov_diag=0.1).sample()

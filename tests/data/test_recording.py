@@ -205,7 +205,9 @@ def test_any_locales_numbers_are_read_back(cents, marks, delimiter):
     np.testing.assert_array_equal(read(table.assign(k="a").to_csv(sep=delimiter), "k")[0], values)
 
 
-@pytest.mark.parametrize("neurons", [["n1", "n2"], ["AVAL", "AVAR", "RMED"], ["speed_cell_1", "speed_cell_2"]])
+@pytest.mark.parametrize(
+    "neurons", [["n1", "n2"], ["AVAL", "AVAR", "RMED"], ["speed_cell_1", "speed_cell_2"]]
+)
 @pytest.mark.parametrize(
     "others", [["contrast", "duration"], ["stimDur (ms)", "Contrast1", "Contrast2", "pupil_area", "RT"]]
 )
