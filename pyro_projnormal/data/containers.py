@@ -52,7 +52,7 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return None
     if is_a(data, "pandas", "DataFrame"):
         return list(data.items())
-    if is_a(data, "pynapple", "TsdFrame"):  # Its rows are always in order of time, so position pairs them.
+    if is_a(data, "pynapple", "TsdFrame"):  # Always sorted by time, so its rows are matched by position.
         return list(zip(data.columns.tolist(), np.asarray(data.values).T, strict=True))
     if is_a(data, "pandas", "MultiIndex"):
         levels = []
@@ -69,7 +69,7 @@ def table_columns(data: Data) -> list[tuple[Hashable, Data]] | None:
         return list(zip(data.column_names, data.columns, strict=True))
     if is_a(data, "astropy.table", "Table"):
         return list(data.columns.items())
-    if is_a(data, "hdmf.common", "DynamicTable"):  # Its ids are row numbers, so position pairs its rows.
+    if is_a(data, "hdmf.common", "DynamicTable"):  # Its ids are row numbers, so rows are matched by position.
         return [(name, in_memory(data[name])) for name in data.colnames]
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         return [(name, data[name]) for name in data.dtype.names]
@@ -86,7 +86,10 @@ def is_column(value: object) -> bool:
 
 
 def from_records(data: Data, name: str) -> Data:
-    """A list of rows that carry names (Series, DataArrays or dicts) as a table. All else is unchanged."""
+    """A list of rows that carry names (Series, DataArrays or dicts) as a table. All else is unchanged.
+
+    ``name`` is what an error message calls the argument.
+    """
     if not (isinstance(data, list | tuple) and data):
         return data
     records = []

@@ -23,7 +23,8 @@ Frequencies: TypeAlias = np.ndarray | None
 _MAX_DF = 1000
 _MAX_DEGREE = 20
 _MAX_SITES = 5000
-# Up to this many sites, finding all the eigenvectors of a thin plate spline's kernel is as quick as a few.
+# A thin plate spline's sites are its knots: the distinct values of x, or a random sample of them.
+# Up to this many, finding all the eigenvectors of its kernel is as quick as finding a few.
 _FEW_SITES = 200
 # How many rows of a thin plate spline's kernel are held at once.
 _KERNEL_ROWS = 10_000
@@ -389,7 +390,8 @@ def thin_plate_spline(
 ) -> Spline:
     """``tp``: a thin plate regression spline (Wood 2003), from the eigenvectors of the kernel |u − v|³/12.
 
-    Files of format 1 learn it again, so the signs and the scales of its columns must stay as they are.
+    A fit saved in format 1 holds no basis, and loading it calls this again. So the signs and the scales of
+    the columns must stay as they are, or its coefficients would no longer match them.
     """
     x = finite_column(x)
     if intercept is not None:
@@ -479,7 +481,10 @@ def _quantile_knots(
 
 
 def _distinct_knots(x: np.ndarray, df: Data, spare: int, knots: Data, low: float, high: float) -> np.ndarray:
-    """The boundary and the knots within it, by default ``df − spare`` quantiles of the distinct values."""
+    """The boundary and the knots within it, by default ``df − spare`` quantiles of the distinct values.
+
+    ``spare`` is the number of columns that the basis has with no inner knot.
+    """
     if knots is None:
         values = np.unique(x[(low <= x) & (x <= high)])
         count = whole_number(df, "df", max(spare, 1), min(_MAX_DF, len(values))) - spare

@@ -1,4 +1,4 @@
-"""What the pictures share: axes, rows to draw, ticks for angles, and labels that hold users' text."""
+"""What the pictures share: axes, checked data to plot, ticks for angles, and labels that hold users' text."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 MODEL_COLOUR = "C0"
 DATA_COLOUR = "C1"
-GUIDE_COLOUR = "0.55"
+GUIDE_COLOUR = "0.55"  # Grey, for grids, reference lines and other marks in the background.
 
 
 def axes(ax: "Axes | None", projection: str = "rectilinear") -> "Axes":
@@ -73,7 +73,10 @@ def require_single(distribution: object) -> None:
 
 
 def drawn_rows(data: Data, n: int, columns: Sequence[Hashable] | None = None) -> Rows:
-    """Finite rows of length n, as float64 on the CPU. Named columns are put in the order of ``columns``."""
+    """The data to plot, as rows of length n in float64 on the CPU. A row that is not finite is an error.
+
+    Named columns are put in the order of ``columns``.
+    """
     data = in_column_order(vectors_last(data, columns), columns, "data")
     values, dtype = read_numbers(data, "data")
     if values.shape[-1:] != (n,) or values.numel() == 0:
@@ -92,6 +95,7 @@ def literal(text: object) -> str:
 def side_legend(ax: "Axes", labels: Mapping[Any, object], title: object = None) -> None:
     """A legend beside the axes, which shows these labels as they are written, after any that were there.
 
+    ``labels`` maps each artist to its label.
     Left to itself, matplotlib leaves out a label that starts with an underscore.
     """
     earlier = {a: text for a, text in zip(*ax.get_legend_handles_labels(), strict=True) if a not in labels}
@@ -105,7 +109,10 @@ def side_legend(ax: "Axes", labels: Mapping[Any, object], title: object = None) 
 
 
 def mark_angles(axis: "Axis", unit: AngleUnit, signed: bool) -> None:
-    """Label an axis that may run past a whole turn with the angles that it stands for."""
+    """Label an axis that may run past a whole turn with the angles that it stands for.
+
+    The labels wrap to (−180°, 180°] if ``signed``, and else to [0°, 360°), or the like in ``unit``.
+    """
     from matplotlib.ticker import FixedLocator, MaxNLocator, MultipleLocator
 
     turn = full_turn(unit)
@@ -143,7 +150,7 @@ def even_parts(unit: AngleUnit, counts: Sequence[int]) -> list[int]:
 
 
 def angle_label(angle: float, unit: AngleUnit) -> str:
-    """45°, π/4, or a plain number. A turn of 180 is taken for axes in degrees."""
+    """45°, π/4, or a plain number. A turn of 180 is taken to mean axial data (orientations) in degrees."""
     turn = full_turn(unit)
     fraction = Fraction(angle / math.pi).limit_denominator(360)
     if not divides_turn(turn, "rad") or abs(angle - fraction * math.pi) > 1e-9:

@@ -33,7 +33,8 @@ class Verdict(NamedTuple):
 
     Attributes:
         method: the method that was asked for.
-        message: the reason and, if need be, a remedy.
+        steps: how many iterations the fit took, or 0 where they are not recorded.
+        message: why it did or did not converge and, if need be, a remedy.
         ran: what made the result, if that may differ from ``method``, as "hmc" does after "svi".
     """
 
@@ -62,7 +63,10 @@ class Verdict(NamedTuple):
 
 
 def format_summary(title: str, verdict: Verdict, facts: Iterable[str], *blocks: Sequence[str]) -> str:
-    """The text of a ``summary()``: a heading, then each table or list of notes after a blank line."""
+    """The text of a ``summary()``: a heading, then each table or list of notes after a blank line.
+
+    The heading is the title, the verdict, and a line for each of ``facts`` that is not empty.
+    """
     heading = [title, str(verdict), *filter(None, facts)]
     return "\n\n".join("\n".join(lines) for lines in (heading, *blocks) if lines)
 

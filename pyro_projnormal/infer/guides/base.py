@@ -1,4 +1,8 @@
-"""What the two guides share: their set-up, resuming from the parameter store, and their sites."""
+"""What ``SVIGuide`` and ``MLEGuide`` share: their set-up, resuming from the parameter store, and sampling.
+
+Coordinates are the latent sites' unconstrained values. ``own`` names the sites that this guide samples,
+which are those that ``poutine.block`` does not hide from it.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from contextlib import ExitStack
@@ -147,9 +151,9 @@ class WarmGuide(Picklable, AutoGuide):
                 cautions = _staleness(program, centre, self._with_priors)
             else:
                 cautions = start.cautions
-            blind = gradient_caution(program)
-            if blind is not None:
-                cautions.append(blind)
+            about_gradients = gradient_caution(program)
+            if about_gradients is not None:
+                cautions.append(about_gradients)
 
         # Only once nothing can fail, so that a first call with bad data can be followed by a good one.
         names = (name for name in run.sites if name in state or name in program.missing)
@@ -220,7 +224,7 @@ class WarmGuide(Picklable, AutoGuide):
                 value = latents[name].value
                 if scored:
                     density = log_density(latents[name], indices)
-            else:  # A missing site, which the model has just drawn from its prior.
+            else:  # A masked latent that affects nothing, which the model has just drawn from its prior.
                 value = site["value"]
                 if scored:
                     density = log_prior(site)
@@ -284,7 +288,10 @@ class WarmGuide(Picklable, AutoGuide):
 
 
 def log_prior(site: Site) -> Tensor:
-    """A site's log density as the ELBO will count it, apart from the scaling that the guide's site gets."""
+    """The model's log density at a site, for the guide to report as its own, so that they cancel in the ELBO.
+
+    The scales of subsampling and of the handlers around the guide are divided out: Pyro applies them again.
+    """
     scale = site["scale"] / sites.plate_scale(site) / ambient_scale(poutine.runtime)
     return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
 
@@ -321,7 +328,7 @@ def _restore(stored: Coordinates, program: Program, own: Collection[str], guide:
 
 
 def _staleness(program: Program, centre: Coordinates, with_priors: bool) -> list[str]:
-    """A caution, if the centre that was restored is far from fitting the data of this call."""
+    """A warning's text, if a few optimiser steps from the restored centre fit this call's data far better."""
     roles = Roles(program)
     names = [name for name in roles.order if name not in roles.scales]
     if program.rows == 1 or program.held or not names or not centre.keys() >= set(roles.order):

@@ -18,7 +18,8 @@ from .run import LatentSite, Run
 from .scoring import site_log_prob
 from .sites import Site
 
-# A surface site does not depend on the length of its coordinates, which is held near 1 with this spread.
+# A site on a sphere or an ellipsoid depends only on the direction of its unconstrained vector. The vector's
+# length gets a normal density with mean 1 and this sd, so that the posterior is proper.
 RADIAL_SD = 0.2
 # Up to this many dimensions (a plate or two, and a transition), broadcasting beats an optimised contraction.
 _FEW_DIMS = 4
@@ -32,7 +33,7 @@ class ScoredSite(NamedTuple):
 
 
 def log_density(run: Run, skip: Collection[str] = (), as_elbo: bool = False) -> Tensor:
-    """The sum over the sites, other than those to skip, with their scales and masks.
+    """The log joint density of the sites not in ``skip``, with their scales and masks.
 
     Args:
         as_elbo: apply a discrete site's scale outside the sum over its values, as ``TraceEnum_ELBO`` does.
@@ -69,9 +70,12 @@ def connected(factors: list[ScoredSite]) -> list[list[ScoredSite]]:
 def log_volume(
     run: Run, skip: Collection[str] = (), flat: Mapping[str, Tensor] | None = None
 ) -> Tensor | float:
-    """What turns the density of the latent sites on their supports into one on their coordinates.
+    """The log Jacobian: added to ``log_density``, it gives the density of the unconstrained coordinates.
+
+    A masked element that affects nothing (padding) gets a standard normal log density instead.
 
     Args:
+        skip: the sites whose map onto their support is left out. A non-centred site's scaling still counts.
         flat: by site, the masked elements that have a flat prior. Any other masked element is padding.
     """
     terms = []
@@ -92,7 +96,7 @@ def is_unconstrained(latent: LatentSite) -> bool:
 
 
 def _volumes(latent: LatentSite) -> Tensor:
-    """The log Jacobians, or on a surface the log density that is given to the length of each vector."""
+    """The log Jacobians, or on a sphere or an ellipsoid the log density given to each vector's length."""
     if latent.log_jacobians is not None:
         return latent.log_jacobians
     error = (torch.linalg.vector_norm(latent.coordinate, dim=-1) - 1) / RADIAL_SD
@@ -105,7 +109,7 @@ def _volumes(latent: LatentSite) -> Tensor:
 
 
 def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> Tensor:
-    """The sum of a term over a site's batch, with each row counted for its share of the minibatch."""
+    """The sum of a term over a site's batch, times ``scale`` and the weights of ``_row_shares``."""
     for share in _row_shares(run, site):
         term = term * share
     if isinstance(scale, Tensor):
@@ -116,7 +120,10 @@ def weighted_sum(run: Run, site: Site, term: Tensor, scale: Tensor | float) -> T
 
 
 def _row_shares(run: Run, site: Site) -> list[Tensor]:
-    """The minibatch's shares for each plate around a site, shaped to multiply its log density."""
+    """The weights of the minibatch's rows in each plate around a site, shaped to multiply its log density.
+
+    A row that only pads the minibatch has weight 0. The real rows have one weight that makes up for it.
+    """
     found = []
     for frame in site["cond_indep_stack"]:
         shares = run.batch.shares.get(frame.name)
@@ -178,7 +185,7 @@ def _sum_out(run: Run, factors: list[ScoredSite], as_elbo: bool) -> Tensor:
         variables.update(ids.values())
     left = contract_tensor_tree(tree, variables, ring=_PlainLogRing())
     total = torch.stack([sites.wide_sum(term) for terms in left.values() for term in terms]).sum()
-    for share in _row_shares(run, first):
+    for share in _row_shares(run, first):  # The largest is the weight that all the real rows have.
         total = total * share.max()
     return outer_scale * total
 

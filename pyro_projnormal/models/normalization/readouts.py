@@ -1,4 +1,8 @@
-"""What is read off the draws: mean responses, suppression, and the parameters that a paper quotes."""
+"""What is read off the draws: mean responses, suppression, and the parameters that a paper quotes.
+
+A level is a value of the ``by`` column, such as a genotype, and a session is one recording at one level.
+A component is one part of a mixed stimulus, such as one grating of a plaid.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -36,7 +40,10 @@ class TuningDraws:
     def evaluate(
         self, function: Callable[[Any], ReadOuts], session: Session, typical: bool = False
     ) -> ReadOuts:
-        """A function of one session's tuning, at each draw. With ``typical``, see ``Hierarchy.cells``."""
+        """A function of one session's tuning, at each draw, without its axis of sessions.
+
+        With ``typical``, the random effects of the subject and the recording are left out.
+        """
         is_size = self.experiment.columns.is_size
         with default_device("cpu"), poutine.block():
             priors = HierarchicalPriors(self.hierarchy, is_size, {})
@@ -50,7 +57,7 @@ class TuningDraws:
         return {name: values[:, 0] for name, values in found.items()}
 
     def mean(self, session: Session, stimuli: Stimuli) -> Tensor:
-        """The mean responses in each neuron's unit: draws x stimuli x neurons."""
+        """The expected responses, as multiples of each neuron's average: draws x stimuli x neurons."""
         intensity = torch.from_numpy(self.experiment.by_component(stimuli))[None]
         return self.evaluate(lambda tuning: {"mean": tuning.mean(intensity)}, session)["mean"]
 
@@ -83,7 +90,10 @@ class TuningDraws:
         return {name: values[..., kept] for name, values in read_outs.items()}
 
     def by_level(self, at: Mapping[Hashable, object]) -> ReadOuts:
-        """The mean over all neurons, were each in a typical recording at each level: draws x levels."""
+        """The mean suppression of responsive neurons, without subject or recording effects: draws x levels.
+
+        Every neuron counts at every level, whether or not it was recorded there.
+        """
         levels = []
         for level in range(self.hierarchy.num_levels):
             sessions = [Session(index, level) for index in range(self.hierarchy.num_recordings)]
@@ -95,7 +105,11 @@ class TuningDraws:
         return joined(levels)
 
     def parameters(self) -> ReadOuts:
-        """The draws of the quantities that a summary lists, by their titles."""
+        """The draws of the quantities that a summary lists, by their titles.
+
+        The preferred size and the semi-saturation contrast are medians over the responsive neurons of all
+        sessions. The subtractive part is the negative drives' share of the sum of all absolute drives.
+        """
         highest = self.experiment.highest.max()
         found = {"exponent": self.samples["exponent"]}
         if self.experiment.columns.is_size:
@@ -126,14 +140,22 @@ class TuningDraws:
 
 
 def _suppression(tuning: ContrastTuning, contrast: Tensor) -> ReadOuts:
-    """What the pool takes from each neuron's response, and what the whole denominator takes."""
+    """The fraction of each neuron's undivided response that the division removes.
+
+    ``total`` is for the whole denominator, 1 + pool + own. ``shared`` is for 1 + pool, as if the neuron had
+    no saturation of its own.
+    """
     inputs = power(contrast, tuning.exponent / 2)
     pool = tuning.pool(inputs)
     return {"shared": pool / (1 + pool), "total": 1 - 1 / (1 + pool + tuning.own(inputs))}
 
 
 def _contrast_parameters(tuning: ContrastTuning) -> ReadOuts:
-    """The contrast at which a neuron's denominator is 2, for a component that is all that it responds to."""
+    """The contrast at which a neuron's denominator is 2, and the sums of ``_signed_drives``.
+
+    The stimulus is one component, which has weight 1 in the pool and is all that excites the neuron. The
+    contrast is a fraction of the highest.
+    """
     strength = (tuning.coupling + tuning.saturation)[:, 0]
     linear = strength * tuning.linear_share
     # The positive root u of linear · u + (strength − linear) · u² = 1.
@@ -145,7 +167,7 @@ def _contrast_parameters(tuning: ContrastTuning) -> ReadOuts:
 
 
 def _size_parameters(tuning: SizeTuning, grid: Tensor) -> ReadOuts:
-    """The size that each neuron responds to most."""
+    """The size on the grid that each neuron responds to most, and the sums of ``_signed_drives``."""
     best = tuning.mean(grid[None, :, None]).argmax(1)
     return {"preferred": grid[best], **_signed_drives(tuning.drive)}
 

@@ -1,6 +1,7 @@
-"""Statistics of a fitted recording, measured alike on it and on its replicates from the posterior.
+"""The statistics of a posterior predictive check, measured alike on a recording and on its replicates.
 
 Every statistic has a first axis of recordings. The real one comes first, and then its replicates.
+A division is one partition of the trials into groups, such as by condition or by contrast.
 """
 
 import math
@@ -30,7 +31,7 @@ class MeasuredNoise(NamedTuple):
 
 
 class GroupMeans(NamedTuple):
-    """The responses in each group of one division of the trials. The last "neuron" is the sum of them all.
+    """The sums that give each group's mean response and its variance. The last "neuron" is the sum of all.
 
     Attributes:
         sums: over the group's trials, as recordings x groups x neurons.
@@ -67,7 +68,7 @@ class Statistics(NamedTuple):
 
 
 def can_measure_noise(posterior: Fitted) -> bool:
-    """Whether noise can be told from tuning."""
+    """Whether noise can be told from tuning: the tuning is smooth in some column, or a condition repeats."""
     return any(posterior.tuning or ()) or len(posterior.conditions) < len(posterior.codes)
 
 
@@ -79,7 +80,8 @@ def measure(
 ) -> Statistics:
     """Measure the recording and its replicates, which are the same at every call.
 
-    Single pairs are measured among at most ``most_paired`` neurons, evenly spaced.
+    ``most_paired`` limits the correlations in ``single`` to the pairs among that many neurons, evenly spaced.
+    The mean correlations in ``group_noise`` always use every pair.
     """
     observed = posterior.responses
     is_fano = not bool((observed < 0).any())
@@ -127,7 +129,7 @@ def _join_noise(batches: list[MeasuredNoise]) -> MeasuredNoise:
 
 
 def _join_means(batches: list[GroupMeans]) -> GroupMeans:
-    """The means of several batches of recordings as one. All have the same gaps."""
+    """The means of several batches of recordings as one. All miss the same responses."""
     sums = torch.cat([batch.sums for batch in batches])
     squares = torch.cat([batch.squares for batch in batches])
     return GroupMeans(sums, squares, batches[0].trials)

@@ -31,7 +31,7 @@ class Duplicates(NamedTuple):
 
 
 def find_duplicates(design: Design, y: Tensor) -> Duplicates:
-    """Group the rows that agree in the response and in every column on the right."""
+    """Group the rows that agree in the response and in every column on the formula's right-hand side."""
     columns = [design.table[name].factorize()[0] for name in design.formula.right_columns]
     keys = np.column_stack([y.numpy(), *columns])
     _, first_rows, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -66,6 +66,7 @@ class SectorLikelihood(TorchDistribution):
         """The log probability of the sector about each unit vector."""
         parts = parts_of(self.base)._replace(loc=self.base.loc)
         centres = torch.atan2(value[..., 1], value[..., 0])
+        # The sets describe the fitted responses, so they apply only to that very tensor.
         if self._duplicates is None or value is not self._duplicates.y:
             return log_sector_probability(parts, centres, self.width)
         _, first_rows, codes = self._duplicates
