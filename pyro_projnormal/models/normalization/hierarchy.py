@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .experiment import Experiment
+from ...data import widen
+from .experiment import Experiment, Recording
 
 
 class Session(NamedTuple):
@@ -44,6 +45,7 @@ class Hierarchy:
         sessions: those that were recorded.
         replicates: by kind, the replicate of each session. A kind that would add nothing is left out.
         is_shown: recordings x components, whether the recording had that component.
+        prominence: recordings x components, each one's share of what drives the recording's neurons.
         gain_levels: the level of each gain. A neuron has one at every level but its recording's first.
     """
 
@@ -68,6 +70,8 @@ class Hierarchy:
         self.gain_levels = self._indices(gain_levels)
         shown = [experiment.by_component(recording.stimuli).any(0) for recording in experiment.recordings]
         self.is_shown = self._indices(np.array(shown)).bool()
+        shares = np.array([_prominence(experiment, recording) for recording in experiment.recordings])
+        self.prominence = torch.from_numpy(shares).to(widen(torch.zeros((), device=device)))
         self.replicates = _replicates(experiment, self.sessions)
 
     def cells(
@@ -136,6 +140,22 @@ def _replicates(experiment: Experiment, sessions: list[Session]) -> dict[str, di
         if groups not in found.values():
             found[kind] = groups
     return found
+
+
+def _prominence(experiment: Experiment, recording: Recording) -> np.ndarray:
+    """Each component's share of the rise in the neurons' mean response, by least squares.
+
+    The components that were shown share equally if none raises it.
+    """
+    amounts = experiment.by_component(recording.stimuli)
+    rates = recording.responses / recording.exposure[:, None]
+    rates = rates[:, np.nansum(rates, 0) > 0]
+    population = np.nan_to_num(rates / np.nanmean(rates, 0), nan=1.0).mean(1)
+    slopes = np.linalg.lstsq(amounts - amounts.mean(0), population, rcond=None)[0]
+    rises = slopes.clip(min=0) * amounts.any(0)
+    if not rises.any():
+        rises = amounts.any(0)
+    return rises / rises.sum()
 
 
 def stack_padded(arrays: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:

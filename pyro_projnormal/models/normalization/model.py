@@ -75,8 +75,7 @@ class ContrastTuning(NamedTuple):
         drives: of each neuron by each component at the highest contrast.
         is_shown: whether the recording had each component. Another's drives are only the prior's.
         weights: of each component in the pool.
-        pool_shape: the shares of the pool that are a sum, the root of a sum of squares, a sum of squares,
-            and the square of a sum.
+        pool_shape: the shares of the pool that are a sum, a sum of squares, and the square of a sum.
         coupling: of each neuron to the pool.
         saturation: of each neuron by its own input.
     """
@@ -99,14 +98,12 @@ class ContrastTuning(NamedTuple):
     def pool(self, inputs: Tensor) -> Tensor:
         """The part of the denominator that depends on the stimulus in the same way for all neurons.
 
-        The energy of any population that is linear in the inputs is a quadratic in them. A pool that is fed
-        by responses that it has already divided grows as the root of that.
+        The energy of any population that is linear in the inputs is a quadratic in them.
         """
         linear = (self.weights * inputs).sum(-1, keepdim=True)
-        root = power((self.weights * inputs).square().sum(-1, keepdim=True), 0.5)
         squares = (self.weights * inputs.square()).sum(-1, keepdim=True)
         coherent = (self.weights.sqrt() * inputs).sum(-1, keepdim=True).square()
-        terms = torch.cat([linear, root, squares, coherent], -1)
+        terms = torch.cat([linear, squares, coherent], -1)
         return self.coupling * (terms * self.pool_shape).sum(-1, keepdim=True)
 
     def own(self, inputs: Tensor) -> Tensor:
@@ -118,13 +115,8 @@ class ContrastTuning(NamedTuple):
         excitation = (softplus(self.drives, beta=_SHARPNESS) + _LEAST_EXCITATION) * self.is_shown
         preference = excitation / excitation.norm(dim=-2, keepdim=True)
         own = inputs @ preference
-        linear = self.saturation * self.linear_share
+        linear = self.saturation * self.pool_shape[0]
         return own * (linear + (self.saturation - linear) * own)
-
-    @property
-    def linear_share(self) -> Tensor:
-        """The share of the pool that grows in proportion to the inputs, and not to their squares."""
-        return self.pool_shape[:2].sum()
 
 
 def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
@@ -138,10 +130,10 @@ def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
         coupling = strength * logit_pooled.at(cells).sigmoid()
         return coupling, strength - coupling
 
+    # The weight is about 1 for what drives a recording most, so that the data fix the strength by itself.
     recording = cells.recording[:, 0]
-    is_shown = priors.hierarchy.is_shown[recording]
     log_weights = priors.sample("log_weight", *priors.hierarchy.is_shown.shape)[recording]
-    average = (log_weights * is_shown).sum(-1, keepdim=True) / is_shown.sum(-1, keepdim=True)
+    average = (log_weights * priors.hierarchy.prominence[recording]).sum(-1, keepdim=True)
     weights = (log_weights - average).exp()
 
     # A level leaves the drives alone, so their heights are those at the recording's first level.
@@ -153,7 +145,7 @@ def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
         output=sample_output(priors, cells),
         exponent=priors.sample("exponent"),
         drives=drives,
-        is_shown=is_shown.mT,
+        is_shown=priors.hierarchy.is_shown[recording].mT,
         weights=weights,
         pool_shape=priors.sample("pool_shape"),
         coupling=coupling,
@@ -219,7 +211,7 @@ def tuning_for(is_size: bool) -> TuningModel:
     return contrast_tuning
 
 
-def power(base: Tensor, exponent: Tensor | float) -> Tensor:
+def power(base: Tensor, exponent: Tensor) -> Tensor:
     """A power of a base that may be 0, where it is 0 and has a gradient of 0."""
     is_positive = base > 0
     return (exponent * base.where(is_positive, 1.0).log()).exp() * is_positive

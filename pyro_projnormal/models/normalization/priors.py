@@ -46,7 +46,7 @@ def default_priors(is_size: bool, device: torch.device) -> dict[str, dist.Distri
         averages = _SIZE_AVERAGES
     else:
         averages = _CONTRAST_AVERAGES
-        priors["pool_shape"] = dist.Dirichlet(one.expand(4))
+        priors["pool_shape"] = dist.Dirichlet(one.expand(3))
         priors["log_weight"] = dist.Normal(0 * one, 1.0)
     for name, (mean, sd) in averages.items():
         priors[name] = dist.Normal(mean * one, sd)

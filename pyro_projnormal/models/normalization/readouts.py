@@ -157,7 +157,7 @@ def _contrast_parameters(tuning: ContrastTuning) -> ReadOuts:
     contrast is a fraction of the highest.
     """
     strength = (tuning.coupling + tuning.saturation)[:, 0]
-    linear = strength * tuning.linear_share
+    linear = strength * tuning.pool_shape[0]
     # The positive root u of linear · u + (strength − linear) · u² = 1.
     root = 2 / (linear + (linear.square() + 4 * (strength - linear)).sqrt())
     return {
