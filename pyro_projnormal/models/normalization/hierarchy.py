@@ -51,6 +51,7 @@ class Hierarchy:
 
     def __init__(self, experiment: Experiment, device: torch.device) -> None:
         self.device = device
+        self.has_features = bool(experiment.columns.feature)
         self.num_recordings = len(experiment.recordings)
         self.num_levels = len(experiment.levels)
         self.num_components = experiment.num_components

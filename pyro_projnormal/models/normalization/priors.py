@@ -29,7 +29,7 @@ _SIZE_AVERAGES = {
 _REPLICATES = ("subject", "subject_level", "recording", "recording_level")
 
 
-def default_priors(is_size: bool, device: torch.device) -> dict[str, dist.Distribution]:
+def default_priors(is_size: bool, has_features: bool, device: torch.device) -> dict[str, dist.Distribution]:
     """Every prior that can be replaced, by the name of its site. The manual says what each site is."""
     one = widen(torch.ones((), device=device))
     priors = {
@@ -47,7 +47,10 @@ def default_priors(is_size: bool, device: torch.device) -> dict[str, dist.Distri
     else:
         averages = _CONTRAST_AVERAGES
         priors["pool_shape"] = dist.Dirichlet(one.expand(3))
-        priors["log_weight"] = dist.Normal(0 * one, 1.0)
+        # Fixed components, such as two gratings, are of one kind, and feed a pool alike to within twofold.
+        priors["log_weight"] = dist.Normal(0 * one, 0.3)
+        if has_features:  # Odours do not.
+            priors["log_weight"] = dist.Normal(0 * one, 1.0)
     for name, (mean, sd) in averages.items():
         priors[name] = dist.Normal(mean * one, sd)
         priors[f"{name}_level"] = dist.Normal(0 * one, 1.0)
@@ -62,7 +65,7 @@ def read_priors(priors: object, is_size: bool) -> dict[str, dist.Distribution]:
         return {}
     if not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict of Pyro distributions by name, not {priors!r}.")
-    defaults = default_priors(is_size, torch.device("cpu"))
+    defaults = default_priors(is_size, False, torch.device("cpu"))
     for name, prior in priors.items():
         if name not in defaults:
             raise ValueError(f"priors has the key {name!r}. Use one of {few(defaults, len(defaults))}.")
@@ -111,7 +114,7 @@ class HierarchicalPriors:
 
     def __init__(self, hierarchy: Hierarchy, is_size: bool, chosen: Mapping[str, dist.Distribution]) -> None:
         self.hierarchy = hierarchy
-        self._priors = default_priors(is_size, hierarchy.device) | dict(chosen)
+        self._priors = default_priors(is_size, hierarchy.has_features, hierarchy.device) | dict(chosen)
 
     def sample(self, name: str, *shape: int) -> Tensor:
         """A site of this shape, whose elements each have the prior of this name."""
