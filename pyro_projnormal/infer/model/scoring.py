@@ -189,6 +189,8 @@ def _has_tensor_bounds(fn: Any) -> bool:
 def _measure(value: Tensor, support: Any, distances: list[Tensor]) -> Tensor:
     """Add the distances to an interval's ends to a list, and return the value moved inside them."""
     support = sites.base_support(support)
+    if support.event_dim:  # A multinomial's bound is on the sum, and not on each element.
+        return value
     tiny = 0.0
     if value.is_floating_point():
         tiny = torch.finfo(value.dtype).eps

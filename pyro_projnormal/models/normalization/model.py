@@ -136,11 +136,14 @@ def contrast_tuning(priors: HierarchicalPriors, cells: Cells) -> ContrastTuning:
     average = (log_weights * priors.hierarchy.prominence[recording]).sum(-1, keepdim=True)
     weights = (log_weights - average).exp()
 
-    # A level leaves the drives alone, so their heights are those at the recording's first level.
+    # A level leaves the drives' tuning alone, so their heights are those at the recording's first level.
     coupling, saturation = split(cells.at_first_level or cells)
     drives = sample_heights(priors, cells) * (1 + coupling * weights.mT + saturation).sqrt()
     if cells.at_first_level is not None:
+        # At another level they grow with the denominator, so that the data fix the gain by itself.
+        first_denominator = 1 + coupling + saturation
         coupling, saturation = split(cells)
+        drives = drives * ((1 + coupling + saturation) / first_denominator).sqrt()
     return ContrastTuning(
         output=sample_output(priors, cells),
         exponent=priors.sample("exponent"),

@@ -130,7 +130,7 @@ class HierarchicalPriors:
     def mixed(self, name: str) -> MixedModel:
         """A quantity that varies over neurons, levels and replicates."""
         hierarchy = self.hierarchy
-        neuron = self.effects(f"{name}_neuron", hierarchy.num_neurons, mean=self.sample(name))
+        neuron = self.sample(name) + self.effects(f"{name}_neuron", hierarchy.num_neurons)
         level = None
         if hierarchy.num_levels > 1:
             level = self.sample(f"{name}_level", hierarchy.num_levels)

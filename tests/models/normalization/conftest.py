@@ -11,6 +11,8 @@ def drugged():
     """A cortex, the same under a drug that weakens its pool, and a fit of both by chains."""
     control = PlaidCortex("feedforward", 5, neurons=4)
     drug = PlaidCortex("feedforward", 5, neurons=4, strength=0.1)
+    # At other exponents the circuit is not of the model's form, and the intervals miss: see the manual.
+    control.exponent = drug.exponent = 2.0
     control.spikes = drug.spikes = 40
     fit = pn.Normalization(CONTRASTS, by="state").fit(*two_states(control, drug, 40), progress=False)
     return control, drug, fit

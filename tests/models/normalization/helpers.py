@@ -30,7 +30,9 @@ def fit_at(model, responses, trials, exposure=None, **sites):
     priors = HierarchicalPriors(hierarchy, is_size, {})
     samples = _prior_draws(priors, hierarchy.cells(hierarchy.sessions), is_size, 0)
     samples["misfit"] = torch.zeros_like(samples["exponent"])
-    for name, value in sites.items():
+    # An average is 0 where each neuron's deviation from it is given.
+    averages = {name.removesuffix("_neuron"): 0.0 for name in sites if name.endswith("_neuron")}
+    for name, value in (averages | sites).items():
         samples[name] = torch.as_tensor(value, dtype=torch.float64).expand_as(samples[name]).clone()
     widths = dict.fromkeys(["shared", "total", "index"], 0.9)
     verdict = Verdict("hmc", True, 0, "Set by hand.")
