@@ -54,7 +54,7 @@ class Observations(NamedTuple):
     rotated: Tensor
     is_real: Tensor
 
-    def distribution(self, mean: Tensor, misfit: Tensor) -> dist.Distribution:
+    def distribution(self, mean: Tensor, misfit: Tensor) -> dist.TorchDistribution:
         """The law of ``rotated``, given each mean response in its neuron's unit. A condition is one event."""
         expected = (expected_root(mean, self.events) * self.weight) @ self.rotation
         scale = (self.variance + misfit.square()).sqrt()

@@ -29,10 +29,12 @@ _SIZE_AVERAGES = {
 _REPLICATES = ("subject", "subject_level", "recording", "recording_level")
 
 
-def default_priors(is_size: bool, has_features: bool, device: torch.device) -> dict[str, dist.Distribution]:
+def default_priors(
+    is_size: bool, has_features: bool, device: torch.device
+) -> dict[str, dist.TorchDistribution]:
     """Every prior that can be replaced, by the name of its site. The manual says what each site is."""
     one = widen(torch.ones((), device=device))
-    priors = {
+    priors: dict[str, dist.TorchDistribution] = {
         "exponent": dist.LogNormal((2 * one).log(), 0.4),
         # Jeffreys' prior. Both ends are classical models: Heeger's at 0, and Naka and Rushton's at 1.
         "added": dist.Beta(one / 2, one / 2),
@@ -59,7 +61,7 @@ def default_priors(is_size: bool, has_features: bool, device: torch.device) -> d
     return priors
 
 
-def read_priors(priors: object, is_size: bool) -> dict[str, dist.Distribution]:
+def read_priors(priors: object, is_size: bool) -> dict[str, dist.TorchDistribution]:
     """The user's priors, checked against the names, the shapes and the supports of the defaults."""
     if priors is None:
         return {}
@@ -112,7 +114,9 @@ class MixedModel(NamedTuple):
 class HierarchicalPriors:
     """The priors of one fit, and the ``pyro.sample`` statements that use them."""
 
-    def __init__(self, hierarchy: Hierarchy, is_size: bool, chosen: Mapping[str, dist.Distribution]) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, is_size: bool, chosen: Mapping[str, dist.TorchDistribution]
+    ) -> None:
         self.hierarchy = hierarchy
         self._priors = default_priors(is_size, hierarchy.has_features, hierarchy.device) | dict(chosen)
 

@@ -212,7 +212,7 @@ def reference_stimuli(experiment: Experiment, recording: Recording, at: Mapping[
     columns = experiment.columns
     num_shown = (recording.stimuli.component != NOT_SHOWN).sum(1)
     combinations = np.unique(recording.stimuli.component[num_shown == num_shown.max()], axis=0)
-    table = {name: [value] * len(combinations) for name, value in at.items()}
+    table: dict[Hashable, list] = {name: [value] * len(combinations) for name, value in at.items()}
     for j, name in enumerate(columns.feature):
         if name not in at:
             codes = combinations[:, j]

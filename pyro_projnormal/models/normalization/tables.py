@@ -58,7 +58,7 @@ def level_differences(by_level: ReadOuts, levels: Sequence[Hashable]) -> tuple[l
 def intervals(read_outs: ReadOuts, prob: float) -> dict[str, np.ndarray]:
     """The median of each column of draws, and the two ends of its central interval."""
     quantiles = [0.5, *interval_levels(prob)]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in read_outs.items():
         middle, low, high = np.quantile(values.numpy(), quantiles, axis=0)
         columns |= {name: middle, f"{name}_low": low, f"{name}_high": high}
