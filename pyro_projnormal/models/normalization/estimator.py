@@ -138,7 +138,7 @@ def _prior_draws(priors: HierarchicalPriors, cells: Cells, is_size: bool, seed: 
     """Draws of the tuning's sites from their priors, on the CPU."""
     traced = poutine.trace(tuning_for(is_size))
     with seeded_torch(seed), poutine.block():
-        traces = [traced.get_trace(priors, cells) for _ in range(_PRIOR_DRAWS)]
+        traces: list[Any] = [traced.get_trace(priors, cells) for _ in range(_PRIOR_DRAWS)]
     names = traces[0].stochastic_nodes
     return _on_cpu({name: torch.stack([trace.nodes[name]["value"] for trace in traces]) for name in names})
 

@@ -77,6 +77,7 @@ def read_priors(priors: object, is_size: bool) -> dict[str, dist.TorchDistributi
                 f"priors[{name!r}] must be a Pyro distribution of shape {tuple(default.shape())}, such as "
                 f"the default, {default}."
             )
+        assert default.support is not None
         if not _is_within(prior.support, default.support):
             raise ValueError(
                 f"priors[{name!r}] is over {prior.support}, but {name} must lie in {default.support}. "

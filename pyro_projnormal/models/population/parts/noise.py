@@ -1,7 +1,7 @@
 """The noise of a population: the covariance D + WW' of the drive x from trial to trial."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from pyro import poutine
@@ -59,7 +59,7 @@ class PopulationNoise(Part):
         """
         with poutine.block(), seeded_torch(0):
             program = poutine.trace(InitMessenger(init_to_median)(self.sample))
-            trace = program.get_trace(rough.priors, rough.reference)
+            trace: Any = program.get_trace(rough.priors, rough.reference)
         return {name: site["value"] for name, site in trace.iter_stochastic_nodes() if name in self.priors}
 
     def sample_given_pool(self, priors: Priors, parameters: Mapping[str, Tensor]) -> Values:
