@@ -43,6 +43,7 @@ parser.add_argument("--subject", help="the column that names the animal")
 parser.add_argument("--by", help="a column of states or groups to compare")
 parser.add_argument("--neurons", nargs="+", help="names or patterns; by default, the other numeric columns")
 parser.add_argument("--compile", action="store_true", help="compile the gradient, which pays on large fits")
+parser.add_argument("--max-seconds", type=float, help="stop the chains after so long, converged or not")
 if "ipykernel" in sys.modules:
     options = parser.parse_args([])
 else:
@@ -72,7 +73,7 @@ try:
         counts[path.stem], trials[path.stem] = pn.read_recording(path, columns, neurons=options.neurons)
         trials[path.stem] = pd.DataFrame(trials[path.stem])
     model = pn.Normalization(options.contrast, size=options.size, subject=options.subject, by=options.by)
-    fit = model.fit(counts, trials, compile=options.compile)
+    fit = model.fit(counts, trials, compile=options.compile, max_seconds=options.max_seconds)
 except ValueError as error:
     sys.exit(str(error))
 

@@ -108,6 +108,11 @@ class Hierarchy:
             at_first_level=at_first_level,
         )
 
+    def changes_within_recordings(self, kind: str) -> bool:
+        """Whether any recording has sessions in two replicates of this kind."""
+        pairs = {(session.recording, replicate) for session, replicate in self.replicates[kind].items()}
+        return len(pairs) > self.num_recordings
+
     def num_replicates(self, kind: str) -> int:
         """How many there are of one kind."""
         return len(set(self.replicates[kind].values()))

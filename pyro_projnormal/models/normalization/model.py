@@ -53,7 +53,7 @@ class Output(NamedTuple):
 
 def sample_output(priors: HierarchicalPriors, cells: Cells) -> Output:
     """Draw the baselines and the gains."""
-    baseline = priors.mixed("log_baseline").at(cells).exp()
+    baseline = priors.mixed("log_baseline", within_only=True).at(cells).exp()
     return Output(baseline, priors.sample("added"), priors.gain(cells))
 
 

@@ -107,8 +107,9 @@ class MixedModel(NamedTuple):
         value = self.neuron[cells.neuron]
         if self.level is not None:
             value = value + self.level[cells.level]
-        for kind, replicate in cells.replicates.items():
-            value = value + self.replicates[kind][replicate]
+        for kind, effects in self.replicates.items():
+            if kind in cells.replicates:
+                value = value + effects[cells.replicates[kind]]
         return value
 
 
@@ -132,8 +133,12 @@ class HierarchicalPriors:
         normal = dist.Normal(mean, scale, validate_args=False)
         return pyro.sample(name, normal.expand(shape).to_event(len(shape)))
 
-    def mixed(self, name: str) -> MixedModel:
-        """A quantity that varies over neurons, levels and replicates."""
+    def mixed(self, name: str, within_only: bool = False) -> MixedModel:
+        """A quantity that varies over neurons, levels and replicates.
+
+        With ``within_only``, only the replicates of a level's effect within recordings are kept. That suits a
+        quantity that the data fix for each neuron, and whose average is not reported.
+        """
         hierarchy = self.hierarchy
         neuron = self.sample(name) + self.effects(f"{name}_neuron", hierarchy.num_neurons)
         level = None
@@ -141,6 +146,8 @@ class HierarchicalPriors:
             level = self.sample(f"{name}_level", hierarchy.num_levels)
         replicates = {}
         for kind in hierarchy.replicates:
+            if within_only and not hierarchy.changes_within_recordings(kind):
+                continue
             replicates[kind] = self.effects(f"{name}_{kind}", hierarchy.num_replicates(kind))
         return MixedModel(neuron, level, replicates)
 

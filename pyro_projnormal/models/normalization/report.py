@@ -100,6 +100,11 @@ def _prior_notes(experiment: Experiment, by_level: ReadOuts, prior_widths: Mappi
                 f"Caution: the data allow `{name}` to be about 0, and its median then rests on the prior. "
                 f"Report the interval's upper end. To narrow it, {advice}."
             )
+    if not experiment.columns.is_size:
+        notes.append(
+            "The pool is taken to be feedforward. A recurrent one grows more slowly with contrast, and can "
+            "read far too low even if the check passes."
+        )
     return notes
 
 
