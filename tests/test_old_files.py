@@ -20,6 +20,10 @@ from pyro_projnormal.old_names import MOVED
 from .old_files import second_answers, third_answers
 from .old_files.answers import GUIDES, answers, of_store
 
+# The files hold objects that NumPy 2 and pandas 3 pickled, which their earlier versions cannot read.
+pytest.importorskip("numpy", minversion="2")
+pytest.importorskip("pandas", minversion="3")
+
 ARCHIVE = Path(__file__).parent / "old_files" / "first_release.pkl.xz"
 ENTRIES = pickle.loads(lzma.decompress(ARCHIVE.read_bytes()))
 OBJECTS = [name for name in ENTRIES if name not in GUIDES]
