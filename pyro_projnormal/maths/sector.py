@@ -137,10 +137,11 @@ def _orthant(length: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     span = torch.where(far, 2 * _CUTOFF / (k + (k * k + 2 * _CUTOFF).sqrt()), torch.minimum(h, k))
     # At s = low + span x, both (low² − s²)/2 and pole² + s² are quadratics in the node x.
     terms = torch.stack([span * span, 2 * low * span, pole * pole + low * low], -1)
-    nodes = h.new_tensor(_NODES)
+    nodes = torch.tensor(_NODES, dtype=h.dtype, device=h.device)
     powers = torch.stack([nodes * nodes, nodes, torch.ones_like(nodes)])
     integrand = (terms[..., :2] @ (-0.5 * powers[:2])).exp_().div_(terms @ powers)
-    integral = pole * span / math.tau * (integrand @ h.new_tensor(_WEIGHTS))
+    weights = torch.tensor(_WEIGHTS, dtype=h.dtype, device=h.device)
+    integral = pole * span / math.tau * (integrand @ weights)
     # These two are scaled by exp(pole²/2), and then by exp(‖w‖²/2), as the integral from k is.
     tail_h = torch.special.erfcx(h / math.sqrt(2)) / 2
     tail_k = torch.special.erfcx(k / math.sqrt(2)) / 2

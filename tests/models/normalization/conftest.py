@@ -9,10 +9,10 @@ from .helpers import two_states
 @pytest.fixture(scope="session")
 def drugged():
     """A cortex, the same under a drug that weakens its pool, and a fit of both by chains."""
-    control = PlaidCortex("feedforward", 5, neurons=4)
-    drug = PlaidCortex("feedforward", 5, neurons=4, strength=0.1)
+    control = PlaidCortex("feedforward", 5)
+    drug = PlaidCortex("feedforward", 5, strength=0.2)
     # At other exponents the circuit is not of the model's form, and the intervals miss: see the manual.
     control.exponent = drug.exponent = 2.0
-    control.spikes = drug.spikes = 40
-    fit = pn.Normalization(CONTRASTS, by="state").fit(*two_states(control, drug, 40), progress=False)
+    drug.random = control.random  # The two states must not repeat the same noise.
+    fit = pn.Normalization(CONTRASTS, by="state").fit(*two_states(control, drug, 15), progress=False)
     return control, drug, fit

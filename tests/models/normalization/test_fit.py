@@ -27,7 +27,9 @@ def test_chains_find_the_pool_and_what_a_drug_does_to_it(drugged):
     assert "mostly its prior" not in fit.summary()
 
     stimuli = pd.DataFrame(PLAIDS, columns=CONTRASTS).assign(state="drug")
-    assert np.allclose(fit.mean_response(stimuli).mean(0), drug.rates(PLAIDS), rtol=0.1, atol=0.5)
+    draws = fit.mean_response(stimuli).numpy()
+    errors = (draws.mean(0) - drug.rates(PLAIDS)) / draws.std(0)
+    assert np.abs(errors).max() < 4.5  # Among 320 means, chance gives more 2 times in 1,000.
     data = fit.to_arviz()
     assert data["posterior"]["shared"].shape == (4, 250, 2) and "diverging" in data["sample_stats"]
 
