@@ -24,6 +24,9 @@ from pyro_projnormal.infer import space
 from .kinds import Case, free, simulated
 from .timing import print_setting, print_table
 
+# The sizes at which the warm start's memory is measured.
+LATENTS = (5_000, 50_000, 100_000)
+
 
 def scale(name: str, *shape: int, median: float = 1.0, sd: float = 0.7) -> torch.Tensor:
     return pyro.sample(name, dist.LogNormal(torch.tensor(median).log(), sd).expand(shape).to_event())
@@ -99,15 +102,20 @@ def planted(fault: str, count: int) -> list[object]:
     return [fault, f"{converged} of {count}"]
 
 
-def growth(latents: int) -> list[object]:
-    """The peak memory of a process never falls, so call this with rising sizes."""
+def many_effects(latents: int) -> Case:
+    """A latent vector for every three rows, whose spread is 1.5."""
 
     def law() -> dist.Distribution:
         effects = scale("spread") * free("effects", latents // 2, 2)
         return pn.ProjectedNormal(free("centre", 2, sd=5) + effects.repeat(3, 1))
 
+    return simulated(3 * latents // 2, law, centre=[3.0, 1.0], spread=1.5)
+
+
+def growth(latents: int) -> list[object]:
+    """The peak memory of a process never falls, so call this with rising sizes."""
     pyro.clear_param_store()
-    case = simulated(3 * latents // 2, law, centre=[3.0, 1.0], spread=1.5)
+    case = many_effects(latents)
     clock = time.perf_counter()
     spread = pn.SVIGuide(case.model).median(*case.args)["spread"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -125,7 +133,7 @@ def main() -> None:
     print_setting()
     if options.part == "memory":
         header = ["Latents", "Seconds", "Peak MB", "Spread (truth 1.5)"]
-        print_table("The warm start", header, map(growth, (5_000, 50_000, 100_000)))
+        print_table("The warm start", header, map(growth, LATENTS))
     elif options.part == "faults":
         rows = (planted(fault, options.sets) for fault in ("none", "chains cut short", "no non-centring"))
         print_table("Planted faults", ["Fault", "Converged"], rows)

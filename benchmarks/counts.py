@@ -8,6 +8,7 @@ import argparse
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,8 @@ import pyro_projnormal as pn
 from .timing import milliseconds, print_setting, print_table, race
 
 Poisson = pn.ProjectedNormalPoisson
+# The trials and the neurons of each timing.
+SIZES = [(100, 20), (1200, 12), (450, 73), (2000, 200)]
 
 
 def sobol(count: int, size: int, seed: int) -> Tensor:
@@ -199,25 +202,36 @@ def accuracy(cases: int) -> None:
     print_table("Error of log_prob, in nats. The reference's is half the range of three runs.", header, rows)
 
 
+def fast_gradients(trials: int, n: int) -> dict[str, Callable[[], None]]:
+    """Calls that take the fast rule's gradient: for each law, and for Poisson counts with gaps."""
+    loc = (1 + 2 * torch.rand(trials, n, dtype=torch.float32)).requires_grad_()
+    options = {
+        "cov_factor": 0.15 * torch.randn(trials, n, 2).to(loc),
+        "cov_diag": torch.full_like(loc, 0.15),
+        "validate_args": False,
+        "quadrature": "fast",
+    }
+    poisson = partial(Poisson, loc, pool=0.1 / n, gain_variance=0.02, **options)
+    k = poisson().sample()
+    multinomial = partial(pn.ProjectedNormalMultinomial, loc, total_count=k.sum(-1), **options)
+    gaps = k.masked_fill(torch.rand(trials, n) < 0.1, math.nan)
+
+    def step(law: partial, counts: Tensor) -> None:
+        """Build the law, and differentiate its log probability."""
+        law().log_prob(counts).sum().backward()
+
+    return {
+        "multinomial": partial(step, multinomial, k),
+        "Poisson": partial(step, poisson, k),
+        "Poisson with gaps": partial(step, poisson, gaps),
+    }
+
+
 def speed() -> None:
+    """Time the fast rule for Poisson counts beside that for multinomial ones."""
     rows = []
-    for trials, n in (100, 20), (1200, 12), (450, 73), (2000, 200):
-        loc = (1 + 2 * torch.rand(trials, n, dtype=torch.float32)).requires_grad_()
-        noise = {
-            "cov_factor": 0.15 * torch.randn(trials, n, 2).to(loc),
-            "cov_diag": torch.full_like(loc, 0.15),
-        }
-        shared = noise | {"validate_args": False, "quadrature": "fast"}
-        poisson = partial(Poisson, loc, pool=0.1 / n, gain_variance=0.02, **shared)
-        k = poisson().sample()
-        multinomial = partial(pn.ProjectedNormalMultinomial, loc, total_count=k.sum(-1), **shared)
-        gaps = k.masked_fill(torch.rand(trials, n) < 0.1, math.nan)
-
-        def step(law: partial, counts: Tensor) -> None:
-            law().log_prob(counts).sum().backward()
-
-        pairs = {"multinomial": (multinomial, k), "poisson": (poisson, k), "gaps": (poisson, gaps)}
-        base, *times = race({name: partial(step, *pair) for name, pair in pairs.items()}, 1).values()
+    for trials, n in SIZES:
+        base, *times = race(fast_gradients(trials, n), 1).values()
         rows.append([f"{trials} x {n}", milliseconds(base), *(f"{time / base:.2f}" for time in times)])
     header = ["trials x neurons", "multinomial, ms", "Poisson, times that", "with 10% unrecorded"]
     print_table("The fast rule with its gradient, at rank 2 in float32.", header, rows)

@@ -18,8 +18,12 @@ import pyro_projnormal as pn
 
 from .timing import milliseconds, print_setting, print_table, race
 
+# The form of Σ, n and the rows.
+IN_THE_ROWS = [("full", 12, 10**power) for power in (3, 4, 5, 6)]
+IN_N = [(form, 10**power, 1000) for form in ("diagonal", "rank 5") for power in (2, 3, 4)]
 
-def _parameters(form: str, n: int) -> dict[str, Tensor]:
+
+def parameters(form: str, n: int) -> dict[str, Tensor]:
     """Random arguments of ``ProjectedNormal`` in n dimensions, with Σ in this form."""
     loc = torch.randn(n)
     factor = torch.randn(n, 5) / n**0.5
@@ -33,7 +37,7 @@ def _parameters(form: str, n: int) -> dict[str, Tensor]:
     return {name: value.requires_grad_() for name, value in {"loc": loc, **covariance}.items()}
 
 
-def _work(params: dict[str, Any], rows: int) -> None:
+def draw_and_score(params: dict[str, Any], rows: int) -> None:
     """Draw rows, score them, and take the gradient."""
     d = pn.ProjectedNormal(**params, validate_args=False)
     gradients = torch.autograd.grad(d.log_prob(d.rsample((rows,))).sum(), list(params.values()))
@@ -57,7 +61,7 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 def _row(form: str, n: int, rows: int) -> list[object]:
     """The time and the peak memory of one size, as the cells of a table."""
-    work = partial(_work, _parameters(form, n), rows)
+    work = partial(draw_and_score, parameters(form, n), rows)
     seconds = race({form: work}, 0.2)[form]
     peak = peak_bytes(work)
     numbers = rows * n
@@ -75,12 +79,8 @@ def main() -> None:
     torch.manual_seed(0)
     print_setting()
     header = ["Σ", "n", "rows", "ms", "ns per number", "peak MB", "bytes per number"]
-    print_table("In the rows:", header, (_row("full", 12, 10**power) for power in (3, 4, 5, 6)))
-    print_table(
-        "In n:",
-        header,
-        (_row(form, 10**power, 1000) for form in ("diagonal", "rank 5") for power in (2, 3, 4)),
-    )
+    print_table("In the rows:", header, (_row(*size) for size in IN_THE_ROWS))
+    print_table("In n:", header, (_row(*size) for size in IN_N))
 
 
 if __name__ == "__main__":

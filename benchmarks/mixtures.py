@@ -92,11 +92,16 @@ def shapes(seeds: int) -> None:
     )
 
 
-def timed(length: float, dtype: torch.dtype) -> list[object]:
-    """Our time and scikit-learn's on clusters with ‖loc‖ = ``length``, as the cells of a table."""
+def round_clusters(length: float, dtype: torch.dtype) -> tuple[torch.Tensor, torch.Tensor]:
+    """The locs of isotropic clusters, with ‖loc‖ = ``length``, and rows from them."""
     torch.manual_seed(0)
     loc = length * pn.normalize(torch.randn(COMPONENTS, DIMENSIONS, dtype=dtype))
-    y = pn.ProjectedNormal(loc[torch.randint(COMPONENTS, (ROWS,))]).sample()
+    return loc, pn.ProjectedNormal(loc[torch.randint(COMPONENTS, (ROWS,))]).sample()
+
+
+def timed(length: float, dtype: torch.dtype) -> list[object]:
+    """Our time and scikit-learn's on ``round_clusters``, as the cells of a table."""
+    loc, y = round_clusters(length, dtype)
     by_component = torch.stack([pn.ProjectedNormal(one).log_prob(y) for one in loc])
     truth = by_component.logsumexp(0) - math.log(COMPONENTS)
     gain = pn.fit_mixture(y, COMPONENTS).log_likelihood - float(truth.sum())

@@ -93,7 +93,7 @@ def _latent(law: Law, encoded: Tensor) -> tuple[Tensor, Tensor]:
     return law(direction, direction.shape[1] * encoded[:, 0].exp())
 
 
-def _step(law: Law, encoded: Tensor, weights: Tensor) -> None:
+def latent_step(law: Law, encoded: Tensor, weights: Tensor) -> None:
     """The latent's part of one step of training: a draw, the KL and their gradient."""
     z, divergence = _latent(law, encoded)
     torch.autograd.grad((z * weights).sum() + divergence.sum(), encoded)
@@ -114,7 +114,9 @@ def step_time(dtype: str, seconds: float) -> None:
         _check_von_mises_fisher(n)
         encoded = (0.3 * torch.randn(100, n + 1)).requires_grad_()
         weights = torch.randn(100, n)
-        times = race({name: partial(_step, law, encoded, weights) for name, law in LAWS.items()}, seconds)
+        times = race(
+            {name: partial(latent_step, law, encoded, weights) for name, law in LAWS.items()}, seconds
+        )
         ours, *peers = times.values()
         rows.append([n, *map(milliseconds, times.values()), f"{ours / min(peers):.2f}"])
     header = ["n", *(f"{name}, ms" for name in LAWS), "PN / the faster"]

@@ -213,18 +213,25 @@ class GeneralStart(pn.PopulationModel):
         return super().__call__(*args, **kwargs)
 
 
-def starts() -> Iterator[list[object]]:
+STARTS = {"its own": pn.PopulationModel, "general": GeneralStart}
+
+
+def start_cases() -> list[tuple[str, dict, Tensor, Tensor]]:
+    """The name, the model's options, the responses and the stimuli of each case that the starts meet."""
     torch.manual_seed(0)
+    patterns, labels = truths.trials(truths.population(30, 8), 30)
     contrasts = torch.tensor([0.1, 0.3, 1]).repeat(80)
-    for name, options, (responses, stimuli) in (
-        ("sphere, 30 neurons", {}, truths.trials(truths.population(30, 8), 30)),
-        (
-            "counts, 8 neurons",
-            {"family": COUNTS, "rank": 1, "tuning": pn.Contrast()},
-            (truths.contrast_circuit(8, 0.9).record(contrasts), contrasts),
-        ),
-    ):
-        for start, kind in ("its own", pn.PopulationModel), ("general", GeneralStart):
+    counts = truths.contrast_circuit(8, 0.9).record(contrasts)
+    return [
+        ("sphere, 30 neurons", {}, patterns, labels),
+        ("counts, 8 neurons", {"family": COUNTS, "rank": 1, "tuning": pn.Contrast()}, counts, contrasts),
+    ]
+
+
+def starts() -> Iterator[list[object]]:
+    """The time of a fit of 120 trials from each start, and its score on the others."""
+    for name, options, responses, stimuli in start_cases():
+        for start, kind in STARTS.items():
             clock = time.process_time()
             posterior = kind(**options).fit(responses[:120], stimuli[:120], progress=False, num_samples=200)
             seconds = time.process_time() - clock

@@ -61,6 +61,10 @@ class Study(NamedTuple):
         return pd.DataFrame({"angle": angle, "x": x, "arm": arm, "subject": subject, "item": item})
 
 
+START_STUDIES = [Study(8, 6), Study(20, 15, 0.3), Study(200, 25)]
+GROWTH_STUDIES = [Study(1000, items) for items in (25, 100, 400)]
+
+
 def degrees(vectors: np.ndarray) -> np.ndarray:
     return np.degrees(np.arctan2(vectors[..., 1], vectors[..., 0]))
 
@@ -195,7 +199,7 @@ def start() -> None:
     """
     rows = []
     pn.Regression("angle ~ x", unit="deg").fit(Study(8, 6).simulate(0), correct=False)
-    for study in Study(8, 6), Study(20, 15, 0.3), Study(200, 25):
+    for study in START_STUDIES:
         regression = pn.Regression(study.formula, unit="deg")
         table = study.simulate(0)
         times = [time.process_time()]
@@ -263,7 +267,7 @@ def pairs_cost(levels: int) -> list[object]:
 
 def growth() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.map(cost, [Study(1000, items) for items in (25, 100, 400)], chunksize=1)
+        rows = pool.map(cost, GROWTH_STUDIES, chunksize=1)
         pairs = pool.map(pairs_cost, [300])
     print_table("differences", ["levels", "pairs", "CPU seconds", "added peak MB"], pairs)
     header = ["rows", "subjects", "CPU seconds", "added peak MB", "MB of a dense group matrix", "converged"]

@@ -16,6 +16,10 @@ import pyro_projnormal as pn
 from .timing import difference, milliseconds, print_table, race, require_close, tolerance, with_ratios
 
 GRID = [(3, 100), (3, 10**5), (12, 100), (12, 10**5), (48, 100), (48, 2 * 10**4), (128, 10**4)]
+# With Σ = I: n, ‖μ‖ and the rows. The last two cells are beyond our quickest table.
+IDENTITY_GRID = [*product((2, 3, 4), [1], (100, 10**5)), *product([2], [300], (100, 10**5))]
+LOW_RANK_N = 500
+LOW_RANK_ROWS = (512, 10**4)
 
 
 def gaussian_parameters(n: int) -> tuple[Tensor, Tensor]:
@@ -25,7 +29,7 @@ def gaussian_parameters(n: int) -> tuple[Tensor, Tensor]:
     return (2 * torch.randn(n) / n**0.5).requires_grad_(), covariance.requires_grad_()
 
 
-def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
+def families_in(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
     """Each class by name, with its arguments beyond μ and Σ."""
     B = gaussian_parameters(n)[1].detach()
     c = torch.tensor(float(n))
@@ -38,7 +42,7 @@ def _families(n: int) -> dict[str, tuple[type, dict[str, Tensor]]]:
     }
 
 
-def _score(
+def score(
     make: Callable[..., Any], parameters: tuple[Tensor, ...], y: Tensor, validate: bool = False
 ) -> tuple[Tensor, ...]:
     """Build a distribution, and return the log density of y with its gradients."""
@@ -57,7 +61,7 @@ def log_prob(dtype: str, seconds: float) -> None:
     rows = []
     for n, count in GRID:
         parameters = gaussian_parameters(n)
-        families = _families(n)
+        families = families_in(n)
         x = MultivariateNormal(*parameters).sample((count,))
         work = {}
         for name, (family, rest) in families.items():
@@ -65,7 +69,7 @@ def log_prob(dtype: str, seconds: float) -> None:
                 y = x
             else:
                 y = pn.normalize(x, **rest)
-            work[name] = partial(_score, partial(family, **rest), parameters, y)
+            work[name] = partial(score, partial(family, **rest), parameters, y)
         work["projnormal"] = partial(_peer_score, parameters, pn.normalize(x))
         for name in ("PN", "Gaussian"):
             work[f"{name}, validated"] = partial(work[name], validate=True)
@@ -96,7 +100,7 @@ def log_prob(dtype: str, seconds: float) -> None:
     print_table(f"`log_prob`, {dtype}:", header, with_ratios(rows))
 
 
-def _draw(make: Callable[..., Any], parameters: tuple[Tensor, ...], weights: Tensor) -> tuple[Tensor, ...]:
+def draw(make: Callable[..., Any], parameters: tuple[Tensor, ...], weights: Tensor) -> tuple[Tensor, ...]:
     """Build a distribution, and return a draw with the gradients of its weighted sum."""
     y = make(*parameters, validate_args=False).rsample(weights.shape[:1])
     return y, *torch.autograd.grad(y, parameters, weights)
@@ -107,10 +111,10 @@ def rsample(dtype: str, seconds: float) -> None:
     rows = []
     for n, count in GRID:
         parameters = gaussian_parameters(n)
-        families = _families(n)
+        families = families_in(n)
         weights = torch.randn(count, n)
         work = {
-            name: partial(_draw, partial(f, **rest), parameters, weights)
+            name: partial(draw, partial(f, **rest), parameters, weights)
             for name, (f, rest) in families.items()
         }
         ours = [name for name in families if name != "Gaussian"]
@@ -130,15 +134,15 @@ def rsample(dtype: str, seconds: float) -> None:
 
 
 def identity_covariance(dtype: str, seconds: float) -> None:
-    """Pyro's class has a density only for Σ = I and n ≤ 4. The last cells are beyond our quickest table."""
+    """Pyro's class has a density only for Σ = I and n ≤ 4."""
     rows = []
-    for n, length, count in [*product((2, 3, 4), [1], (100, 10**5)), *product([2], [300], (100, 10**5))]:
+    for n, length, count in IDENTITY_GRID:
         loc = (length * pn.normalize(torch.randn(n))).requires_grad_()
         # Rows from another μ, since at the true one the gradient is mostly rounding.
         y = pn.ProjectedNormal(loc + loc.roll(1) / length).sample((count,))
         families = {"ours": pn.ProjectedNormal, "Pyro": dist.ProjectedNormal}
-        work = {name: partial(_score, family, (loc,), y) for name, family in families.items()}
-        expected = _score(dist.ProjectedNormal, (loc.double(),), pn.normalize(y.double()))
+        work = {name: partial(score, family, (loc,), y) for name, family in families.items()}
+        expected = score(dist.ProjectedNormal, (loc.double(),), pn.normalize(y.double()))
         require_close(f"Σ = I at n = {n}", work["ours"](), expected)
         times = race(work, seconds)
         cells = [n, length, f"{count:,}", *map(milliseconds, times.values())]
@@ -147,27 +151,33 @@ def identity_covariance(dtype: str, seconds: float) -> None:
     print_table(f"`log_prob` with Σ = I, {dtype}:", header, with_ratios(rows))
 
 
+def low_rank_parameters(rows: int) -> tuple[Tensor, ...]:
+    """A μ for each row, and the factor and the diagonal of a Σ of rank 2."""
+    n = LOW_RANK_N
+    tensors = torch.randn(rows, n), torch.randn(n, 2) / 4, 0.5 + torch.rand(n)
+    return tuple(tensor.requires_grad_() for tensor in tensors)
+
+
+def low_rank_law(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> pn.ProjectedNormal:
+    """Our law, with its arguments in the order of torch's low-rank Gaussian."""
+    return pn.ProjectedNormal(loc, cov_factor=factor, cov_diag=diag, **options)
+
+
 def low_rank(dtype: str, seconds: float) -> None:
     """The inner loop of a population fit."""
-
-    def ours(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> Any:
-        return pn.ProjectedNormal(loc, cov_factor=factor, cov_diag=diag, **options)
 
     def dense(loc: Tensor, factor: Tensor, diag: Tensor, **options: Any) -> Any:
         return pn.ProjectedNormal(loc, factor @ factor.T + diag.diag(), **options)
 
     rows = []
-    n = 500
-    for count in (512, 10**4):
-        tensors = torch.randn(count, n), torch.randn(n, 2) / 4, 0.5 + torch.rand(n)
-        parameters = tuple(tensor.requires_grad_() for tensor in tensors)
-        y = ours(*parameters).sample()
-        makers = {"PN": ours, "Gaussian": LowRankMultivariateNormal}
-        work = {name: partial(_score, make, parameters, y) for name, make in makers.items()}  # type: ignore[arg-type]
-        require_close("low rank", work["PN"](), _score(dense, parameters, y))
+    for count in LOW_RANK_ROWS:
+        parameters = low_rank_parameters(count)
+        y = low_rank_law(*parameters).sample()
+        makers = {"PN": low_rank_law, "Gaussian": LowRankMultivariateNormal}
+        work = {name: partial(score, make, parameters, y) for name, make in makers.items()}  # type: ignore[arg-type]
+        require_close("low rank", work["PN"](), score(dense, parameters, y))
         times = race(work, seconds)
-        rows.append(
-            [n, f"{count:,}", *map(milliseconds, times.values()), f"{times['PN'] / times['Gaussian']:.2f}"]
-        )
+        ratio = times["PN"] / times["Gaussian"]
+        rows.append([LOW_RANK_N, f"{count:,}", *map(milliseconds, times.values()), f"{ratio:.2f}"])
     header = ["n", "rows", "PN, ms", "Gaussian, ms", "PN / Gaussian"]
     print_table(f"`log_prob` with rank 2 and a μ per row, {dtype}:", header, rows)

@@ -30,7 +30,7 @@ Fitted = tuple[Tensor, Tensor]
 Result = tuple[float, float, float, float]
 
 
-def _cases(n: int) -> Iterator[tuple[pn.ProjectedNormal, Tensor, pn.Moments]]:
+def cases(n: int) -> Iterator[tuple[pn.ProjectedNormal, Tensor, pn.Moments]]:
     """For each seed: a true distribution, rows from it, and their moments."""
     for seed in range(DRAWS[n]):
         params = draw_pn(n, SCALE, torch.Generator().manual_seed(seed))
@@ -58,7 +58,7 @@ def _fit_peer(moments: pn.Moments, rows: Tensor | None = None) -> Fitted | None:
 @cache
 def _warm_up() -> None:
     """Run one fit of projnormal's, so that its imports are not timed."""
-    _, y, moments = next(_cases(3))
+    _, y, moments = next(cases(3))
     _fit_peer(moments, y[:100])
 
 
@@ -122,7 +122,7 @@ def moment_match(dtype: str, seconds: float) -> None:
     results = {
         n: [
             _contest(partial(pn.moment_match, moments), partial(_fit_peer, moments), partial(_error, truth))
-            for truth, _, moments in _cases(n)
+            for truth, _, moments in cases(n)
         ]
         for n in DRAWS
     }
@@ -134,7 +134,7 @@ def max_likelihood(dtype: str, seconds: float) -> None:
     results = {
         n: [
             _contest(partial(pn.max_likelihood, y), partial(_fit_peer, moments, y), partial(_gain, truth, y))
-            for truth, y, moments in _cases(n)
+            for truth, y, moments in cases(n)
         ]
         for n in DRAWS
     }

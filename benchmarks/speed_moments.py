@@ -16,7 +16,7 @@ from .timing import difference, milliseconds, print_table, race, require_close, 
 _Pair = tuple[Tensor, Tensor]
 
 
-def _ours(method: Literal["taylor", "exact"], loc: Tensor, covariance: Tensor) -> _Pair:
+def our_moments(method: Literal["taylor", "exact"], loc: Tensor, covariance: Tensor) -> _Pair:
     """Our mean and covariance."""
     return pn.ProjectedNormal(loc, covariance, validate_args=False).moments(method)
 
@@ -38,7 +38,7 @@ def _reference(loc: Tensor, covariance: Tensor) -> _Pair:
     return mean, second - mean.outer(mean)
 
 
-def _with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _Pair) -> tuple[Tensor, ...]:
+def with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _Pair) -> tuple[Tensor, ...]:
     """Both moments, and the gradients of their weighted sum."""
     result = moments(*parameters)
     return *result, *torch.autograd.grad(result, parameters, weights)
@@ -47,7 +47,7 @@ def _with_gradients(moments: Callable[..., _Pair], parameters: _Pair, weights: _
 def _require_sampled(parameters: _Pair, draws: int = 100_000) -> None:
     """The exact moments must be within six standard errors of a sample's, in every entry."""
     y = pn.ProjectedNormal(*parameters).sample((draws,))
-    exact = pn.Moments(*_ours("exact", *parameters))
+    exact = pn.Moments(*our_moments("exact", *parameters))
     for moment, first, second in (
         (exact.mean, y.mean(0), y.square().mean(0)),
         (exact.second_moment, y.T @ y / draws, y.square().T @ y.square() / draws),
@@ -64,14 +64,14 @@ def moments(dtype: str, seconds: float) -> None:
         parameters = gaussian_parameters(n)
         weights = gaussian_parameters(n)
         functions: dict[str, Callable[..., _Pair]] = {
-            "taylor": partial(_ours, "taylor"),
+            "taylor": partial(our_moments, "taylor"),
             "projnormal": _theirs,
         }
         if n <= 48:
             _require_sampled(parameters)
-            functions["exact"] = partial(_ours, "exact")
-        work = {name: partial(_with_gradients, f, parameters, weights) for name, f in functions.items()}
-        answers = (work["taylor"](), _with_gradients(_reference, parameters, weights))
+            functions["exact"] = partial(our_moments, "exact")
+        work = {name: partial(with_gradients, f, parameters, weights) for name, f in functions.items()}
+        answers = (work["taylor"](), with_gradients(_reference, parameters, weights))
         ours, expected = ([*answer[:3], answer[3] + answer[3].T] for answer in answers)
         require_close(f"Taylor moments at n = {n}", ours, expected)
         if difference(work["projnormal"]()[:2], expected[:2]) > 1e-3:

@@ -134,6 +134,12 @@ def row(name: str, make: Callable[[], tuple], seed: int) -> tuple[list[object], 
     return cells, [cold[0] / warm[0]]
 
 
+def default_cases() -> dict[str, Callable[[], tuple]]:
+    """By name, the models that run unless others are asked for."""
+    cases = {f"{name}_{n}": partial(models.simulate, name, n) for name in models.NAMES for n in (3, 12)}
+    return cases | {case.__name__: case for case in HARDER}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the cases to run, if not all")
@@ -151,8 +157,7 @@ def main() -> None:
             listed = kinds.ALL
         cases = {case.__name__: case for case in listed}
     else:
-        cases = {f"{name}_{n}": partial(models.simulate, name, n) for name in models.NAMES for n in (3, 12)}
-        cases |= {case.__name__: case for case in HARDER}
+        cases = default_cases()
     row("warm-up", partial(models.simulate, "plain", 2), 0)  # Pays for imports and tables before any timing.
     rows = [row(name, make, options.seed) for name, make in cases.items() if name in (options.names or cases)]
     print_setting()
