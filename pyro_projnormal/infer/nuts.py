@@ -11,7 +11,7 @@ from ..results import by_chain
 from .algorithms import Diagnosis, Limits, mixing
 from .inference import ChainReport, Inference, as_columns, worst
 from .init import Start, gaussian_start
-from .model import Program, site_values
+from .model import Program, guarded, replayed, site_values
 from .settings import Settings
 from .target import Target
 
@@ -72,11 +72,28 @@ def _run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]
     offsets = gaussian.whitening()
     diverging = torch.zeros(count, dtype=torch.bool, device=gaussian.loc.device)
 
+    def evaluate(moves: Tensor) -> tuple[Tensor, ...]:
+        """The potential and its gradient, at each of these offsets from the Gaussian's mean."""
+        return loss.around(gaussian.loc, moves)[:2]
+
+    # A record needs vmap, which proves that the model does not branch, and vmap needs two rows.
+    first = torch.randn(size).to(gaussian.loc)
+    pair = offsets(torch.stack([first, -first]))
+    evaluate(pair)  # This finds out whether the model vectorises.
+    replay = None
+    if loss.program.vectorises:
+        replay = replayed(evaluate, torch.zeros_like(pair), pair)
+
     def potential(position: dict[str, Tensor]) -> Tensor:
         """The potential in whitened coordinates, with a gradient that autograd can follow."""
-        x = gaussian.loc + torch.nn.functional.pad(offsets(position["z"]), (0, len(gaussian.loc) - size))
-        value, gradient = loss(x.detach())
-        return value + (x - x.detach()) @ gradient
+        move = offsets(position["z"])
+        if replay is None:
+            values, gradients = evaluate(move.detach()[None])
+        else:
+            values, gradients = guarded(replay, evaluate)(move.detach().expand(2, size))
+        if not math.isfinite(values[0] + gradients[0].sum()):
+            return math.inf + 0 * move.sum()
+        return values[0] + (move - move.detach()) @ gradients[0]
 
     def after_step(kernel: NUTS, _: object, stage: str, index: int) -> None:
         """Advance the bar, and note whether the transition diverged."""
@@ -84,7 +101,6 @@ def _run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]
         if stage.startswith("Sample"):
             diverging[index] = len(kernel.diagnostics()["divergences"]) > int(diverging.sum())
 
-    first = torch.randn(size).to(gaussian.loc)
     if not math.isfinite(potential({"z": first})):
         first = torch.zeros_like(first)
     kernel = NUTS(

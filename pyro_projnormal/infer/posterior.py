@@ -111,7 +111,7 @@ def posterior(
             start, directions = find_start(target, settings, plan.is_variational)
 
             # 3. The approximation: the mode, the start's own Gaussian, or a variational fit.
-            approximation = approximate(start, plan, settings, generator, bar.update)
+            approximation = approximate(target, start, plan, settings, generator, bar.update)
 
             # 4. The chains. Without them, the approximation gives the draws.
             inference = None

@@ -22,6 +22,7 @@ from .model import (
     compiled,
     draw_coordinates,
     find_label_symmetry,
+    guarded,
     is_unconstrained,
     log_volume,
     replayed,
@@ -116,15 +117,14 @@ class SamplingSpace:
                     "compiler. The chains ran without it, and their draws are as good."
                 )
 
-        def guarded(positions: Tensor) -> tuple[Tensor, Tensor]:
-            """The fast gradient, or the model's own where that raises."""
-            try:
-                values, gradients = fast(positions)
-            except (RuntimeError, IndexError):  # A chain has diverged to where an operation refuses to go.
-                return direct(positions)
+        safe = guarded(fast, direct)
+
+        def potential(positions: Tensor) -> tuple[Tensor, Tensor]:
+            """The potential and its gradient at each row."""
+            values, gradients = safe(positions)
             return values, gradients
 
-        return Gradient(guarded, replay is not None, is_compiled, caution)
+        return Gradient(potential, replay is not None, is_compiled, caution)
 
     def coordinates(self, positions: Tensor) -> tuple[Program, Coordinates]:
         """A program, and its coordinates by site at these positions."""

@@ -14,8 +14,9 @@ from ..optimise import Minimum
 from .algorithms import ConditionalGaussian, Gaussian, fit_variational, pareto_k, random_like
 from .cost import Budget, Cost, InferencePlan
 from .init import Start, find_mode
-from .model import FlatLoss
+from .model import FlatLoss, replayed_if_possible
 from .settings import Settings
+from .target import Target
 
 # The most pairs of opposite draws in a step. More lower its noise too little to pay.
 _MOST_PAIRS = 8
@@ -59,6 +60,7 @@ class Approximation(NamedTuple):
 
 
 def approximate(
+    target: Target,
     start: Start,
     plan: InferencePlan,
     settings: Settings,
@@ -76,7 +78,7 @@ def approximate(
         sum(start.state[name].numel() for name in start.roles.hyperparameters),
         start.gaussian.wide_directions()[0],
     )
-    objective = _objective(start.potential, plan.cost)
+    objective = _objective(start.potential, plan.cost, target.is_fixed)
     return train(objective, start.gaussian, family, generator, settings.max_steps, plan.budget, tick)
 
 
@@ -120,6 +122,8 @@ class TrainingObjective(NamedTuple):
         particles: the draws in each step, an even number.
         window: the steps that are averaged, between checks of the progress.
         commit: called with the x at which the fit ends.
+        is_worth_replaying: whether the estimate makes the same operations at every step, and takes more time
+            in their overhead than in their arithmetic.
     """
 
     exact: Potentials
@@ -127,6 +131,7 @@ class TrainingObjective(NamedTuple):
     particles: int
     window: int
     commit: Callable[[Tensor], None] = lambda x: None
+    is_worth_replaying: bool = False
 
 
 def train(
@@ -159,22 +164,24 @@ def train(
             moves = offsets(z)
             return potentials(centre(params), moves) - moves @ tilt
 
-        def estimate(z: Tensor, params: Tensor) -> Tensor:
-            """The tilted potential on the next minibatch."""
-            tick()
-            return tilted(from_minibatch, z, params)
-
+        speed_up = None
+        if (
+            objective.is_worth_replaying and max_steps > objective.window
+        ):  # Recording takes a few steps' time.
+            speed_up = replayed_if_possible
         end = fit_variational(
-            lambda z, params: tilted(objective.exact, z, params),
+            partial(tilted, objective.exact),
             family,
             torch.zeros_like(gaussian.loc[size:]),
             generator=generator,
-            estimate=estimate,
+            estimate=partial(tilted, from_minibatch),
             particles=objective.particles,
             window=objective.window,
             max_steps=max_steps,
             start=first,
             stop=budget.is_out_of_time,
+            tick=tick,
+            speed_up=speed_up,
         )
         fitted = family.unpack(end.x[: family.num_parameters])
         x = centre(end.x[family.num_parameters :])
@@ -201,8 +208,12 @@ def _problem(end: Minimum) -> str:
     return f"The fit {end.message}. Make every support hold the data wherever the latents are."
 
 
-def _objective(loss: FlatLoss, cost: Cost) -> TrainingObjective:
-    """A program's potential, with as many minibatches and draws in a step as its overhead leaves free."""
+def _objective(loss: FlatLoss, cost: Cost, is_fixed: bool) -> TrainingObjective:
+    """A program's potential, with as many minibatches and draws in a step as its overhead leaves free.
+
+    Args:
+        is_fixed: whether the model draws no random numbers of its own.
+    """
     batches = len(loss.batches)
     free_pairs = cost.free_points() * batches / 2
     together = int(min(max(free_pairs, 1), batches))
@@ -228,8 +239,15 @@ def _objective(loss: FlatLoss, cost: Cost) -> TrainingObjective:
 
         return estimate
 
+    # A step changes the params in place, which a replay would not follow.
+    is_same_each_step = is_fixed and batches == 1 and not loss.program.trainable
     return TrainingObjective(
-        loss.values, estimator, 2 * pairs, max(window, math.ceil(batches / together)), loss.commit
+        exact=loss.values,
+        estimator=estimator,
+        particles=2 * pairs,
+        window=max(window, math.ceil(batches / together)),
+        commit=loss.commit,
+        is_worth_replaying=is_same_each_step and loss.program.vectorises and free_pairs >= 1,
     )
 
 

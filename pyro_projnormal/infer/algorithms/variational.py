@@ -18,12 +18,16 @@ from .hmc import random_like
 
 # From positions, one to a row, and the model's own parameters, to the negative log density at each.
 NegativeLogDensity = Callable[[Tensor, Tensor], Tensor]
+# From a tensor to some tensors.
+Function = Callable[[Tensor], tuple[Tensor, ...]]
 
 # The most coordinates that the others are conditioned on, and the most whose correlations are all trained.
 _MOST_CONDITIONING = 6
 _MOST_DENSE = 48
 # The mean of sqrt(1 + ε²).
 _MEAN_HINGE = 1.355
+# A faster gradient is checked this far from the start in every parameter, where none of them is 0.
+_NUDGE = 0.01
 
 
 class _Parameters(NamedTuple):
@@ -121,6 +125,8 @@ def fit_variational(
     max_steps: int = 10_000,
     start: Tensor | None = None,
     stop: Callable[[], bool] = lambda: False,
+    tick: Callable[[], object] = lambda: None,
+    speed_up: Callable[[Function, Tensor, Tensor], Function] | None = None,
 ) -> Minimum:
     """Maximise the ELBO. The result's ``x`` holds the family's parameters, and then the model's.
 
@@ -131,10 +137,14 @@ def fit_variational(
         window: the steps that are averaged, between checks of the progress.
         start: the ``x`` of an earlier fit, to go on from.
         stop: asked before each step whether to end there.
+        tick: called at each step.
+        speed_up: gives a faster equal of a function, from two inputs for it. The gradient is that function,
+            so ``estimate`` must then be the same at every step.
     """
     sizes = [family.num_parameters, len(params)]
-    if start is None:
-        start = pad(params, (family.num_parameters, 0))
+    first = pad(params, (family.num_parameters, 0))
+    if start is not None:
+        first = start
 
     def paired(count: int) -> Tensor:
         """At least so many rows of standard normal noise, in opposite pairs."""
@@ -148,17 +158,32 @@ def fit_variational(
         # The parameters are held in the family's density: that term is only noise (Roeder et al. 2017).
         return (density(z, theirs) + family.log_prob(family.unpack(own.detach()), z)).mean()
 
-    def gradient(x: Tensor) -> Tensor:
-        """The gradient of the negative ELBO, from fresh noise."""
-        x = x.detach().requires_grad_()
-        value = loss(x, paired(particles), estimate or target)
-        return torch.autograd.grad(value, x)[0] + 0 * value.detach()  # NaN if the loss is not finite.
+    def joined(x: Tensor, noise: Tensor) -> Tensor:
+        """x and the noise of one step, as a single row."""
+        return torch.cat([x, noise.flatten()])[None]
+
+    def differentiate(row: Tensor) -> tuple[Tensor, ...]:
+        """The gradient of the negative ELBO at such a row, as a row. It is NaN if the loss is not finite."""
+        x = row[0, : len(first)].detach().requires_grad_()
+        noise = row[0, len(first) :].view(-1, family.size)
+        value = loss(x, noise, estimate or target)
+        return (torch.autograd.grad(value, x)[0][None] + 0 * value.detach(),)
 
     fixed = paired(particles**2 // 2 + 2)
+    gradient_at: Function = differentiate
+    if speed_up is not None:
+        examples = joined(first, fixed[:particles]), joined(first + _NUDGE, fixed[-particles:])
+        gradient_at = speed_up(differentiate, *examples)
+
+    def gradient(x: Tensor) -> Tensor:
+        """The gradient of the negative ELBO, from fresh noise."""
+        tick()
+        return gradient_at(joined(x, paired(particles)))[0][0]
+
     return minimise_noisily(
         gradient,
         lambda x: float(loss(x, fixed, target)),
-        start,
+        first,
         window=window,
         gain=0.03 + family.size / 500,  # Nats: every coordinate may be some 0.06 standard deviations off.
         max_iterations=max_steps,

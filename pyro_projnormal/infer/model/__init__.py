@@ -11,11 +11,12 @@ from .noncentring import GaussianLikelihood, scale_of
 from .pointwise import Pointwise, observed_data, pointwise_log_likelihood
 from .priors import draw_coordinates, typical_value
 from .program import Program
-from .replay import compiled, replayed, replayed_with_gradient, tensors_in
+from .replay import compiled, guarded, replayed, replayed_if_possible, replayed_with_gradient
 from .run import Coordinates, LatentSite, Minibatch, Run, constrain_site
 from .scoring import distances_to_bounds, filled_value, scored_elements, site_log_prob
 from .sites import Site
 from .steps import stepwise_sites
+from .tape import tensors_in
 from .validation import first_invalid, require_shapes
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "find_label_symmetry",
     "first_invalid",
     "gradient_caution",
+    "guarded",
     "is_unconstrained",
     "isolated",
     "log_volume",
@@ -47,6 +49,7 @@ __all__ = [
     "observed_data",
     "pointwise_log_likelihood",
     "replayed",
+    "replayed_if_possible",
     "replayed_with_gradient",
     "require_shapes",
     "scale_of",

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...data import OperationWatcher, modified_arguments
-from .replay import tensors_in
+from .tape import tensors_in
 
 # torch's primitives that map real numbers to real numbers with a jump, or with no gradient.
 _STEPS = {

@@ -5,96 +5,17 @@ keeps the recorded tensors as fixed buffers and only writes to them again, as a 
 whatever does not depend on the input, cost nothing. The same record can be given to ``torch.compile``.
 """
 
-import inspect
-import math
 import operator
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import partial
-from numbers import Number
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, fx
 
-from ...data import OperationWatcher, modified_arguments
-
-Function = Callable[[Tensor], tuple[Tensor, ...]]
-
-# Torch's sum has an overhead for each row, which outweighs the work in one of up to this many numbers.
-_SHORT_ROW = 8
-
-
-class _Operation(NamedTuple):
-    """One primitive operation, with the addresses of the storages that it reads and writes."""
-
-    function: Any
-    args: tuple
-    kwargs: dict
-    result: Any
-    reads: set[int]
-    writes: set[int]
-
-    @property
-    def name(self) -> str:
-        """Its name, without that of its overload."""
-        return self.function.__name__.partition(".")[0]
-
-
-class Tape(NamedTuple):
-    """The operations that one call of a function made, from the tensor ``source`` to its ``outputs``.
-
-    Attributes:
-        varying: the addresses of the storages whose contents depend on the source.
-    """
-
-    operations: list[_Operation]
-    source: Tensor
-    outputs: tuple[Tensor, ...]
-    varying: set[int]
-
-    def needed(self) -> list[_Operation]:
-        """The operations that write to a varying storage which an output depends on."""
-        wanted = _storages(self.outputs)
-        kept = []
-        for operation in reversed(self.operations):
-            if operation.writes & self.varying & wanted:
-                wanted |= operation.reads
-                kept.append(operation)
-        return kept[::-1]
-
-
-def record(function: Function, example: Tensor) -> Tape:
-    """Call the function on a copy of the example. It raises a ``ValueError`` if a replay could be wrong."""
-    source = example.clone()
-    operations: list[_Operation] = []
-
-    def note(operation: Any, args: tuple, kwargs: dict, result: Any) -> None:
-        """Keep one operation."""
-        reads = _storages([args, [*kwargs.values()]])
-        writes = _storages(result) - reads | _storages(modified_arguments(operation, args, kwargs))
-        operations.append(_Operation(operation, args, kwargs, result, reads, writes))
-
-    with OperationWatcher(note):
-        outputs = function(source)
-    varying = _varying(operations, source)
-    if any(operation.reads & varying and isinstance(operation.result, Number) for operation in operations):
-        raise ValueError("A value that depends on the input was read into Python, which may branch on it.")
-    return Tape(operations, source, outputs, varying)
-
-
-def _varying(operations: list[_Operation], source: Tensor) -> set[int]:
-    """The storages that depend on the source. A constant that is later overwritten counts as one."""
-    varying = _storages(source)
-    count = 0
-    while count < len(varying):
-        count = len(varying)
-        for operation in operations:
-            reads_shape_only = operation.name.endswith("_like") or operation.name.startswith("new_")
-            if operation.reads & varying and not reads_shape_only:
-                varying |= operation.writes
-    return varying
+from .kernels import blank_failures, calls_for
+from .tape import Function, Tape, record, storages
 
 
 def replayed(function: Function, example: Tensor, other: Tensor) -> Function | None:
@@ -106,7 +27,7 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
 
     def replay(x: Tensor) -> tuple[Tensor, ...]:
         """Repeat the operations on a new input."""
-        with torch.inference_mode():
+        with torch.inference_mode(), np.errstate(all="ignore"):
             source.copy_(x)
             for call in calls:
                 call()
@@ -117,12 +38,33 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
         source = tape.source
         outputs = tape.outputs
         with torch.no_grad(), warnings.catch_warnings(action="error"):
-            calls = [call for operation in tape.needed() for call in _calls(operation)]
+            calls = [call for operation in tape.needed() for call in calls_for(operation, tape.varying)]
         if _agree(replay(other), function(other)):
             return replay
     except (RuntimeError, TypeError, ValueError, IndexError):  # Such as a sparse tensor, with no storage.
         pass
     return None
+
+
+def guarded(fast: Function, function: Function) -> Function:
+    """``fast``, or ``function`` at an input so wild that one of the operations refuses it."""
+
+    def call(x: Tensor) -> tuple[Tensor, ...]:
+        """The result of whichever can give one."""
+        try:
+            return fast(x)
+        except (RuntimeError, IndexError):
+            return function(x)
+
+    return call
+
+
+def replayed_if_possible(function: Function, example: Tensor, other: Tensor) -> Function:
+    """Like ``replayed``, but it falls back on the function itself."""
+    replay = replayed(function, example, other)
+    if replay is None:
+        return function
+    return guarded(replay, function)
 
 
 def compiled(function: Function, example: Tensor, other: Tensor) -> Function:
@@ -166,7 +108,7 @@ def _as_graph(tape: Tape) -> tuple[fx.GraphModule, list[Tensor]]:
 
     needed = {id(operation) for operation in tape.needed()}
     for operation in tape.operations:
-        is_view = not operation.writes and _storages(operation.result) & tape.varying
+        is_view = not operation.writes and storages(operation.result) & tape.varying
         if not (is_view or id(operation) in needed):
             continue
         args = fx.node.map_aggregate(operation.args, node_of)
@@ -179,14 +121,9 @@ def _as_graph(tape: Tape) -> tuple[fx.GraphModule, list[Tensor]]:
             nodes[id(result)] = graph.call_function(operator.getitem, (node, index))
         if operation.name == "linalg_cholesky_ex":
             factor, info = operation.result
-            nodes[id(factor)] = graph.call_function(_blank_failures, (node_of(factor), node_of(info)))
+            nodes[id(factor)] = graph.call_function(blank_failures, (node_of(factor), node_of(info)))
     graph.output(tuple(node_of(output) for output in tape.outputs))
     return fx.GraphModule({}, graph), constants
-
-
-def _blank_failures(factor: Tensor, info: Tensor) -> Tensor:
-    """Cholesky factors, with NaN for any that failed. One point's failure must not raise for all."""
-    return factor.masked_fill(info[..., None, None] != 0, math.nan)
 
 
 def replayed_with_gradient(
@@ -242,62 +179,3 @@ def _agree(found: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> bool:
         if not (sizes.isfinite().any() and (errors <= 1e-4 * sizes)[sizes.isfinite()].all()):
             return False
     return True
-
-
-def tensors_in(value: object) -> Iterator[Tensor]:
-    """The tensors in nested lists and tuples."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from tensors_in(item)
-
-
-def _storages(value: object) -> set[int]:
-    """The addresses of the memory behind the tensors in nested lists and tuples."""
-    return {tensor.untyped_storage().data_ptr() for tensor in tensors_in(value) if tensor.numel()}
-
-
-def _sums_short_rows(args: tuple, result: Tensor) -> bool:
-    """Whether a sum runs along a short last dimension, where a product with ones is many times faster."""
-    x = args[0]
-    if len(args) < 2 or not x.dim() or args[1] not in ([-1], [x.dim() - 1]):
-        return False
-    is_plain = (
-        x.is_floating_point() and x.dtype == result.dtype and x.is_contiguous() and result.is_contiguous()
-    )
-    return is_plain and 0 < x.shape[-1] <= _SHORT_ROW
-
-
-def _calls(operation: _Operation) -> list[Callable[[], object]]:
-    """Calls that repeat an operation, into the tensors that it wrote before."""
-    function, args, kwargs, result, reads, writes = operation
-    if writes <= reads:
-        return [partial(function, *args, **kwargs)]
-
-    def copied() -> None:
-        """Make the results afresh, and copy them into the recorded tensors."""
-        for old, new in zip(tensors_in(result), tensors_in(function(*args, **kwargs)), strict=True):
-            old.copy_(new)
-
-    calls: list[Callable[[], object]] = [copied]
-    name = operation.name
-    if name in ("add", "sub", "mul", "div") and isinstance(args[1], Number):
-        args = (args[0], result.new_tensor(args[1]), *args[2:])  # It would be made afresh at every call.
-    if name in ("clone", "_to_copy"):
-        return [partial(result.copy_, args[0])]
-    if name == "sum" and _sums_short_rows(args, result):
-        rows = args[0].view(-1, args[0].shape[-1])
-        return [partial(torch.mv, rows, rows.new_ones(rows.shape[1]), out=result.view(-1))]
-    for module, prefix in (torch, ""), (torch.special, "special_"), (torch.linalg, "linalg_"):
-        direct: Any = getattr(module, name.removeprefix(prefix), None)
-        # These take half the time of an operator, and can write in place.
-        if name.startswith(prefix) and inspect.isbuiltin(direct):
-            with suppress(TypeError, RuntimeError, UserWarning):
-                call = partial(direct, *args, **kwargs, out=result)
-                call()
-                calls = [call]
-    if name == "linalg_cholesky_ex":
-        factor, info = result
-        calls.append(lambda: factor.copy_(_blank_failures(factor, info)))
-    return calls
