@@ -20,6 +20,7 @@ import pyro
 import pytest
 import torch
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 import pyro_projnormal as pn
 from pyro_projnormal.maths import seeded_torch
@@ -29,12 +30,16 @@ torch.set_num_threads(1)
 pyro.set_rng_seed(0)  # For the fixtures that are made before a test's own seed is set.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+# Hypothesis would parse every module of ours for constants to try, so that any edit changed the seeded examples.
+providers.is_local_module_file = lambda path: False
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Keep the tests that may share a fit or a slow import in one process, under ``--dist loadgroup``."""
     for item in items:
+        if item.get_closest_marker("xdist_group"):
+            continue
         group = item.path.parent
         if group.name in ("tests", "tutorials"):
             group = item.path
@@ -76,3 +81,10 @@ def quick_normalization(monkeypatch):
     """Stop ``Normalization.fit`` at its variational fit. The chains are tested once, beside the model."""
     quick = partialmethod(pn.Normalization.fit, method="svi", correct=False, num_samples=200)
     monkeypatch.setattr(pn.Normalization, "fit", quick)
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Give a population's read-outs and its check as few draws as a very large recording gets."""
+    monkeypatch.setattr("pyro_projnormal.models.population.inference._MOST_DRAWS", 50)
+    monkeypatch.setattr("pyro_projnormal.models.population.replicates._MOST_REPLICATES", 39)

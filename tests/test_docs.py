@@ -24,7 +24,7 @@ def _scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_hold(page, quick_normalization):
+def test_a_page_runs_and_its_links_hold(page, quick_normalization, few_draws):
     text = page.read_text(encoding="utf-8")
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / path if path else page

@@ -10,8 +10,16 @@ import pytest
 import pyro_projnormal as pn
 
 SCRIPT = """
-import pickle, sys
+import pickle, sys, warnings, numpy, pyro, torch, scipy.optimize, scipy.special
+
+def state():
+    return (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), numpy.geterr(),
+            torch.distributions.Distribution._validate_args, pyro.distributions.is_validation_enabled(),
+            torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), list(warnings.filters))
+
+before = state()
 import pyro_projnormal as pn
+assert state() == before
 
 def applications():
     ours = [name.split(".")[1:3] for name in sys.modules if name.startswith("pyro_projnormal.")]
@@ -25,10 +33,12 @@ pn.fit_mixture
 assert applications() == {"models", "models.mixture"}, applications()
 old = pickle.loads(b"cpyro_projnormal.population.model\\nPopulationModel\\n.")
 assert old is pn.PopulationModel
+assert callable(pn.plot.density)
+assert not {"matplotlib", "pandas", "arviz", "mpmath", "sklearn"} & sys.modules.keys()
 """
 
 
-def test_only_the_core_loads_with_the_package():
+def test_importing_loads_only_the_core_changes_no_global_setting_and_needs_no_extra():
     root = Path(pn.__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -56,9 +56,9 @@ def train(guide, steps):
 # Both guides start from the moment match on their first call. `MLEGuide` ignores the priors.
 
 # %%
-fits["maximum likelihood"] = train(pn.MLEGuide(model), 300)
+fits["maximum likelihood"] = train(pn.MLEGuide(model), 150)
 guide = pn.SVIGuide(model)
-fits["posterior median"] = train(guide, 1000)
+fits["posterior median"] = train(guide, 300)
 
 print(f"{'fit':20}{'log-likelihood':>15}{'direction of loc':>18}")
 for name, fit in fits.items():

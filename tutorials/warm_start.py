@@ -41,7 +41,7 @@ def model(y, group):
 def losses(guide):
     pyro.clear_param_store()
     svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
-    return torch.tensor([svi.step(y, group) for _ in range(500)]) / len(y)
+    return torch.tensor([svi.step(y, group) for _ in range(200)]) / len(y)
 
 
 # %% [markdown]

@@ -165,9 +165,8 @@ def train(
             return potentials(centre(params), moves) - moves @ tilt
 
         speed_up = None
-        if (
-            objective.is_worth_replaying and max_steps > objective.window
-        ):  # Recording takes a few steps' time.
+        # The record costs as much as some ten steps.
+        if objective.is_worth_replaying and max_steps > objective.window:
             speed_up = replayed_if_possible
         end = fit_variational(
             partial(tilted, objective.exact),

@@ -225,7 +225,7 @@ def population_of_counts(device):
     known = {"exposure": on(device, np.linspace(1, 2, 16)), "covariates": np.sin(np.arange(16.0))}
     tuning = (pn.Circular(180, 1), pn.Contrast())
     population = pn.PopulationModel(pn.ProjectedNormalPoisson, rank=1, tuning=tuning)
-    posterior = population.fit(counts, GRATINGS, max_steps=2, num_samples=2, **known)
+    posterior = population.fit(counts, GRATINGS, max_steps=1, num_samples=2, **known)
     pn.plot.tuning_curves(posterior, [0])
     pn.plot.contrast_response(posterior, [0])
     pn.plot.noise(posterior)
@@ -234,7 +234,7 @@ def population_of_counts(device):
 
 def populations_without_tuning(device):
     counts = on(device, COUNTS)
-    short = {"method": "map", "max_steps": 2}
+    short = {"method": "map", "max_steps": 1}
     decoder = pn.PopulationDecoder(pn.PopulationModel(pn.ProjectedNormalPoisson, rank=0), **short)
     decoder.fit(counts, SIDES).score(counts, SIDES)
     shares = pn.PopulationModel(pn.ProjectedNormalMultinomial, rank=0).fit(counts, SIDES, **short)
@@ -255,7 +255,7 @@ def population_draws(device):
 def normalizations(device):
     """The fit runs on the device, and its draws are brought back to the CPU."""
     trials = pd.DataFrame({"contrast": GRATINGS[:, 1], "state": SIDES})
-    short = {"method": "svi", "correct": False, "max_steps": 1, "num_samples": 8}
+    short = {"method": "svi", "correct": False, "max_steps": 1, "num_samples": 8, "init": {}}
     fit = pn.Normalization(contrast="contrast", by="state").fit(on(device, COUNTS[:, :2]), trials, **short)
     fit.summary()
     fit.check()

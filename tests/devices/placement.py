@@ -8,6 +8,7 @@ import sys
 import time
 import traceback
 import warnings
+from unittest import mock
 
 import matplotlib
 import pyro
@@ -15,6 +16,25 @@ import torch
 
 from . import imitation
 from .entry_points import CALLS, DRAWING
+
+# Only where tensors lie is looked at, so each of these loops need turn only once or twice.
+FEWER_TURNS = {
+    "infer.init.descent._STEPS": 2,
+    "infer.model.program._SEEDS": 1,
+    "infer.model.validation._FEW_DRAWS": 2,
+    "infer.diagonal._SKETCHES": 2,
+    "infer.variational._CHECK_SECONDS": 0,
+    "infer.variational._FEWEST_WEIGHTS": 26,
+    "models.mixture.search._MOST_STARTS": 8,
+    "models.mixture.structured._OPTIMA": 1,
+    "models.mixture.structured._PARTITIONS": 1,
+    "models.mixture.structured._M_STEPS": 2,
+    "models.mixture.structured._JOINT_STEPS": 2,
+    "models.mixture.structured._ROUNDS": 2,
+    "models.normalization.estimator._PRIOR_DRAWS": 3,
+    "models.population.parts.rough._FACTOR_STEPS": 2,
+    "models.population.replicates._MOST_REPLICATES": 19,
+}
 
 
 def random_states(accelerator):
@@ -56,6 +76,8 @@ def main(names):
     warnings.simplefilter("ignore")
     matplotlib.use("Agg")
     torch.set_num_threads(1)
+    for name, value in FEWER_TURNS.items():
+        mock.patch(f"pyro_projnormal.{name}", value).start()
     gc.freeze()
     gc.set_threshold(50_000)
     if torch.cuda.is_available():
@@ -79,8 +101,8 @@ def main(names):
             for fault in faults[:8]:  # The first often leads to the others.
                 print(f"    {fault}", flush=True)
             count += len(faults)
-    return count
+    sys.exit(count > 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]) > 0)
+    main(sys.argv[1:])

@@ -1,8 +1,6 @@
 """Every public entry point keeps its tensors on the data's device. No GPU is needed."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,7 +9,8 @@ import torch
 import pyro_projnormal as pn
 from pyro_projnormal.maths import default_device, random_normal, seeded_torch
 
-from . import imitation
+from ..processes import exit_codes, uses_processes
+from . import imitation, placement
 
 HERE = Path(__file__).parent
 
@@ -19,10 +18,10 @@ HERE = Path(__file__).parent
 @pytest.mark.skipif(
     not (torch.cuda.is_available() or imitation.is_supported()), reason="this torch cannot imitate a device"
 )
+@uses_processes
 def test_no_entry_point_misplaces_a_tensor():
-    command = [sys.executable, "-m", "tests.devices.placement"]
-    done = subprocess.run(command, cwd=HERE.parents[1], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+    """The faults are listed in the output of ``python -m tests.devices.placement``."""
+    assert exit_codes(placement.main, ([],)) == [0]
 
 
 def test_every_entry_point_is_called():

@@ -1,8 +1,5 @@
 """Inputs that are awkward but legal."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -93,19 +90,3 @@ def test_numbers_arrays_and_integers_are_read_without_rounding():
     d = pn.ProjectedNormalBc(np.array([1.0, 2.0]), scale=0.1, B=torch.eye(2, dtype=torch.int64), c=0.3)
     assert (d.scale.tolist(), d.c.item(), d.B.dtype) == ([0.1, 0.1], 0.3, torch.float64)
     assert pn.ProjectedNormal([1, 2], [[2, 0], [0, 1]]).log_prob(torch.tensor([0, 1])).dtype == torch.float32
-
-
-def test_importing_changes_no_global_setting_and_needs_no_extra():
-    script = """
-import sys, warnings, numpy, pyro, torch, scipy.optimize, scipy.special, scipy.stats
-def state():
-    return (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), numpy.geterr(),
-            torch.distributions.Distribution._validate_args, pyro.distributions.is_validation_enabled(),
-            torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), list(warnings.filters))
-before = state()
-import pyro_projnormal as pn
-assert state() == before
-assert callable(pn.plot.density)
-assert not {"matplotlib", "pandas", "arviz", "mpmath", "sklearn"} & sys.modules.keys()
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,11 +1,9 @@
-"""What each of two processes does for ``test_processes``: ``python -m tests.fitting.ranks RANK FOLDER``."""
+"""What each of two processes does for ``test_processes``."""
 
 import pickle
-import sys
 import warnings
 from datetime import timedelta
 from functools import partial
-from pathlib import Path
 
 import pandas as pd
 import torch
@@ -102,7 +100,3 @@ def main(rank, folder):
         results[name] = fit, summary, [str(warning.message) for warning in caught]
     (folder / str(rank)).write_bytes(pickle.dumps(results))
     distributed.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]))

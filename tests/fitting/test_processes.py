@@ -6,14 +6,14 @@ import torch
 import pyro_projnormal as pn
 from pyro_projnormal.fitting import rows_of
 
-from ..two_ranks import run_both
+from ..processes import run_both, uses_processes
 from .cases import assert_same, rows
-from .ranks import FITS, WITH_ERRORS, bad_calls, fit_case
+from .ranks import FITS, WITH_ERRORS, bad_calls, fit_case, main
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return run_both("tests.fitting.ranks", tmp_path_factory.mktemp("ranks"))
+    return run_both(main, tmp_path_factory.mktemp("ranks"))
 
 
 def agrees_with_one_process(name, results):
@@ -31,6 +31,7 @@ def agrees_with_one_process(name, results):
 
 
 # One test, so that a parallel run starts the processes once.
+@uses_processes
 @pytest.mark.filterwarnings("ignore::pyro_projnormal.FitWarning")
 def test_two_processes_do_as_one(ranks):
     for name in FITS:

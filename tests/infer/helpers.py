@@ -50,8 +50,13 @@ def observed_log_prob(model, values, *args):
 
 
 def train(model, guide, *args, steps=300, rate=0.03, elbo=None):
+    """The losses of SVI. Pyro's validation takes a third of a step's time, so only the two ends have it."""
     svi = SVI(model, guide, ClippedAdam({"lr": rate, "lrd": 0.03 ** (1 / steps)}), elbo or Trace_ELBO())
-    return torch.tensor([svi.step(*args) for _ in range(steps)])
+    losses = []
+    for step in range(steps):
+        with pyro.validation_enabled(step in (0, steps - 1)):
+            losses.append(svi.step(*args))
+    return torch.tensor(losses)
 
 
 def conjugate(y, batch=None):

@@ -4,6 +4,8 @@ import pytest
 
 from .reading import figure
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def test_populations(tutorial):
     out = tutorial("populations", "--rank", "0", "--method", "map")

@@ -167,7 +167,11 @@ class DensityPredictive(Predictive[ProjectedNormalBase]):
 
     def log_likelihoods(self, values: Tensor, design: TrialDesign, which: Tensor) -> Iterator[Tensor]:
         """For each of these draws, the log density of each trial."""
-        return (self.law(design, draw).log_prob(values) for draw in which.tolist())
+        size = values.numel()
+        if "B" in self.draws:
+            size += self.n**2
+        for draws in which.split(max(_BLOCK // 8 // max(size, 1), 1)):
+            yield from self.law(design, draws).log_prob(values)
 
     def log_prob(self, values: Tensor, design: TrialDesign) -> Tensor:
         """The log of each trial's mean density over the draws."""

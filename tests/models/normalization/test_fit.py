@@ -10,13 +10,22 @@ import torch
 
 import pyro_projnormal as pn
 from benchmarks.cortices import CONTRASTS, PLAIDS, PlaidCortex, SizeCortex
+from pyro_projnormal.infer.algorithms import sampler
+
+from .helpers import two_states
 
 # The variational fit's centres are close enough for these tests, and it takes a fraction of the chains' time.
 QUICK = {"method": "svi", "correct": False, "num_samples": 200, "progress": False}
 
 
-def test_chains_find_the_pool_and_what_a_drug_does_to_it(drugged):
-    control, drug, fit = drugged
+def test_chains_find_the_pool_and_what_a_drug_does_to_it(monkeypatch):
+    monkeypatch.setattr(sampler, "_AIMED_ESS", sampler.LIMITS.ess)  # Stop as soon as the chains pass.
+    control = PlaidCortex("feedforward", 5, neurons=12)
+    drug = PlaidCortex("feedforward", 5, neurons=12, strength=0.2)
+    # At other exponents the circuit is not of the model's form, and the intervals miss: see the manual.
+    control.exponent = drug.exponent = 2.0
+    drug.random = control.random  # The two states must not repeat the same noise.
+    fit = pn.Normalization(CONTRASTS, by="state").fit(*two_states(control, drug, 5), progress=False)
     truth = np.array([control.suppression(), drug.suppression()])
     assert fit.exact and fit.check().passed, fit.summary()
     table = fit.suppression(prob=0.99)
@@ -29,7 +38,7 @@ def test_chains_find_the_pool_and_what_a_drug_does_to_it(drugged):
     stimuli = pd.DataFrame(PLAIDS, columns=CONTRASTS).assign(state="drug")
     draws = fit.mean_response(stimuli).numpy()
     errors = (draws.mean(0) - drug.rates(PLAIDS)) / draws.std(0)
-    assert np.abs(errors).max() < 4.5  # Among 320 means, chance gives more 2 times in 1,000.
+    assert np.abs(errors).max() < 4.5  # Among 192 means, chance gives more about once in 800.
     data = fit.to_arviz()
     assert data["posterior"]["shared"].shape == (4, 250, 2) and "diverging" in data["sample_stats"]
 

@@ -69,7 +69,7 @@ def fitted_headings():
     """Counts from outside the model, with a new angle on every trial."""
     torch.manual_seed(0)
     truth, angles = head_direction(12), 360 * torch.rand(500).double()
-    counts, model = truth.record(angles), pn.PopulationModel(SPIKES, rank=0, tuning=pn.Circular(360))
+    counts, model = truth.record(angles), pn.PopulationModel(COUNTS, rank=0, tuning=pn.Circular(360))
     return truth, counts, angles, model.fit(counts, angles, num_samples=200)
 
 

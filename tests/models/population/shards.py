@@ -1,10 +1,8 @@
-"""What each of two processes does for ``test_processes``: ``python -m <this module> RANK FOLDER``."""
+"""What each of two processes does for ``test_processes``."""
 
 import pickle
-import sys
 import warnings
 from datetime import timedelta
-from pathlib import Path
 
 import pandas as pd
 import torch
@@ -84,7 +82,3 @@ def main(rank, folder):
         results[name] = fit_case(name, rank, process_group=group)
     (folder / str(rank)).write_bytes(pickle.dumps(results))
     distributed.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]))

@@ -12,17 +12,13 @@ from matplotlib.figure import Figure
 
 import pyro_projnormal as pn
 from benchmarks.noise_check import Known
-from pyro_projnormal.models.population import replicates
 from pyro_projnormal.models.population.check import check_noise
 from pyro_projnormal.models.population.trial_groups import group_trials
 
+# Few replicates are the harder case for the check.
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 CONTRASTS = torch.tensor([0.06, 0.25, 1.0]).double()
-
-
-@pytest.fixture(autouse=True)
-def few_replicates(monkeypatch):
-    """As many as a large recording gets, which is the harder case for the check."""
-    monkeypatch.setattr(replicates, "_MOST_REPLICATES", 39)
 
 
 def circuit(stimuli, shared=0.35, private=0.35, pool=0.01, n=10):

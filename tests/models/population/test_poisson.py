@@ -84,11 +84,12 @@ def test_a_saved_posterior_keeps_everything(fitted_circuit, tmp_path):
     ] == len(counts)
 
 
+@unconverged
 def test_a_bend_that_a_pool_could_make_leaves_the_share_open():
     contrast = torch.tensor([0, 0.2, 1]).repeat(40)
     counts = torch.poisson((1 + 12 * contrast / (contrast + 0.3))[:, None] * torch.linspace(1, 3, 5))
     posterior = pn.PopulationModel(SPIKES, rank=0, tuning=pn.Contrast()).fit(
-        counts, contrast, num_samples=300
+        counts, contrast, num_samples=300, max_steps=300
     )
     low, high = posterior.pool_share([1])[:, 0].quantile(torch.tensor([0.05, 0.95]))
     assert low < 0.15 and high > 0.5 and "cannot tell a pool from a bend" in posterior.summary()

@@ -2,12 +2,13 @@
 
 import torch
 
-from ...two_ranks import run_both
+from ...processes import run_both, uses_processes
 from . import shards
 
 
+@uses_processes
 def test_two_processes_do_as_one(tmp_path):
-    ranks = run_both(shards.__name__, tmp_path)
+    ranks = run_both(shards.main, tmp_path)
     for name in shards.FITS:
         (whole, _), (first, warned), (second, warned_too) = shards.fit_case(name), *(r[name] for r in ranks)
         torch.testing.assert_close(first.draws, second.draws, rtol=0, atol=0)

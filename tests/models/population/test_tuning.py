@@ -10,18 +10,31 @@ from hypothesis import strategies as st
 
 import pyro_projnormal as pn
 
-from .conftest import COUNTS, QUICK, unconverged
+from .conftest import COUNTS, QUICK, SPIKES, unconverged
+
+
+def assert_bumps_recovered(truth, posterior):
+    angles = torch.arange(0, 360, 10).double()
+    means, mean = posterior.mean_response(conditions=angles), truth.mean(angles)
+    low, high = means.quantile(means.new_tensor([0.05, 0.95]), dim=0)
+    assert ((low < mean) & (mean < high)).double().mean() > 0.8
+    # The mean of the 14 trials in a bin of 10 degrees would have a root count that is off by 0.13.
+    assert (means.mean(0).sqrt() - mean.sqrt()).square().mean().sqrt() < 0.1
+    assert posterior.draws["loc_weights"].shape[1] == 33  # Whatever the number of angles.
 
 
 def test_narrow_bumps_are_recovered_at_new_angles(fitted_headings):
     truth, _, _, posterior = fitted_headings
-    angles = torch.arange(0, 360, 10).double()
-    means, mean = posterior.mean_response(conditions=angles), truth.mean(angles)
-    low, high = means.quantile(means.new_tensor([0.05, 0.95]), dim=0)
-    assert posterior.converged and ((low < mean) & (mean < high)).double().mean() > 0.8
-    # The mean of the 14 trials in a bin of 10 degrees would have a root count that is off by 0.13.
-    assert (means.mean(0).sqrt() - mean.sqrt()).square().mean().sqrt() < 0.1
-    assert posterior.draws["loc_weights"].shape[1] == 33  # Whatever the number of angles.
+    assert posterior.converged
+    assert_bumps_recovered(truth, posterior)
+
+
+@unconverged
+def test_poisson_counts_recover_them_too(fitted_headings):
+    """The curves settle within these steps. The scales of the noise take over ten times as many."""
+    truth, counts, angles, _ = fitted_headings
+    model = pn.PopulationModel(SPIKES, rank=0, tuning=pn.Circular(360))
+    assert_bumps_recovered(truth, model.fit(counts, angles, num_samples=200, max_steps=100))
 
 
 def test_new_trials_are_scored_and_decoded_almost_as_by_the_truth(fitted_headings):
