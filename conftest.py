@@ -30,7 +30,7 @@ torch.set_num_threads(1)
 pyro.set_rng_seed(0)  # For the fixtures that are made before a test's own seed is set.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
-# Hypothesis would parse every module of ours for constants to try, so that any edit changed the seeded examples.
+# Hypothesis would parse all our modules for constants to try, and then any edit would change its examples.
 providers.is_local_module_file = lambda path: False
 
 

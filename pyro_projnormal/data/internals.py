@@ -15,9 +15,10 @@ from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+_Result = TypeVar("_Result")
 
 # The types whose operations are exactly torch's own.
 _PLAIN = frozenset({torch.Tensor, torch.nn.Parameter})
@@ -113,11 +114,13 @@ class OperationWatcher(TorchDispatchMode):
 
     Args:
         report: called with the operation, its arguments, its keyword arguments and its result.
+        allows_opaque: whether a call of ``call_opaquely`` is reported as one operation, and not as its parts.
     """
 
-    def __init__(self, report: Callable[[Any, tuple, dict, Any], None]) -> None:
+    def __init__(self, report: Callable[[Any, tuple, dict, Any], None], allows_opaque: bool = False) -> None:
         super().__init__()
-        self._report = report
+        self.report = report
+        self.allows_opaque = allows_opaque
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -126,12 +129,34 @@ class OperationWatcher(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        self._report(func, args, kwargs or {}, result)
+        self.report(func, args, kwargs or {}, result)
         return result
 
 
+def call_opaquely(function: Callable[..., _Result], *args: object) -> _Result:
+    """Call a function that branches on its tensors' values, so that a replay can call it again as a whole.
+
+    It must leave its arguments unchanged, return new tensors, and record no gradient.
+    """
+    watcher = _get_current_dispatch_mode()
+    if not (isinstance(watcher, OperationWatcher) and watcher.allows_opaque):
+        return function(*args)
+
+    def opaque(*args: object) -> _Result:
+        """The function, out of a replay's inference mode, in which it could not use autograd itself."""
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args)
+
+    with outside_recording():
+        result = opaque(*args)
+    watcher.report(opaque, args, {}, result)
+    return result
+
+
 def modified_arguments(operation: Any, args: tuple, kwargs: dict) -> list[object]:
-    """The arguments that a primitive operation writes to. Only its schema says so."""
+    """The arguments that an operation writes to. Only a primitive's schema says so."""
+    if not hasattr(operation, "_schema"):  # It is opaque.
+        return []
     formals = operation._schema.arguments
     given = dict(zip((formal.name for formal in formals), args, strict=False)) | kwargs
     return [given.get(formal.name) for formal in formals if formal.alias_info and formal.alias_info.is_write]

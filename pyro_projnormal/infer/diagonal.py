@@ -21,7 +21,7 @@ from .algorithms import ConditionalGaussian, Gaussian
 from .cost import open_budget
 from .model import FlatLoss, Program, Run, replayed_with_gradient, site_values, sites, vectorised
 from .settings import require_seconds
-from .variational import Approximation, Potentials, TrainingObjective, train
+from .variational import FEWEST_REPLAYED_STEPS, Approximation, Potentials, TrainingObjective, train
 from .verdict import judge_unchecked
 
 Parameters = dict[str, Tensor]
@@ -98,7 +98,7 @@ def fit_from_diagonal(
     family = ConditionalGaussian(loss.sizes, int(loss.marks(conditioning).sum()), gaussian.factor, pace)
 
     examples = start + widths * random_normal((2, particles, len(start)), start, generator)
-    objective = _objective(priors, score, examples, rows, math.ceil(rows / batch_size))
+    objective = _objective(priors, score, examples, rows, math.ceil(rows / batch_size), max_steps)
     approximation = train(objective, gaussian, family, generator, max_steps, budget, tick)
     return DiagonalFit(approximation, judge_unchecked(approximation), loss)
 
@@ -175,14 +175,20 @@ def _squared_scores(priors: _Priors, score: Score, start: Tensor, generator: tor
     return torch.stack(sums).square().mean(0)
 
 
-def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batches: int) -> TrainingObjective:
-    """The potential, with the many small operations of the priors replayed, and the likelihood run afresh.
+def _objective(
+    priors: _Priors, score: Score, examples: Tensor, rows: int, batches: int, max_steps: int
+) -> TrainingObjective:
+    """The potential, with the many small operations of the priors replayed.
+
+    Without minibatches, ``train`` can replay the whole of a step.
 
     Args:
         examples: two sets of points, each with as many rows as a step has draws.
     """
     particles = examples.shape[1]
-    evaluate_priors = replayed_with_gradient(priors.packed_rows, *examples)
+    evaluate_priors: Callable[[Tensor], Tensor] = priors.packed_rows
+    if max_steps >= FEWEST_REPLAYED_STEPS:
+        evaluate_priors = replayed_with_gradient(priors.packed_rows, *examples)
 
     def potentials(points: Tensor, index: Tensor | None) -> Tensor:
         """The potential at each point, with these rows standing for all."""
@@ -205,7 +211,9 @@ def _objective(priors: _Priors, score: Score, examples: Tensor, rows: int, batch
         return lambda x, moves: potentials(x + moves, next(indices))
 
     # Whole epochs in a window cancel the noise of the minibatches.
-    return TrainingObjective(exact, estimator, particles, batches * math.ceil(_WINDOW / batches))
+    window = batches * math.ceil(_WINDOW / batches)
+    is_same_each_step = batches == 1 and priors.loss.program.vectorises
+    return TrainingObjective(exact, estimator, particles, window, is_worth_replaying=is_same_each_step)
 
 
 def _minibatches(

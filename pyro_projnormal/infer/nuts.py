@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..results import by_chain
 from .algorithms import Diagnosis, Limits, mixing
+from .cost import Cost
 from .inference import ChainReport, Inference, as_columns, worst
 from .init import Start, gaussian_start
-from .model import Program, guarded, replayed, site_values
+from .model import Program, replayed_if_possible, site_values
 from .settings import Settings
 from .target import Target
 
@@ -27,7 +28,9 @@ _DIVERGENT_SHARE = 0.01
 _APART = 1.3
 
 
-def run_nuts(target: Target, first: Start, settings: Settings, tick: Callable[[], object]) -> Inference:
+def run_nuts(
+    target: Target, first: Start, cost: Cost, settings: Settings, tick: Callable[[], object]
+) -> Inference:
     """Run the chains in turn. Each searches for its own start, so that a second mode can show."""
     count = settings.num_samples
     parts = []
@@ -37,7 +40,7 @@ def run_nuts(target: Target, first: Start, settings: Settings, tick: Callable[[]
         if chain and settings.init is None:
             own = Program(target.program.model, target.program.args, target.program.kwargs, original=True)
             start = gaussian_start(own, settings.rank, auxiliary=True, dispersed=True)
-        positions, diverged = _run_chain(start, len(rows), settings.max_steps, tick)
+        positions, diverged = _run_chain(start, cost, len(rows), settings.max_steps, tick)
         parts.append(start.potential.unflatten(positions))
         diverging.append(diverged)
     draws = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
@@ -63,37 +66,26 @@ def run_nuts(target: Target, first: Start, settings: Settings, tick: Callable[[]
     )
 
 
-def _run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]) -> tuple[Tensor, Tensor]:
+def _run_chain(
+    start: Start, cost: Cost, count: int, warmup: int, tick: Callable[[], object]
+) -> tuple[Tensor, Tensor]:
     """Draws of the start's coordinates, and whether the transition into each diverged."""
-    loss = start.potential
     gaussian = start.gaussian
     assert gaussian is not None
-    size = loss.latents
+    size = start.potential.latents
     offsets = gaussian.whitening()
     diverging = torch.zeros(count, dtype=torch.bool, device=gaussian.loc.device)
 
-    def evaluate(moves: Tensor) -> tuple[Tensor, ...]:
-        """The potential and its gradient, at each of these offsets from the Gaussian's mean."""
-        return loss.around(gaussian.loc, moves)[:2]
-
-    # A record needs vmap, which proves that the model does not branch, and vmap needs two rows.
     first = torch.randn(size).to(gaussian.loc)
-    pair = offsets(torch.stack([first, -first]))
-    evaluate(pair)  # This finds out whether the model vectorises.
-    replay = None
-    if loss.program.vectorises:
-        replay = replayed(evaluate, torch.zeros_like(pair), pair)
+    evaluate = _evaluator(start, cost, offsets(first))
 
     def potential(position: dict[str, Tensor]) -> Tensor:
         """The potential in whitened coordinates, with a gradient that autograd can follow."""
         move = offsets(position["z"])
-        if replay is None:
-            values, gradients = evaluate(move.detach()[None])
-        else:
-            values, gradients = guarded(replay, evaluate)(move.detach().expand(2, size))
-        if not math.isfinite(values[0] + gradients[0].sum()):
+        value, gradient = evaluate(move.detach())
+        if not math.isfinite(value + gradient.sum()):
             return math.inf + 0 * move.sum()
-        return values[0] + (move - move.detach()) @ gradients[0]
+        return value + (move - move.detach()) @ gradient
 
     def after_step(kernel: NUTS, _: object, stage: str, index: int) -> None:
         """Advance the bar, and note whether the transition diverged."""
@@ -109,3 +101,32 @@ def _run_chain(start: Start, count: int, warmup: int, tick: Callable[[], object]
     mcmc = MCMC(kernel, count, warmup, {"z": first}, disable_progbar=True, hook_fn=after_step)
     mcmc.run()
     return gaussian.loc[:size] + offsets(mcmc.get_samples()["z"]), diverging
+
+
+def _evaluator(start: Start, cost: Cost, example: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """The potential and its gradient, as a function of an offset such as ``example`` from the start's mean.
+
+    It is replayed where that pays. A record needs ``vmap``, which proves that the model does not branch, and
+    ``vmap`` needs two points. So the one point is then given twice.
+    """
+    assert start.gaussian is not None
+    mean = start.gaussian.loc
+
+    def at_rows(moves: Tensor) -> tuple[Tensor, ...]:
+        """The potential and its gradient at each row."""
+        return start.potential.around(mean, moves)[:2]
+
+    pair = torch.stack([example, -example])
+    at_rows(pair)  # This finds out whether the model vectorises.
+    copies = 1
+    evaluate: Callable[[Tensor], tuple[Tensor, ...]] = at_rows
+    if start.program.vectorises and cost.free_points() >= len(pair):
+        copies = len(pair)
+        evaluate = replayed_if_possible(at_rows, torch.zeros_like(pair), pair)
+
+    def at_point(move: Tensor) -> tuple[Tensor, Tensor]:
+        """The same at one point."""
+        values, gradients = evaluate(move.expand(copies, -1))
+        return values[0], gradients[0]
+
+    return at_point

@@ -118,7 +118,7 @@ def posterior(
             if plan.sampler == "hmc":
                 inference = run_hmc(target, start, approximation, plan, settings, generator, bar.update)
             elif plan.sampler == "nuts":
-                inference = run_nuts(target, start, settings, bar.update)
+                inference = run_nuts(target, start, plan.cost, settings, bar.update)
             if inference is None:
                 inference = _draws_from(approximation, start, plan, settings)
 

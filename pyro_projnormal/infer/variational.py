@@ -22,6 +22,8 @@ from .target import Target
 _MOST_PAIRS = 8
 # The steps that are averaged between checks of the progress. It is twice this with few draws in a step.
 _WINDOW = 25
+# A record takes as long as some ten steps, so a fit that may take fewer than these is not replayed.
+FEWEST_REPLAYED_STEPS = 15
 # The importance weights take about this many seconds, but there are at least so many of them.
 _CHECK_SECONDS = 0.3
 _FEWEST_WEIGHTS = 100
@@ -165,8 +167,7 @@ def train(
             return potentials(centre(params), moves) - moves @ tilt
 
         speed_up = None
-        # The record costs as much as some ten steps.
-        if objective.is_worth_replaying and max_steps > objective.window:
+        if objective.is_worth_replaying and max_steps >= FEWEST_REPLAYED_STEPS:
             speed_up = replayed_if_possible
         end = fit_variational(
             partial(tilted, objective.exact),

@@ -14,15 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
+from ...data import is_recording
 from .kernels import blank_failures, calls_for
 from .tape import Function, Tape, record, storages
 
 
-def replayed(function: Function, example: Tensor, other: Tensor) -> Function | None:
+def replayed(
+    function: Function, example: Tensor, other: Tensor, allows_opaque: bool = False
+) -> Function | None:
     """A faster equal of ``function`` for inputs shaped like ``example``, or None if it cannot be recorded.
 
     The function must draw no random numbers, and no shape in it may depend on the input's values, which is
-    so if it runs under ``vmap``. The replay is checked against it at ``other``.
+    so if it runs under ``vmap``. The replay is checked against it at ``other``. For ``allows_opaque``, see
+    ``record``. Such an operation cannot be compiled, and takes as long as it did.
     """
 
     def replay(x: Tensor) -> tuple[Tensor, ...]:
@@ -34,7 +38,7 @@ def replayed(function: Function, example: Tensor, other: Tensor) -> Function | N
         return tuple(output.clone() for output in outputs)
 
     try:
-        tape = record(function, example)
+        tape = record(function, example, allows_opaque)
         source = tape.source
         outputs = tape.outputs
         with torch.no_grad(), warnings.catch_warnings(action="error"):
@@ -60,8 +64,8 @@ def guarded(fast: Function, function: Function) -> Function:
 
 
 def replayed_if_possible(function: Function, example: Tensor, other: Tensor) -> Function:
-    """Like ``replayed``, but it falls back on the function itself."""
-    replay = replayed(function, example, other)
+    """Like ``replayed``, with opaque operations allowed. It falls back on the function itself."""
+    replay = replayed(function, example, other, allows_opaque=True)
     if replay is None:
         return function
     return guarded(replay, function)
@@ -163,8 +167,8 @@ def replayed_with_gradient(
             return backward(torch.cat([*ctx.saved_tensors, cotangent], 1))[0]
 
     def call(x: Tensor) -> Tensor:
-        """The replay for the recorded shape, and the function itself for any other."""
-        if x.shape == example.shape:
+        """The replay for the recorded shape, and the function itself for any other or within a record."""
+        if x.shape == example.shape and not is_recording():
             return Replay.apply(x)
         return function(x)
 

@@ -50,8 +50,12 @@ class Tape(NamedTuple):
         return kept[::-1]
 
 
-def record(function: Function, example: Tensor) -> Tape:
-    """Call the function on a copy of the example. It raises a ``ValueError`` if a replay could be wrong."""
+def record(function: Function, example: Tensor, allows_opaque: bool = False) -> Tape:
+    """Call the function on a copy of the example. It raises a ``ValueError`` if a replay could be wrong.
+
+    Args:
+        allows_opaque: whether a call that adapts to its input, such as a quadrature, may be one operation.
+    """
     source = example.clone()
     operations: list[Operation] = []
 
@@ -61,7 +65,7 @@ def record(function: Function, example: Tensor) -> Tape:
         writes = storages(result) - reads | storages(modified_arguments(operation, args, kwargs))
         operations.append(Operation(operation, args, kwargs, result, reads, writes))
 
-    with OperationWatcher(note):
+    with OperationWatcher(note, allows_opaque):
         outputs = function(source)
     varying = _varying(operations, source)
     if any(operation.reads & varying and isinstance(operation.result, Number) for operation in operations):

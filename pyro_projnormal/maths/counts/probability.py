@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ...data import in_func_transform, widen
+from ...data import call_opaquely, in_func_transform, widen
 from ..context import Context, without_autocast
 from .integrand import CountRows
 from .quadrature import LOG_ROOT_TAU, Integral, integrate, integrate_adaptively, integrate_fast
@@ -234,6 +234,35 @@ def _chunks(parameters: Tensor, counts: Tensor, pooled: bool) -> Iterator[Tensor
         yield from usable.nonzero()[:, 0].split(size)
 
 
+def _integrate_rows(parameters: Tensor, counts: Tensor, options: _CountOptions) -> tuple[Tensor, Tensor]:
+    """The log probability of each row, and its gradient, or zeros if that is not wanted."""
+    rows = _flat(parameters)
+    flat_counts = _flat(counts)
+    value = 0 * widen(rows.sum(-1))  # NaN where a parameter is not finite.
+    value.masked_fill_(~_are_counts(flat_counts), -math.inf)
+    if options.wanted:
+        gradient = torch.zeros_like(rows)
+        gradient_shape = parameters.shape
+    else:
+        gradient = torch.zeros_like(value)
+        gradient_shape = counts.shape[:-1]
+    if (flat_counts.nansum(-1) >= _LARGEST_TOTAL_IN_FLOAT32).any():
+        rows = widen(rows)
+        flat_counts = widen(flat_counts)
+
+    for which in _chunks(rows, flat_counts, options.pooled):
+        chunk = _StandardisedRows.of(rows[which], flat_counts[which], options.pooled)
+        if options.fast:
+            integral = integrate_fast(chunk.trials, options.wanted)
+        else:
+            integral, _ = integrate_adaptively(chunk.trials, options.wanted, options.precise)
+        found = chunk.log_prob(integral)
+        value[which] = found.value.to(value)
+        if found.gradient is not None:
+            gradient[which] = found.gradient.to(gradient)
+    return value.view(counts.shape[:-1]), gradient.view(gradient_shape)
+
+
 class _CountContext(Context, Protocol):
     """The ``ctx`` of the functions below, which also support forward-mode differentiation."""
 
@@ -260,32 +289,8 @@ class _LogProb(_BatchedFunction):
 
     @staticmethod
     def forward(parameters: Tensor, counts: Tensor, options: _CountOptions) -> tuple[Tensor, Tensor]:
-        """The log probability of each row, and its gradient, or zeros if that is not wanted."""
-        rows = _flat(parameters)
-        flat_counts = _flat(counts)
-        value = 0 * widen(rows.sum(-1))  # NaN where a parameter is not finite.
-        value.masked_fill_(~_are_counts(flat_counts), -math.inf)
-        if options.wanted:
-            gradient = torch.zeros_like(rows)
-            gradient_shape = parameters.shape
-        else:
-            gradient = torch.zeros_like(value)
-            gradient_shape = counts.shape[:-1]
-        if (flat_counts.nansum(-1) >= _LARGEST_TOTAL_IN_FLOAT32).any():
-            rows = widen(rows)
-            flat_counts = widen(flat_counts)
-
-        for which in _chunks(rows, flat_counts, options.pooled):
-            chunk = _StandardisedRows.of(rows[which], flat_counts[which], options.pooled)
-            if options.fast:
-                integral = integrate_fast(chunk.trials, options.wanted)
-            else:
-                integral, _ = integrate_adaptively(chunk.trials, options.wanted, options.precise)
-            found = chunk.log_prob(integral)
-            value[which] = found.value.to(value)
-            if found.gradient is not None:
-                gradient[which] = found.gradient.to(gradient)
-        return value.view(counts.shape[:-1]), gradient.view(gradient_shape)
+        """The result of ``_integrate_rows``."""
+        return call_opaquely(_integrate_rows, parameters, counts, options)
 
     @staticmethod
     def setup_context(ctx: _CountContext, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
