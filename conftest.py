@@ -8,6 +8,9 @@ import os
 # and the processes that tests start inherit it.
 for variable in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
     os.environ[variable] = "1"
+# By default glibc hands each large array back to the system, and then faults its pages in again for the next.
+for variable in "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_":
+    os.environ[variable] = str(2**28)
 # At its default of 700 allocations, the garbage collector runs far more often than it finds anything.
 gc.set_threshold(50_000)
 

@@ -7,5 +7,6 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 for requirement in chain(project["dependencies"], *project["optional-dependencies"].values()):
-    if floor := re.match(r"([\w-]+)>=([\d.]+)", requirement):
+    floor = re.match(r"([\w-]+)>=([\d.]+)", requirement)
+    if floor:
         print(f"{floor[1]}=={floor[2]}")

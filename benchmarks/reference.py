@@ -23,7 +23,10 @@ class RankOne(NamedTuple):
     v: Tensor
 
     def dense(self) -> Tensor:
-        return torch.outer(self.v, self.v) + self.diag.diag()
+        """The matrix itself."""
+        matrix = torch.outer(self.v, self.v)
+        matrix.diagonal().add_(self.diag)
+        return matrix
 
 
 def log_radial(alpha: Any, n: int, power: int = 0) -> Any:

@@ -137,3 +137,21 @@ def test_every_function_and_class_says_what_it_does():
         return not (is_overload or ast.get_docstring(node))
 
     assert faults_in_source(is_silent) == []
+
+
+def test_one_name_stands_for_one_type():
+    """Classes and aliases with no underscore, which other modules may import."""
+    places = defaultdict(list)
+    for file, tree in TREES.items():
+        for node in tree.body:
+            name = ""
+            if isinstance(node, ast.ClassDef):
+                name = node.name
+            elif isinstance(node, ast.Assign):
+                name = ast.unparse(node.targets[0])
+            elif isinstance(node, ast.AnnAssign):
+                name = ast.unparse(node.target)
+            if name[:1].isupper() and not name.isupper():
+                places[name].append("/".join(file))
+    assert "ProjectedNormal" in places
+    assert {name: files for name, files in places.items() if len(files) > 1} == {}

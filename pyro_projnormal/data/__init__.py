@@ -1,6 +1,6 @@
 """The one door for what a user brings: arrays, tables, labels, angles and files."""
 
-from .arrays import as_float, read_numbers, require_count, widen
+from .arrays import as_float, read_numbers, require_count, widen, widest_dtype
 from .carried_units import carried_unit, is_quantity, unit_within
 from .containers import Data, column_items, import_extra, in_memory, is_a, is_column, is_missing, plain_label
 from .durations import read_durations
@@ -124,5 +124,6 @@ __all__ = [
     "vectors_last",
     "warn_caller",
     "widen",
+    "widest_dtype",
     "with_packed_dims",
 ]

@@ -72,6 +72,13 @@ def require_count(name: str, value: Data, least: int = 1) -> int:
     raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it."""
+    if device.type == "mps":
+        return torch.float32
+    return torch.float64
+
+
 def widen(tensor: Tensor) -> Tensor:
     """Cast to float64, on every device that has it."""
     if tensor.dtype == torch.float64 or tensor.device.type == "mps":

@@ -4,6 +4,7 @@ from . import constraints, kl, transforms
 from .circular import cdf
 from .constraints import ellipsoid
 from .core import ProjectedNormalBase, parts_of, require_shape
+from .counts import Quadrature
 from .families import ProjectedNormal, ProjectedNormalB, ProjectedNormalBc, ProjectedNormalC, SphericalUniform
 from .multinomial import ProjectedNormalMultinomial
 from .normalize import enclose, normalize
@@ -21,6 +22,7 @@ __all__ = [
     "ProjectedNormalC",
     "ProjectedNormalMultinomial",
     "ProjectedNormalPoisson",
+    "Quadrature",
     "RoundedAngle",
     "SphericalUniform",
     "cdf",

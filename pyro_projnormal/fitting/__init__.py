@@ -2,7 +2,7 @@
 
 from ..results import FitWarning
 from .clustering import clusters, ranked_partitions
-from .directions import Columns, as_frame, estimate_names, format_columns, format_level, interval_columns
+from .directions import TableColumns, as_frame, estimate_names, format_columns, format_level, interval_columns
 from .estimators import max_likelihood, moment_match, progress_bar
 from .fit import Fit, FittedRows, coordinates_about, mean_directions_of, refit, rows_of
 from .limits import require_memory
@@ -11,13 +11,13 @@ from .moments import MomentAccumulator
 from .processes import Processes, ProcessGroup, read_own_labels, read_own_rows
 
 __all__ = [
-    "Columns",
     "Fit",
     "FitWarning",
     "FittedRows",
     "MomentAccumulator",
     "ProcessGroup",
     "Processes",
+    "TableColumns",
     "as_frame",
     "clusters",
     "coordinates_about",

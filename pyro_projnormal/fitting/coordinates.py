@@ -12,7 +12,7 @@ from torch import Tensor
 from ..maths import dot
 from .matrices import Factored
 from .model import Model, Point
-from .structures import Axes
+from .structures import MatrixCoordinates
 
 # The part of a first estimate that stays in the step sizes, so that they do not vanish at a singular matrix.
 _ANCHORING = 0.02
@@ -20,7 +20,7 @@ _ANCHORING = 0.02
 _LEAST_CURVATURE = 1e-3
 
 
-class Coordinates:
+class PointCoordinates:
     """The map from a flat vector to a ``Point``, with ``point`` at 0.
 
     Args:
@@ -36,7 +36,7 @@ class Coordinates:
     ) -> None:
         self._model = model
         self._point = point
-        self._axes: dict[str, Axes] = {}
+        self._axes: dict[str, MatrixCoordinates] = {}
         self._loc_size = point.loc.numel()
         if only_B or model.axial:
             self._loc_size = 0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..optimise import Objective, find_root, minimise_in_rounds, newton_preconditioner, objective_of
-from .coordinates import Coordinates
+from .coordinates import PointCoordinates
 from .model import Model, Point
 
 # Called at each evaluation, to advance a progress bar.
@@ -69,11 +69,11 @@ class Loss(ABC):
             return value
         return math.inf
 
-    def objective(self, chart: Coordinates) -> Objective:
+    def objective(self, chart: PointCoordinates) -> Objective:
         """The value and the gradient in the chart's coordinates."""
         return objective_of(lambda x: self.at(chart.at(x)), torch.linalg.LinAlgError)
 
-    def residuals_in(self, chart: Coordinates, tick: Tick, x: Tensor) -> Tensor:
+    def residuals_in(self, chart: PointCoordinates, tick: Tick, x: Tensor) -> Tensor:
         """The residuals in the chart's coordinates, and NaN where there are none."""
         tick()
         try:
@@ -81,9 +81,9 @@ class Loss(ABC):
         except torch.linalg.LinAlgError:
             return self.residuals(chart.at(torch.zeros_like(x))) * math.nan
 
-    def chart(self, point: Point) -> Coordinates:
+    def chart(self, point: Point) -> PointCoordinates:
         """Coordinates about this point."""
-        return Coordinates(self.model, point, self.anchor, self.shares, self.only_B)
+        return PointCoordinates(self.model, point, self.anchor, self.shares, self.only_B)
 
 
 class SearchResult(NamedTuple):

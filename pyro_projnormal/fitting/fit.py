@@ -19,7 +19,7 @@ from ..results import (
     information_criteria,
 )
 from .axial import axial_standard_errors, estimate_from_axes
-from .coordinates import Coordinates
+from .coordinates import PointCoordinates
 from .description import ENTRIES_SHOWN, cautions_of, estimator_name, message_of, parameter_lines, title_of
 from .directions import DirectionTables, MeanDirection, as_frame, estimate_names, format_columns
 from .estimate import Estimate, estimate_from_rows, standard_errors
@@ -373,7 +373,7 @@ def coordinates_about(fit: Fit) -> tuple[Tensor, Callable[[Tensor], ProjectedNor
         shares = torch.full_like(loc[:, 0], 1 / len(loc))
     else:
         shares = sample.shares
-    chart = Coordinates(model, descent.point, anchor, shares)
+    chart = PointCoordinates(model, descent.point, anchor, shares)
 
     def at(x: Tensor) -> ProjectedNormalBase:
         """The distribution at these coordinates."""

@@ -20,7 +20,7 @@ _CLOSE = 0.03
 _LEAST_SHARE = 0.05
 
 
-class Axes(NamedTuple):
+class MatrixCoordinates(NamedTuple):
     """Local coordinates about a matrix, which is at 0. ``at`` maps a batch of them to matrices."""
 
     at: Callable[[Tensor], Factored]
@@ -46,7 +46,7 @@ class Structure(ABC):
         """A member near ``matrix``, and the same matrix if it is one. ``mean`` is μ, over the groups."""
 
     @abstractmethod
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """Coordinates in which a unit step changes ``matrix`` by about as much as the definite ``frame``."""
 
     def nested(self, n: int) -> list["Structure"]:
@@ -92,7 +92,7 @@ class ScaledIdentity(Structure):
         """The isotropic matrix of the same trace."""
         return Factored.of_root(matrix.diagonal().mean().sqrt().expand_as(mean))
 
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """One coordinate, which moves d."""
         unit = frame.root[:1] / math.sqrt(2 * len(matrix.root))
         near = _steps_near_zero(matrix.root[:1], frame.root[:1])
@@ -101,7 +101,9 @@ class ScaledIdentity(Structure):
             to_singular = None
         else:
             to_singular = near[1] * relative
-        return Axes(lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, to_singular)
+        return MatrixCoordinates(
+            lambda x: Factored.of_root(matrix.root + unit * x), near[0] * relative, to_singular
+        )
 
     def nested(self, n: int) -> list[Structure]:
         """There is nothing simpler."""
@@ -149,7 +151,7 @@ class DiagonalPlusRank(Structure):
             factor * scale[:, None], scale * (1 - dot(factor, factor)).clamp(min=_LEAST_SHARE).sqrt()
         )
 
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """Coordinates for d, and then for each column of W."""
         n, rank = matrix.factor.shape
         # By Woodbury, the variance of each coordinate given the others, which sets the unit of d.
@@ -159,7 +161,9 @@ class DiagonalPlusRank(Structure):
         unit = (torch.minimum(given, frame.diagonal()) / 2).sqrt()
         to_regular, to_singular = _steps_near_zero(matrix.root, unit)
         if not rank:
-            return Axes(lambda x: Factored.of_root(matrix.root + unit * x), to_regular, to_singular)
+            return MatrixCoordinates(
+                lambda x: Factored.of_root(matrix.root + unit * x), to_regular, to_singular
+            )
         form = LowRank(frame.factor, frame.root.square())
         sizes = form.whiten(matrix.factor.T)[0][0].norm(dim=-1, keepdim=True)
         gains = sizes.clamp(min=0.3).reciprocal()
@@ -173,7 +177,7 @@ class DiagonalPlusRank(Structure):
         push = (sizes < _CLOSE) * fixed_noise(rank, n, scaled) * (_CLEAR / math.sqrt(n)) / gains
         if to_singular is not None:
             to_singular = torch.cat([to_singular, to_singular.new_zeros(n * rank)])
-        return Axes(at, torch.cat([to_regular, push.flatten()]), to_singular)
+        return MatrixCoordinates(at, torch.cat([to_regular, push.flatten()]), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
         """The next lower rank."""
@@ -202,7 +206,7 @@ class Full(Structure):
         """The matrix itself."""
         return Factored.of_matrix(matrix.dense())
 
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """A coordinate for each entry of a triangular factor."""
         n = len(matrix.root)
         stacked = torch.cat([frame.factor, frame.root.diag()], -1)
@@ -228,7 +232,7 @@ class Full(Structure):
         to_regular, to_singular = _steps_near_zero(roots, torch.ones_like(roots))
         if to_singular is not None:
             to_singular = on_the_diagonal(to_singular)
-        return Axes(at, on_the_diagonal(to_regular), to_singular)
+        return MatrixCoordinates(at, on_the_diagonal(to_regular), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
         """ESAG, and a low rank."""
@@ -261,7 +265,7 @@ class Esag(Structure):
         across = tangent @ Factored.of_matrix(tangent.T @ dense @ tangent).factor
         return self.turn(Factored(across, torch.zeros_like(direction)), direction, direction, 1e-15)
 
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """The coordinates of a full matrix across the mean direction."""
         tangent = self.tangent(self.axis(matrix))
         none = matrix.root[1:]
@@ -329,7 +333,7 @@ class IdentityPlusRankOne(Structure):
         values, basis = torch.linalg.eigh(matrix.dense())
         return Factored(basis[:, -1:] * (values[-1] - 1).clamp(min=0).sqrt(), torch.ones_like(values))
 
-    def axes(self, matrix: Factored, frame: Factored) -> Axes:
+    def axes(self, matrix: Factored, frame: Factored) -> MatrixCoordinates:
         """A coordinate for each entry of w."""
         w = matrix.factor[:, 0]
 
@@ -340,7 +344,7 @@ class IdentityPlusRankOne(Structure):
         to_singular = None
         if w.norm() < _CLOSE:
             to_singular = -w
-        return Axes(at, torch.zeros_like(w), to_singular)
+        return MatrixCoordinates(at, torch.zeros_like(w), to_singular)
 
     def nested(self, n: int) -> list[Structure]:
         """There is nothing simpler."""

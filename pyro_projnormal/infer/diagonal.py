@@ -24,9 +24,9 @@ from .settings import require_seconds
 from .variational import FEWEST_REPLAYED_STEPS, Approximation, Potentials, TrainingObjective, train
 from .verdict import judge_unchecked
 
-Parameters = dict[str, Tensor]
+LikelihoodParameters = dict[str, Tensor]
 # The log probability of each of some rows, or with None of all, given the parameters.
-Score = Callable[[Parameters, Tensor | None], Tensor]
+Score = Callable[[LikelihoodParameters, Tensor | None], Tensor]
 
 # Random sums of the scores. So many give each standard deviation to within about a fifth.
 _SKETCHES = 16
@@ -60,7 +60,7 @@ class DiagonalFit(NamedTuple):
 
 
 def fit_from_diagonal(
-    prior: Callable[[], Parameters],
+    prior: Callable[[], LikelihoodParameters],
     score: Score,
     *,
     init: Mapping[str, Tensor],
@@ -107,9 +107,9 @@ class _Priors:
     """A program of priors that returns parameters, as a function of one unconstrained vector."""
 
     def __init__(
-        self, prior: Callable[[], Parameters], init: Mapping[str, Tensor], last: Sequence[str]
+        self, prior: Callable[[], LikelihoodParameters], init: Mapping[str, Tensor], last: Sequence[str]
     ) -> None:
-        self._returned: Parameters = {}
+        self._returned: LikelihoodParameters = {}
 
         def model() -> None:
             """The priors, with what they return kept for ``run``."""
@@ -123,7 +123,7 @@ class _Priors:
         names += [name for name in last if name in sizes]
         self.loss = FlatLoss(program, program.initial_state(), names, program.potential)
 
-    def run(self, x: Tensor) -> tuple[Run, Parameters]:
+    def run(self, x: Tensor) -> tuple[Run, LikelihoodParameters]:
         """The run at x, and the parameters that it returns."""
         run = self.loss.program.run(self.loss.unflatten(x))
         return run, self._returned
@@ -142,7 +142,7 @@ class _Priors:
             lambda: torch.stack([self.packed(x) for x in points]),
         )
 
-    def unpacked(self, row: Tensor) -> tuple[Tensor, Parameters]:
+    def unpacked(self, row: Tensor) -> tuple[Tensor, LikelihoodParameters]:
         """The potential and the parameters in a result of ``packed``."""
         parts = row[1:].split([like.numel() for like in self._like.values()])
         parameters = {}

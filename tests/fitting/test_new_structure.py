@@ -5,7 +5,7 @@ import pickle
 import torch
 
 import pyro_projnormal as pn
-from pyro_projnormal.fitting.structures import COVARIANCES, Axes, Factored, Structure
+from pyro_projnormal.fitting.structures import COVARIANCES, Factored, MatrixCoordinates, Structure
 
 from .cases import LOC, both_fitters
 
@@ -29,7 +29,7 @@ class Exchangeable(Structure):
         def at(x):
             return Factored(matrix.factor + unit * x[..., :1, None], matrix.root + unit * x[..., 1:])
 
-        return Axes(at, unit.new_zeros(2), None)
+        return MatrixCoordinates(at, unit.new_zeros(2), None)
 
 
 @both_fitters

@@ -21,7 +21,7 @@ from pyro_projnormal.infer.algorithms import (
     sample,
 )
 from pyro_projnormal.infer.algorithms.adaptation import PathLength, estimate_metric
-from pyro_projnormal.infer.algorithms.hmc import Metric, State, hmc_step
+from pyro_projnormal.infer.algorithms.hmc import ChainState, Metric, hmc_step
 from pyro_projnormal.infer.algorithms.modes import Explorer
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -123,7 +123,7 @@ def test_the_far_end_of_a_curved_ridge_is_no_other_mode():
 
     potential = with_gradient(values)
     ends = torch.tensor([[-3.0, 9.0]]).repeat(8, 1), torch.tensor([[3.0, 9.0]]).repeat(8, 1)
-    left, right = (State(x, *potential(x)) for x in ends)
+    left, right = (ChainState(x, *potential(x)) for x in ends)
     explorer = Explorer(potential, unit_metric(2), torch.Generator().manual_seed(0), lambda: False)
     assert values(torch.tensor([[0.0, 9.0]])) > 40
     assert not explorer.beyond_a_pass(left, right, torch.ones(8, dtype=torch.bool), torch.ones(2), 3.0).any()
@@ -137,7 +137,7 @@ def unit_metric(size):
 def test_snaper_finds_the_best_path_for_a_gaussian(first):
     """Its criterion is then sin²(t) / t, which is largest where tan t = 2t."""
     x = torch.randn(500, 1)
-    state = State(x, x[:, 0].square() / 2, x)
+    state = ChainState(x, x[:, 0].square() / 2, x)
     path = PathLength(x[None], unit_metric(1))
     path.length = first
     for _ in range(60):

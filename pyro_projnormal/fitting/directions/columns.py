@@ -15,7 +15,7 @@ from ...results import format_interval, format_table
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Columns = dict[str, Tensor]
+TableColumns = dict[str, Tensor]
 
 
 def interval_columns(name: str, estimate: Data, low: Data, high: Data) -> dict[str, Data]:

@@ -19,7 +19,7 @@ from .concentration import concentration, resultant_length
 from .means import MeanDirection, Weights, mean_direction, opposite_mode_pvalue, principal_axis, upper_end
 
 # One row of a table, by column.
-Record = dict[str, float]
+TableRow = dict[str, float]
 Table = dict[str, list[float]]
 
 # The false-alarm rate of the caution that a group has a second mode.
@@ -159,7 +159,7 @@ class DirectionTables:
                 "ends are one thing, fit with axial=True; if not, use groups or pn.fit_mixture."
             )
 
-    def _direction(self, vector: np.ndarray, estimate: MeanDirection | None) -> Record:
+    def _direction(self, vector: np.ndarray, estimate: MeanDirection | None) -> TableRow:
         """The angle, the latitude and longitude, or each coordinate. With no estimate the margins are 0."""
         if self._n > 3:
             return self._each_coordinate(vector, estimate)
@@ -175,7 +175,7 @@ class DirectionTables:
 
     def _latitude_and_longitude(
         self, vector: np.ndarray, longitude: float, estimate: MeanDirection | None
-    ) -> Record:
+    ) -> TableRow:
         """Each with its own interval. A cone that holds a pole reaches it, and holds every longitude."""
         pole = math.pi / 2
         latitude = math.atan2(vector[2], math.hypot(vector[0], vector[1]))
@@ -199,26 +199,26 @@ class DirectionTables:
         record = self._angles("lat", latitude, low, high)
         return record | self._angles("lon", longitude, longitude - sweep, longitude + sweep)
 
-    def _each_coordinate(self, vector: np.ndarray, estimate: MeanDirection | None) -> Record:
+    def _each_coordinate(self, vector: np.ndarray, estimate: MeanDirection | None) -> TableRow:
         """The coordinates of the unit vector, each with its own interval."""
         margins = np.full(self._n, 2.0)
         if estimate is not None and estimate.cone(self._prob) < estimate.largest_angle:
             margins = estimate.error.margins(np.square(estimate.error.factor).sum(0), self._prob)
-        record: Record = {}
+        record: TableRow = {}
         for name, value, margin in zip(self._coordinates, vector, margins, strict=True):
             record |= interval_columns(name, value, max(value - margin, -1.0), min(value + margin, 1.0))
         return record
 
-    def _concentration(self, estimate: MeanDirection) -> Record:
+    def _concentration(self, estimate: MeanDirection) -> TableRow:
         """The concentration and the resultant length. Both fall as the dispersion grows."""
         least, most = estimate.dispersion_interval(self._prob)
-        record: Record = {}
+        record: TableRow = {}
         for name, measure in (("concentration", concentration), ("resultant_length", resultant_length)):
             values = [measure(value, self._n, self._axial) for value in (estimate.dispersion, most, least)]
             record |= interval_columns(name, *values)
         return record
 
-    def _difference(self, first: MeanDirection, second: MeanDirection) -> Record:
+    def _difference(self, first: MeanDirection, second: MeanDirection) -> TableRow:
         """The angle between two estimates and its test. On the circle it is also given with a sign."""
         angle, low, high, pvalue = compare(first, second, self._prob)
         record = self._angles("angle", angle, low, high)
@@ -231,12 +231,12 @@ class DirectionTables:
             record |= self._angles("turn", turn, turn - margin, turn + margin)
         return record | {"pvalue": pvalue}
 
-    def _angles(self, name: str, estimate: float, low: float, high: float) -> Record:
+    def _angles(self, name: str, estimate: float, low: float, high: float) -> TableRow:
         """An angle and its interval, from radians to the user's unit."""
         return interval_columns(name, *(angle * self._per_radian for angle in (estimate, low, high)))
 
 
-def _as_table(records: Sequence[Record]) -> Table:
+def _as_table(records: Sequence[TableRow]) -> Table:
     """Rows turned into columns."""
     return {name: [float(record[name]) for record in records] for name in records[0]}
 

@@ -13,16 +13,16 @@ BatchPotential = Callable[[Tensor], tuple[Tensor, Tensor]]
 _DIVERGENT = 1000.0
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """Where the chains are, chains first."""
 
     position: Tensor
     potential: Tensor
     gradient: Tensor
 
-    def select(self, chains: Tensor) -> "State":
+    def select(self, chains: Tensor) -> "ChainState":
         """The state of the chains with these indices."""
-        return State(self.position[chains], self.potential[chains], self.gradient[chains])
+        return ChainState(self.position[chains], self.potential[chains], self.gradient[chains])
 
 
 class Transition(NamedTuple):
@@ -72,12 +72,12 @@ def random_like(sampler: Callable, like: Tensor, generator: torch.Generator) -> 
 
 def hmc_step(
     potential: BatchPotential,
-    state: State,
+    state: ChainState,
     metric: Metric,
     step_sizes: Tensor,
     num_steps: int,
     generator: torch.Generator,
-) -> tuple[State, Transition]:
+) -> tuple[ChainState, Transition]:
     """Draw momenta, take ``num_steps`` leapfrog steps at each chain's step size, and accept or reject."""
     noise = random_like(torch.randn, state.position, generator)
     step = step_sizes[:, None] * metric.scale
@@ -102,7 +102,7 @@ def hmc_step(
     error = (energy_after - energy_before).nan_to_num(torch.inf, torch.inf, torch.inf)
     acceptance = (-error).exp().clamp(max=1)
     accepted = random_like(torch.rand, acceptance, generator) < acceptance
-    new = State(
+    new = ChainState(
         position.where(accepted[:, None], state.position),
         value.where(accepted, state.potential),
         gradient.where(accepted[:, None], state.gradient),

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .adaptation import PathLength, adapted_step_size, estimate_metric
-from .hmc import BatchPotential, State, Transition, hmc_step, random_like
+from .hmc import BatchPotential, ChainState, Transition, hmc_step, random_like
 from .modes import ROUND, Explorer, Heights
 
 # The most leapfrog steps of an average path: NUTS's at a tree depth of 8.
@@ -32,7 +32,7 @@ class Record(NamedTuple):
     ``statistics["divergences"]`` counts each chain's divergent transitions so far.
     """
 
-    state: State
+    state: ChainState
     statistics: dict[str, Tensor]
 
 
@@ -89,11 +89,11 @@ class Lockstep:
         self.state = rough.select(self._chains % len(usable))
         self.forget()
 
-    def _evaluated(self, starts: Tensor) -> State:
+    def _evaluated(self, starts: Tensor) -> ChainState:
         """The states at the starts. One that has no density is pulled in towards their mean until it has."""
         for _ in range(_MOST_HALVINGS):
             values, gradients = zip(*map(self._potential, starts.split(self.count)), strict=True)
-            state = State(starts, torch.cat(values), torch.cat(gradients))
+            state = ChainState(starts, torch.cat(values), torch.cat(gradients))
             is_inside = state.potential.isfinite()
             if is_inside.all():
                 break
@@ -132,7 +132,7 @@ class Lockstep:
         """The means to move chains from anywhere, under the present metric."""
         return Explorer(self._potential, self.metric, self._generator, self.is_spent)
 
-    def _beyond_a_pass(self, state: State, home: State, asked: Tensor, heights: Heights) -> Tensor:
+    def _beyond_a_pass(self, state: ChainState, home: ChainState, asked: Tensor, heights: Heights) -> Tensor:
         """Which of the chains that are asked about lie in another mode than their partners at home."""
         return self._explorer().beyond_a_pass(state, home, asked, self._widths, heights.margin())
 
@@ -177,7 +177,7 @@ class Lockstep:
             self.is_rival = self._chains >= self.count - max(self.count // 4, 1)
             sources = self._chains[is_rival][self._chains % int(is_rival.sum())]
             position = scouts.position[sources].where(self.is_rival[:, None], self.state.position)
-            self.state = State(position, *self._potential(position))
+            self.state = ChainState(position, *self._potential(position))
 
     def _regroup(self, heights: Heights) -> Tensor:
         """Move each chain that is plainly poorer than the rest onto one of them. Returns which chains stay.

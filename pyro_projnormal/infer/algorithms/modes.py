@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .hmc import BatchPotential, Metric, State, hmc_step
+from .hmc import BatchPotential, ChainState, Metric, hmc_step
 
 # A mode that lies this many nats below another has 5% of its mass. A pass this high is seldom crossed.
 _NATS = 3.0
@@ -37,7 +37,7 @@ class Heights(NamedTuple):
     error: float
 
     @classmethod
-    def of(cls, states: Sequence[State]) -> "Heights":
+    def of(cls, states: Sequence[ChainState]) -> "Heights":
         """Measure them over successive states of the chains."""
         potentials = torch.stack([state.potential for state in states]).nan_to_num(math.inf)
         squares = torch.stack([state.gradient for state in states]).square().mean(0)
@@ -76,7 +76,9 @@ class Explorer(NamedTuple):
     generator: torch.Generator
     is_spent: Callable[[], bool]
 
-    def descend(self, state: State, step_sizes: Tensor, iterations: int) -> tuple[list[State], Tensor]:
+    def descend(
+        self, state: ChainState, step_sizes: Tensor, iterations: int
+    ) -> tuple[list[ChainState], Tensor]:
         """The states of so many iterations, and the step sizes at the end."""
         states = []
         for _ in range(iterations):
@@ -89,13 +91,15 @@ class Explorer(NamedTuple):
                 break
         return states, step_sizes
 
-    def settle(self, positions: Tensor, is_done: Callable[[State, State, int], Tensor]) -> list[State]:
+    def settle(
+        self, positions: Tensor, is_done: Callable[[ChainState, ChainState, int], Tensor]
+    ) -> list[ChainState]:
         """Descend from far positions in rounds, and return the states of the last.
 
         Args:
             is_done: which chains need no more, given the states before and after a round and the rounds left.
         """
-        state = State(positions, *self.potential(positions))
+        state = ChainState(positions, *self.potential(positions))
         # The first step moves no chain by much more than a standard deviation, however steep its slope.
         slopes = self.metric.stretched(state.gradient * self.metric.scale, 1).abs().amax(1)
         step_sizes = slopes.nan_to_num(1.0, 1.0).rsqrt().clamp(max=0.5)
@@ -106,10 +110,10 @@ class Explorer(NamedTuple):
             state = states[-1]
         return states
 
-    def scout(self, positions: Tensor, home: Heights) -> list[State]:
+    def scout(self, positions: Tensor, home: Heights) -> list[ChainState]:
         """The last states of chains that fall from afar until they level off or cannot reach home."""
 
-        def is_done(before: State, after: State, rounds_left: int) -> Tensor:
+        def is_done(before: ChainState, after: ChainState, rounds_left: int) -> Tensor:
             """Which chains have levelled off, or fall too slowly to arrive."""
             fall = before.potential - after.potential
             can_arrive = rounds_left * fall > after.potential - home.potential
@@ -118,7 +122,7 @@ class Explorer(NamedTuple):
         return self.settle(positions, is_done)
 
     def beyond_a_pass(
-        self, state: State, home: State, asked: Tensor, widths: Tensor, margin: float
+        self, state: ChainState, home: ChainState, asked: Tensor, widths: Tensor, margin: float
     ) -> Tensor:
         """Which of the chains that are ``asked`` about must climb a pass to reach their partners at ``home``.
 
@@ -149,7 +153,7 @@ class Explorer(NamedTuple):
             values, gradients = self.potential(top.where(is_held, positions))
             return values, gradients.masked_fill(is_held, 0.0)
 
-        def is_done(before: State, after: State, rounds_left: int) -> Tensor:
+        def is_done(before: ChainState, after: ChainState, rounds_left: int) -> Tensor:
             """Which chains have come below the level, or have stopped falling."""
             return ~(is_beyond & (after.potential > level) & (after.potential < before.potential))
 

@@ -18,8 +18,8 @@ from .hmc import random_like
 
 # From positions, one to a row, and the model's own parameters, to the negative log density at each.
 NegativeLogDensity = Callable[[Tensor, Tensor], Tensor]
-# From a tensor to some tensors.
-Function = Callable[[Tensor], tuple[Tensor, ...]]
+# From a function of a tensor and two inputs for it, to a faster equal of that function.
+SpeedUp = Callable[[Callable, Tensor, Tensor], Callable]
 
 # The most coordinates that the others are conditioned on, and the most whose correlations are all trained.
 _MOST_CONDITIONING = 6
@@ -126,7 +126,7 @@ def fit_variational(
     start: Tensor | None = None,
     stop: Callable[[], bool] = lambda: False,
     tick: Callable[[], object] = lambda: None,
-    speed_up: Callable[[Function, Tensor, Tensor], Function] | None = None,
+    speed_up: SpeedUp | None = None,
 ) -> Minimum:
     """Maximise the ELBO. The result's ``x`` holds the family's parameters, and then the model's.
 
@@ -138,8 +138,7 @@ def fit_variational(
         start: the ``x`` of an earlier fit, to go on from.
         stop: asked before each step whether to end there.
         tick: called at each step.
-        speed_up: gives a faster equal of a function, from two inputs for it. The gradient is that function,
-            so ``estimate`` must then be the same at every step.
+        speed_up: is applied to the gradient. ``estimate`` must then be the same function at every step.
     """
     sizes = [family.num_parameters, len(params)]
     first = pad(params, (family.num_parameters, 0))
@@ -170,7 +169,7 @@ def fit_variational(
         return (torch.autograd.grad(value, x)[0][None] + 0 * value.detach(),)
 
     fixed = paired(particles**2 // 2 + 2)
-    gradient_at: Function = differentiate
+    gradient_at: Callable = differentiate
     if speed_up is not None:
         examples = joined(first, fixed[:particles]), joined(first + _NUDGE, fixed[-particles:])
         gradient_at = speed_up(differentiate, *examples)

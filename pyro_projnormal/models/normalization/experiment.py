@@ -35,7 +35,7 @@ _MIXED_UNITS = 20
 
 
 @dataclass(frozen=True)
-class Recording:
+class RecordedNeurons:
     """Neurons that were recorded together.
 
     Attributes:
@@ -60,6 +60,16 @@ class Recording:
         """The indices of the levels that it has trials of."""
         return np.unique(self.level).tolist()
 
+    @property
+    def is_responsive(self) -> np.ndarray:
+        """Whether each neuron responded on any trial."""
+        return _is_responsive(self.responses)
+
+
+def _is_responsive(responses: np.ndarray) -> np.ndarray:
+    """Whether each column of trials x neurons holds a response above 0."""
+    return np.asarray((responses > 0).any(0))
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -72,7 +82,7 @@ class Experiment:
 
     columns: Columns
     levels: list[Hashable]
-    recordings: list[Recording]
+    recordings: list[RecordedNeurons]
     units: dict[Hashable, str]
 
     @cached_property
@@ -268,7 +278,7 @@ def _one_for_each_trial(exposure: np.ndarray, count: int, argument: str) -> np.n
 
 def _read_recording(
     columns: Columns, table: _Tables, levels: list[Hashable], level: np.ndarray, exposure: np.ndarray
-) -> Recording:
+) -> RecordedNeurons:
     """One recording, with its responses and its stimuli checked."""
     responses = table.responses.values.cpu().numpy()
     neurons = table.responses.columns or list(range(responses.shape[1]))
@@ -280,7 +290,7 @@ def _read_recording(
             where += f", where {columns.by!r} is {levels[code]!r},"
         _require_variety(columns, stimuli.take(level == code), where)
     subject = _read_subject(columns, table)
-    return Recording(table.name, subject, neurons, components, responses, exposure, stimuli, level)
+    return RecordedNeurons(table.name, subject, neurons, components, responses, exposure, stimuli, level)
 
 
 def _require_responses(responses: np.ndarray, neurons: list[Hashable], of: str) -> None:
@@ -292,7 +302,7 @@ def _require_responses(responses: np.ndarray, neurons: list[Hashable], of: str) 
         )
     for column in np.flatnonzero(np.isnan(responses).all(0))[:1]:
         raise ValueError(f"Column {neurons[column]!r} of responses{of} is NaN on every trial. Drop it.")
-    silent = [neurons[column] for column in np.flatnonzero(np.nansum(responses, 0) == 0)]
+    silent = [neurons[column] for column in np.flatnonzero(~_is_responsive(responses))]
     if len(silent) == len(neurons):
         raise ValueError(f"responses{of} is 0 on every trial, so there is nothing to fit. Check the file.")
     if silent:

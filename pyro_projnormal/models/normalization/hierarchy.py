@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import widen
-from .experiment import Experiment, Recording
+from ...data import widest_dtype
+from .experiment import Experiment, RecordedNeurons
 
 
 class Session(NamedTuple):
@@ -72,7 +72,7 @@ class Hierarchy:
         shown = [experiment.by_component(recording.stimuli).any(0) for recording in experiment.recordings]
         self.is_shown = self._indices(np.array(shown)).bool()
         shares = np.array([_prominence(experiment, recording) for recording in experiment.recordings])
-        self.prominence = torch.from_numpy(shares).to(widen(torch.zeros((), device=device)))
+        self.prominence = torch.from_numpy(shares).to(device, widest_dtype(device))
         self.replicates = _replicates(experiment, self.sessions)
 
     def cells(
@@ -148,14 +148,14 @@ def _replicates(experiment: Experiment, sessions: list[Session]) -> dict[str, di
     return found
 
 
-def _prominence(experiment: Experiment, recording: Recording) -> np.ndarray:
+def _prominence(experiment: Experiment, recording: RecordedNeurons) -> np.ndarray:
     """Each component's share of the rise in the neurons' mean response, by least squares.
 
     The components that were shown share equally if none raises it.
     """
     amounts = experiment.by_component(recording.stimuli)
     rates = recording.responses / recording.exposure[:, None]
-    rates = rates[:, np.nansum(rates, 0) > 0]
+    rates = rates[:, recording.is_responsive]
     population = np.nan_to_num(rates / np.nanmean(rates, 0), nan=1.0).mean(1)
     slopes = np.linalg.lstsq(amounts - amounts.mean(0), population, rcond=None)[0]
     rises = slopes.clip(min=0) * amounts.any(0)

@@ -11,7 +11,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...data import widen
+from ...data import widest_dtype
 from .experiment import Experiment
 from .hierarchy import Cells, Hierarchy, Session, stack_padded
 from .moments import ConditionMeans
@@ -77,8 +77,9 @@ def observations(experiment: Experiment, moments: list[ConditionMeans], hierarch
 
     def stacked(arrays: list[np.ndarray], fill: float = 0) -> Tensor:
         """One field of all the blocks, in float64 where the device has it."""
-        precision = widen(torch.zeros((), device=hierarchy.device))
-        return torch.from_numpy(stack_padded(arrays, fill)).to(precision)
+        return torch.from_numpy(stack_padded(arrays, fill)).to(
+            hierarchy.device, widest_dtype(hierarchy.device)
+        )
 
     return Observations(
         cells=hierarchy.cells([block.session for block in blocks], [block.neurons for block in blocks]),

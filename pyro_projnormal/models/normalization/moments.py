@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .experiment import Experiment, Recording
+from .experiment import Experiment, RecordedNeurons
 
 # The root of a Poisson count plus this has the steadiest variance (Anscombe 1948).
 _ANSCOMBE = 3 / 8
@@ -60,7 +60,7 @@ class ConditionMeans(NamedTuple):
         return np.sqrt(relative + _ANSCOMBE / self.events)
 
 
-def condition_means(experiment: Experiment, recording: Recording) -> ConditionMeans:
+def condition_means(experiment: Experiment, recording: RecordedNeurons) -> ConditionMeans:
     """Reduce a recording's trials to its moments."""
     keys = np.column_stack([recording.level, experiment.by_component(recording.stimuli)])
     _, first_trial, condition = np.unique(keys, axis=0, return_index=True, return_inverse=True)

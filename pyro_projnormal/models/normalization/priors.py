@@ -10,7 +10,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import constraints
 
-from ...data import few, widen
+from ...data import few, widen, widest_dtype
 from .hierarchy import Cells, Hierarchy
 
 # The mean and the sd of the normal prior on the population's average of each quantity that varies.
@@ -33,7 +33,7 @@ def default_priors(
     is_size: bool, has_features: bool, device: torch.device
 ) -> dict[str, dist.TorchDistribution]:
     """Every prior that can be replaced, by the name of its site. The manual says what each site is."""
-    one = widen(torch.ones((), device=device))
+    one = torch.ones((), dtype=widest_dtype(device), device=device)
     priors: dict[str, dist.TorchDistribution] = {
         "exponent": dist.LogNormal((2 * one).log(), 0.4),
         # Jeffreys' prior. Both ends are classical models: Heeger's at 0, and Naka and Rushton's at 1.

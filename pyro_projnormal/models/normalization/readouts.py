@@ -15,7 +15,7 @@ from torch import Tensor
 from ...data import as_data_frame, few, is_a, warn_caller
 from ...maths import default_device
 from .columns import NOT_SHOWN, Stimuli, read_stimuli
-from .experiment import Experiment, Recording
+from .experiment import Experiment, RecordedNeurons
 from .hierarchy import Hierarchy, Session
 from .model import ContrastTuning, SizeTuning, power, tuning_for
 from .priors import HierarchicalPriors
@@ -85,8 +85,7 @@ class TuningDraws:
 
     def of_responsive(self, session: Session, read_outs: ReadOuts) -> ReadOuts:
         """A session's read-outs without the neurons that never responded, of which nothing is known."""
-        responses = self.experiment.recordings[session.recording].responses
-        kept = torch.from_numpy(np.nansum(responses, 0) > 0)
+        kept = torch.from_numpy(self.experiment.recordings[session.recording].is_responsive)
         return {name: values[..., kept] for name, values in read_outs.items()}
 
     def by_level(self, at: Mapping[Hashable, object]) -> ReadOuts:
@@ -204,7 +203,9 @@ def read_at(experiment: Experiment, at: object) -> dict[Hashable, object]:
     return dict(zip(columns.intensity, experiment.highest, strict=True)) | given
 
 
-def reference_stimuli(experiment: Experiment, recording: Recording, at: Mapping[Hashable, object]) -> Stimuli:
+def reference_stimuli(
+    experiment: Experiment, recording: RecordedNeurons, at: Mapping[Hashable, object]
+) -> Stimuli:
     """The stimuli that a recording's read-out is averaged over. Without features there is just one.
 
     A feature that ``at`` leaves out takes in turn each combination that was shown with the most components.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...results import State, Verdict, label_from_json, label_to_json, read_archive, write_archive
 from .columns import Columns, Stimuli
-from .experiment import Experiment, Recording
+from .experiment import Experiment, RecordedNeurons
 
 VERSION = 1
 _KIND = "NormalizationFit"
@@ -76,7 +76,7 @@ def from_state(state: State) -> Saved:
     recordings = []
     for index, (name, subject, neurons, components) in enumerate(labels):
         arrays = {key: values.numpy() for key, values in under(f"{index}.").items()}
-        recording = Recording(
+        recording = RecordedNeurons(
             name=name,
             subject=subject,
             neurons=list(neurons),

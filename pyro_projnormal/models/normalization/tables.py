@@ -9,7 +9,7 @@ import numpy as np
 from ...data import Data, import_extra
 from ...results import interval_levels
 from .columns import NOT_SHOWN
-from .experiment import Experiment, Recording
+from .experiment import Experiment, RecordedNeurons
 from .hierarchy import Session
 from .readouts import ReadOuts, TuningDraws, joined, mean_over_neurons
 
@@ -75,7 +75,7 @@ def session_key(experiment: Experiment, session: Session) -> dict[Hashable, Hash
     return key
 
 
-def stimulus_key(experiment: Experiment, recording: Recording, trial: int) -> dict[Hashable, Hashable]:
+def stimulus_key(experiment: Experiment, recording: RecordedNeurons, trial: int) -> dict[Hashable, Hashable]:
     """One trial's stimulus, by column. A feature is None where its contrast is 0."""
     columns = experiment.columns
     key = dict(zip(columns.intensity, recording.stimuli.intensity[trial].tolist(), strict=True))

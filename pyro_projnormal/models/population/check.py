@@ -25,7 +25,7 @@ from .trial_groups import Fitted, Groups, mean_divisions, noise_divisions
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Statistic = Literal["fano", "correlation"]
+NoiseStatistic = Literal["fano", "correlation"]
 
 # The chance that a right model's noise seems clearly missed: the usual 5%.
 _NOISE_FALSE_ALARMS = 0.05
@@ -107,7 +107,7 @@ def check_noise(posterior: Fitted, circumstances: Mapping[str, list] | None = No
     return NoiseCheck(not misses, message, misses, rows.name, rows.labels, columns)
 
 
-def warn_of_misfit(check: NoiseCheck, statistic: Statistic) -> None:
+def warn_of_misfit(check: NoiseCheck, statistic: NoiseStatistic) -> None:
     """Warn if a read-out of this statistic should not be believed. Wrong means spoil both."""
     miss = check.misses.get("mean") or check.misses.get(statistic)
     if miss is not None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ... import infer
-from ...data import require_count
+from ...data import require_count, warn_caller
 from ...fitting import Processes
 from ...maths import default_device
 from ...results import FitWarning, Verdict
@@ -123,6 +123,7 @@ class CircuitFit:
         start = _within_priors(start, self.circuit)
         changed = self.changed_overrides(start)
         notes = []
+        held: Values = {}
         if changed:
             found = self._by_posterior(partial(self.plain_model, batch_size), None)
             notes.append(
@@ -137,6 +138,12 @@ class CircuitFit:
                 held = {name: start.pop(name) for name in scales if name in start}
                 program = poutine.condition(program, held)
             found = self._by_posterior(program, start)
+        unused = [name for name in self.circuit.replaced if name not in found.draws | held]
+        if unused:
+            warn_caller(
+                f"priors names {unused}, which this model does not sample, so they had no effect. Leave them "
+                "out. docs/population_model.md lists the sites of each family."
+            )
         if self.options.method == "svi":
             notes += self.circuit.pool.variational_cautions
         verdict = found.verdict._replace(message=" ".join([found.verdict.message, *notes]))

@@ -8,19 +8,18 @@ x has the mean ``loc``, the drive, and the covariance D + WW': D is ``cov_diag``
 
 import math
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ...data import widen
-from ...distributions import ProjectedNormalMultinomial, ProjectedNormalPoisson
+from ...distributions import ProjectedNormalMultinomial, ProjectedNormalPoisson, Quadrature
 from ...maths import diagonal, dot, identity, matvec, radial, share_covariance, share_mean, share_moments
 from .tuning import TrialDesign
 
 Parameters: TypeAlias = Mapping[str, Tensor]
-Quadrature: TypeAlias = Literal["fast", "adaptive"]
 
 # The parameters whose first axis runs over the conditions, or over functions of the stimulus.
 BY_DRIVE = ("loc", "loc_weights", "log_gain", "noise_weights")

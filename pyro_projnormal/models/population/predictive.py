@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ...distributions import ProjectedNormalBase, parts_of
+from ...distributions import ProjectedNormalBase, Quadrature, parts_of
 from ...maths import (
     NODE_COUNT,
     dot,
@@ -19,10 +19,10 @@ from ...maths import (
     from_interior,
     radial,
 )
-from .laws import BY_DRIVE, CountLaw, Parameters, PoissonLaw, Quadrature, drive_at
+from .laws import BY_DRIVE, CountLaw, Parameters, PoissonLaw, drive_at
 from .tuning import TrialDesign
 
-Law = TypeVar("Law", ProjectedNormalBase, CountLaw)
+AnyLaw = TypeVar("AnyLaw", ProjectedNormalBase, CountLaw)
 
 # The exact mean needs an eigendecomposition per draw. Above this many neurons, Taylor's is used.
 _LARGEST_EXACT = 256
@@ -39,7 +39,7 @@ _CLOSE = 10.0
 _LOG_C_STEP = 1e-4
 
 
-class Predictive(ABC, Generic[Law]):
+class Predictive(ABC, Generic[AnyLaw]):
     """The distribution of the responses under each draw of the parameters, and under their average.
 
     ``which`` is a tensor of indices of draws, and results then have an axis of draws. An int drops that axis.
@@ -52,8 +52,8 @@ class Predictive(ABC, Generic[Law]):
     # Whether a variance or a pool's share needs a neurons x neurons matrix for each draw and row.
     needs_matrices: bool
 
-    def __init__(self, law_of: Callable[[Parameters, TrialDesign], Law], draws: dict[str, Tensor]) -> None:
-        self.law_of: Callable[[Parameters, TrialDesign], Law] = law_of
+    def __init__(self, law_of: Callable[[Parameters, TrialDesign], AnyLaw], draws: dict[str, Tensor]) -> None:
+        self.law_of: Callable[[Parameters, TrialDesign], AnyLaw] = law_of
         self.draws = draws
         self.count, self.n = draws["cov_diag"].shape
         self._like = draws["cov_diag"]
@@ -71,7 +71,7 @@ class Predictive(ABC, Generic[Law]):
             taken[name] = taken[name].unsqueeze(1)
         return taken
 
-    def law(self, design: TrialDesign, which: Tensor | int) -> Law:
+    def law(self, design: TrialDesign, which: Tensor | int) -> AnyLaw:
         """The law of the responses at each of these draws and each row."""
         return self.law_of(self.parameters(which), design)
 

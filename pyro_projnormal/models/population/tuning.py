@@ -24,7 +24,7 @@ from .extrapolation import warn_of_far_values, warn_of_other_contrast_unit
 from .stimuli import Circular, Continuous, Contrast, Kind, Tuning, is_blank, split_columns
 
 # Stimuli column by column: each entry holds one column's value in every stimulus.
-Columns: TypeAlias = Sequence[Sequence[Hashable]]
+StimulusColumns: TypeAlias = Sequence[Sequence[Hashable]]
 
 # The products kept, in order of prior variance. This many keep a fit quick, however many stimuli there are.
 _MOST_PRODUCTS = 240
@@ -147,7 +147,7 @@ class Basis:
                 column[i] = axis[code or 0]
         return columns
 
-    def _at(self, columns: Columns) -> TrialDesign:
+    def _at(self, columns: StimulusColumns) -> TrialDesign:
         """The design of stimuli that have been checked."""
         products = _multiply(self.tuning, self.axes, self.products, columns)
         design = TrialDesign.of(products.to(self.projection) @ self.projection)
@@ -250,7 +250,7 @@ def _shown(stimuli: Labels, tuning: Tuning) -> np.ndarray:
     return np.array([not is_blank(level, tuning) for level in stimuli.levels])
 
 
-def _constant_basis(tuning: Tuning, axes: Columns) -> tuple[Basis, Spectrum]:
+def _constant_basis(tuning: Tuning, axes: StimulusColumns) -> tuple[Basis, Spectrum]:
     """The basis where nothing varies but contrast: the constant alone, with an empty spectrum."""
     if not any(isinstance(kind, Contrast) for kind in tuning):
         raise ValueError(
@@ -263,7 +263,9 @@ def _constant_basis(tuning: Tuning, axes: Columns) -> tuple[Basis, Spectrum]:
     return Basis(tuning, axes, products, projection), Spectrum(empty, empty, empty, empty, empty)
 
 
-def _leading_products(tuning: Tuning, axes: Columns, frequencies: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _leading_products(
+    tuning: Tuning, axes: StimulusColumns, frequencies: list[Tensor]
+) -> tuple[Tensor, Tensor]:
     """The products of features with the largest prior variance, and the log standard deviation of each.
 
     A product is a row that gives its feature of each column, with 0 for the constant. The first is all zeros.
@@ -359,7 +361,7 @@ def _frequencies(kind: Kind, axis: Sequence[Hashable]) -> Tensor:
 # The features.
 
 
-def _multiply(tuning: Tuning, axes: Columns, products: Tensor, columns: Columns) -> Tensor:
+def _multiply(tuning: Tuning, axes: StimulusColumns, products: Tensor, columns: StimulusColumns) -> Tensor:
     """The products of the columns' features, as stimuli x products."""
     result = np.ones(())
     for kind, axis, taken, values in zip(tuning, axes, products.cpu().numpy().T, columns, strict=True):

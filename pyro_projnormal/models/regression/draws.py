@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...infer import FlatLoss, Posterior, isolated
 from ...optimise import jacobian
-from .model import Parameters, RegressionModel
+from .model import RegressionModel, RegressionParameters
 from .pilot import potential_at
 
 # A Hessian costs two passes over the rows for each parameter, and its square in memory.
@@ -31,8 +31,8 @@ class PointAndDraws(NamedTuple):
     A mode has no draws if the density has no maximum (not ``bounded``), or if Σ is ``singular`` there.
     """
 
-    point: Parameters
-    draws: Parameters | None
+    point: RegressionParameters
+    draws: RegressionParameters | None
     bounded: bool = True
     singular: bool = False
 
@@ -59,7 +59,7 @@ def collect_draws(model: RegressionModel, found: Posterior, count: int, seed: in
     return PointAndDraws(point, model.in_user_columns(model.from_sites(sites)))
 
 
-def _is_separated(model: RegressionModel, point: Parameters) -> bool:
+def _is_separated(model: RegressionModel, point: RegressionParameters) -> bool:
     """Whether doubling loc loses no likelihood, as when the terms put every row inside its own sector."""
     doubled = point._replace(coefficients=2 * point.coefficients)
     here = model.weights @ model.likelihood(point).log_prob(model.y)
@@ -96,7 +96,9 @@ def _whitened_gradients(potential: FlatLoss, x: Tensor, root: Tensor, z: Tensor)
     return potential.around(x, z @ root.T)[1] @ root
 
 
-def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.Generator) -> Parameters:
+def _redraw_shared(
+    model: RegressionModel, draws: RegressionParameters, generator: torch.Generator
+) -> RegressionParameters:
     """A Gibbs step along the directions in which fixed and group effects trade off exactly.
 
     Adding to the intercept what is taken from every level changes no loc, and the same holds for a covariate
@@ -129,7 +131,7 @@ def _redraw_shared(model: RegressionModel, draws: Parameters, generator: torch.G
     return draws._replace(coefficients=fixed, effects=effects)
 
 
-def _posterior_mean(draws: Parameters) -> Parameters:
+def _posterior_mean(draws: RegressionParameters) -> RegressionParameters:
     """The mean of the draws, shaped as one draw. A group's factor is that of its mean covariance."""
     mean = draws.map(lambda values: values.mean(0, keepdim=True))
     return mean._replace(factors=[_cholesky((f @ f.mT).mean(0, keepdim=True)) for f in draws.factors])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...data import few
-from ...fitting import Columns, as_frame, estimate_names, interval_columns
+from ...fitting import TableColumns, as_frame, estimate_names, interval_columns
 from ...formula import (
     MOST_AVERAGED,
     Matrices,
@@ -22,7 +22,7 @@ from ...formula import (
 from ...maths import dot, to_surface
 from ...results import interval_levels
 from .estimate import FittedRegression
-from .model import Parameters
+from .model import RegressionParameters
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -101,7 +101,7 @@ class Tables:
             columns |= {"{}_predictive_{}".format(*name.rsplit("_", 1)): band[name] for name in ends}
         return as_frame(columns, {name: grid[name].tolist() for name in shown})
 
-    def prediction_intervals(self, rows: Matrices) -> Columns:
+    def prediction_intervals(self, rows: Matrices) -> TableColumns:
         """The mean direction of each row, and the arc or the cone about it that holds a new response."""
         columns = self._predictions(rows, to_surface(self._estimate.directions(rows), None), 1)
         if self._response.n == 2:
@@ -156,7 +156,7 @@ class Tables:
             columns["sd"] = values[1:].std(0)
         return as_frame(columns, {"term": list(names), "axis": list(axes)})
 
-    def scalar(self, name: str, values: Tensor) -> Columns:
+    def scalar(self, name: str, values: Tensor) -> TableColumns:
         """The value at a mode, or else the posterior median, and the interval."""
         columns = self._interval(name, values)
         if self._estimate.is_mode:
@@ -188,7 +188,7 @@ class Tables:
         if typical < _SHORT * fitted and text not in self.cautions:
             self.cautions.append(text)
 
-    def _interval(self, name: str, values: Tensor) -> Columns:
+    def _interval(self, name: str, values: Tensor) -> TableColumns:
         """The point estimate, and the central interval if there are draws."""
         point = values[0].clone()  # A view would keep all the draws in memory.
         if len(values) == 1:
@@ -196,12 +196,12 @@ class Tables:
         low, high = _quantile(values[1:], self._levels)
         return interval_columns(name, point, low, high)
 
-    def _arc(self, name: str, radians: Tensor, centre: Tensor) -> Columns:
+    def _arc(self, name: str, radians: Tensor, centre: Tensor) -> TableColumns:
         """An interval of angles about ``centre``. It is cut opposite that, so an end may pass a turn."""
         offsets = (radians - radians[0] + math.pi).remainder(math.tau) - math.pi
         return self._interval(name, centre + self._response.in_unit(offsets))
 
-    def _direction(self, vectors: Tensor) -> Columns:
+    def _direction(self, vectors: Tensor) -> TableColumns:
         """Intervals for unit vectors: of the angle, of latitude and longitude, or of each coordinate."""
         response = self._response
         if response.n > 2 and response.form == "direction":
@@ -221,7 +221,7 @@ class Tables:
         """The angle, in the user's unit, between two unit vectors that are this far apart."""
         return self._response.in_unit(2 * (chord / 2).clamp(0, 1).asin())
 
-    def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> Columns:
+    def _predictions(self, rows: Matrices, centres: Tensor, pooled: int) -> TableColumns:
         """Intervals and cones for new responses about ``centres``, each mixing ``pooled`` of the rows."""
         parts = []
         done = 0
@@ -234,7 +234,7 @@ class Tables:
             done += points.shape[1]
         return _joined(parts)
 
-    def _turns(self, point: _RowMeans, draws: _RowMeans) -> Iterator[Columns]:
+    def _turns(self, point: _RowMeans, draws: _RowMeans) -> Iterator[TableColumns]:
         """The circular mean of the rows' turns, from each row of the grid in turn to the later ones."""
         both = [(torch.view_as_complex(means.direction), means.shares) for means in (point, draws)]
         for first in itertools.count():
@@ -245,7 +245,7 @@ class Tables:
                 self.cautions.append(_MIXED_TURNS)
             yield self._arc("turn", drawn.angle(), self._response.in_unit(mean[0].angle()))
 
-    def _angles(self, point: _RowMeans, draws: _RowMeans) -> Iterator[Columns]:
+    def _angles(self, point: _RowMeans, draws: _RowMeans) -> Iterator[TableColumns]:
         """As ``_turns``, beyond the circle: the mean angle between two directions.
 
         Its own quantiles would always exclude 0° and 180°. So its ends come from a ball about the difference
@@ -272,13 +272,13 @@ class Tables:
                 }
             yield columns
 
-    def _means(self, rows: Matrices, stages: Sequence[Parameters]) -> tuple[Tensor, Tensor, Tensor]:
+    def _means(self, rows: Matrices, stages: Sequence[RegressionParameters]) -> tuple[Tensor, Tensor, Tensor]:
         """The unit vector along E[y], ‖loc‖ and ‖E[y]‖, for each draw of these stages and each row."""
         parts = [self._estimate.means(rows, at) for at in stages]
         means, lengths = (torch.cat(part) for part in zip(*parts, strict=True))
         return to_surface(means, None), lengths, means.norm(dim=-1)
 
-    def _row_means(self, grid: "DataFrame", budget: int, stages: Sequence[Parameters]) -> _RowMeans:
+    def _row_means(self, grid: "DataFrame", budget: int, stages: Sequence[RegressionParameters]) -> _RowMeans:
         """Cross the grid with a subsample of the fitted rows, sized for about ``budget`` combinations."""
         count = min(max(budget // len(grid), _LEAST_AVERAGED), MOST_AVERAGED)
         rows, shares = subsample(self._design, other_covariates(self._design, grid), count)
@@ -292,7 +292,7 @@ class Tables:
         return _RowMeans(direction, shares, concentration, resultant_length)
 
 
-def _joined(parts: Sequence[Columns]) -> Columns:
+def _joined(parts: Sequence[TableColumns]) -> TableColumns:
     """Tables with the same columns, one below another."""
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

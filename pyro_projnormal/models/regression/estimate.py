@@ -15,7 +15,7 @@ from ...distributions import parts_of
 from ...formula import Design, Matrices, pack_design, unpack_design
 from ...maths import NODE_COUNT, exact_mean
 from ...results import Verdict
-from .model import Parameters
+from .model import RegressionParameters
 from .noise import Noise
 from .response import FORMS, Response
 from .rounding import as_recorded
@@ -76,8 +76,8 @@ class FittedRegression:
     design: Design
     response: Response
     noise: Noise
-    point: Parameters
-    draws: Parameters | None
+    point: RegressionParameters
+    draws: RegressionParameters | None
     record: FitRecord
     sample_stats: dict[str, Tensor] = field(default_factory=dict)
 
@@ -87,13 +87,13 @@ class FittedRegression:
         return self.record.method in ("map", "mle")
 
     @property
-    def point_and_draws(self) -> list[Parameters]:
+    def point_and_draws(self) -> list[RegressionParameters]:
         """The point, then the draws if there are any."""
         if self.draws is None:
             return [self.point]
         return [self.point, self.draws]
 
-    def named(self, at: Parameters) -> dict[str, tuple[Tensor, dict[str, list]]]:
+    def named(self, at: RegressionParameters) -> dict[str, tuple[Tensor, dict[str, list]]]:
         """Each quantity by the name that users see, with the labels along its dimensions after the draws."""
         axis = {"axis": self.response.axes}
         named: dict[str, tuple[Tensor, dict[str, list]]] = {}
@@ -117,7 +117,7 @@ class FittedRegression:
             named["covariance"] = (matrix, axis | {"other axis": axis["axis"]})
         return named
 
-    def chunks(self, rows: Matrices, at: Parameters, cost: int = 1) -> Iterator[slice]:
+    def chunks(self, rows: Matrices, at: RegressionParameters, cost: int = 1) -> Iterator[slice]:
         """Slices of rows that fit in memory, if each coordinate at each draw costs this many numbers."""
         n = self.response.n
         width = max([cost, *(columns.shape[1] for columns, _ in rows.groups)])
@@ -126,7 +126,7 @@ class FittedRegression:
         size = max(1, _CHUNK // (len(at.coefficients) * n * width))
         return (slice(start, start + size) for start in range(0, len(rows.fixed), size))
 
-    def log_likelihoods(self, rows: Matrices, y: Tensor, at: Parameters) -> Iterator[Tensor]:
+    def log_likelihoods(self, rows: Matrices, y: Tensor, at: RegressionParameters) -> Iterator[Tensor]:
         """The log-likelihoods, of shape ``(draws, rows)``, for one chunk of rows after another."""
         sector = self.response.sector
         cost = _DENSITY_COST
@@ -144,8 +144,10 @@ class FittedRegression:
         parts = self.log_likelihoods(rows, y, at)
         return torch.cat([part.logsumexp(0) - math.log(len(part)) for part in parts])
 
-    def means(self, rows: Matrices, at: Parameters, integrate: bool = False) -> tuple[Tensor, Tensor]:
-        """E[y] and ‖loc‖, for each draw and row. ``integrate`` is as in ``Parameters.distribution``."""
+    def means(
+        self, rows: Matrices, at: RegressionParameters, integrate: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """E[y] and ‖loc‖, for each draw and row. ``integrate`` is as in their ``distribution``."""
         is_identity = not (self.noise.size or integrate)
         cost = NODE_COUNT
         if is_identity:
@@ -255,11 +257,11 @@ class FittedRegression:
         return cls(design, response, noise, point, draws, FitRecord(**header["record"]), sample_stats)
 
 
-def _unpack_parameters(tensors: dict[str, Tensor], stage: str, num_groups: int) -> Parameters:
+def _unpack_parameters(tensors: dict[str, Tensor], stage: str, num_groups: int) -> RegressionParameters:
     """The parameters that ``pack`` stored for one ``stage``: "point" or "draws"."""
     factors = [tensors[f"{stage} factor {j}"] for j in range(num_groups)]
     effects = [tensors[f"{stage} effects {j}"] for j in range(num_groups)]
-    return Parameters(tensors[f"{stage} coefficients"], tensors[f"{stage} free"], factors, effects)
+    return RegressionParameters(tensors[f"{stage} coefficients"], tensors[f"{stage} free"], factors, effects)
 
 
 def _isotropic_mean(loc: Tensor) -> Tensor:

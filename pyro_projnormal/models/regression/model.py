@@ -22,7 +22,7 @@ from .response import FORMS, Response
 from .rounding import Duplicates, SectorLikelihood, as_recorded, find_duplicates
 
 
-class Parameters(NamedTuple):
+class RegressionParameters(NamedTuple):
     """Draws of everything, along the first dimension.
 
     Attributes:
@@ -42,13 +42,13 @@ class Parameters(NamedTuple):
         """All the tensors, in one list."""
         return [self.coefficients, self.free, *self.factors, *self.effects]
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Parameters":
+    def map(self, function: Callable[[Tensor], Tensor]) -> "RegressionParameters":
         """Apply a function to each tensor."""
         factors = [function(factor) for factor in self.factors]
         effects = [function(effect) for effect in self.effects]
-        return Parameters(function(self.coefficients), function(self.free), factors, effects)
+        return RegressionParameters(function(self.coefficients), function(self.free), factors, effects)
 
-    def take(self, draws: int | slice | Tensor) -> "Parameters":
+    def take(self, draws: int | slice | Tensor) -> "RegressionParameters":
         """The draws with these indices."""
         return self.map(lambda values: values[draws])
 
@@ -168,7 +168,7 @@ class RegressionModel(Picklable):
                 return pyro.sample("y", likelihood, obs=self.y)
             return pyro.sample("y", likelihood)
 
-    def _sample_parameters(self, flat: bool) -> Parameters:
+    def _sample_parameters(self, flat: bool) -> RegressionParameters:
         """Run the latent sample statements. With ``flat``, their priors add nothing to the density."""
         parts = []
         for name, indices in self._indices.items():
@@ -190,7 +190,7 @@ class RegressionModel(Picklable):
         if self.noise.size:
             prior = dist.Normal(self.y.new_zeros(self.noise.size), self.noise.prior_sd, validate_args=False)
             free = _sample("covariance", prior, flat)
-        return Parameters(fixed, free, factors, effects)
+        return RegressionParameters(fixed, free, factors, effects)
 
     def _matrices(self, table: Data) -> Matrices:
         """The design at the rows of a new table, which must all be complete."""
@@ -200,14 +200,14 @@ class RegressionModel(Picklable):
             )
         return self._design.matrices(self._design.read(table, whole=True)[0])
 
-    def loc(self, point: Parameters) -> Tensor:
+    def loc(self, point: RegressionParameters) -> Tensor:
         """The loc of each fitted row, at parameters on orthonormal columns."""
         loc = self.columns @ point.coefficients
         for group, effects in zip(self.groups, point.effects, strict=True):
             loc = loc + group.at_rows(effects)
         return loc
 
-    def likelihood(self, point: Parameters) -> dist.TorchDistribution:
+    def likelihood(self, point: RegressionParameters) -> dist.TorchDistribution:
         """The distribution of the fitted rows, at parameters on orthonormal columns."""
         if point.free.dim() == 1:
             free = point.free
@@ -231,7 +231,7 @@ class RegressionModel(Picklable):
         solved = torch.linalg.solve_triangular(self._root, columns.flatten(1), upper=True)
         return solved.reshape(columns.shape).movedim(0, -2).contiguous()
 
-    def from_sites(self, values: Mapping[str, Tensor]) -> Parameters:
+    def from_sites(self, values: Mapping[str, Tensor]) -> RegressionParameters:
         """The parameters on orthonormal columns, from the values of the sites."""
         fixed = torch.cat([values[name] for name in self._indices], -2)
         if self.noise.size:
@@ -244,9 +244,9 @@ class RegressionModel(Picklable):
             factor, effect = group.from_sites(values)
             factors.append(factor)
             effects.append(effect)
-        return Parameters(fixed, free, factors, effects)
+        return RegressionParameters(fixed, free, factors, effects)
 
-    def to_sites(self, point: Parameters) -> dict[str, Tensor]:
+    def to_sites(self, point: RegressionParameters) -> dict[str, Tensor]:
         """The values of the sites: the inverse of ``from_sites``, without a dimension of draws."""
         sizes = [len(indices) for indices in self._indices.values()]
         values = dict(zip(self._indices, point.coefficients.split(sizes), strict=True))
@@ -256,10 +256,10 @@ class RegressionModel(Picklable):
             values["covariance"] = point.free
         return values
 
-    def in_user_columns(self, draws: Parameters) -> Parameters:
+    def in_user_columns(self, draws: RegressionParameters) -> RegressionParameters:
         """What ``from_sites`` gives, on the columns of the formula."""
         inverses = [group.root.inverse() for group in self.groups]
-        return Parameters(
+        return RegressionParameters(
             self._user_coefficients(draws.coefficients),
             draws.free,
             [inverse @ lower for inverse, lower in zip(inverses, draws.factors, strict=True)],

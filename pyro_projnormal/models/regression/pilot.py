@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...infer import FlatLoss, Program, isolated
 from ...optimise import minimise
-from .model import Parameters, RegressionModel
+from .model import RegressionModel, RegressionParameters
 
 # The prior's scale is this many times the size of a coordinate of loc. Its pull on the length of loc is then
 # worth less than a quarter of a row.
@@ -80,7 +80,7 @@ def _prior_scale(loc: Tensor, weights: Tensor) -> float:
     return max(_LEAST_SCALE, _PRIOR_RATIO * float(size) / loc.shape[1] ** 0.5)
 
 
-def _least_squares(model: RegressionModel) -> Parameters:
+def _least_squares(model: RegressionModel) -> RegressionParameters:
     """Regress y on the columns, then each group term on what is left, and scale the noise to 1."""
     n = model.y.shape[1]
     shares = model.weights / model.weights.sum()
@@ -99,7 +99,7 @@ def _least_squares(model: RegressionModel) -> Parameters:
     for part in effects:
         deviations = gain * part.square().mean((0, 1)).sqrt()
         factors.append(deviations.clamp(min=0.1).diag())  # A start at 0 has no logarithm.
-    return Parameters(gain * fixed, model.noise.start(), factors, [gain * part for part in effects])
+    return RegressionParameters(gain * fixed, model.noise.start(), factors, [gain * part for part in effects])
 
 
 def potential_at(model: RegressionModel, values: Mapping[str, Tensor]) -> FlatLoss:

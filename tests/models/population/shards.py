@@ -17,7 +17,7 @@ COUNTS = pn.ProjectedNormalMultinomial
 CUT, CODES = 11, torch.arange(3).repeat_interleave(20)
 # The model, the options of the fit, and how many trials rank 0 has.
 FITS = {
-    "patterns": ({"normalize": True, "rank": 0}, {"num_samples": 300}, CUT),
+    "patterns": ({"normalize": True, "rank": 0}, {"max_steps": 30, "num_samples": 300}, CUT),
     "mode": ({"family": pn.ProjectedNormalBc, "rank": 0}, {"method": "map", "max_steps": 5}, 0),
     "counts": (
         {"family": pn.ProjectedNormalPoisson, "rank": 1, "tuning": pn.Circular(3, 1)},

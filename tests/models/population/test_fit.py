@@ -163,6 +163,19 @@ def test_a_prior_can_be_replaced():
     torch.testing.assert_close(loc.mean((0, 1)).float(), torch.arange(5.0), atol=0.05, rtol=0)
 
 
+@unconverged
+@pytest.mark.parametrize("method", ["svi", "map"])
+def test_a_prior_that_the_model_does_not_sample_is_named(method):
+    priors = dict.fromkeys(
+        ["log_tuning_scale", "log_gain_variance", "pool_fraction", "log_c"], dist.Normal(-2.0, 1.0)
+    )
+    model = pn.PopulationModel(pn.ProjectedNormalPoisson, rank=0, priors=priors)
+    with pytest.warns(UserWarning, match=r"priors names \['pool_fraction', 'log_c'\], which"):
+        model.fit(
+            torch.poisson(torch.full((8, 3), 5.0)), [0, 1] * 4, method=method, max_steps=1, num_samples=2
+        )
+
+
 @pytest.mark.parametrize("B", ["rank1", "full"])
 def test_it_is_a_plain_pyro_model(B):
     model, counts = pn.PopulationModel(pn.ProjectedNormalBc, B=B), np.random.poisson(9, (12, 4))
