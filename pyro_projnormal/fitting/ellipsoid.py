@@ -156,7 +156,7 @@ def _rank_one(rows: Tensor) -> Tensor:
     """B = I + ww', by least squares on (w'y)² = 1 − y'y. That has local minima, so several w are tried."""
     n = rows.shape[1]
     gap = 1 - dot(rows, rows)
-    guesses = [torch.linalg.lstsq(rows, gap.clamp(min=0).sqrt()[:, None]).solution[:, 0]]
+    guesses = [torch.linalg.pinv(rows) @ gap.clamp(min=0).sqrt()]
     values, basis = torch.linalg.eigh(rows.T @ rows)
     white = basis * values.clamp(min=1e-14 * float(values[-1])).rsqrt()
     guesses.append(white @ torch.linalg.eigh((rows @ white).T * gap @ (rows @ white)).eigenvectors[:, -1])

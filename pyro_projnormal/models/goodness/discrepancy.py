@@ -105,7 +105,7 @@ def against_draws(law: Law, rows: Tensor) -> Discrepancy:
     second = z.T @ z / count
     directions = _telling_directions(z, model_z, second)
     # The means are compared before a component's own is taken off, so that wrong proportions show.
-    shift = torch.linalg.lstsq(draws.T.cov(), (rows.mean(0) - draws.mean(0))[:, None]).solution
+    shift = torch.linalg.pinv(draws.T.cov(), hermitian=True) @ (rows.mean(0) - draws.mean(0))[:, None]
     seen = torch.cat([scores[:, None], rows @ shift, z @ directions], 1).T.sort().values
     expected = torch.cat([model_scores[:, None], draws @ shift, model_z @ directions], 1).T.sort().values
 

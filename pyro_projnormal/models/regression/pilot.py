@@ -85,7 +85,7 @@ def _least_squares(model: RegressionModel) -> RegressionParameters:
     n = model.y.shape[1]
     shares = model.weights / model.weights.sum()
     root_shares = shares.sqrt()[:, None]
-    fixed = torch.linalg.lstsq(root_shares * model.columns, root_shares * model.y).solution
+    fixed = torch.linalg.pinv(root_shares * model.columns) @ (root_shares * model.y)
     residuals = model.y - model.columns @ fixed
     effects = []
     for group in model.groups:
