@@ -98,14 +98,17 @@ class Explorer(NamedTuple):
 
         Args:
             is_done: which chains need no more, given the states before and after a round and the rounds left.
+                Once is enough: among many chains that have levelled off, some always fall again by chance.
         """
         state = ChainState(positions, *self.potential(positions))
         # The first step moves no chain by much more than a standard deviation, however steep its slope.
         slopes = self.metric.stretched(state.gradient * self.metric.scale, 1).abs().amax(1)
         step_sizes = slopes.nan_to_num(1.0, 1.0).rsqrt().clamp(max=0.5)
+        has_been_done = torch.zeros_like(step_sizes, dtype=torch.bool)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             states, step_sizes = self.descend(state, step_sizes, ROUND)
-            if is_done(state, states[-1], rounds_left).all() or self.is_spent():
+            has_been_done |= is_done(state, states[-1], rounds_left)
+            if has_been_done.all() or self.is_spent():
                 break
             state = states[-1]
         return states
