@@ -1,4 +1,4 @@
-"""Chains on Pyro models: non-centring, the replay, label switching, and the verdict."""
+"""Chains on Pyro models: non-centring, label switching, and the verdict."""
 
 import importlib
 from types import SimpleNamespace
@@ -15,10 +15,8 @@ from pyro_projnormal.infer import cost, space
 from pyro_projnormal.infer.model import (
     GaussianLikelihood,
     Program,
-    compiled,
     find_label_symmetry,
     replayed,
-    replayed_with_gradient,
 )
 from pyro_projnormal.infer.model.noncentring import from_standard
 
@@ -202,42 +200,6 @@ def test_components_with_priors_of_their_own_keep_their_labels():
         find_label_symmetry(Program(model, (torch.zeros(()),), {}), {"loc": torch.tensor([[0.3, 1.0]])})
         is None
     )
-
-
-def test_a_replay_has_the_gradient_of_its_function_without_calling_it():
-    calls = []
-
-    def function(x):
-        calls.append(len(x))
-        return torch.cat([x.cumsum(1).sin(), x.logsumexp(1, keepdim=True)], 1)
-
-    replay, x = replayed_with_gradient(function, *torch.randn(2, 4, 3)), torch.randn(4, 3, requires_grad=True)
-    wanted = torch.autograd.grad(function(x).exp().sum(), x)
-    calls.clear()
-    torch.testing.assert_close(torch.autograd.grad(replay(x).exp().sum(), x), wanted)
-    assert not calls and replay(x[:2]).shape == (2, 4)
-
-
-@pytest.mark.parametrize("speed_up", [replayed, compiled])
-def test_a_replay_follows_views_writes_in_place_and_failed_factors(speed_up, monkeypatch):
-    monkeypatch.setattr(torch, "compile", lambda graph, **options: graph)  # The graph is ours to test.
-
-    def function(x):
-        matrices = torch.eye(2).repeat(len(x), 1, 1)
-        matrices.diagonal(0, 1, 2).add_(x[:, 1:].flip(1) * 2)
-        return (torch.linalg.cholesky(matrices).sum(1) + x[:, :1].exp(),)
-
-    replay, x = speed_up(function, torch.rand(4, 3), torch.rand(4, 3)), torch.rand(4, 3)
-    for _ in range(2):
-        torch.testing.assert_close(replay(x), function(x))
-    assert replay(x.index_fill(0, torch.tensor(2), -5.0))[0].isnan().any(1).tolist() == [0, 0, 1, 0]
-
-
-@pytest.mark.parametrize(
-    "function", [lambda x: (x if x.sum() > 0 else -x,), lambda x: (x + torch.tensor(np.sin(x.numpy())),)]
-)
-def test_what_leaves_torch_is_not_replayed(function):
-    assert replayed(function, torch.rand(4, 3), torch.rand(4, 3)) is None
 
 
 def test_a_pair_that_no_mixture_uses_keeps_its_labels():

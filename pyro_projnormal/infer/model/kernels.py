@@ -38,6 +38,8 @@ _UFUNCS: dict[str, np.ufunc] = {
 _POWERS: dict[float, np.ufunc] = {1: np.positive, 2: np.square}
 # Given a number as their second argument, these make a tensor of it.
 _BINARY = ("add", "sub", "mul", "div", "ge", "gt", "le", "lt")
+# These take longer for each number than a copy does.
+_COSTLY = ("log", "exp", "sqrt", "pow", "reciprocal", "lgamma")
 # Torch shares an operation on more numbers than this among its threads, which NumPy cannot do.
 _GRAIN_SIZE = 32_768
 # Torch's sum has an overhead for each row, which outweighs the work in one of up to this many numbers.
@@ -50,6 +52,7 @@ def calls_for(operation: Operation, varying: set[int]) -> Calls:
     """The calls that repeat an operation. ``varying`` holds the storages that differ between replays."""
     calls = (
         _in_numpy(operation)
+        or _once_for_repeats(operation, varying)
         or _as_fill(operation)
         or _short_sum(operation)
         or _lookup(operation, varying)
@@ -109,14 +112,41 @@ def _ufunc_call(ufunc: np.ufunc, operands: tuple, result: Tensor) -> Calls | Non
     return [partial(ufunc, *inputs, output)]
 
 
+def _once_for_repeats(operation: Operation, varying: set[int]) -> Calls | None:
+    """An elementwise function of an expanded tensor, such as the log of one scale that many rows share."""
+    if operation.name not in _COSTLY:
+        return None
+    x, *rest = operation.args
+    if not isinstance(x, Tensor) or storages(rest):
+        return None
+    distinct = x
+    for dim, stride in enumerate(x.stride()):
+        if stride == 0:
+            distinct = distinct.narrow(dim, 0, min(x.shape[dim], 1))
+    if distinct.shape == x.shape:
+        return None
+    values = operation.function(distinct, *rest)
+    smaller = operation._replace(args=(distinct, *rest), result=values)
+    return [*calls_for(smaller, varying), partial(operation.result.copy_, values)]
+
+
 def _as_fill(operation: Operation) -> Calls | None:
-    """An operation that makes zeros, or zeros with a tensor copied into part of them."""
+    """An operation that fills a tensor, or part of one, with a single number."""
     result = operation.result
     if operation.name in ("zeros", "zeros_like", "new_zeros"):
         return [result.zero_]
     if operation.name in _VIEWS:
         gradient, _, *place = operation.args
         return [result.zero_, partial(_VIEWS[operation.name](result, *place).copy_, gradient)]
+    if operation.name == "constant_pad_nd" and min(operation.args[1]) >= 0:
+        x, widths, *value = operation.args
+        inside = result
+        for dim, before in zip(reversed(range(x.dim())), widths[::2], strict=False):
+            inside = inside.narrow(dim, before, x.shape[dim])
+        return [partial(result.fill_, *(value or [0])), partial(inside.copy_, x)]
+    if operation.name == "masked_fill":
+        x, mask, value = operation.args
+        return [partial(result.copy_, x), partial(result.masked_fill_, mask, value)]
     return None
 
 

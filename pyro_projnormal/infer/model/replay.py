@@ -101,8 +101,9 @@ def _as_graph(tape: Tape) -> tuple[fx.GraphModule, list[Tensor]]:
         if not isinstance(value, Tensor):
             return value
         if id(value) not in nodes:
-            # A scalar goes in as a vector, or it would be read into Python at every call.
-            constants.append(torch.atleast_1d(value.detach()))
+            # A scalar goes in as a vector, or it would be read into Python at every call. It may have lain
+            # on the CPU beside a GPU's tensors, as a vector may not.
+            constants.append(torch.atleast_1d(value.detach()).to(tape.source.device))
             with graph.inserting_after(inputs[-1]):
                 inputs.append(graph.placeholder(f"constant_{len(constants)}"))
             nodes[id(value)] = inputs[-1]
