@@ -99,7 +99,7 @@ def optimum(problem: Case) -> float:
             return float(pn.max_likelihood(y, groups=groups).log_likelihood)
     y = y.double()
     covariates = rest[0].double()
-    slopes = torch.linalg.pinv(covariates) @ y.contiguous()
+    slopes = torch.linalg.pinv(covariates) @ y
     root = torch.linalg.cholesky((y - covariates @ slopes).T.cov()).contiguous()
     shift = torch.zeros_like(slopes, requires_grad=True)
     lower = torch.zeros_like(root, requires_grad=True)

@@ -87,9 +87,10 @@ def _scaled_mass(*arguments: Tensor) -> tuple[Tensor, Tensor]:
     scaled, exponent = _ScaledMass.forward(*fixed)
     origin = torch.stack(fixed).unsqueeze(-1)
     steps = torch.stack(arguments).unsqueeze(-1) - origin
-    first, second, start, end = (origin + steps * steps.new_tensor(_NODES)).unbind()
+    nodes, weights = torch.tensor([_NODES, _WEIGHTS], dtype=steps.dtype, device=steps.device)
+    first, second, start, end = (origin + steps * nodes).unbind()
     slopes = torch.stack(_slopes(first, second, start, end, exponent.unsqueeze(-1)))
-    return scaled + (slopes * steps).sum(0) @ steps.new_tensor(_WEIGHTS), exponent
+    return scaled + (slopes * steps).sum(0) @ weights, exponent
 
 
 class _ScaledMass(torch.autograd.Function):

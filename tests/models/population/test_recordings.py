@@ -1,7 +1,5 @@
 """Recordings as a lab holds them: blanks, units, trial numbers and trials with nothing recorded."""
 
-import pickle
-
 import astropy.units as u
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ from matplotlib.figure import Figure
 
 import pyro_projnormal as pn
 
+from ...pickles import pickled_copy
 from .conftest import SPIKES, unconverged
 
 pytestmark = unconverged
@@ -114,7 +113,7 @@ def test_later_quantities_are_converted_to_the_fitted_unit(with_units, tmp_path)
     with_units.save(tmp_path / "fit.npz")
     loaded = pn.PopulationPosterior.load(tmp_path / "fit.npz")
     wanted = score(with_units)
-    for posterior in with_units, loaded, pickle.loads(pickle.dumps(with_units)):
+    for posterior in with_units, loaded, pickled_copy(with_units):
         torch.testing.assert_close(score(posterior, 1000 * SECONDS * pq.ms, SPEED / 100 * u.m / u.s), wanted)
     torch.testing.assert_close(score(with_units, pd.to_timedelta(SECONDS, "s")), wanted)
 

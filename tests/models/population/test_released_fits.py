@@ -12,6 +12,8 @@ import pyro_projnormal as pn
 
 from .conftest import unconverged
 
+pytest.importorskip("numpy", minversion="2")  # The file holds arrays that NumPy 2 pickled.
+
 # Written by make_released_fits.py. Never remake it.
 RELEASED = pickle.loads(lzma.decompress(Path(__file__).with_name("released_fits.pkl.xz").read_bytes()))
 

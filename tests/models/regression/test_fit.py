@@ -1,7 +1,5 @@
 """The fits, against published values, SciPy and quadrature. benchmarks/regression.py measures coverage."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
@@ -16,6 +14,7 @@ from pyro import poutine
 
 import pyro_projnormal as pn
 
+from ...pickles import pickled_copy
 from .cases import BIRDS, circle_log_density, degrees, mle, scipy_fit
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -100,7 +99,7 @@ def sampled(request):
 
 def test_a_fit_by_chains_says_so_and_keeps_their_record(sampled, tmp_path):
     sampled.save(tmp_path / "fit")
-    for fit in sampled, pn.Regression.load(tmp_path / "fit"), pickle.loads(pickle.dumps(sampled)):
+    for fit in sampled, pn.Regression.load(tmp_path / "fit"), pickled_copy(sampled):
         assert fit.exact and fit.method == sampled.posterior.method and "Fitted by HMC" in fit.summary()
         energy = fit.to_arviz().sample_stats["energy"].values.ravel()
         np.testing.assert_array_equal(energy, sampled.posterior.sample_stats["energy"])

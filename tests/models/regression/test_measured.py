@@ -11,6 +11,7 @@ from astropy import units
 
 import pyro_projnormal as pn
 
+from ...pickles import pickled_copy
 from .cases import BIRDS, circle_log_density, degrees, mle
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -169,7 +170,7 @@ def test_files_and_pickles_keep_the_period_the_resolution_and_the_weights(tmp_pa
     regression = pickle.loads(pickle.dumps(pn.Regression("hour ~ wind", unit=np.int64(24), resolution=1)))
     fit = regression.fit(table, "mle", weights=1 + table.index % 3, num_samples=20)
     fit.save(tmp_path / "fit.npz")
-    for copy in pn.Regression.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit)):
+    for copy in pn.Regression.load(tmp_path / "fit.npz"), pickled_copy(fit):
         assert (copy.unit, copy.resolution, copy.summary()) == (24, 1, fit.summary())
         assert torch.equal(copy.log_prob(table), fit.log_prob(table)) and torch.equal(
             copy.weights, fit.weights
