@@ -1,6 +1,5 @@
 """Angles as they are measured: any period, rounding, ties and frequencies."""
 
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -167,7 +166,7 @@ def test_a_table_of_counts_is_fitted_and_shares_are_reported():
 
 def test_files_and_pickles_keep_the_period_the_resolution_and_the_weights(tmp_path):
     table = BIRDS.assign(hour=(BIRDS.heading / 15).round())
-    regression = pickle.loads(pickle.dumps(pn.Regression("hour ~ wind", unit=np.int64(24), resolution=1)))
+    regression = pickled_copy(pn.Regression("hour ~ wind", unit=np.int64(24), resolution=1))
     fit = regression.fit(table, "mle", weights=1 + table.index % 3, num_samples=20)
     fit.save(tmp_path / "fit.npz")
     for copy in pn.Regression.load(tmp_path / "fit.npz"), pickled_copy(fit):
@@ -175,7 +174,7 @@ def test_files_and_pickles_keep_the_period_the_resolution_and_the_weights(tmp_pa
         assert torch.equal(copy.log_prob(table), fit.log_prob(table)) and torch.equal(
             copy.weights, fit.weights
         )
-    model = pickle.loads(pickle.dumps(fit.model))
+    model = pickled_copy(fit.model)
     assert model.sector == fit.model.sector and model(table[:3]).shape == (3, 2)
 
 
