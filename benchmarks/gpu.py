@@ -1,9 +1,8 @@
-"""Where a GPU pays: the same work on it and on the CPU, whose answers must agree.
+"""Where a GPU pays: the same work on it and on the CPU, with the gap between their answers.
 
-python -m benchmarks.gpu [--threads 8]
+python -m benchmarks.gpu
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,12 +17,14 @@ import pyro_projnormal as pn
 
 from . import population_truths
 from .draws import draw_pn
-from .timing import difference, milliseconds, print_setting, print_table
+from .timing import difference, milliseconds, print_table
 
 # From the data, on either device, to an answer that the two should share.
 Work = Callable[..., Tensor]
 # Work is repeated until it has taken this many seconds, and the fastest time counts.
-SECONDS = 8.0
+SECONDS = 5.0
+# The threads of the CPU that are tried.
+THREADS = (1, 8)
 
 
 def density_gradient(loc: Tensor, covariance: Tensor, y: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ def cases() -> Iterator[tuple[str, Work, tuple[Tensor, ...]]]:
     for rows in 100, 50_000:
         y = pn.ProjectedNormal(torch.tensor([2.0, 1.0, 0.5])).sample((rows,))
         yield f"`posterior` by HMC, {rows:,} x 3", posterior_mean, (y,)
-    for trials, neurons in (240, 20), (2000, 200):
+    for trials, neurons in (240, 20), (1000, 100):
         labels = torch.arange(trials) % 8
         counts = population_truths.normalised(neurons, 5.0, 8).record(labels)
         yield f"`PopulationModel`, {trials:,} x {neurons} counts", mean_counts, (counts, labels)
@@ -88,26 +89,26 @@ def timed(call: Callable[[], Tensor]) -> tuple[float, Tensor]:
 def rows() -> Iterator[list[str]]:
     """The times of each case on both devices, and the gap between their answers."""
     for name, work, data in cases():
-        on_cpu, expected = timed(partial(work, *data))
+        on_cpu = []
+        for threads in THREADS:
+            torch.set_num_threads(threads)
+            seconds, expected = timed(partial(work, *data))
+            on_cpu.append(seconds)
+        torch.set_num_threads(1)
         on_gpu, found = timed(partial(work, *(tensor.cuda() for tensor in data)))
         gap = difference([found], [expected])
-        yield [name, milliseconds(on_cpu), milliseconds(on_gpu), f"{on_cpu / on_gpu:.2g}", f"{gap:.0e}"]
+        yield [name, *map(milliseconds, [*on_cpu, on_gpu]), f"{min(on_cpu) / on_gpu:.2g}", f"{gap:.0e}"]
 
 
 def main() -> None:
     """Print the table."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--threads", type=int, default=8, help="of the CPU")
-    options = parser.parse_args()
     if not torch.cuda.is_available():
-        parser.error("there is no CUDA device")
+        raise SystemExit("There is no CUDA device.")
     warnings.simplefilter("ignore", pn.WarmStartWarning)
-    torch.set_num_threads(options.threads)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
-    print_setting()
-    header = ["Work", "CPU, ms", "GPU, ms", "CPU / GPU", "Gap between the answers"]
-    print_table(f"On {torch.cuda.get_device_name()}, in float64:", header, rows())
+    header = ["Work", *(f"{count} thread(s), ms" for count in THREADS), "GPU, ms", "Best CPU / GPU", "Gap"]
+    print_table(f"{torch.cuda.get_device_name()}, torch {torch.__version__}, float64:", header, rows())
 
 
 if __name__ == "__main__":
