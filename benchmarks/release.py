@@ -1,6 +1,6 @@
 """Each timed benchmark in this checkout and in another, side by side.
 
-    python -m benchmarks.release CHECKOUT [SECTION ...] [--seeds 3] [--recordings CSV ...]
+    python -m benchmarks.release CHECKOUT [SECTION ...] [--only PATTERN] [--seeds 3] [--recordings CSV ...]
 
 The two run the work in ``workloads.py`` at the same moment, each in a process of its own with one thread. On
 a shared machine one core can be a third slower than another for seconds on end, so on Linux they also keep
@@ -11,6 +11,7 @@ import argparse
 import importlib
 import multiprocessing
 import os
+import re
 import statistics
 import sys
 import warnings
@@ -95,13 +96,15 @@ def swap_cores() -> None:
         os.sched_setaffinity(pid, {core})
 
 
-def compare(processes: list[ProcessPoolExecutor], seeds: int) -> Iterator[list[object]]:
-    """A row for each workload of the section that has begun, and then the geometric mean of their ratios."""
+def compare(processes: list[ProcessPoolExecutor], only: str, seeds: int) -> Iterator[list[object]]:
+    """A row for each workload of the present section that ``only`` finds, and the ratios' geometric mean."""
     ratios = []
     while True:
         name, _ = in_both(processes, Worker.advance)
         if name is None:
             break
+        if not re.search(only, name):
+            continue
         pairs = [in_both(processes, Worker.measure, seed) for seed in range(seeds)]
         here = statistics.mean(ours for ours, _ in pairs)
         there = statistics.mean(theirs for _, theirs in pairs)
@@ -117,7 +120,8 @@ def compare(processes: list[ProcessPoolExecutor], seeds: int) -> Iterator[list[o
             ratio,
             f"{min(by_seed):.2f} to {max(by_seed):.2f}",
         ]
-    yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}", ""]
+    if ratios:
+        yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}", ""]
 
 
 def main() -> None:
@@ -125,11 +129,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("checkout", type=Path, help="a checkout of another release")
     parser.add_argument("sections", nargs="*", help="any in workloads.py; all by default")
+    parser.add_argument("--only", default="", help="a regular expression for the names of the workloads")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--recordings", nargs="*", type=Path, default=[], help="CSV files of spike counts")
     options = parser.parse_args()
     torch.set_num_threads(1)
     print_setting()
+    # Whether glibc hands a large array back to the system depends on all that a process did before, and can
+    # double a time. The workers inherit these, under which it never does.
+    for variable in "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_":
+        os.environ[variable] = str(2**30)
     context = multiprocessing.get_context("spawn")
     checkouts = [Path(__file__).resolve().parents[1], options.checkout.resolve()]
     processes = [ProcessPoolExecutor(1, context, Worker.load, (checkout,)) for checkout in checkouts]
@@ -140,7 +149,9 @@ def main() -> None:
     for section in options.sections or known:
         in_both(processes, Worker.begin, section, options.recordings)
         header = ["Work", "Here, ms", "There, ms", "Here / there", "By seed"]
-        print_table(f"`{section}`:", header, compare(processes, options.seeds))
+        print_table(f"`{section}`:", header, compare(processes, options.only, options.seeds))
+    for process in processes:
+        process.shutdown()
 
 
 if __name__ == "__main__":

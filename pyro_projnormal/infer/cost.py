@@ -58,8 +58,9 @@ _FEWEST_STEPS = 3
 _SAFETY = 4
 _FEWEST_CHAINS = 4
 _MOST_CHAINS = 64
-# All the draws take about as many gradients as the warm-up of this many chains.
-_WARM_UPS = 32
+# All the draws take about as many gradients as the warm-up of this many chains. On the small models of
+# the benchmarks it is 25 to 200.
+_WARM_UPS = 64
 # The copies of the draws that a fit holds at its peak: positions and gradients, before and after thinning.
 _COPIES = 8
 

@@ -42,6 +42,7 @@ FUNCTIONS = {
     "repeats": lambda x: x[:, :1].expand(2, 4, 3).log() * x[0].expand(4, 3) ** 3 + x[0, 0].expand(3) ** x[1],
     "padding": lambda x: pad(x, (1, 2, 3, 0), value=2.0).exp()[2:6, :3] + pad(x, (-1, 1)),
     "a mask": lambda x: x.masked_fill(x > 1, 2.0) * x[:1].masked_fill(x < 1, x[0, 0]),
+    "a shared matrix": lambda x: x[:2].expand(4, 2, 3).bmm(torch.stack([x, x.exp(), x.sin()], -1)),
     "added to zeros": lambda x: x.new_zeros(4, 3).add_(x).exp(),
 }
 

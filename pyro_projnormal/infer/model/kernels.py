@@ -55,6 +55,7 @@ def calls_for(operation: Operation, varying: set[int]) -> Calls:
         or _once_for_repeats(operation, varying)
         or _as_fill(operation)
         or _short_sum(operation)
+        or _shared_product(operation)
         or _lookup(operation, varying)
         or _in_torch(operation)
     )
@@ -169,6 +170,22 @@ def _short_sum(operation: Operation) -> Calls | None:
         first, second = (term.view(result.shape) for term in x.unbind(dim))
         return [partial(torch.add, first, second, out=result)]
     return None
+
+
+def _shared_product(operation: Operation) -> Calls | None:
+    """One matrix times each of a batch, as in ``X @ slopes`` under ``vmap``, by a single product."""
+    if operation.name != "bmm":
+        return None
+    shared, batch = operation.args
+    if shared.stride(0) != 0 or not shared.numel():
+        return None
+    rows = batch.mT.clone(memory_format=torch.contiguous_format)
+    products = rows.new_empty(operation.result.mT.shape)
+    return [
+        partial(rows.copy_, batch.mT),
+        partial(torch.mm, rows.flatten(0, 1), shared[0].T, out=products.flatten(0, 1)),
+        partial(operation.result.copy_, products.mT),
+    ]
 
 
 def _lookup(operation: Operation, varying: set[int]) -> Calls | None:
