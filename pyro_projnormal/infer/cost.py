@@ -45,7 +45,7 @@ _FACTORISATION = 1.5e-10
 _MATRIX = 1.2e-7
 # These read only as many numbers as they return.
 _LOOKUPS = ("gather", "index", "index_select", "take", "embedding")
-# torch.compile makes a gradient at least about this many times as fast.
+# A gradient that torch.compile has fused is about this many times as fast as the estimate for a replay.
 _COMPILED_GAIN = 3.0
 # Seconds for each coordinate of each chain in a leapfrog step, and for each number that is diagnosed.
 _LEAPFROG = 2e-8

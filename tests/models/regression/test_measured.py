@@ -1,6 +1,5 @@
 """Angles as they are measured: any period, rounding, ties and frequencies."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
