@@ -16,7 +16,6 @@ from pyro_projnormal.infer.model import (
     GaussianLikelihood,
     Program,
     find_label_symmetry,
-    replayed,
 )
 from pyro_projnormal.infer.model.noncentring import from_standard
 
@@ -237,32 +236,3 @@ def test_a_model_with_a_random_param_is_sampled():
 
     posterior = pn.posterior(model, num_samples=2)
     assert "r_hat" in posterior.diagnostics and posterior.params["centre"] == pytest.approx(4, abs=0.1)
-
-
-@pytest.mark.parametrize("form", ["scalar", "scale", "covariance_matrix", "scale_tril", "low rank"])
-@pytest.mark.parametrize(
-    "family", [pn.ProjectedNormal, pn.ProjectedNormalC, pn.ProjectedNormalB, pn.ProjectedNormalBc]
-)
-def test_every_family_and_form_of_noise_is_sampled_by_replay(family, form, monkeypatch):
-    """A fault under vmap raises nothing, and only makes the chains some 30 times slower."""
-
-    def model(y=None):
-        loc, sd = pyro.sample("loc", dist.Normal(torch.ones(2), 1).to_event(1)), torch.tensor([1.0, 2.0])
-        size = pyro.sample("size", dist.LogNormal(-1.0, 0.3))
-        arguments = {
-            "scalar": {"scale": size},
-            "scale": {"scale": size * sd},
-            "covariance_matrix": {"covariance_matrix": size * sd.diag()},
-            "scale_tril": {"scale_tril": size * sd.diag()},
-            "low rank": {"cov_factor": size * sd[:, None], "cov_diag": size * sd},
-        }[form]
-        arguments |= {"B": sd.diag()} if family.has_B else {}
-        arguments |= {"c": pyro.sample("c", dist.LogNormal(0.0, 0.3))} if family.has_c else {}
-        with pyro.plate("rows", 10):
-            return pyro.sample("y", family(loc, **arguments), obs=y)
-
-    replays = []
-    monkeypatch.setattr(space, "replayed", lambda *given: replays.append(replayed(*given)) or replays[-1])
-    with pytest.warns(pn.FitWarning):
-        pn.posterior(model, model(), method="hmc", max_steps=4, num_samples=16)
-    assert replays and replays[0] is not None

@@ -10,7 +10,10 @@ from torch.testing import assert_close
 
 import pyro_projnormal as pn
 from pyro_projnormal.data import call_opaquely
+from pyro_projnormal.infer import space
 from pyro_projnormal.infer.model import compiled, guarded, replay, replayed, replayed_with_gradient
+
+from .helpers import vector
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -49,7 +52,7 @@ FUNCTIONS = {
 
 @pytest.fixture
 def replays(monkeypatch):
-    """What each attempt of a variational fit or of NUTS to record its step gave, None for a failure."""
+    """What each attempt of a variational fit or of a sampler to record its step gave, None for a failure."""
     found = []
 
     def spy(*arguments, **options):
@@ -57,6 +60,7 @@ def replays(monkeypatch):
         return found[-1]
 
     monkeypatch.setattr(replay, "replayed", spy)
+    monkeypatch.setattr(space, "replayed", spy)
     return found
 
 
@@ -141,7 +145,7 @@ def test_an_input_that_a_replay_refuses_goes_to_the_function():
 
 
 def directions(y):
-    loc = pyro.sample("loc", dist.Normal(torch.zeros(2), 3).to_event(1))
+    loc = vector("loc", 2, sd=3)
     with pyro.plate("rows", len(y)):
         pyro.sample("y", pn.ProjectedNormal(loc), obs=y)
 
@@ -172,3 +176,30 @@ def test_a_fit_is_replayed_and_ends_where_it_would_have(fit, rounding, replays, 
     assert None not in replays
     monkeypatch.setattr(replay, "replayed", lambda *arguments, **options: None)
     assert_close(found, fit(y, counts), rtol=rounding, atol=rounding)
+
+
+@pytest.mark.parametrize("form", ["scalar", "scale", "covariance_matrix", "scale_tril", "low rank"])
+@pytest.mark.parametrize(
+    "family", [pn.ProjectedNormal, pn.ProjectedNormalC, pn.ProjectedNormalB, pn.ProjectedNormalBc]
+)
+def test_every_family_and_form_of_noise_is_sampled_by_replay(family, form, replays):
+    """A fault under vmap raises nothing, and only makes the chains some 30 times slower."""
+
+    def model(y=None):
+        loc, sd = pyro.sample("loc", dist.Normal(torch.ones(2), 1).to_event(1)), torch.tensor([1.0, 2.0])
+        size = pyro.sample("size", dist.LogNormal(-1.0, 0.3))
+        arguments = {
+            "scalar": {"scale": size},
+            "scale": {"scale": size * sd},
+            "covariance_matrix": {"covariance_matrix": size * sd.diag()},
+            "scale_tril": {"scale_tril": size * sd.diag()},
+            "low rank": {"cov_factor": size * sd[:, None], "cov_diag": size * sd},
+        }[form]
+        arguments |= {"B": sd.diag()} if family.has_B else {}
+        arguments |= {"c": pyro.sample("c", dist.LogNormal(0.0, 0.3))} if family.has_c else {}
+        with pyro.plate("rows", 10):
+            return pyro.sample("y", family(loc, **arguments), obs=y)
+
+    with pytest.warns(pn.FitWarning):
+        pn.posterior(model, model(), method="hmc", max_steps=4, num_samples=16)
+    assert replays and replays[0] is not None
